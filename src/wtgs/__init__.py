@@ -1,0 +1,1 @@
+"""Bayesian variable selection as a drop-in MCMC kernel for NumPyro and Pyro."""

@@ -1,0 +1,93 @@
+"""The regression that the core samples, free of any framework."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from wtgs._scale_prior import ScalePrior
+
+Family = Literal["binomial", "negative_binomial", "normal"]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A spike-and-slab regression with checked data. Vectors are float64 NumPy arrays.
+
+    The linear predictor of row n is ``offset[n] + intercept + X[n] @ (gamma * beta)``, and its
+    dispersion is ``exp(log_dispersion[n] + t)``. The scalar ``t`` has ``dispersion_prior``, and
+    is zero where that is None. By family, the predictor and the dispersion are:
+
+    - binomial: the log odds; no dispersion.
+    - negative_binomial: the log mean (with ``logit_link``, the log mean less log nu); nu.
+    - normal: the mean; the standard deviation sigma.
+    """
+
+    family: Family
+    X: Any
+    """(N, P), in any real or Boolean dtype and any memory order; never copied to widen it.
+    A NumPy array, or a JAX array if it is sharded by covariate over several devices."""
+    y: np.ndarray
+    """(N,). Zero in masked rows."""
+    total_count: np.ndarray
+    """(N,). Binomial only; otherwise ones."""
+    offset: np.ndarray
+    """(N,)."""
+    observed: np.ndarray
+    """(N,) bool. False rows add nothing to the likelihood, but hold finite numbers."""
+    log_dispersion: np.ndarray
+    """(N,)."""
+    inclusion_logit: np.ndarray
+    """(P,) prior log odds; +inf is always included and -inf never."""
+    prior_mean: np.ndarray
+    """(P,) mean of each coefficient's Normal slab."""
+    prior_precision: np.ndarray
+    """(P,) precision of each coefficient's Normal slab."""
+    intercept_precision: float | None
+    """None if the model has no intercept."""
+    intercept_mean: float = 0.0
+    center: np.ndarray | None = None
+    """(P,). If given, the intercept's prior is on ``intercept + center @ (gamma * beta)``."""
+    dispersion_prior: ScalePrior | None = None
+    inclusion_prior: tuple[float, float] | None = None
+    """Beta(a, b) on one shared inclusion probability. It governs every covariate whose
+    ``inclusion_logit`` is finite, and those finite values are ignored."""
+    logit_link: bool = False
+    names: tuple[str, ...] | None = None
+    """Column names, if the data had them."""
+
+    @property
+    def num_rows(self) -> int:
+        return int(self.X.shape[0])
+
+    @property
+    def num_covariates(self) -> int:
+        return int(self.X.shape[1])
+
+
+class Conditions(NamedTuple):
+    """Fields of a `Problem` that depend on a model's other latent sites, at their current values.
+
+    Each has its `Problem` field's shape, or is None where the field is constant.
+    """
+
+    offset: Any = None
+    log_dispersion: Any = None
+    inclusion_logit: Any = None
+    prior_mean: Any = None
+    prior_precision: Any = None
+    intercept_mean: Any = None
+    intercept_precision: Any = None
+
+
+class Position(NamedTuple):
+    """Values of a `Problem`'s unknowns. As a starting point, None leaves one to the sampler."""
+
+    gamma: Any = None
+    """(P,) bool."""
+    beta: Any = None
+    """(P,); zero where excluded."""
+    intercept: Any = None
+    log_dispersion: Any = None
+    """The scalar ``t``."""
+    inclusion_prob: Any = None
