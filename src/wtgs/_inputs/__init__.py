@@ -1,0 +1,17 @@
+"""From a user's data and priors to a checked `Problem`, without loading any framework."""
+
+from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
+from wtgs._inputs.checks import check_problem
+from wtgs._inputs.data import as_arrays
+from wtgs._inputs.framework import Framework
+from wtgs._inputs.helper import HelperModel
+
+__all__ = [
+    "Framework",
+    "HelperModel",
+    "NamedMatrix",
+    "as_arrays",
+    "check_problem",
+    "column_names",
+    "to_numpy",
+]

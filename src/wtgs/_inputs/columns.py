@@ -1,0 +1,107 @@
+"""Passes over X that hold no copy of it, whether it is in NumPy or sharded over JAX devices."""
+
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from wtgs._inputs.frames import is_instance
+
+LARGEST = float(np.finfo(np.float32).max)
+"""Data must fit in float32, the default precision of both frameworks."""
+
+_TILE = 1 << 18
+
+
+def is_sharded(X: Any) -> bool:
+    """Whether X is a JAX array that lives on several devices."""
+    return (
+        is_instance(X, "jax", "Array")
+        and not is_instance(X, "jax.core", "Tracer")
+        and len(X.sharding.device_set) > 1
+    )
+
+
+def first_bad_entry(X: Any, observed: np.ndarray) -> tuple[int, int, float] | None:
+    """The row, column and value of an observed entry that is NaN, infinite or too large."""
+    if np.dtype(X.dtype).kind in "biu":
+        return None
+    if is_sharded(X):
+        found, row, column, value = _replicated(_bad_entry_on_devices, X, observed)
+        return (int(row), int(column), float(value)) if found else None
+    if float(X.min()) >= -LARGEST and float(X.max()) <= LARGEST:
+        return None
+    for rows, columns in _tiles(X):
+        tile = X[rows, columns].astype(np.float64)
+        bad = ~(np.abs(tile) <= LARGEST) & observed[rows, None]
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            return int(rows.start + row), int(columns.start + column), float(tile[row, column])
+    return None
+
+
+def column_moments(X: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and variance (over N) in float64. A constant column's variance is 0.
+
+    Sums are of differences from the first row, which keeps them accurate far from the origin.
+    """
+    if is_sharded(X):
+        first, total, squares = _replicated(_sums_on_devices, X)
+    else:
+        first = X[0].astype(np.float64)
+        total, squares = np.zeros((2, X.shape[1]))
+        for rows, columns in _tiles(X):
+            # One memory order, so that the rounding does not depend on X's.
+            tile = np.subtract(X[rows, columns], first[columns], order="C")
+            total[columns] += tile.sum(axis=0)
+            squares[columns] += np.square(tile, out=tile).sum(axis=0)
+    shift = total / X.shape[0]
+    return first + shift, np.maximum(squares / X.shape[0] - shift**2, 0.0)
+
+
+def _tiles(X: np.ndarray) -> Iterator[tuple[slice, slice]]:
+    width = min(X.shape[1], 512)
+    height = _TILE // width
+    for top in range(0, X.shape[0], height):
+        for left in range(0, X.shape[1], width):
+            yield slice(top, top + height), slice(left, left + width)
+
+
+def _replicated(function: Callable[..., Any], X: Any, *args: Any) -> list[np.ndarray]:
+    """Run a reduction now, in float64, leaving its results on every process."""
+    jax = sys.modules["jax"]
+    everywhere = jax.sharding.NamedSharding(X.sharding.mesh, jax.sharding.PartitionSpec())
+    with jax.core.eval_context(), jax.enable_x64(True):
+        results = jax.jit(function, out_shardings=everywhere)(X, *args)
+        return [np.asarray(result.addressable_data(0)) for result in results]
+
+
+def _bad_entry_on_devices(X: Any, observed: Any) -> tuple[Any, ...]:
+    jax = sys.modules["jax"]
+    jnp = jax.numpy
+
+    def visit(_: None, row: tuple[Any, Any]) -> tuple[None, tuple[Any, Any]]:
+        values = row[0].astype(jnp.float64)
+        bad = ~(jnp.abs(values) <= LARGEST) & row[1]
+        positions = jnp.arange(X.shape[1])
+        column = jnp.where(bad, positions, X.shape[1]).min()
+        return None, (column, jnp.where(positions == column, values, 0.0).sum())
+
+    _, (columns, values) = jax.lax.scan(visit, None, (X, observed))
+    found = columns < X.shape[1]
+    row = found.argmax()
+    return found.any(), row, columns[row], values[row]
+
+
+def _sums_on_devices(X: Any) -> tuple[Any, ...]:
+    jax = sys.modules["jax"]
+    first = X[0].astype(np.float64)
+
+    def add(sums: tuple[Any, Any], row: Any) -> tuple[tuple[Any, Any], None]:
+        difference = row.astype(np.float64) - first
+        return (sums[0] + difference, sums[1] + difference**2), None
+
+    zeros = jax.numpy.zeros_like(first)
+    (total, squares), _ = jax.lax.scan(add, (zeros, zeros), X)
+    return first, total, squares

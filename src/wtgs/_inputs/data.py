@@ -1,0 +1,181 @@
+"""A helper model's arguments, converted, aligned and checked."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wtgs._inputs import checks
+from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
+from wtgs._inputs.columns import is_sharded
+from wtgs._inputs.frames import is_instance
+from wtgs._problem import Family
+
+
+class Data(NamedTuple):
+    """X in its own dtype and (N,) float64 vectors, but for arguments that were left live."""
+
+    X: Any
+    names: tuple[str, ...] | None
+    y: Any
+    """None if there is no response."""
+    total_count: Any
+    offset: Any
+
+
+def read_data(
+    family: Family,
+    X: Any,
+    y: Any,
+    total_count: Any,
+    offset: Any,
+    live: Callable[[Any], Any] = lambda value: None,
+) -> Data:
+    """Convert and check a model's arguments.
+
+    `live` returns the framework's array for an argument that must not pass through NumPy (a
+    tracer, or a tensor that may carry gradients), and otherwise None. Only its shape is checked.
+    """
+    given = {
+        "y": y,
+        "total_count": 1 if total_count is None else total_count,
+        "offset": 0.0 if offset is None else offset,
+    }
+    matrix = live(X.values if isinstance(X, NamedMatrix) else X)
+    checked = matrix is None
+    if checked:
+        matrix = _matrix(X)
+    checks.check_matrix_shape(matrix.shape, "X")
+    rows = matrix.shape[0]
+
+    vectors, concrete = {}, {}
+    for label, value in given.items():
+        if value is None:
+            continue
+        if (array := live(value)) is not None:
+            vectors[label] = _per_row(array, label, rows, batched=True)
+        else:
+            vectors[label] = concrete[label] = _vector(value, label, rows)
+
+    names = column_names(X)
+    words = checks.Wording({}, names, _shared_index({"X": X, **given}))
+    everywhere = np.ones(rows, dtype=bool)
+    if checked:
+        checks.check_matrix(matrix, everywhere, words)
+    checks.check_rows(
+        family,
+        concrete.get("y"),
+        concrete.get("total_count"),
+        concrete.get("offset"),
+        everywhere,
+        words,
+    )
+    return Data(matrix, names, vectors.get("y"), vectors["total_count"], vectors["offset"])
+
+
+def as_arrays(X: Any, *vectors: Any) -> Any:
+    """Convert a helper model's data to arrays that `jax.jit` accepts, keeping the column names.
+
+    Frames can go straight into ``mcmc.run``, except under NumPyro's ``jit_model_args=True``::
+
+        X, y, offset = wtgs.as_arrays(frame, y, offset)
+        mcmc.run(key, X, y, offset=offset)
+
+    Args:
+        X: The covariates, rows by columns.
+        *vectors: Any of the response, totals and offset. Each must line up with X's rows.
+
+    Returns:
+        X alone, or a tuple of X and each vector. They are NumPy arrays, but a frame becomes a
+        matrix that the helpers accept, with the attributes ``values`` and ``names``.
+    """
+    matrix = _matrix(X)
+    checks.check_matrix_shape(matrix.shape, "X")
+    rows = matrix.shape[0]
+    given = {f"argument {i} of as_arrays": value for i, value in enumerate(vectors, start=2)}
+    arrays = {
+        label: None if value is None else _per_row(to_numpy(value, label), label, rows)
+        for label, value in given.items()
+    }
+    names = column_names(X)
+    words = checks.Wording({}, names, _shared_index({"X": X, **given}))
+    everywhere = np.ones(rows, dtype=bool)
+    checks.check_matrix(matrix, everywhere, words)
+    for label, array in arrays.items():
+        if array is not None:
+            checks.check_finite(label, _vector(array, label, rows), everywhere, words)
+
+    matrix = _safe_in_32_bits(matrix)
+    first = matrix if names is None else NamedMatrix(matrix, names)
+    return (first, *map(_safe_in_32_bits, arrays.values())) if vectors else first
+
+
+def _safe_in_32_bits(array: Any) -> Any:
+    """JAX narrows 64-bit integers by wrapping them around, so large ones travel as floats."""
+    wide = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize == 8
+    if wide and (array.min() < -(2**31) or array.max() >= 2**31):
+        return array.astype(np.float64)
+    return array
+
+
+def _matrix(X: Any) -> Any:
+    values = X.values if isinstance(X, NamedMatrix) else X
+    if not is_sharded(values):
+        return to_numpy(values, "X")
+    if values.dtype.kind == "c":
+        raise ValueError("X holds complex numbers. Convert it to real numbers.")
+    return values
+
+
+def _vector(value: Any, label: str, rows: int) -> np.ndarray:
+    array = _per_row(to_numpy(value, label), label, rows)
+    return np.full(rows, array, dtype=np.float64)
+
+
+def _per_row(array: Any, label: str, rows: int, batched: bool = False) -> Any:
+    """Check for one value a row or, but for y, one for all. `batched` allows leading axes."""
+    shape = tuple(array.shape)
+    if shape == (rows, 1):
+        return array[:, 0]
+    if shape == (rows,) or (not shape and label != "y"):
+        return array
+    if batched and len(shape) > 1 and shape[-1] == rows:
+        return array
+    alternative = "" if label == "y" else ", or a single number"
+    raise ValueError(
+        f"{label} has shape {shape}, but X has {rows} rows. Give one value a row{alternative}."
+    )
+
+
+def _shared_index(arguments: Mapping[str, Any]) -> Any:
+    """The index of the pandas arguments, which must all have the same; None if there are none."""
+    indexed = [
+        (label, value.index)
+        for label, value in arguments.items()
+        if is_instance(value, "pandas", "DataFrame", "Series")
+    ]
+    if not indexed:
+        return None
+    first, index = indexed[0]
+    for label, other in indexed[1:]:
+        if index.equals(other):
+            continue
+        for row, (ours, theirs) in enumerate(zip(index, other, strict=True)):
+            if _same_label(ours, theirs):
+                continue
+            reordered = index.is_unique and set(index) == set(other)
+            fault = "is ordered differently from" if reordered else "differs from"
+            raise ValueError(
+                f"The index of {label} {fault} that of {first}: row {row} is {theirs!r} in "
+                f"{label} and {ours!r} in {first}. Align it with .loc[{first}.index], or pass its "
+                ".to_numpy() to match rows by position."
+            )
+    return index
+
+
+def _same_label(ours: Any, theirs: Any) -> bool:
+    # Tuples compare by identity first, so pandas.NA equals itself; against a number it raises.
+    try:
+        return (ours,) == (theirs,)
+    except TypeError:
+        return False

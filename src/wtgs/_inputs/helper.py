@@ -1,0 +1,213 @@
+"""The ready-made models: each is at once an ordinary model and a recipe for a `Problem`."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wtgs._draws import Rows
+from wtgs._inputs import checks
+from wtgs._inputs.columns import column_moments, is_sharded
+from wtgs._inputs.data import Data, read_data
+from wtgs._inputs.priors import Dispersion, Priors
+from wtgs._problem import Family, Problem
+
+if TYPE_CHECKING:
+    from wtgs._inputs.framework import Framework
+
+
+class HelperModel(ABC):
+    """A spike-and-slab regression that can hand its data to the kernel without being traced."""
+
+    def __init__(
+        self,
+        framework: "type[Framework]",
+        family: Family,
+        priors: Priors,
+        dispersion: Dispersion | None = None,
+    ) -> None:
+        self.__name__ = f"{family}_model"
+        self.framework = framework
+        self.family = family
+        self.priors = priors
+        self.dispersion = dispersion
+
+    def __repr__(self) -> str:
+        return f"<{self.__name__} for {self.framework.__name__}>"
+
+    @abstractmethod
+    def __call__(self, *args: Any, **kwargs: Any) -> None: ...
+
+    @abstractmethod
+    def _arguments(self, *args: Any, **kwargs: Any) -> tuple[Any, Any, Any, Any]:
+        """X, y, total_count and offset from the model's own arguments."""
+
+    @property
+    def site_names(self) -> dict[str, str]:
+        """The name of the site in each role that this model has."""
+        names = {
+            "indicator": "gamma",
+            "coefficient": "beta",
+            "intercept": "intercept",
+            "observed": "y",
+        }
+        if self.dispersion is not None and self.dispersion.prior is not None:
+            names["dispersion"] = self.dispersion.site
+        if self.priors.inclusion_distribution is not None:
+            names["inclusion_prob"] = "inclusion_prob"
+        return names
+
+    def problem(self, *args: Any, **kwargs: Any) -> Problem:
+        """The checked regression for the model's arguments, which must include y."""
+        data = self._read(args, kwargs)
+        if data.y is None:
+            raise ValueError(
+                "y is missing, so there is nothing to fit. Pass it after X in mcmc.run; to draw "
+                "from the prior, use Predictive."
+            )
+        size = data.X.shape[1]
+        probability = self.priors.probabilities(size, data.names)
+        precision = self.priors.tau.resolve(size, data.names)
+        center = None
+        if self.priors.standardize:
+            center, variance = column_moments(data.X)
+            precision = precision * np.where(variance > 0, variance, 1.0)
+        with np.errstate(divide="ignore"):
+            logit = np.log(probability) - np.log1p(-probability)
+        problem = self._assemble(data, logit, precision, center)
+        words = checks.Wording({"prior_precision": "tau times the variance"}, data.names)
+        checks.check_priors(problem, words)
+        return problem
+
+    def rows(self, *args: Any, **kwargs: Any) -> Rows:
+        """Checked rows to predict on; y is optional.
+
+        The priors of the covariates belong to the fitted data, so here they are placeholders:
+        new rows need neither column names nor any spread.
+        """
+        data = self._read(args, kwargs)
+        size = data.X.shape[1]
+        return Rows(self._assemble(data, np.zeros(size), np.ones(size), None), data.y is not None)
+
+    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Data:
+        try:
+            arguments = self._arguments(*args, **kwargs)
+        except TypeError:
+            self(*args, **kwargs)  # fails in the same way, but under the name the user knows
+            raise
+        return read_data(self.family, *arguments)
+
+    def _assemble(
+        self, data: Data, logit: np.ndarray, precision: np.ndarray, center: np.ndarray | None
+    ) -> Problem:
+        rows, size = data.X.shape
+        dispersion = self.dispersion
+        fixed = dispersion.given if dispersion and dispersion.prior is None else 1.0
+        return Problem(
+            family=self.family,
+            X=data.X,
+            y=np.zeros(rows) if data.y is None else data.y,
+            total_count=data.total_count,
+            offset=data.offset,
+            observed=np.ones(rows, dtype=bool),
+            log_dispersion=np.full(rows, math.log(fixed)),
+            inclusion_logit=logit,
+            prior_mean=np.zeros(size),
+            prior_precision=precision,
+            intercept_precision=self.priors.tau_intercept,
+            center=center,
+            dispersion_prior=dispersion.prior if dispersion else None,
+            inclusion_prior=self.priors.beta_parameters,
+            names=data.names,
+        )
+
+    def _sample(self, X: Any, y: Any, total_count: Any, offset: Any) -> None:
+        """The model itself, in the framework's own primitives."""
+        data = read_data(self.family, X, y, total_count, offset, self.framework.live)
+        fw = self.framework(data.X)
+        priors, (rows, size) = self.priors, data.X.shape
+        matrix = fw.floats(data.X)
+
+        probability = fw.floats(priors.probabilities(size, data.names))
+        if priors.inclusion_distribution is not None:
+            shared = fw.floats(fw.sample("inclusion_prob", priors.inclusion_distribution))
+            probability = fw.xp.where(probability == 1, probability, shared)
+        scale = fw.floats(priors.tau.resolve(size, data.names) ** -0.5)
+        if priors.standardize:
+            center, sd = _center_and_spread(fw, data.X, matrix)
+            scale = scale / sd
+
+        note = {"names": data.names, "zero_excluded": True, "helper": self}
+        with fw.plate("covariates", size, dim=-1):
+            gamma = fw.sample("gamma", fw.dist.Bernoulli(probability), infer={"wtgs": note})
+            beta = fw.sample("beta", fw.dist.Normal(fw.floats(0.0), scale))
+        gamma = fw.floats(gamma)
+        if gamma.ndim > 1 and gamma.shape[-1] != size:
+            raise ValueError(
+                "gamma cannot be enumerated, as every row depends on all of it. Sample this "
+                "model with WTGS, or condition on gamma first."
+            )
+        effect = gamma * fw.floats(beta)
+
+        location = fw.floats(0.0)
+        if priors.standardize:  # under a vectorising plate, scalar sites have shape (draws, 1)
+            location = -(effect @ (center if effect.ndim == 1 else center[:, None]))
+        spread = fw.floats(priors.tau_intercept**-0.5)
+        intercept = fw.floats(fw.sample("intercept", fw.dist.Normal(location, spread)))
+        predictor = fw.floats(data.offset) + intercept + effect @ matrix.T
+
+        observed = data.y
+        if observed is not None:
+            observed = fw.floats(observed) if self.family == "normal" else fw.counts(observed)
+        likelihood = self._likelihood(fw, predictor, data)
+        with fw.plate("rows", rows, dim=-1):
+            fw.sample("y", likelihood, obs=observed)
+
+    def _likelihood(self, fw: "Framework", predictor: Any, data: Data) -> Any:
+        if self.dispersion is None:
+            if isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all():
+                return fw.dist.Bernoulli(logits=predictor)
+            return fw.binomial(fw.counts(data.total_count), predictor)
+        site, value, prior = self.dispersion
+        if prior is not None:
+            if value is None:
+                value = fw.dist.LogNormal(fw.floats(0.0), fw.floats(3.0))
+            value = fw.sample(site, fw.flat_on_log() if isinstance(value, str) else value)
+        value = fw.floats(value)
+        if self.family == "normal":
+            return fw.dist.Normal(predictor, value)
+        return fw.negative_binomial(value, predictor - fw.xp.log(value))
+
+
+class BinomialModel(HelperModel):
+    """The model that `binomial_model` returns."""
+
+    def __call__(self, X: Any, y: Any = None, total_count: Any = 1, offset: Any = 0.0) -> None:
+        self._sample(X, y, total_count, offset)
+
+    def _arguments(
+        self, X: Any, y: Any = None, total_count: Any = 1, offset: Any = 0.0
+    ) -> tuple[Any, Any, Any, Any]:
+        return X, y, total_count, offset
+
+
+class DispersedModel(HelperModel):
+    """The model that `negative_binomial_model` or `normal_model` returns."""
+
+    def __call__(self, X: Any, y: Any = None, offset: Any = 0.0) -> None:
+        self._sample(X, y, 1, offset)
+
+    def _arguments(self, X: Any, y: Any = None, offset: Any = 0.0) -> tuple[Any, Any, Any, Any]:
+        return X, y, 1, offset
+
+
+def _center_and_spread(fw: "Framework", X: Any, matrix: Any) -> tuple[Any, Any]:
+    """Column means and standard deviations, with 1 for a constant column."""
+    if isinstance(X, np.ndarray) or is_sharded(X):
+        mean, variance = column_moments(X)
+        return fw.floats(mean), fw.floats(np.sqrt(np.where(variance > 0, variance, 1.0)))
+    shifted = matrix - matrix[0]  # exactly zero in a constant column
+    shift = shifted.mean(0)
+    variance = ((shifted - shift) ** 2).mean(0)
+    return matrix[0] + shift, fw.xp.sqrt(fw.xp.where(variance > 0, variance, 1.0))

@@ -1,0 +1,284 @@
+"""A helper model's priors: checked when they are given, and matched to columns when X arrives."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wtgs import _scale_prior
+from wtgs._inputs.arrays import distinct_names, to_numpy
+from wtgs._inputs.frames import is_instance
+from wtgs._scale_prior import ScalePrior
+
+Names = tuple[str, ...] | None
+
+
+class PerColumn(NamedTuple):
+    """One number for all columns, or one each, by position or by name."""
+
+    label: str
+    values: np.ndarray
+    keys: Names
+
+    @classmethod
+    def read(cls, value: Any, label: str) -> "PerColumn":
+        keys = None
+        if isinstance(value, Mapping) or is_instance(value, "pandas", "Series"):
+            keys = distinct_names(value.keys(), f"{label} has more than one entry named")
+            value = list(value.values()) if isinstance(value, Mapping) else value
+        values = to_numpy(value, label).astype(np.float64)
+        if values.ndim > 1:
+            raise ValueError(
+                f"{label} has shape {values.shape}. Give one number, or a vector with one for "
+                "each covariate."
+            )
+        return cls(label, values, keys)
+
+    def require(self, good: np.ndarray, need: str) -> None:
+        if good.all():
+            return
+        j = int(good.argmin())
+        place = f" for column {self.keys[j] if self.keys else j!r}" if good.ndim else ""
+        raise ValueError(f"{self.label} must be {need}, but is {self.values.flat[j]:g}{place}.")
+
+    def resolve(self, size: int, names: Names) -> np.ndarray:
+        """The (P,) values in the order of X's columns."""
+        if self.keys is not None and self.keys != names:
+            position = {key: j for j, key in enumerate(self.keys)}
+            wanted = names or tuple(map(str, range(size)))
+            absent = next((name for name in wanted if name not in position), None)
+            unlabelled = self.keys == tuple(map(str, range(len(self.keys))))
+            if absent is None and not (unlabelled and names is None):
+                return self.values[[position[name] for name in wanted]]
+            if not unlabelled and names is None:
+                raise _no_names(f"{self.label} is given by name")
+            if not unlabelled:
+                raise ValueError(
+                    f"{self.label} has no entry for column {absent!r} of X. Give one for every "
+                    "column."
+                )
+        if self.values.shape not in ((), (size,)):
+            raise ValueError(
+                f"{self.label} has {len(self.values)} values, but X has {size} columns. Give one "
+                "for each, or a single number."
+            )
+        return np.full(size, self.values)
+
+
+class Dispersion(NamedTuple):
+    """The prior of nu or sigma."""
+
+    site: str
+    given: Any
+    """None for the default, "flat", a fixed float, or the framework's distribution."""
+    prior: ScalePrior | None
+    """None if it is fixed."""
+
+    @classmethod
+    def read(cls, value: Any, site: str, distribution_type: type) -> "Dispersion":
+        if value is None:
+            return cls(site, None, _scale_prior.log_normal(0.0, 3.0))
+        options = (
+            f'Use None, a positive number, "flat", or one of these scalar distributions with '
+            f"positive support: {', '.join(_scale_prior.SUPPORTED)}."
+        )
+        if isinstance(value, str):
+            if value != "flat":
+                raise ValueError(f"{site}={value!r} is not a prior. {options}")
+            return cls(site, value, ScalePrior())
+        if not _is_distribution(value, site, distribution_type):
+            return cls(site, _positive_number(value, site), None)
+        _check_parameters(value, site)
+        prior = _scale_prior.from_distribution(value)
+        if prior is None:
+            raise ValueError(f"{site} cannot have this {_describe(value)} prior. {options}")
+        return cls(site, value, prior)
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """The priors that the three helpers share."""
+
+    inclusion_prob: PerColumn | None
+    """None for the default, and under a Beta prior."""
+    inclusion_distribution: Any
+    """The framework's Beta distribution, or None."""
+    tau: PerColumn
+    tau_intercept: float
+    always_include: tuple[int | str, ...]
+    standardize: bool
+
+    @classmethod
+    def read(
+        cls,
+        inclusion_prob: Any,
+        tau: Any,
+        tau_intercept: Any,
+        always_include: Any,
+        standardize: Any,
+        distribution_type: type,
+    ) -> "Priors":
+        probability = beta = None
+        if _is_distribution(inclusion_prob, "inclusion_prob", distribution_type):
+            beta = inclusion_prob
+            if type(beta).__name__ != "Beta" or tuple(beta.batch_shape):
+                raise ValueError(
+                    f"inclusion_prob cannot have this {_describe(beta)} prior. Use a scalar Beta "
+                    "distribution; Beta(1, 1) is uniform."
+                )
+            _check_parameters(beta, "inclusion_prob")
+        elif inclusion_prob is not None:
+            probability = PerColumn.read(inclusion_prob, "inclusion_prob")
+            p = probability.values
+            if p.ndim:
+                probability.require((p >= 0) & (p <= 1), "between 0 and 1")
+            else:
+                probability.require((p > 0) & (p < 1), "strictly between 0 and 1")
+
+        if hasattr(tau, "log_prob"):
+            raise ValueError(
+                "tau is a fixed precision. To put a prior on the slab's scale, write the model "
+                "by hand with that scale as a sample site."
+            )
+        slab = PerColumn.read(tau, "tau")
+        slab.require((slab.values > 0) & (slab.values < math.inf), "positive and finite")
+        if tau_intercept is None:
+            tau_intercept = DEFAULT_TAU if slab.values.ndim else slab.values
+        if not isinstance(standardize, bool | np.bool_):
+            raise ValueError(f"standardize must be True or False, not {standardize!r}.")
+        return cls(
+            probability,
+            beta,
+            slab,
+            _positive_number(tau_intercept, "tau_intercept"),
+            _read_columns(always_include),
+            bool(standardize),
+        )
+
+    @property
+    def beta_parameters(self) -> tuple[float, float] | None:
+        beta = self.inclusion_distribution
+        return None if beta is None else (float(beta.concentration1), float(beta.concentration0))
+
+    def probabilities(self, size: int, names: Names) -> np.ndarray:
+        """(P,) prior inclusion probabilities. Under a Beta prior, 1/2 marks those it governs."""
+        if self.inclusion_prob is not None:
+            result = self.inclusion_prob.resolve(size, names)
+        else:
+            default = min(5 / size, 0.5) if self.inclusion_distribution is None else 0.5
+            result = np.full(size, default)
+        position = {name: j for j, name in enumerate(names or ())} if self.always_include else {}
+        for column in self.always_include:
+            j = _find_column(column, size, position)
+            if result[j] == 0:
+                raise ValueError(
+                    f"Column {column!r} is in always_include, but its inclusion_prob is 0. "
+                    "Change one of the two."
+                )
+            result[j] = 1.0
+        return result
+
+
+DEFAULT_TAU = 0.01
+
+
+def _read_columns(value: Any) -> tuple[int | str, ...]:
+    if value is None:
+        return ()
+    for method in ("to_list", "tolist"):
+        if hasattr(value, method):
+            value = getattr(value, method)()
+    single = isinstance(value, str) or not hasattr(value, "__iter__")
+    columns: list[int | str] = []
+    for item in [value] if single else value:
+        item = item.item() if getattr(item, "ndim", None) == 0 else item
+        if isinstance(item, bool):
+            raise ValueError(
+                "always_include takes column indices or names, not a Boolean mask. Pass "
+                "numpy.flatnonzero(mask)."
+            )
+        if not isinstance(item, str | numbers.Integral):
+            raise ValueError(f"always_include takes column indices or names, not {item!r}.")
+        columns.append(item if isinstance(item, str) else int(item))
+    return tuple(columns)
+
+
+def _find_column(column: int | str, size: int, position: Mapping[str, int]) -> int:
+    if isinstance(column, str):
+        if not position:
+            raise _no_names(f"always_include names the column {column!r}")
+        if column not in position:
+            close = difflib.get_close_matches(column, list(position)[:10_000], n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else "Use one of X's column names."
+            raise ValueError(f"always_include names {column!r}, which is not a column of X. {hint}")
+        return position[column]
+    if position.get(str(column), column) != column:
+        raise ValueError(
+            f"always_include has {column}, which could be a position or the column named "
+            f"{str(column)!r}. Give the column's name as a string."
+        )
+    if not -size <= column < size:
+        raise ValueError(
+            f"always_include has the index {column}, but X has {size} columns. Use indices from "
+            f"0 to {size - 1}."
+        )
+    return column
+
+
+def _no_names(cause: str) -> ValueError:
+    return ValueError(
+        f"{cause}, but X has no column names. Pass X as a data frame, or go by position."
+    )
+
+
+def _positive_number(value: Any, label: str) -> float:
+    array = to_numpy(value, label)
+    if array.ndim:
+        raise ValueError(f"{label} must be a single number, but has shape {array.shape}.")
+    if array.dtype == bool or not 0 < array < math.inf:
+        raise ValueError(f"{label} must be a positive, finite number, but is {array}.")
+    return float(array)
+
+
+def _is_distribution(value: Any, label: str, distribution_type: type) -> bool:
+    if isinstance(value, distribution_type):
+        return True
+    if hasattr(value, "log_prob") or hasattr(value, "logpdf"):
+        package = distribution_type.__module__.split(".")[0]
+        raise ValueError(
+            f"{label} must be an instance of a distribution in {package}.distributions, not "
+            f"{value!r}."
+        )
+    return False
+
+
+def _check_parameters(distribution: Any, label: str) -> None:
+    """Frameworks let users turn their own validation off, and accept infinite parameters."""
+    for name in (
+        "loc",
+        "scale",
+        "rate",
+        "concentration",
+        "concentration1",
+        "concentration0",
+        "high",
+    ):
+        if hasattr(distribution, name):
+            value = to_numpy(getattr(distribution, name), f"The {name} of {label}'s prior")
+            floor = -math.inf if name == "loc" else 0.0
+            if name == "high":
+                floor = max(floor, float(to_numpy(getattr(distribution, "low", 0.0)).max()))
+            if not np.all((value > floor) & (value < math.inf)):
+                raise ValueError(
+                    f"The {name} of {label}'s {type(distribution).__name__} prior is {value}. "
+                    f"It must be finite and above {floor:g}."
+                )
+
+
+def _describe(distribution: Any) -> str:
+    shape = tuple(distribution.batch_shape) + tuple(distribution.event_shape)
+    return type(distribution).__name__ + (f" (shape {shape})" if shape else "")

@@ -1,0 +1,86 @@
+"""The model helpers in NumPyro's terms."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import betaln
+from numpyro.distributions.util import validate_sample
+
+from wtgs._inputs import Framework, NamedMatrix
+
+jax.tree_util.register_dataclass(NamedMatrix, data_fields=["values"], meta_fields=["names"])
+
+
+class NegativeBinomialLogits(dist.NegativeBinomialLogits):
+    """NumPyro's distribution, with a density that stays accurate in float32 at large nu."""
+
+    def __init__(self, total_count: Any, logits: Any, *, validate_args: bool | None = None) -> None:
+        # The base class draws through exp(-logits), and rejects it if that rounds to zero.
+        super().__init__(total_count, jnp.clip(logits, -80, 80), validate_args=validate_args)
+        self.logits = jnp.reshape(logits, jnp.shape(self.logits))
+
+    @validate_sample
+    def log_prob(self, value: Any) -> Any:
+        nu, count = self.total_count, jnp.asarray(value, dtype=float)
+        return -(
+            betaln(nu, count + 1)
+            + jnp.log(nu + count)
+            + nu * jax.nn.softplus(self.logits)
+            + count * jax.nn.softplus(-self.logits)
+        )
+
+
+class FlatOnLog(dist.Distribution):
+    """The improper density 1/x on the positive numbers."""
+
+    support = dist.constraints.positive
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        return -jnp.log(value)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        # NumPyro's initialisers take this error as the sign to start elsewhere.
+        raise NotImplementedError(
+            'A "flat" prior is improper, so it cannot be drawn from. Use a proper prior.'
+        )
+
+
+class NumPyro(Framework):
+    xp = jnp
+    dist = dist
+    sample = staticmethod(numpyro.sample)
+    plate = numpyro.plate
+
+    def __init__(self, X: Any) -> None:
+        """JAX's precision is global, so X has no say in it."""
+
+    @staticmethod
+    def live(value: Any) -> Any:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        return jnp.asarray(value) if traced else None
+
+    def floats(self, value: Any) -> Any:
+        return jnp.asarray(value, dtype=float)
+
+    def counts(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.max() < 2**31:
+            return jnp.asarray(value.astype(np.int32), dtype=int)
+        return self.floats(value)
+
+    def binomial(self, total_count: Any, logits: Any) -> Any:
+        return dist.Binomial(total_count, logits=logits)
+
+    def negative_binomial(self, nu: Any, logits: Any) -> Any:
+        return NegativeBinomialLogits(nu, logits)
+
+    def flat_on_log(self) -> Any:
+        return FlatOnLog()
+
+
+binomial_model = NumPyro.binomial_model
+negative_binomial_model = NumPyro.negative_binomial_model
+normal_model = NumPyro.normal_model

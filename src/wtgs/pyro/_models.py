@@ -1,0 +1,113 @@
+"""The model helpers in Pyro's terms."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch.nn.functional import logsigmoid
+
+from wtgs._inputs import Framework
+
+
+def _widened(*tensors: torch.Tensor) -> list[torch.Tensor]:
+    """In float64 where the device has it: differences of log-gammas cancel badly in float32."""
+    return [tensor if tensor.device.type == "mps" else tensor.double() for tensor in tensors]
+
+
+class Binomial(dist.Binomial):
+    """Pyro's distribution, with a density that stays accurate in float32 at large totals."""
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+        return super().expand(batch_shape, self.__new__(type(self)))
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        total, logits, count = _widened(self.total_count, self.logits, value)
+        ways = (total + 1).lgamma() - (count + 1).lgamma() - (total - count + 1).lgamma()
+        result = ways + count * logsigmoid(logits) + (total - count) * logsigmoid(-logits)
+        return result.to(self.logits.dtype)
+
+
+class NegativeBinomial(dist.NegativeBinomial):
+    """Pyro's distribution, with a density that stays accurate in float32 at large nu."""
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+        return super().expand(batch_shape, self.__new__(type(self)))
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        nu, logits, count = _widened(self.total_count, self.logits, value)
+        ways = (nu + count).lgamma() - nu.lgamma() - (count + 1).lgamma()
+        result = ways + count * logsigmoid(logits) + nu * logsigmoid(-logits)
+        return result.to(self.logits.dtype)
+
+
+class FlatOnLog(dist.TorchDistribution):
+    """The improper density 1/x on the positive numbers."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.positive
+
+    def __init__(self, one: torch.Tensor) -> None:
+        self.one = one
+        super().__init__(one.shape)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "FlatOnLog":
+        return FlatOnLog(self.one.expand(batch_shape))
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return -(self.one * value).log()
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        """A starting value: `Predictive` asks for one even where it has posterior draws."""
+        return self.one.new_ones(torch.Size(sample_shape) + self.batch_shape)
+
+    def __call__(self, sample_shape: Any = ()) -> torch.Tensor:
+        raise NotImplementedError(
+            'A "flat" prior is improper, so it cannot be drawn from. Use a proper prior.'
+        )
+
+
+class Pyro(Framework):
+    xp = torch
+    dist = dist
+    sample = staticmethod(pyro.sample)
+    plate = pyro.plate
+
+    def __init__(self, X: Any) -> None:
+        """Follow a tensor's device, and its precision if it has one; else torch's defaults."""
+        tensor = X if torch.is_tensor(X) else torch.empty(0)
+        precise = tensor.dtype in (torch.float32, torch.float64)
+        self.dtype = tensor.dtype if precise else torch.get_default_dtype()
+        self.device = tensor.device
+
+    @staticmethod
+    def live(value: Any) -> Any:
+        dense = torch.is_tensor(value) and value.layout == torch.strided
+        return value if dense and not value.is_complex() else None
+
+    def floats(self, value: Any) -> torch.Tensor:
+        if isinstance(value, np.ndarray):  # torch takes neither read-only nor reversed arrays
+            value = np.array(value, np.float32 if self.dtype == torch.float32 else np.float64)
+        return torch.as_tensor(value, dtype=self.dtype, device=self.device)
+
+    def counts(self, value: Any) -> torch.Tensor:
+        return self.floats(value)
+
+    def binomial(self, total_count: Any, logits: Any) -> Binomial:
+        return Binomial(total_count, logits=logits)
+
+    def negative_binomial(self, nu: Any, logits: Any) -> NegativeBinomial:
+        return NegativeBinomial(nu, logits=logits)
+
+    def flat_on_log(self) -> FlatOnLog:
+        return FlatOnLog(self.floats(1.0))
+
+
+binomial_model = Pyro.binomial_model
+negative_binomial_model = Pyro.negative_binomial_model
+normal_model = Pyro.normal_model
