@@ -1,1 +1,25 @@
 """Bayesian variable selection as a drop-in MCMC kernel for NumPyro and Pyro."""
+
+from wtgs._inputs import as_arrays
+from wtgs._results import (
+    ConvergenceWarning,
+    CredibleSet,
+    Marginal,
+    Model,
+    Prediction,
+    Selection,
+    Summary,
+    summarize,
+)
+
+__all__ = [
+    "ConvergenceWarning",
+    "CredibleSet",
+    "Marginal",
+    "Model",
+    "Prediction",
+    "Selection",
+    "Summary",
+    "as_arrays",
+    "summarize",
+]

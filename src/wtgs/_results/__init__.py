@@ -1,0 +1,20 @@
+"""From a finished run to summaries, diagnostics and predictions, without any framework."""
+
+from wtgs._results.diagnostics import ConvergenceWarning
+from wtgs._results.marginal import Marginal
+from wtgs._results.prediction import Prediction
+from wtgs._results.runner import summarize
+from wtgs._results.selection import Model, Selection
+from wtgs._results.sets import CredibleSet
+from wtgs._results.summary import Summary
+
+__all__ = [
+    "ConvergenceWarning",
+    "CredibleSet",
+    "Marginal",
+    "Model",
+    "Prediction",
+    "Selection",
+    "Summary",
+    "summarize",
+]

@@ -1,0 +1,107 @@
+"""Model-averaged prediction."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp
+
+from wtgs._draws import Draws, Rows
+from wtgs._problem import Problem
+from wtgs._results.likelihood import Response, require_parameters, responses
+from wtgs._results.weights import quantiles, systematic, tails
+
+_RESAMPLED = 4000
+
+
+class Prediction:
+    """The posterior predictive distribution of some rows, averaged over models."""
+
+    mean: np.ndarray
+    """The expected response of each row; for one trial, the probability of success."""
+
+    def __init__(self, draws: Draws, weight: np.ndarray, rows: Rows) -> None:
+        require_parameters(draws, "Prediction")
+        _check_columns(draws.problem, rows.problem)
+        self._draws, self._rows = draws, rows
+        self._all = np.flatnonzero(weight)
+        self._weight = weight.ravel()[self._all]
+        self._resampled = systematic(weight.ravel(), _RESAMPLED)
+        self.mean = self._by_row(self._all, lambda response, y: self._weight @ response.mean())
+
+    def interval(self, prob: float = 0.95, *, seed: int | None = 0) -> np.ndarray:
+        """(rows, 2): a central interval for a new response, from 4,000 simulated ones."""
+        levels, rng = tails(prob), np.random.default_rng(seed)
+        return self._by_row(
+            self._resampled, lambda response, y: quantiles(response.sample(rng), None, levels).T
+        )
+
+    def mean_interval(self, prob: float = 0.95) -> np.ndarray:
+        """(rows, 2): a central credible interval for the expected response."""
+        levels = tails(prob)
+        return self._by_row(
+            self._resampled, lambda response, y: quantiles(response.mean(), None, levels).T
+        )
+
+    @cached_property
+    def log_density(self) -> np.ndarray:
+        """The log predictive density of each row's response; NaN in a masked row."""
+        log_weight = np.log(self._weight)[:, None]
+        return self._scored(
+            "log_density",
+            self._all,
+            lambda response, y: logsumexp(response.log_density(y) + log_weight, axis=0),
+        )
+
+    def pit(self, *, seed: int | None = 0) -> np.ndarray:
+        """Each response's randomised probability integral transform; uniform if the model fits."""
+        # A child stream, so that data simulated from the same seed are not correlated with it.
+        rng = np.random.default_rng(seed).spawn(1)[0]
+
+        def transform(response: Response, y: np.ndarray) -> np.ndarray:
+            below = response.below(y).mean(axis=0)
+            if response.family == "normal":
+                return below
+            at = np.exp(response.log_density(y)).mean(axis=0)
+            return np.clip(below + rng.random(len(y)) * at, 0.0, 1.0)
+
+        return self._scored("pit", self._resampled, transform)
+
+    def __repr__(self) -> str:
+        return f"<Prediction for {len(self.mean):,} rows>"
+
+    def _scored(
+        self, name: str, picks: np.ndarray, score: Callable[[Response, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        if not self._rows.has_response:
+            raise ValueError(f"{name} needs the rows' responses. Pass them too: predict(X, y).")
+        return np.where(self._rows.problem.observed, self._by_row(picks, score), np.nan)
+
+    def _by_row(
+        self, picks: np.ndarray, reduce: Callable[[Response, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        y = self._rows.problem.y
+        blocks = responses(self._draws, self._rows, picks)
+        return np.concatenate([reduce(response, y[part]) for part, response in blocks], dtype=float)
+
+
+def _check_columns(fitted: Problem, new: Problem) -> None:
+    if fitted.names and new.names and fitted.names != new.names:
+        known, given = set(fitted.names), set(new.names)
+        absent = [name for name in fitted.names if name not in given]
+        unknown = [name for name in new.names if name not in known]
+        if absent:
+            fault = f"lack the column {absent[0]!r}"
+        elif unknown:
+            fault = f"have a column {unknown[0]!r} that the model was not fitted to"
+        else:
+            j = next(j for j, name in enumerate(new.names) if name != fitted.names[j])
+            fault = f"have {new.names[j]!r} as column {j}, where the fit had {fitted.names[j]!r}"
+        raise ValueError(
+            f"The new rows {fault}. Pass the fitted columns in their order: X[list(summary.names)]."
+        )
+    if fitted.num_covariates != new.num_covariates:
+        raise ValueError(
+            f"The new rows have {new.num_covariates} columns, but the model was fitted to "
+            f"{fitted.num_covariates}. Pass the same columns in the same order."
+        )

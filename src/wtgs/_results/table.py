@@ -1,0 +1,109 @@
+"""A summary as text and as HTML."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from wtgs._results.summary import Summary
+
+Table = list[list[str]]
+_NAME_WIDTH = 32
+
+
+def as_text(summary: "Summary", max_rows: int | None) -> str:
+    covariates, rest = _covariates(summary, max_rows)
+    parts = [_title(summary), _aligned(covariates) + (f"\n{rest}" if rest else "")]
+    parts.append(_aligned(_parameters(summary)))
+    parts += [textwrap.fill(f"Warning: {message}", 96) for message in summary.warnings]
+    return "\n\n".join(parts)
+
+
+def as_html(summary: "Summary", max_rows: int) -> str:
+    covariates, rest = _covariates(summary, max_rows)
+    parts = [f"<p>{html.escape(_title(summary))}</p>"]
+    parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in summary.warnings]
+    parts += [_tags(covariates), f"<p>{rest}</p>" if rest else "", _tags(_parameters(summary))]
+    # These classes stop a notebook from typesetting a name with dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def printable(name: str, width: int = _NAME_WIDTH) -> str:
+    """A name on one line, cut in the middle if it is long."""
+    name = "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+    half = (width - 3) // 2
+    return name if len(name) <= width else f"{name[: width - 3 - half]}...{name[-half:]}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _title(summary: "Summary") -> str:
+    problem = summary._draws.problem
+    return (
+        f"{problem.family.replace('_', ' ').capitalize()} regression: "
+        f"{_count(int(problem.observed.sum()), 'row')}, {_count(len(summary.pip), 'covariate')}; "
+        f"{_count(summary.num_chains, 'chain')} of {_count(summary.num_draws, 'draw')}\n"
+        "A coefficient's mean, sd and interval are given that its covariate is included."
+    )
+
+
+def _estimate(mean: float, sd: float, interval: np.ndarray) -> list[str]:
+    """Four numbers, with digits enough to resolve the standard deviation."""
+    if np.isnan(mean):
+        return ["-"] * 4
+    digits = 3
+    if 0 < sd < abs(mean) < np.inf:
+        digits = int(np.clip(np.floor(np.log10(abs(mean))) - np.floor(np.log10(sd)) + 2, 3, 9))
+    cells = [(mean, digits), (sd, 3), (interval[0], digits), (interval[1], digits)]
+    return [f"{value:#.{count}g}".rstrip(".") for value, count in cells]
+
+
+def _mixing(ess: float, rhat: float) -> list[str]:
+    size = "-" if np.isnan(ess) else ">1e6" if ess > 1e6 else f"{ess:.0f}"
+    return [size, "-" if np.isnan(rhat) else f"{rhat:.2f}"]
+
+
+def _covariates(summary: "Summary", max_rows: int | None) -> tuple[Table, str]:
+    order = np.argsort(-summary.pip, kind="stable")
+    shown, interval = order[:max_rows], summary.interval()
+    table = [["covariate", "pip", "mcse", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]]
+    for j in shown:
+        table.append(
+            [
+                printable(summary.names[j]),
+                f"{summary.pip[j]:.3f}",
+                f"{summary.pip_mcse[j]:.3f}",
+                *_estimate(summary.mean[j], summary.sd[j], interval[j]),
+                *_mixing(summary.pip_ess[j], summary.pip_rhat[j]),
+            ]
+        )
+    rest = summary.pip[order[len(shown) :]]
+    if not rest.size:
+        return table, ""
+    return table, f"... and {rest.size:,} more (largest PIP {rest[0]:.2g}, sum {rest.sum():.3g})"
+
+
+def _parameters(summary: "Summary") -> Table:
+    return [["parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]] + [
+        [printable(name), *_estimate(m.mean, m.sd, m.interval()), *_mixing(m.ess, m.rhat)]
+        for name, m in summary.parameters.items()
+    ]
+
+
+def _aligned(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
+    )
+
+
+def _tags(table: Table) -> str:
+    def line(row: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+    body = "".join(line(row, "td") for row in table[1:])
+    return f"<table><thead>{line(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
