@@ -79,6 +79,10 @@ def to_numpy(value: Any, label: str = "the array") -> np.ndarray:
         value = np.where(value.mask, np.nan, _real(value.data, label))
     elif is_instance(value, "jax.core", "Tracer"):
         raise _traced(label)
+    elif is_instance(value, "jax", "Array") and not (
+        value.is_fully_addressable or value.is_fully_replicated
+    ):
+        raise ValueError(f"{label} is split over processes. Give each process all of it.")
     try:
         array = np.asarray(value)
     except ValueError as error:

@@ -26,9 +26,9 @@ class Data(NamedTuple):
 def read_data(
     family: Family,
     X: Any,
-    y: Any,
-    total_count: Any,
-    offset: Any,
+    y: Any = None,
+    total_count: Any = None,
+    offset: Any = None,
     live: Callable[[Any], Any] = lambda value: None,
 ) -> Data:
     """Convert and check a model's arguments.

@@ -1,7 +1,7 @@
 """What the helpers need of a framework, and the public helpers built on that."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 from wtgs._inputs.helper import BinomialModel, DispersedModel
 from wtgs._inputs.priors import DEFAULT_TAU, Dispersion, Priors
@@ -10,12 +10,18 @@ from wtgs._inputs.priors import DEFAULT_TAU, Dispersion, Priors
 class Framework(ABC):
     """NumPyro or Pyro. An instance serves one call of a model, in the precision that suits X."""
 
-    xp: ClassVar[Any]
+    xp: Any
     """The array library."""
-    dist: ClassVar[Any]
+    dist: Any
     """The module of distributions."""
-    sample: ClassVar[Any]
-    plate: ClassVar[Any]
+    sample: Any
+    plate: Any
+    bernoulli: Any
+    """Takes `probs` or `logits`."""
+    binomial: Any
+    """Takes the total and `logits`."""
+    negative_binomial: Any
+    """Takes nu and `logits`."""
 
     @abstractmethod
     def __init__(self, X: Any) -> None: ...
@@ -32,12 +38,6 @@ class Framework(ABC):
     @abstractmethod
     def counts(self, value: Any) -> Any:
         """Whole numbers in the dtype that the framework's count distributions draw."""
-
-    @abstractmethod
-    def binomial(self, total_count: Any, logits: Any) -> Any: ...
-
-    @abstractmethod
-    def negative_binomial(self, nu: Any, logits: Any) -> Any: ...
 
     @abstractmethod
     def flat_on_log(self) -> Any:

@@ -1,5 +1,6 @@
 """The ready-made models: each is at once an ordinary model and a recipe for a `Problem`."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
@@ -39,10 +40,6 @@ class HelperModel(ABC):
     @abstractmethod
     def __call__(self, *args: Any, **kwargs: Any) -> None: ...
 
-    @abstractmethod
-    def _arguments(self, *args: Any, **kwargs: Any) -> tuple[Any, Any, Any, Any]:
-        """X, y, total_count and offset from the model's own arguments."""
-
     @property
     def site_names(self) -> dict[str, str]:
         """The name of the site in each role that this model has."""
@@ -72,7 +69,7 @@ class HelperModel(ABC):
         center = None
         if self.priors.standardize:
             center, variance = column_moments(data.X)
-            precision = precision * np.where(variance > 0, variance, 1.0)
+            precision = precision * _unit_if_constant(np, center, variance)
         with np.errstate(divide="ignore"):
             logit = np.log(probability) - np.log1p(-probability)
         problem = self._assemble(data, logit, precision, center)
@@ -91,12 +88,13 @@ class HelperModel(ABC):
         return Rows(self._assemble(data, np.zeros(size), np.ones(size), None), data.y is not None)
 
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Data:
+        signature = inspect.signature(self)
         try:
-            arguments = self._arguments(*args, **kwargs)
-        except TypeError:
-            self(*args, **kwargs)  # fails in the same way, but under the name the user knows
-            raise
-        return read_data(self.family, *arguments)
+            bound = signature.bind(*args, **kwargs)
+        except TypeError as error:
+            takes = ", ".join(signature.parameters)
+            raise TypeError(f"{self.__name__} takes ({takes}): {error}") from None
+        return read_data(self.family, **bound.arguments)
 
     def _assemble(
         self, data: Data, logit: np.ndarray, precision: np.ndarray, center: np.ndarray | None
@@ -140,7 +138,7 @@ class HelperModel(ABC):
 
         note = {"names": data.names, "zero_excluded": True, "helper": self}
         with fw.plate("covariates", size, dim=-1):
-            gamma = fw.sample("gamma", fw.dist.Bernoulli(probability), infer={"wtgs": note})
+            gamma = fw.sample("gamma", fw.bernoulli(probs=probability), infer={"wtgs": note})
             beta = fw.sample("beta", fw.dist.Normal(fw.floats(0.0), scale))
         gamma = fw.floats(gamma)
         if gamma.ndim > 1 and gamma.shape[-1] != size:
@@ -167,8 +165,8 @@ class HelperModel(ABC):
     def _likelihood(self, fw: "Framework", predictor: Any, data: Data) -> Any:
         if self.dispersion is None:
             if isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all():
-                return fw.dist.Bernoulli(logits=predictor)
-            return fw.binomial(fw.counts(data.total_count), predictor)
+                return fw.bernoulli(logits=predictor)
+            return fw.binomial(fw.counts(data.total_count), logits=predictor)
         site, value, prior = self.dispersion
         if prior is not None:
             if value is None:
@@ -177,7 +175,7 @@ class HelperModel(ABC):
         value = fw.floats(value)
         if self.family == "normal":
             return fw.dist.Normal(predictor, value)
-        return fw.negative_binomial(value, predictor - fw.xp.log(value))
+        return fw.negative_binomial(value, logits=predictor - fw.xp.log(value))
 
 
 class BinomialModel(HelperModel):
@@ -186,11 +184,6 @@ class BinomialModel(HelperModel):
     def __call__(self, X: Any, y: Any = None, total_count: Any = 1, offset: Any = 0.0) -> None:
         self._sample(X, y, total_count, offset)
 
-    def _arguments(
-        self, X: Any, y: Any = None, total_count: Any = 1, offset: Any = 0.0
-    ) -> tuple[Any, Any, Any, Any]:
-        return X, y, total_count, offset
-
 
 class DispersedModel(HelperModel):
     """The model that `negative_binomial_model` or `normal_model` returns."""
@@ -198,16 +191,19 @@ class DispersedModel(HelperModel):
     def __call__(self, X: Any, y: Any = None, offset: Any = 0.0) -> None:
         self._sample(X, y, 1, offset)
 
-    def _arguments(self, X: Any, y: Any = None, offset: Any = 0.0) -> tuple[Any, Any, Any, Any]:
-        return X, y, 1, offset
-
 
 def _center_and_spread(fw: "Framework", X: Any, matrix: Any) -> tuple[Any, Any]:
     """Column means and standard deviations, with 1 for a constant column."""
     if isinstance(X, np.ndarray) or is_sharded(X):
         mean, variance = column_moments(X)
-        return fw.floats(mean), fw.floats(np.sqrt(np.where(variance > 0, variance, 1.0)))
+        return fw.floats(mean), fw.floats(np.sqrt(_unit_if_constant(np, mean, variance)))
     shifted = matrix - matrix[0]  # exactly zero in a constant column
     shift = shifted.mean(0)
     variance = ((shifted - shift) ** 2).mean(0)
-    return matrix[0] + shift, fw.xp.sqrt(fw.xp.where(variance > 0, variance, 1.0))
+    mean = matrix[0] + shift
+    return mean, fw.xp.sqrt(_unit_if_constant(fw.xp, mean, variance))
+
+
+def _unit_if_constant(xp: Any, mean: Any, variance: Any) -> Any:
+    """A column that varies only by float64 round-off, as 0.3 and 0.1 + 0.2 do, is constant."""
+    return xp.where(variance > (1e-15 * mean) ** 2, variance, 1.0)

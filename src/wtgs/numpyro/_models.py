@@ -7,12 +7,38 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.special import betaln
-from numpyro.distributions.util import validate_sample
+from jax.scipy.special import betaln, gammaln
+from numpyro.distributions.util import promote_shapes, validate_sample
 
 from wtgs._inputs import Framework, NamedMatrix
 
 jax.tree_util.register_dataclass(NamedMatrix, data_fields=["values"], meta_fields=["names"])
+
+
+def _log_beta(a: Any, b: Any) -> Any:
+    """JAX's `betaln` is stable for large arguments, but good to only 1e-6 for moderate ones."""
+    stable = betaln(a, b)
+    if stable.dtype != jnp.float64:
+        return stable
+    return jnp.where(a + b < 1e3, gammaln(a) + gammaln(b) - gammaln(a + b), stable)
+
+
+class BinomialLogits(dist.BinomialLogits):
+    """NumPyro's distribution, with a density that loses less in float32 at large totals."""
+
+    def __init__(self, total_count: Any, logits: Any, *, validate_args: bool | None = None) -> None:
+        super().__init__(logits, total_count, validate_args=validate_args)
+
+    @validate_sample
+    def log_prob(self, value: Any) -> Any:
+        successes = jnp.asarray(value, dtype=float)
+        failures = jnp.asarray(self.total_count - value, dtype=float)
+        return -(
+            _log_beta(successes + 1, failures + 1)
+            + jnp.log1p(successes + failures)
+            + successes * jax.nn.softplus(-self.logits)
+            + failures * jax.nn.softplus(self.logits)
+        )
 
 
 class NegativeBinomialLogits(dist.NegativeBinomialLogits):
@@ -21,13 +47,13 @@ class NegativeBinomialLogits(dist.NegativeBinomialLogits):
     def __init__(self, total_count: Any, logits: Any, *, validate_args: bool | None = None) -> None:
         # The base class draws through exp(-logits), and rejects it if that rounds to zero.
         super().__init__(total_count, jnp.clip(logits, -80, 80), validate_args=validate_args)
-        self.logits = jnp.reshape(logits, jnp.shape(self.logits))
+        self.total_count, self.logits = promote_shapes(total_count, logits)
 
     @validate_sample
     def log_prob(self, value: Any) -> Any:
         nu, count = self.total_count, jnp.asarray(value, dtype=float)
         return -(
-            betaln(nu, count + 1)
+            _log_beta(nu, count + 1)
             + jnp.log(nu + count)
             + nu * jax.nn.softplus(self.logits)
             + count * jax.nn.softplus(-self.logits)
@@ -54,6 +80,9 @@ class NumPyro(Framework):
     dist = dist
     sample = staticmethod(numpyro.sample)
     plate = numpyro.plate
+    bernoulli = staticmethod(dist.Bernoulli)
+    binomial = BinomialLogits
+    negative_binomial = NegativeBinomialLogits
 
     def __init__(self, X: Any) -> None:
         """JAX's precision is global, so X has no say in it."""
@@ -70,12 +99,6 @@ class NumPyro(Framework):
         if isinstance(value, np.ndarray) and value.max() < 2**31:
             return jnp.asarray(value.astype(np.int32), dtype=int)
         return self.floats(value)
-
-    def binomial(self, total_count: Any, logits: Any) -> Any:
-        return dist.Binomial(total_count, logits=logits)
-
-    def negative_binomial(self, nu: Any, logits: Any) -> Any:
-        return NegativeBinomialLogits(nu, logits)
 
     def flat_on_log(self) -> Any:
         return FlatOnLog()

@@ -16,11 +16,15 @@ def _widened(*tensors: torch.Tensor) -> list[torch.Tensor]:
     return [tensor if tensor.device.type == "mps" else tensor.double() for tensor in tensors]
 
 
+class Bernoulli(dist.Bernoulli):
+    """Pyro's distribution, which here also scores integer and Boolean values."""
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return super().log_prob(value.to(self._param.dtype))
+
+
 class Binomial(dist.Binomial):
     """Pyro's distribution, with a density that stays accurate in float32 at large totals."""
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
-        return super().expand(batch_shape, self.__new__(type(self)))
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         if self._validate_args:
@@ -33,9 +37,6 @@ class Binomial(dist.Binomial):
 
 class NegativeBinomial(dist.NegativeBinomial):
     """Pyro's distribution, with a density that stays accurate in float32 at large nu."""
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
-        return super().expand(batch_shape, self.__new__(type(self)))
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         if self._validate_args:
@@ -63,13 +64,15 @@ class FlatOnLog(dist.TorchDistribution):
         return -(self.one * value).log()
 
     def sample(self, sample_shape: Any = ()) -> torch.Tensor:
-        """A starting value: `Predictive` asks for one even where it has posterior draws."""
+        """A starting value: NUTS and `Predictive` both run the model once to learn its shapes."""
         return self.one.new_ones(torch.Size(sample_shape) + self.batch_shape)
 
     def __call__(self, sample_shape: Any = ()) -> torch.Tensor:
-        raise NotImplementedError(
-            'A "flat" prior is improper, so it cannot be drawn from. Use a proper prior.'
-        )
+        if pyro.poutine.get_mask() is False:  # `Predictive` wants a real draw
+            raise NotImplementedError(
+                'A "flat" prior is improper, so it cannot be drawn from. Use a proper prior.'
+            )
+        return self.sample(sample_shape)
 
 
 class Pyro(Framework):
@@ -77,6 +80,9 @@ class Pyro(Framework):
     dist = dist
     sample = staticmethod(pyro.sample)
     plate = pyro.plate
+    bernoulli = Bernoulli
+    binomial = Binomial
+    negative_binomial = NegativeBinomial
 
     def __init__(self, X: Any) -> None:
         """Follow a tensor's device, and its precision if it has one; else torch's defaults."""
@@ -91,18 +97,14 @@ class Pyro(Framework):
         return value if dense and not value.is_complex() else None
 
     def floats(self, value: Any) -> torch.Tensor:
-        if isinstance(value, np.ndarray):  # torch takes neither read-only nor reversed arrays
-            value = np.array(value, np.float32 if self.dtype == torch.float32 else np.float64)
+        if isinstance(value, np.ndarray):
+            shareable = value.flags.writeable and min(value.strides, default=0) >= 0
+            dtype = np.float32 if self.dtype == torch.float32 else np.float64
+            value = value.astype(dtype, copy=not shareable)
         return torch.as_tensor(value, dtype=self.dtype, device=self.device)
 
     def counts(self, value: Any) -> torch.Tensor:
         return self.floats(value)
-
-    def binomial(self, total_count: Any, logits: Any) -> Binomial:
-        return Binomial(total_count, logits=logits)
-
-    def negative_binomial(self, nu: Any, logits: Any) -> NegativeBinomial:
-        return NegativeBinomial(nu, logits=logits)
 
     def flat_on_log(self) -> FlatOnLog:
         return FlatOnLog(self.floats(1.0))
