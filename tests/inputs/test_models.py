@@ -197,6 +197,13 @@ def test_prior_predictive_is_standard_on_standardised_columns(module):
         assert stats.kstest(standard, "norm").pvalue > 1e-3
 
 
+def test_pyro_counts_from_the_vague_default_prior_are_not_negative():
+    pyro.set_rng_seed(0)
+    model = in_pyro.negative_binomial_model()
+    y = pyro.infer.Predictive(model, num_samples=500, parallel=True)(X)["y"]
+    assert y.min() == 0 and 1e17 < y.max() < np.inf
+
+
 def test_flat_prior_has_density_one_over_nu_and_no_prior_draws():
     model = in_pyro.negative_binomial_model(nu="flat")
     assert pyro_trace(model, POINT, X, Y).nodes["nu"]["log_prob"] == pytest.approx(-np.log(2.5))

@@ -5,6 +5,7 @@ import numpyro.distributions
 import pandas as pd
 import pyro.distributions as dist
 import pytest
+import torch
 from scipy import special, stats
 
 from wtgs._scale_prior import ScalePrior
@@ -116,6 +117,7 @@ def test_dispersion(helper, site):
         ({"inclusion_prob": stats.beta(1, 1)}, "distribution in pyro.distributions"),
         ({"inclusion_prob": dist.Beta(1.0, np.inf)}, "concentration0 of inclusion_prob"),
         *[({"tau": t}, "tau must be positive and finite") for t in (0, -1, np.inf, [1, np.nan])],
+        ({"tau": torch.ones((), requires_grad=True)}, "tau is traced or carries gradients"),
         ({"tau": None}, "tau must be positive and finite"),
         ({"tau": dist.Gamma(1.0, 1.0)}, "tau is a fixed precision"),
         ({"tau_intercept": 0}, "tau_intercept must be a positive"),

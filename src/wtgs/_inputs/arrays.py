@@ -89,7 +89,7 @@ def to_numpy(value: Any, label: str = "the array") -> np.ndarray:
         raise ValueError(
             f"{label} is not rectangular. Give every row the same number of values."
         ) from error
-    except TypeError as error:
+    except (TypeError, RuntimeError) as error:
         if is_instance(error, "jax.errors", "TracerArrayConversionError"):
             raise _traced(label) from error
         raise ValueError(f"{label} cannot be read as an array of numbers: {error}") from error

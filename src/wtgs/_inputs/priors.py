@@ -30,7 +30,7 @@ class PerColumn(NamedTuple):
         if isinstance(value, Mapping) or is_instance(value, "pandas", "Series"):
             keys = distinct_names(value.keys(), f"{label} has more than one entry named")
             value = list(value.values()) if isinstance(value, Mapping) else value
-        values = to_numpy(value, label).astype(np.float64)
+        values = _constant(value, label).astype(np.float64)
         if values.ndim > 1:
             raise ValueError(
                 f"{label} has shape {values.shape}. Give one number, or a vector with one for "
@@ -235,8 +235,17 @@ def _no_names(cause: str) -> ValueError:
     )
 
 
+def _constant(value: Any, label: str) -> np.ndarray:
+    if getattr(value, "requires_grad", None) is True or is_instance(value, "jax.core", "Tracer"):
+        raise ValueError(
+            f"{label} is traced or carries gradients, but a helper's priors are constants. Pass "
+            "plain numbers, or write the model by hand to make it depend on other sites."
+        )
+    return to_numpy(value, label)
+
+
 def _positive_number(value: Any, label: str) -> float:
-    array = to_numpy(value, label)
+    array = _constant(value, label)
     if array.ndim:
         raise ValueError(f"{label} must be a single number, but has shape {array.shape}.")
     if array.dtype == bool or not 0 < array < math.inf:

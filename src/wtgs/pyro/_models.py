@@ -38,6 +38,11 @@ class Binomial(dist.Binomial):
 class NegativeBinomial(dist.NegativeBinomial):
     """Pyro's distribution, with a density that stays accurate in float32 at large nu."""
 
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        # Vague priors reach rates beyond int64, where torch's draws wrap round to negative.
+        with torch.no_grad():
+            return torch.poisson(self._gamma.sample(sample_shape).clamp(max=1e18))
+
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         if self._validate_args:
             self._validate_sample(value)
