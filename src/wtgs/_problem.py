@@ -78,6 +78,8 @@ class Conditions(NamedTuple):
     prior_precision: Any = None
     intercept_mean: Any = None
     intercept_precision: Any = None
+    intercept: Any = None
+    """The intercept's own new value, if it was moved along with the other sites."""
 
 
 class Position(NamedTuple):

@@ -1,0 +1,136 @@
+"""The traced back end. It must be traced with 64-bit types enabled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from wtgs._backend import jax_random
+from wtgs._backend.protocol import Array, Key
+
+T = TypeVar("T")
+
+
+class JaxBackend:
+    xp = jnp
+    fold = staticmethod(jax_random.fold)
+    uniform = staticmethod(jax_random.uniform)
+    normal = staticmethod(jax_random.normal)
+    exponential = staticmethod(jax_random.exponential)
+    gamma = staticmethod(jax_random.gamma)
+    gammaln = staticmethod(lax.lgamma)
+
+    def split(self, key: Key, num: int) -> tuple[Key, ...]:
+        return tuple(jax_random.fold(key, index) for index in range(num))
+
+    def exact_polya_gamma(self, key: Key, shape: Array, tilt: Array) -> Array | None:
+        return None
+
+    def cond(self, predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        if isinstance(predicate, bool):
+            return if_true() if predicate else if_false()
+        return lax.cond(predicate, if_true, if_false)
+
+    def while_loop(self, proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+        return lax.while_loop(proceed, body, start)
+
+    def for_loop(self, count: Array, body: Callable[[Array, T], T], start: T) -> T:
+        return lax.fori_loop(0, jnp.asarray(count, jnp.int64), body, start)
+
+    def select(self, predicate: Array, if_true: T, if_false: T) -> T:
+        return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), if_true, if_false)
+
+    def put(self, array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+        # A mask fuses with the arithmetic that made the array; an update in place does not.
+        value = jnp.asarray(value, array.dtype)
+        value = jnp.expand_dims(value, axis) if value.ndim else value
+        return jnp.where(lax.broadcasted_iota(jnp.int64, array.shape, axis) == index, value, array)
+
+    def scatter(self, array: Array, indices: Array, values: Array) -> Array:
+        return array.at[indices].set(jnp.asarray(values, array.dtype), mode="promise_in_bounds")
+
+    def scatter_add(self, array: Array, indices: Array, values: Array) -> Array:
+        return array.at[indices].add(values.astype(array.dtype), mode="promise_in_bounds")
+
+    def unique(self, values: Array, size: int, fill: int) -> Array:
+        ordered = lax.sort(values, is_stable=False)
+        repeated = jnp.concatenate([jnp.zeros(1, bool), ordered[1:] == ordered[:-1]])
+        return lax.sort(jnp.where(repeated, fill, ordered), is_stable=False)[:size]
+
+    def top_k(self, values: Array, k: int) -> Array:
+        return lax.top_k(values, k)[1].astype(jnp.int64)
+
+    def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
+        return (rows.astype(jnp.float64) ** power * vector).sum(axis=1)
+
+    def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
+        total = rows.shape[0]
+        size = min(size, total)
+
+        def visit(chunk: Array, result: Array) -> Array:
+            start = jnp.minimum(chunk * size, total - size)
+            part = fn(lax.dynamic_slice_in_dim(rows, start, size), start + jnp.arange(size))
+            return lax.dynamic_update_slice_in_dim(result, part, start, 0)
+
+        return self.for_loop(-(-total // size), visit, jnp.zeros(total, jnp.float32))
+
+    def take(self, rows: Array, indices: Array) -> Array:
+        return rows.at[indices].get(mode="promise_in_bounds")
+
+    def log(self, x: Array) -> Array:
+        return jnp.log(x)
+
+    def log1p(self, x: Array) -> Array:
+        """For x in [0, 1]. XLA vectorises float32 logs and float64 exps, but not float64 logs."""
+        rough = jnp.log(1 + x.astype(jnp.float32)).astype(jnp.float64)
+        refined = rough + ((1 + x) * jnp.exp(-rough) - 1)
+        return jnp.where(x < 1e-4, x * (1 - x * (1 / 2 - x / 3)), refined)
+
+
+@dataclass(frozen=True)
+class ShardedBackend(JaxBackend):
+    """For an X whose covariates are split over devices. Each reads only its own share."""
+
+    sharding: NamedSharding
+
+    def take(self, rows: Array, indices: Array) -> Array:
+        def own_share(local: Array, first: Array) -> Array:
+            position = indices - first
+            owned = (position >= 0) & (position < len(local))
+            picked = local[jnp.clip(position, 0, len(local) - 1)]
+            picked = picked.astype(jnp.int8) if picked.dtype == bool else picked
+            mask = owned[..., None]
+            return lax.psum(jnp.where(mask, picked, jnp.zeros_like(picked)), self._axis)
+
+        return self._on_each_device(own_share, rows)
+
+    def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
+        return self._joined(lambda local, _: JaxBackend().project(local, vector, power), rows)
+
+    def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
+        def own_share(local: Array, first: Array) -> Array:
+            return JaxBackend().map_chunks(lambda x, index: fn(x, first + index), local, size)
+
+        return self._joined(own_share, rows)
+
+    @property
+    def _axis(self) -> str | tuple[str, ...]:
+        return self.sharding.spec[0]
+
+    def _joined(self, fn: Callable[[Array, Array], Array], rows: Array) -> Array:
+        return self._on_each_device(
+            lambda local, first: lax.all_gather(fn(local, first), self._axis, tiled=True), rows
+        )
+
+    def _on_each_device(self, fn: Callable[[Array, Array], Array], rows: Array) -> Array:
+        return jax.shard_map(
+            lambda local: fn(local, lax.axis_index(self._axis) * len(local)),
+            mesh=self.sharding.mesh,
+            in_specs=self.sharding.spec,
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )(rows)

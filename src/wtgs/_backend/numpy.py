@@ -1,0 +1,95 @@
+"""The eager back end. Its random key is a `numpy.random.Generator`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from scipy import special
+
+from wtgs._backend.protocol import Array, Key
+
+T = TypeVar("T")
+_CHUNK_ENTRIES = 1 << 17
+
+
+class NumPyBackend:
+    xp = np
+    log = staticmethod(np.log)
+    log1p = staticmethod(np.log1p)
+    gammaln = staticmethod(special.gammaln)
+
+    def split(self, key: Key, num: int) -> tuple[Key, ...]:
+        return (key,) * num
+
+    def fold(self, key: Key, index: Array) -> Key:
+        return key
+
+    def uniform(self, key: Key, shape: tuple[int, ...] = ()) -> Array:
+        return key.random(shape or None)
+
+    def normal(self, key: Key, shape: tuple[int, ...] = ()) -> Array:
+        return key.standard_normal(shape or None)
+
+    def exponential(self, key: Key, shape: tuple[int, ...] = ()) -> Array:
+        return key.standard_exponential(shape or None)
+
+    def gamma(self, key: Key, concentration: Array, copies: int) -> Array:
+        return key.standard_gamma(concentration, (copies, *concentration.shape))
+
+    def exact_polya_gamma(self, key: Key, shape: Array, tilt: Array) -> Array | None:
+        return None
+
+    def cond(self, predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        return if_true() if predicate else if_false()
+
+    def while_loop(self, proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+        while proceed(start):
+            start = body(start)
+        return start
+
+    def for_loop(self, count: Array, body: Callable[[Array, T], T], start: T) -> T:
+        for index in range(int(count)):
+            start = body(index, start)
+        return start
+
+    def select(self, predicate: Array, if_true: T, if_false: T) -> T:
+        return if_true if predicate else if_false
+
+    def put(self, array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+        if axis:
+            array[:, index] = value
+        else:
+            array[index] = value
+        return array
+
+    def scatter(self, array: Array, indices: Array, values: Array) -> Array:
+        array[indices] = values
+        return array
+
+    def scatter_add(self, array: Array, indices: Array, values: Array) -> Array:
+        np.add.at(array, indices, values.astype(array.dtype))
+        return array
+
+    def unique(self, values: Array, size: int, fill: int) -> Array:
+        ordered = np.sort(values)
+        ordered[1:][ordered[1:] == ordered[:-1]] = fill
+        ordered.sort()
+        return ordered[:size]
+
+    def top_k(self, values: Array, k: int) -> Array:
+        return np.argpartition(values, -k)[-k:]
+
+    def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
+        if power == 1 and rows.dtype == np.float64:
+            return rows @ vector
+        size = max(1, _CHUNK_ENTRIES // rows.shape[1])
+        chunks = (rows[i : i + size].astype(np.float64) for i in range(0, len(rows), size))
+        return np.concatenate([(x if power == 1 else x * x) @ vector for x in chunks])
+
+    def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
+        indices = np.arange(len(rows))
+        starts = range(0, len(rows), size)
+        return np.concatenate([fn(rows[i : i + size], indices[i : i + size]) for i in starts])
+
+    def take(self, rows: Array, indices: Array) -> Array:
+        return rows[indices]

@@ -1,0 +1,67 @@
+"""What the core asks of an array library, beyond its NumPy-like namespace."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+Array = Any
+Key = Any
+T = TypeVar("T")
+
+
+class Backend(Protocol):
+    """Floats are float64. A random key serves one draw, or is split or folded, never both."""
+
+    xp: Any
+
+    def split(self, key: Key, num: int) -> tuple[Key, ...]: ...
+
+    def fold(self, key: Key, index: Array) -> Key:
+        """A key for one pass of a loop."""
+
+    def uniform(self, key: Key, shape: tuple[int, ...] = ()) -> Array: ...
+
+    def normal(self, key: Key, shape: tuple[int, ...] = ()) -> Array: ...
+
+    def exponential(self, key: Key, shape: tuple[int, ...] = ()) -> Array: ...
+
+    def gamma(self, key: Key, concentration: Array, copies: int) -> Array:
+        """Gamma(concentration, 1) draws, `copies` of each along a new first axis."""
+
+    def exact_polya_gamma(self, key: Key, shape: Array, tilt: Array) -> Array | None:
+        """Draws from a library's exact sampler where that is sound and quick, or else None."""
+
+    def cond(self, predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T: ...
+
+    def while_loop(self, proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T: ...
+
+    def for_loop(self, count: Array, body: Callable[[Array, T], T], start: T) -> T: ...
+
+    def select(self, predicate: Array, if_true: T, if_false: T) -> T:
+        """Choose between two values, or two tuples of them, on a scalar."""
+
+    def put(self, array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+        """Set one entry, row or column. Like the scatters, it may overwrite `array`."""
+
+    def scatter(self, array: Array, indices: Array, values: Array) -> Array: ...
+
+    def scatter_add(self, array: Array, indices: Array, values: Array) -> Array: ...
+
+    def unique(self, values: Array, size: int, fill: int) -> Array:
+        """The `size` smallest distinct values in order, padded with `fill`."""
+
+    def top_k(self, values: Array, k: int) -> Array:
+        """Indices of the `k` largest values."""
+
+    def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
+        """``rows**power @ vector`` in float64, for large `rows` of any dtype."""
+
+    def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
+        """Join ``fn(chunk of rows, their indices)``, one float32 a row, over chunks of `size`."""
+
+    def take(self, rows: Array, indices: Array) -> Array: ...
+
+    def log(self, x: Array) -> Array: ...
+
+    def log1p(self, x: Array) -> Array: ...
+
+    def gammaln(self, x: Array) -> Array: ...

@@ -1,0 +1,59 @@
+"""Adaptively scaled individual adaptation (Griffin, Łatuszyński and Steel, 2021).
+
+As Wan and Griffin (2021) use it with Pólya-Gamma weights, and with the paper's settings.
+"""
+
+from wtgs._backend import Array, Key
+from wtgs._core import flips
+from wtgs._core.columns import Columns
+from wtgs._core.state import Chain, Scaling
+from wtgs._core.tableau import System, Tableau, flip, flip_log_odds
+
+_DECAY = 0.75
+_ACCEPTANCE = 0.25
+_MARGIN = 0.1  # over P
+
+
+def move(
+    columns: Columns, key: Key, system: System, tableau: Tableau, chain: Chain
+) -> tuple[flips.Sweep, Scaling]:
+    """Propose to flip each column independently, and test the lot at once."""
+    bk, xp = columns.target.bk, columns.target.bk.xp
+    assert chain.scaling is not None
+    pick_key, noise_key, test_key = bk.split(key, 3)
+    mobile = flips.mobility(columns, system)
+    margin = _MARGIN / columns.target.config.num_covariates
+    estimate = margin + (1 - 2 * margin) * chain.scaling.pip
+    logit = xp.log(estimate / (1 - estimate))
+
+    # The scale is kept high enough for a proposal to flip one column on average.
+    spread = 2 * mobile @ xp.minimum(estimate, 1 - estimate)
+    least = xp.clip((1 / spread - margin) / (1 - 2 * margin), 1e-9, 0.99)
+    logit_scale = xp.maximum(chain.scaling.logit_scale, xp.log(least / (1 - least)))
+    scale = margin + (1 - 2 * margin) / (1 + xp.exp(-logit_scale))
+    chance = mobile * scale * xp.exp(xp.minimum(tableau.sign * logit, 0.0))
+    picked = bk.uniform(pick_key, chance.shape) < chance
+    fits = (picked * tableau.sign).sum() <= (tableau.members == len(mobile) - 1).sum()
+
+    def apply(index: Array, carry: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
+        old, pending, log_ratio = carry
+        j = pending.argmax()
+        log_ratio = log_ratio + flip_log_odds(columns, system, old)[j] - old.sign[j] * logit[j]
+        new = flip(columns, system, old, j, bk.normal(bk.fold(noise_key, index)))
+        return new, bk.put(pending, j, 0.0), log_ratio
+
+    drops_first = picked * (2 - tableau.sign)
+    proposal, _, log_ratio = bk.for_loop(picked.sum() * fits, apply, (tableau, drops_first, 0.0))
+    acceptance = fits * xp.exp(xp.minimum(log_ratio, 0.0))
+    accept = bk.uniform(test_key) < acceptance
+    tableau = bk.select(accept, proposal, tableau)
+    now = flips.rates(columns, system, tableau, mobile)
+
+    count = chain.iteration + 1.0
+    adapted = Scaling(
+        chain.scaling.pip + (now.pip - chain.scaling.pip) / (count + 1),
+        logit_scale + count**-_DECAY * (acceptance - _ACCEPTANCE),
+    )
+    usable = chain.warming_up & xp.isfinite(now.pip.sum() + acceptance)
+    swept = flips.Sweep(tableau, now.pip, picked.sum() * accept, now.full)
+    return swept, bk.select(usable, adapted, chain.scaling)

@@ -1,0 +1,115 @@
+"""The columns of X that a sweep works on, and their priors."""
+
+from typing import NamedTuple
+
+from wtgs._backend import Array
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
+
+# Up to this many entries, a float64 copy of all the columns is cheaper than reading X in place.
+_COPY_LIMIT = 1 << 19
+
+
+class Block(NamedTuple):
+    """The columns that may flip until the next refresh."""
+
+    ids: Array
+    """In increasing order; every included column is among them."""
+    log_boost: Array
+    """What being chosen adds to each one's prior log odds."""
+
+
+def gather(target: Target, ids: Array) -> Array:
+    """The columns with these ids, as the rows of a float64 matrix."""
+    xp, data = target.bk.xp, target.data
+    index = xp.minimum(xp.maximum(ids - 1, 0), target.config.num_covariates - 1)
+    values = target.bk.take(data.covariates, index).astype(xp.float64)
+    values *= (index == ids - 1)[..., None]
+    values += data.priors[ids, SHIFT][..., None]
+    return values
+
+
+class Columns:
+    """A block's columns, copied out of X."""
+
+    def __init__(self, target: Target, block: Block) -> None:
+        self.target, self.ids = target, block.ids
+        priors = target.data.priors[block.ids].astype(target.bk.xp.float64)
+        self.prior_logit = priors[:, LOGIT] + block.log_boost
+        self.prior_mean, self.prior_precision = priors[:, MEAN], priors[:, PRECISION]
+        self._load()
+
+    def _load(self) -> None:
+        self._values = gather(self.target, self.ids)
+
+    def at(self, positions: Array) -> Array:
+        return self._values[positions]
+
+    def project(self, vector: Array) -> Array:
+        """Each column's inner product with a vector over the rows."""
+        return self._values @ vector
+
+    def squares(self, weights: Array) -> Array:
+        """Each column's weighted sum of squares."""
+        return self.target.bk.xp.einsum("bn,bn->b", self._values * weights, self._values)
+
+    def combine(self, positions: Array, coefficients: Array) -> Array:
+        """The linear predictor, without its offset, of these columns and coefficients."""
+        xp = self.target.bk.xp
+        dense = self.target.bk.scatter(xp.zeros(len(self.ids)), positions, coefficients)
+        return dense @ self._values
+
+    def positions(self, point: Point) -> Array:
+        """Where the point's members lie in the block."""
+        xp = self.target.bk.xp
+        found = (self.ids < point.members[:, None]).sum(axis=1)
+        return xp.where(point.members == self.target.config.padding, len(self.ids) - 1, found)
+
+    def log_prior(self, positions: Array, coefficients: Array) -> Array:
+        """The slab's log density of included coefficients, up to a constant."""
+        deviation = coefficients - self.prior_mean[positions]
+        return -0.5 * (self.prior_precision[positions] * deviation) @ deviation
+
+
+class FetchedColumns(Columns):
+    """A block's columns, fetched from X only if a step turns out to need them."""
+
+    def _load(self) -> None:
+        pass
+
+    def at(self, positions: Array) -> Array:
+        return gather(self.target, self.ids[positions])
+
+    def project(self, vector: Array) -> Array:
+        return gather(self.target, self.ids) @ vector
+
+
+class AllColumns(FetchedColumns):
+    """Every column, read from X in place."""
+
+    def _load(self) -> None:
+        self._shift = self.target.data.priors[:, SHIFT].astype(self.target.bk.xp.float64)
+
+    def project(self, vector: Array) -> Array:
+        return self._pass(vector, 1) + self._shift * vector.sum()
+
+    def squares(self, weights: Array) -> Array:
+        cross = 2 * self._pass(weights, 1) + self._shift * weights.sum()
+        return self._pass(weights, 2) + self._shift * cross
+
+    def combine(self, positions: Array, coefficients: Array) -> Array:
+        return coefficients @ self.at(positions)
+
+    def positions(self, point: Point) -> Array:
+        return point.members
+
+    def _pass(self, vector: Array, power: int) -> Array:
+        bk = self.target.bk
+        products = bk.project(self.target.data.covariates, vector, power)
+        return bk.xp.concatenate([bk.xp.zeros(1), products, bk.xp.zeros(1)])
+
+
+def columns_of(target: Target, block: Block, single_flip: bool = False) -> Columns:
+    size = target.config.width * len(target.data.response.y)
+    if target.config.block_size is None and (single_flip or size > _COPY_LIMIT):
+        return AllColumns(target, block)
+    return (FetchedColumns if single_flip else Columns)(target, block)

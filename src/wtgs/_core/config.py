@@ -1,0 +1,50 @@
+"""Everything about a run that fixes the shape of its program."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Method = Literal["wtgs", "tgs", "wgs", "asi"]
+
+
+@dataclass(frozen=True)
+class Config:
+    method: Method
+    weighted: bool
+    surrogate: bool
+    metropolis: bool
+    published: bool
+    """Start as Algorithm 1 does, from the empty model."""
+    epsilon: float
+    xi: float | None
+    refresh_share: float
+    nu_step: float
+
+    likelihood: str
+    num_covariates: int
+    has_intercept: bool
+    infers_dispersion: bool
+    infers_inclusion: bool
+    logit_link: bool
+
+    num_slots: int
+    """Room for included columns, the intercept among them."""
+    block_size: int | None
+    """Columns that a sweep can flip, with the intercept and the padding; None for all."""
+    rounds: int
+    """Refreshes in a draw of the default mode."""
+    flips_per_sweep: float
+    """What the length of a sweep is tuned to give."""
+    num_batches: int
+    """Batches of accumulated PIPs; zero unless the run is compact."""
+
+    @property
+    def padding(self) -> int:
+        return self.num_covariates + 1
+
+    @property
+    def width(self) -> int:
+        return self.num_covariates + 2 if self.block_size is None else self.block_size
+
+    @property
+    def num_anchors(self) -> int:
+        return 3 * self.width // 8

@@ -1,0 +1,55 @@
+"""Updates of the dispersion and the inclusion probability, with omega integrated out."""
+
+from wtgs._backend import Array, Key
+from wtgs._core import slice as slicing
+from wtgs._core.columns import Columns
+from wtgs._core.target import LOGIT, Point, Target
+
+# One bracket in ten is this wide, in log nu: enough to cross the plateau of Poisson-like data.
+_WIDE_BRACKET = 12.0
+
+
+def update_dispersion(
+    columns: Columns, key: Key, point: Point, linear: Array, width: Array
+) -> tuple[Point, Array]:
+    """Slice-sample the log dispersion. Returns the new point and its linear predictor.
+
+    Where the predictor is a logit, the intercept moves against log nu, so that the means stay.
+    """
+    target = columns.target
+    bk, config = target.bk, target.config
+    compensated = config.logit_link and config.has_intercept
+    positions = columns.positions(point) if compensated else None
+
+    def moved(change: Array) -> tuple[Point, Array]:
+        new = point._replace(log_dispersion=point.log_dispersion + change)
+        if not compensated:
+            return new, linear
+        coefficients = point.coefficients - change * (point.members == 0)
+        return new._replace(coefficients=coefficients), linear - change
+
+    def log_density(change: Array) -> Array:
+        new, new_linear = moved(change)
+        t = new.log_dispersion
+        likelihood = target.likelihood(t)
+        total = likelihood.log_density(new_linear + target.offset(t)) + likelihood.log_normaliser()
+        if compensated:
+            total += columns.log_prior(positions, new.coefficients)
+        return total + target.log_dispersion_prior(t)
+
+    wide_key, slice_key = bk.split(key, 2)
+    width = bk.select(bk.uniform(wide_key) < 0.1, _WIDE_BRACKET, width)
+    return moved(slicing.step(bk, slice_key, log_density, width))
+
+
+def update_inclusion(target: Target, key: Key, point: Point) -> Point:
+    """Draw the shared inclusion probability from its Beta conditional."""
+    bk, xp = target.bk, target.bk.xp
+    a, b, governed = (target.data.inclusion_prior[i] for i in range(3))
+    size = xp.isfinite(target.data.priors[point.members, LOGIT]).sum()
+    concentration = xp.stack([a + size, b + governed - size])
+    gamma_key, boost_key = bk.split(key, 2)
+    # In logs, by way of Gamma(c + 1): a draw at a tiny concentration underflows.
+    logs = xp.log(bk.gamma(gamma_key, concentration + 1, 1)[0])
+    logs = logs - bk.exponential(boost_key, (2,)) / concentration
+    return point._replace(inclusion_logit=logs[0] - logs[1])

@@ -1,0 +1,140 @@
+"""Likelihoods: a log density of the linear predictor, and Gaussian stand-ins for it.
+
+The `predictor` here includes the offset. For the negative binomial it is the log mean.
+"""
+
+from typing import NamedTuple
+
+from wtgs._backend import Array, Backend, Key
+from wtgs._core import polya_gamma
+
+
+class Response(NamedTuple):
+    """The rows' data. A masked row has zero `y`, `total_count` and `observed`."""
+
+    y: Array
+    total_count: Array
+    observed: Array
+    offset: Array
+    log_dispersion: Array
+    groups: Array
+    """(3, G): each distinct pair of y and log_dispersion, and how many rows share it."""
+
+
+class Quadratic(NamedTuple):
+    """The log likelihood ``sum(kappa * predictor - omega * predictor**2 / 2)``."""
+
+    omega: Array
+    kappa: Array
+
+    def log_density(self, predictor: Array) -> Array:
+        return predictor @ (self.kappa - 0.5 * self.omega * predictor)
+
+
+class Likelihood:
+    """A likelihood at one value of the scalar log dispersion `t`."""
+
+    largest_log_dispersion = 100.0
+
+    def __init__(self, bk: Backend, response: Response, t: Array) -> None:
+        self.bk, self.response, self.t = bk, response, t
+
+    def log_density(self, predictor: Array) -> Array:
+        """Up to terms free of the predictor."""
+        raise NotImplementedError
+
+    def log_normaliser(self) -> Array:
+        """The terms that `log_density` leaves out and that depend on `t`."""
+        return 0.0
+
+    def augment(self, key: Key, predictor: Array) -> Quadratic:
+        """Draw weights, given which the likelihood is exactly this quadratic."""
+        raise NotImplementedError
+
+    def expand(self, predictor: Array) -> Quadratic:
+        """The second-order Taylor expansion at `predictor`."""
+        raise NotImplementedError
+
+
+class Normal(Likelihood):
+    def log_density(self, predictor: Array) -> Array:
+        residual = self.response.y - predictor
+        return -0.5 * (self._precision() * residual) @ residual
+
+    def log_normaliser(self) -> Array:
+        return -self.t * self.response.groups[2].sum()
+
+    def augment(self, key: Key, predictor: Array) -> Quadratic:
+        return self.expand(predictor)
+
+    def expand(self, predictor: Array) -> Quadratic:
+        precision = self._precision()
+        return Quadratic(precision, precision * self.response.y)
+
+    def _precision(self) -> Array:
+        return self.response.observed * self.bk.xp.exp(-2 * (self.response.log_dispersion + self.t))
+
+
+class Binomial(Likelihood):
+    """Rows of the form ``exp(y * psi) / (1 + exp(psi))**shape``, with psi = predictor - shift."""
+
+    unit_shape = False
+
+    def shape_and_shift(self) -> tuple[Array, Array]:
+        return self.response.total_count, 0.0
+
+    def log_density(self, predictor: Array) -> Array:
+        xp = self.bk.xp
+        shape, shift = self.shape_and_shift()
+        psi = predictor - shift
+        softplus = xp.maximum(psi, 0.0) + self.bk.log1p(xp.exp(-xp.abs(psi)))
+        return (self.response.y * psi - shape * softplus).sum()
+
+    def augment(self, key: Key, predictor: Array) -> Quadratic:
+        shape, shift = self.shape_and_shift()
+        return self.given(polya_gamma.draw(self.bk, key, shape, predictor - shift, self.unit_shape))
+
+    def given(self, omega: Array) -> Quadratic:
+        """The quadratic that these Pólya-Gamma weights define."""
+        shape, shift = self.shape_and_shift()
+        return Quadratic(omega, self.response.y - 0.5 * shape + omega * shift)
+
+    def expand(self, predictor: Array) -> Quadratic:
+        xp = self.bk.xp
+        shape, shift = self.shape_and_shift()
+        psi = predictor - shift
+        decay = xp.exp(-xp.abs(psi))
+        mean = shape * xp.where(psi > 0, 1.0, decay) / (1 + decay)
+        curvature = shape * decay / (1 + decay) ** 2
+        return Quadratic(curvature, self.response.y - mean + curvature * predictor)
+
+
+class Bernoulli(Binomial):
+    unit_shape = True
+
+
+class NegativeBinomial(Binomial):
+    # At nu = 1e12 this is the Poisson likelihood; beyond, omega's noise drowns in round-off.
+    largest_log_dispersion = 28.0
+
+    def shape_and_shift(self) -> tuple[Array, Array]:
+        response = self.response
+        log_nu = response.log_dispersion + self.t
+        return response.y + response.observed * self.bk.xp.exp(log_nu), log_nu
+
+    def log_normaliser(self) -> Array:
+        bk, xp = self.bk, self.bk.xp
+        y, log_nu = self.response.groups[0], self.response.groups[1] + self.t
+        nu = xp.exp(log_nu)
+        direct = bk.gammaln(y + nu) - bk.gammaln(nu)
+        # Stirling's series, which does not cancel when nu is huge.
+        series = (y + nu - 0.5) * xp.log1p(y / nu) + y * (log_nu - 1 - 1 / (12 * nu * (y + nu)))
+        return self.response.groups[2] @ xp.where(nu > 1e3, series, direct)
+
+
+BY_NAME: dict[str, type[Likelihood]] = {
+    "bernoulli": Bernoulli,
+    "binomial": Binomial,
+    "negative_binomial": NegativeBinomial,
+    "normal": Normal,
+}

@@ -1,0 +1,112 @@
+"""What a chain carries from one draw to the next, and what a draw reports."""
+
+from typing import NamedTuple
+
+from wtgs._backend import Array
+from wtgs._core.blocks import Plan
+from wtgs._core.columns import Block
+from wtgs._core.likelihoods import Quadratic
+from wtgs._core.tableau import System, Tableau
+from wtgs._core.target import Point
+
+
+class Tuning(NamedTuple):
+    """Adapted in warm-up, and fixed after it."""
+
+    surrogate: Quadratic
+    refreshes: Array = 0
+    duration: Array = 2.0
+    surrogate_duration: Array = 1.0
+    dispersion_width: Array = 2.0
+    stall_ratio: Array = 4.0
+    xi: Array = 5.0
+
+
+class Scouting(NamedTuple):
+    """Warm-up's evidence for the next plan. Arrays are float32, by id."""
+
+    interest: Array
+    visits: Array
+    """Sums of conditional inclusion probabilities since the last scan, over `num_visits`."""
+    num_visits: Array = 0.0
+    next_scan: Array = 0
+
+
+class Tally(NamedTuple):
+    """Counts since the end of warm-up."""
+
+    steps: Array = 0
+    refreshes: Array = 0
+    surrogate_proposals: Array = 0
+    surrogate_acceptance: Array = 0.0
+    omega_acceptance: Array = 0.0
+    full: Array = 0
+    overflows: Array = 0
+    failures: Array = 0
+    imprecise: Array = 0
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(*[a + b for a, b in zip(self, other, strict=True)])
+
+
+class Walk(NamedTuple):
+    """Weighted mode's state between refreshes."""
+
+    block: Block
+    system: System
+    tableau: Tableau
+    next_column: Array
+    """The position chosen for the next iteration, or -1 for a refresh."""
+    next_odds: Array
+
+
+class Scaling(NamedTuple):
+    """ASI's proposal."""
+
+    pip: Array
+    logit_scale: Array
+
+
+class Batches(NamedTuple):
+    """A compact run's PIPs, summed over consecutive batches that double in length as needed."""
+
+    weighted_sum: Array
+    """(batches * (P + 2),) float32."""
+    weight: Array
+    length: Array = 1
+    count: Array = 0
+    run: Array = -1
+
+
+class Chain(NamedTuple):
+    point: Point
+    tuning: Tuning
+    iteration: Array
+    num_warmup: Array
+    tally: Tally
+    plan: Plan | None
+    scouting: Scouting | None
+    omega: Array | None
+    """Kept only for the Metropolis move."""
+    walk: Walk | None
+    scaling: Scaling | None
+    batches: Batches | None
+
+    @property
+    def warming_up(self) -> Array:
+        return self.iteration < self.num_warmup
+
+
+class Info(NamedTuple):
+    """A draw's extras. The PIPs are sparse: those with the same id add up."""
+
+    ids: Array
+    pip: Array
+    weight: Array
+    num_flips: Array
+
+    @staticmethod
+    def at_rest(chain: Chain) -> "Info":
+        """For a chain that has not moved yet."""
+        members = chain.point.members
+        return Info(members, 0.0 * members + 1, 1.0, 0)

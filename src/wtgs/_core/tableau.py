@@ -1,0 +1,132 @@
+"""A linear-Gaussian model's conditional odds for every column, kept current by rank-one updates.
+
+With H = XᵀΩX + diag(τ) and A the included columns, this is Goodnight's sweep operator on H,
+keeping only the diagonal and the rows of A. Adding a column costs one pass over the block, and
+dropping one costs none.
+"""
+
+from typing import NamedTuple
+
+from wtgs._backend import Array, Key
+from wtgs._core.columns import Columns
+from wtgs._core.likelihoods import Quadratic
+from wtgs._core.target import Point
+
+# A prior precision is raised to this share of H's diagonal, so that round-off cannot turn a pivot
+# negative. That matters only for collinear columns on an enormous scale: see `lost_precision`.
+_RIDGE = 1e-13
+
+
+class Tableau(NamedTuple):
+    members: Array
+    """(K,) position of the column in each slot; an empty slot holds the padding's."""
+    rows: Array
+    """(K, B) each slot's row of the swept matrix: (H_AA)⁻¹ H_Aj, and -(H_AA)⁻¹ on A itself."""
+    pivot: Array
+    """(B,) if excluded, the precision a coefficient would have; if included, minus its variance."""
+    score: Array
+    """(B,) if excluded, the pivot times the mean it would have; if included, its mean."""
+    sign: Array
+    """(B,) 1 if excluded, -1 if included."""
+    draw: Array
+    """(B,) on the included columns, a draw of the coefficients given the model."""
+
+
+class System(NamedTuple):
+    """What stays fixed while a tableau flips."""
+
+    omega: Array
+    ridge: Array
+    """(B,) the prior precision in use."""
+    base: Array
+    """(B,) the part of the log odds that comes from the prior; infinite if a column is frozen."""
+
+
+def flip(columns: Columns, system: System, tableau: Tableau, j: Array, noise: Array) -> Tableau:
+    """Add or drop the column at position j, given a standard normal `noise`.
+
+    The draw is sheared along with the model: an added coefficient comes from its marginal and the
+    others move to suit it, and a drop undoes exactly that. An exact draw stays exact.
+    """
+    bk = columns.target.bk
+    members, rows, pivots, scores, signs, draw = tableau
+    pivot, score, adding = pivots[j], scores[j], signs[j] > 0
+    padding = len(signs) - 1
+    slot = (members == bk.select(adding, padding, j)).argmax()
+    coupling = rows[:, j]
+
+    def new_row() -> Array:
+        products = columns.project(system.omega * columns.at(j))
+        return bk.scatter(products - products[members] @ rows, members, coupling)
+
+    row = bk.cond(adding, new_row, lambda: rows[slot])
+    ratio = row / pivot
+    size = abs(pivot)
+    added = score / size + noise * size**-0.5
+    rows = bk.put(rows - coupling[:, None] * ratio, j, coupling / size, axis=1)
+    shear = bk.select(adding, added * pivot, draw[j])
+    return Tableau(
+        members=bk.put(members.copy(), slot, bk.select(adding, j, padding)),
+        rows=bk.put(rows, slot, bk.select(adding, ratio, 0.0)),
+        pivot=bk.put(pivots - row * ratio, j, -1 / pivot),
+        score=bk.put(scores - score * ratio, j, score / size),
+        sign=bk.put(signs.copy(), j, -signs[j]),
+        draw=bk.put(draw - shear * ratio, j, bk.select(adding, added, 0.0)),
+    )
+
+
+def build(
+    columns: Columns, key: Key, quadratic: Quadratic, point: Point
+) -> tuple[System, Tableau, Array]:
+    """The tableau of a point's model with a fresh draw, and the model's log evidence.
+
+    The evidence leaves out the prior's constants and the quadratic's value at the offset.
+    """
+    target = columns.target
+    bk, xp = target.bk, target.bk.xp
+    omega, precision, mean = quadratic.omega, columns.prior_precision, columns.prior_mean
+    squares = columns.squares(omega)
+    ridge = xp.maximum(precision, _RIDGE * squares)
+    base = columns.prior_logit + point.inclusion_logit
+    system = System(omega, ridge, base + 0.5 * (bk.log(precision) - precision * mean * mean))
+
+    width, num_slots = len(base), len(point.members)
+    residual = quadratic.kappa - omega * target.offset(point.log_dispersion)
+    empty = Tableau(
+        members=xp.full(num_slots, width - 1),
+        rows=xp.zeros((num_slots, width)),
+        pivot=squares + ridge,
+        score=columns.project(residual) + precision * mean,
+        sign=xp.ones(width),
+        draw=xp.zeros(width),
+    )
+    order = xp.sort(columns.positions(point))
+    noise = bk.normal(key, (num_slots,))
+
+    def add(index: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        tableau, log_evidence = carry
+        j = order[index]
+        gain = 0.5 * (tableau.score[j] ** 2 / tableau.pivot[j] - xp.log(tableau.pivot[j]))
+        return flip(columns, system, tableau, j, noise[index]), log_evidence + gain
+
+    tableau, log_evidence = bk.for_loop((order < width - 1).sum(), add, (empty, 0.0))
+    return system, tableau, log_evidence
+
+
+def flip_log_odds(columns: Columns, system: System, tableau: Tableau) -> Array:
+    """For each column, the log posterior of the model with it flipped, less this model's."""
+    pivot, sign = tableau.pivot, tableau.sign
+    log_size = columns.target.bk.log(sign * pivot)
+    return 0.5 * (tableau.score * tableau.score / pivot - log_size) + sign * system.base
+
+
+def settle(columns: Columns, tableau: Tableau, point: Point) -> Point:
+    """The point with the tableau's model and draw."""
+    members = tableau.members
+    return point._replace(members=columns.ids[members], coefficients=tableau.draw[members])
+
+
+def lost_precision(columns: Columns, system: System, tableau: Tableau) -> Array:
+    """Whether the ridge, rather than the data or the prior, decides some column's odds."""
+    precision = columns.target.bk.xp.where(tableau.sign > 0, tableau.pivot, -1 / tableau.pivot)
+    return ((system.ridge > columns.prior_precision) & (precision < 30 * system.ridge)).any()

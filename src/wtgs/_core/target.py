@@ -1,0 +1,91 @@
+"""The posterior being sampled: its data as the core holds them, and its parts."""
+
+from typing import NamedTuple
+
+from wtgs._backend import Array, Backend
+from wtgs._core import likelihoods
+from wtgs._core.config import Config
+from wtgs._core.likelihoods import Likelihood, Response
+from wtgs._problem import Conditions
+from wtgs._scale_prior import ScalePrior
+
+LOGIT, MEAN, PRECISION, SHIFT = range(4)
+
+
+class Data(NamedTuple):
+    covariates: Array
+    """(P, N): X with a covariate to a row, in its own dtype."""
+    priors: Array
+    """(P + 2, 4) float32, by id: prior log odds, slab mean and precision, and a constant that is
+    added to the column (one for the intercept, minus the centre for a covariate)."""
+    response: Response
+    dispersion_prior: ScalePrior
+    inclusion_prior: Array
+    """The Beta prior's a and b, and the number of covariates that it governs."""
+    num_includable: Array
+    run: Array
+    """Tells one run of a runner from the next, when a chain is resumed."""
+
+
+class Point(NamedTuple):
+    """Where a chain is, with omega integrated out."""
+
+    members: Array
+    """(K,) ids of the included columns, padded."""
+    coefficients: Array
+    """(K,); zero for padding."""
+    log_dispersion: Array
+    inclusion_logit: Array
+    """Added to every column's prior log odds; zero unless it has a Beta prior."""
+
+
+class Target(NamedTuple):
+    bk: Backend
+    config: Config
+    data: Data
+
+    def likelihood(self, log_dispersion: Array) -> Likelihood:
+        family = likelihoods.BY_NAME[self.config.likelihood]
+        return family(self.bk, self.data.response, log_dispersion)
+
+    def offset(self, log_dispersion: Array) -> Array:
+        response = self.data.response
+        if self.config.logit_link:
+            return response.offset + response.log_dispersion + log_dispersion
+        return response.offset
+
+    def log_dispersion_prior(self, log_dispersion: Array) -> Array:
+        xp = self.bk.xp
+        limit = likelihoods.BY_NAME[self.config.likelihood].largest_log_dispersion
+        log_density = self.data.dispersion_prior.log_density(xp, log_dispersion)
+        return self.bk.select(abs(log_dispersion) <= limit, log_density, -xp.inf)
+
+    def under(self, conditions: Conditions) -> "Target":
+        """The posterior given the current values of a model's other latent sites."""
+        xp, data = self.bk.xp, self.data
+        response, priors = data.response, data.priors
+        if conditions.offset is not None:
+            offset = xp.where(response.observed > 0, conditions.offset, 0.0)
+            response = response._replace(offset=offset.astype(xp.float64))
+        if conditions.log_dispersion is not None:
+            base = xp.where(response.observed > 0, conditions.log_dispersion, 0.0)
+            groups = xp.stack([response.y, base, response.observed])
+            response = response._replace(log_dispersion=groups[1], groups=groups)
+        logit = conditions.inclusion_logit
+        if logit is not None:  # a probability that has rounded to 0 or 1 must not freeze a column
+            fixed = priors[1:-1, LOGIT]
+            logit = xp.where(xp.isfinite(fixed), xp.clip(logit, -100.0, 100.0), fixed)
+        changes = (
+            (LOGIT, None, logit),
+            (MEAN, conditions.intercept_mean, conditions.prior_mean),
+            (PRECISION, conditions.intercept_precision, conditions.prior_precision),
+        )
+        for field, intercept, covariates in changes:
+            if intercept is None and covariates is None:
+                continue
+            old = priors[:, field]
+            head = old[:1] if intercept is None else xp.reshape(intercept, (1,))
+            body = old[1:-1] if covariates is None else covariates
+            new = xp.concatenate([head, body, old[-1:]])
+            priors = self.bk.put(xp.array(priors), field, new, axis=1)
+        return self._replace(data=data._replace(response=response, priors=priors))

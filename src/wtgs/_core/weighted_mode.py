@@ -1,0 +1,60 @@
+"""The paper's Algorithm 1: a draw is one flip or one refresh, and has an importance weight."""
+
+from wtgs._backend import Array, Key
+from wtgs._core import flips, tuning
+from wtgs._core.columns import columns_of
+from wtgs._core.refresh import refresh
+from wtgs._core.state import Chain, Info, Tally, Walk
+from wtgs._core.tableau import lost_precision, settle
+from wtgs._core.target import Target
+
+
+def step(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain, Info]:
+    """Make the move that the last iteration chose, weigh the new state, and choose the next."""
+    bk, xp, config = target.bk, target.bk.xp, target.config
+    move_key, race_key, choice_key = bk.split(key, 3)
+    walk = old.walk
+    assert walk is not None
+    light = old._replace(plan=None, scouting=None, batches=None, walk=None)
+
+    def renew() -> tuple[Chain, Walk, Array, Tally]:
+        new = refresh(target, move_key, old, conditioned)
+        chain = light._replace(
+            point=new.chain.point, tuning=new.chain.tuning, omega=new.chain.omega
+        )
+        imprecise = 1 * lost_precision(new.columns, new.system, new.tableau)
+        renewed = walk._replace(block=new.block, system=new.system, tableau=new.tableau)
+        return chain, renewed, new.num_flips, new.tally._replace(imprecise=imprecise)
+
+    def flip() -> tuple[Chain, Walk, Array, Tally]:
+        columns = columns_of(target, walk.block, single_flip=True)
+        tableau, accepted = flips.attempt(
+            columns, move_key, walk.system, walk.tableau, walk.next_column, walk.next_odds
+        )
+        return light, walk._replace(tableau=tableau), 1 * accepted, Tally()
+
+    chain, moved, num_flips, tally = bk.cond(walk.next_column < 0, renew, flip)
+    columns = columns_of(target, moved.block, single_flip=True)
+    now = flips.rates(columns, moved.system, moved.tableau, flips.mobility(columns, moved.system))
+    weight = 1 / (chain.tuning.xi + now.scaled @ xp.exp(xp.minimum(now.excess, 500.0)))
+    point = settle(columns, moved.tableau, chain.point)
+    sound = xp.isfinite(weight + point.coefficients.sum())
+    weight = bk.select(sound, weight, 0.0)
+
+    j, _ = flips.race(columns, race_key, now)
+    flip_next = sound & (bk.uniform(choice_key) >= chain.tuning.xi * weight)
+    tally = tally.plus(Tally(steps=1, full=1 * now.full, failures=1 - sound))
+    tuned = chain.tuning
+    if config.xi is None:
+        adapted = tuning.next_xi(target, chain, weight)
+        tuned = tuned._replace(xi=bk.select(chain.warming_up, adapted, tuned.xi))
+    chain = old._replace(
+        point=bk.select(sound, point, old.point),
+        tuning=tuned,
+        omega=chain.omega,
+        tally=bk.select(chain.warming_up, old.tally, old.tally.plus(tally)),
+        walk=moved._replace(next_column=bk.select(flip_next, j, -1), next_odds=now.odds[j]),
+    )
+    return chain, Info(
+        moved.block.ids, bk.select(sound, now.pip, 0 * moved.tableau.sign), weight, num_flips
+    )

@@ -1,0 +1,77 @@
+"""What the kernels of both frameworks share: their arguments."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+from wtgs._core.config import Method
+from wtgs._setup.options import Options
+
+
+class KernelBase:
+    """Bayesian variable selection by tempered Gibbs sampling, for the framework's `MCMC` runner.
+
+    Besides the model's own sites, each draw has `weight`, `pip` (Rao-Blackwellised inclusion
+    probabilities) and `num_flips`. ``sum(weight * f) / sum(weight)`` estimates the posterior mean
+    of any site f.
+
+    Args:
+        model: A spike-and-slab regression.
+        weighted: If False, a draw is a sweep of many flips and has weight 1. If True, a draw is
+            one iteration of the paper's Algorithm 1, and must be weighted.
+        compact: Store a draw's included covariates alone, as `active_index` and `active_value`,
+            and accumulate the PIPs as the chain runs.
+        surrogate: Add the moves that keep the chain going where Pólya-Gamma augmentation stalls.
+            On by default, unless omega has the Metropolis update.
+        block_size: How many covariates a sweep looks at, or "all". By default it is chosen from
+            the data. It changes the speed, never the posterior.
+        max_active: Room for included covariates. By default a short pilot run sets it. A chain
+            that runs out of room warns.
+        omega_update: "gibbs" (the default), or "metropolis" for the paper's move.
+        nu_step: The standard deviation of that move's random walk in log nu.
+        xi: Weighted mode's mass of a refresh. By default it adapts in warm-up.
+        refresh_share: The share of iterations that `xi` adapts to spend on refreshes.
+        epsilon: The attention given to covariates whatever their odds: by default 5 in weighted
+            mode, as in the paper, and 1 otherwise.
+        published: Run the algorithm as the paper states it, with none of the added moves:
+            weighted, from the empty model, over all covariates, with the Metropolis update.
+    """
+
+    _method: ClassVar[Method] = "wtgs"
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        weighted: bool = False,
+        compact: bool = False,
+        surrogate: bool | None = None,
+        block_size: int | Literal["all"] | None = None,
+        max_active: int | None = None,
+        omega_update: Literal["gibbs", "metropolis"] | None = None,
+        nu_step: float = 0.03,
+        xi: float | None = None,
+        refresh_share: float = 0.25,
+        epsilon: float | None = None,
+        published: bool = False,
+    ) -> None:
+        if not callable(model):
+            raise ValueError(f"`model` must be a model function, not {type(model).__name__}.")
+        self._model = model
+        self._options = Options(
+            method=self._method,
+            weighted=weighted,
+            compact=compact,
+            surrogate=surrogate,
+            block_size=block_size,
+            max_active=max_active,
+            omega_update=omega_update,
+            nu_step=nu_step,
+            xi=xi,
+            refresh_share=refresh_share,
+            epsilon=epsilon,
+            published=published,
+        )
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        return self._model

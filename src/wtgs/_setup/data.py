@@ -1,0 +1,77 @@
+"""Lays a problem out as the core reads it."""
+
+from typing import Any
+
+import numpy as np
+
+from wtgs._core.likelihoods import Response
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data
+from wtgs._problem import Problem
+from wtgs._scale_prior import ScalePrior
+
+_TILE = 512
+
+
+def by_covariate(X: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """X's transpose in C order, copied in tiles that fit the cache; a view if X is so already."""
+    dtype = np.dtype(X.dtype if dtype is None else dtype)
+    if X.T.flags.c_contiguous and X.dtype == dtype:
+        return X.T
+    # JAX takes a buffer over without a copy if it is aligned to 64 bytes.
+    raw = np.empty(X.size * dtype.itemsize + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    result = raw[skip : skip + X.size * dtype.itemsize].view(dtype).reshape(X.shape[::-1])
+    for j in range(0, X.shape[1], _TILE):
+        for n in range(0, X.shape[0], _TILE):
+            result[j : j + _TILE, n : n + _TILE] = X[n : n + _TILE, j : j + _TILE].T
+    return result
+
+
+def _priors(problem: Problem) -> np.ndarray:
+    table = np.zeros((problem.num_covariates + 2, 4))
+    table[:, LOGIT], table[:, PRECISION] = -np.inf, 1.0
+    logit = problem.inclusion_logit
+    table[1:-1, LOGIT] = (
+        np.where(np.isfinite(logit), 0.0, logit) if problem.inclusion_prior else logit
+    )
+    table[1:-1, MEAN], table[1:-1, PRECISION] = problem.prior_mean, problem.prior_precision
+    if problem.intercept_precision is not None:
+        table[0] = np.inf, problem.intercept_mean, problem.intercept_precision, 1.0
+        table[1:-1, SHIFT] = 0.0 if problem.center is None else -problem.center
+    extreme = np.flatnonzero(np.abs(np.log10(table[:, PRECISION])) > 37)
+    if len(extreme):
+        whose = f"covariate {extreme[0] - 1}" if extreme[0] else "the intercept"
+        raise ValueError(
+            f"The prior precision of {whose} is {table[extreme[0], PRECISION]:g}, outside 1e-37 "
+            "to 1e37. Rescale the column, or choose a less extreme prior."
+        )
+    return table.astype(np.float32)
+
+
+def _response(problem: Problem) -> Response:
+    observed = problem.observed.astype(np.float64)
+    y, log_dispersion = problem.y * observed, problem.log_dispersion * observed
+    groups = np.stack([0 * y, 0 * y, observed]).sum(axis=1, keepdims=True)
+    if problem.family == "negative_binomial" and observed.any():
+        pairs = np.stack([y, log_dispersion])[:, problem.observed]
+        pairs, counts = np.unique(pairs, axis=1, return_counts=True)
+        # Padded to a power of two, so that like data sets share a compiled program.
+        padded = max(64, 1 << (len(counts) - 1).bit_length())
+        groups = np.pad(np.vstack([pairs, counts]), ((0, 0), (0, padded - len(counts))))
+    total_count, offset = problem.total_count * observed, problem.offset * observed
+    return Response(y, total_count, observed, offset, log_dispersion, groups)
+
+
+def lay_out(problem: Problem, covariates: Any) -> Data:
+    """`covariates` is X with a covariate to a row."""
+    priors = _priors(problem)
+    governed = np.isfinite(priors[:, LOGIT]).sum()
+    return Data(
+        covariates=covariates,
+        priors=priors,
+        response=_response(problem),
+        dispersion_prior=problem.dispersion_prior or ScalePrior(),
+        inclusion_prior=np.array([*(problem.inclusion_prior or (1.0, 1.0)), governed], np.float64),
+        num_includable=int((priors[:, LOGIT] > -np.inf).sum()),
+        run=0,
+    )

@@ -1,0 +1,65 @@
+"""Reads a chain's own account of how it went."""
+
+from typing import Any
+
+import numpy as np
+
+from wtgs._core.config import Config
+from wtgs._core.state import Batches, Tally
+from wtgs._draws import Health, PipBatches
+
+_TRUNCATED = (
+    "The model size reached the sampler's capacity of {capacity} covariates, so the posterior is "
+    "cut off there and these draws are wrong. Run again with a larger `max_active`, such as "
+    "{advice} (and a larger `block_size`, if you set one)."
+)
+_UNSOUND = (
+    "The sampler lost steps to overflow or round-off, so these draws may be wrong. The usual "
+    "cause is collinear columns on an enormous scale: rescale X, or use `standardize=True`."
+)
+
+
+def faults(config: Config, tally: Tally, num_includable: Any) -> tuple[Any, Any]:
+    """Whether the model size was cut off, and how many steps were numerically unsound."""
+    cut_off = (tally.full > 0) & (config.num_slots < num_includable)
+    crowded = tally.overflows > 20 + 0.5 * tally.refreshes
+    imprecise = tally.imprecise > 5 + 0.02 * tally.refreshes
+    return cut_off | crowded, tally.failures + imprecise * tally.imprecise
+
+
+def fault_code(config: Config, tally: Tally, num_includable: Any) -> Any:
+    """Zero if all is well."""
+    truncated, unsound = faults(config, tally, num_includable)
+    return 1 * truncated + 2 * (unsound > 0)
+
+
+def fault_messages(config: Config, code: int) -> list[str]:
+    capacity = config.num_slots - config.has_intercept - 1
+    truncated = _TRUNCATED.format(capacity=capacity, advice=2 * capacity + 8)
+    return [text for bit, text in ((1, truncated), (2, _UNSOUND)) if code & bit]
+
+
+def health(config: Config, tally: Tally, stall_ratio: Any, num_includable: int) -> Health:
+    """Of one chain, or of several if the fields are arrays."""
+
+    def mean(total: Any, count: Any, used: bool) -> np.ndarray:
+        return np.where(used & (np.asarray(count) > 0), total / np.maximum(count, 1), np.nan)
+
+    truncated, unsound = faults(config, tally, num_includable)
+    return Health(
+        stall_ratio=np.asarray(stall_ratio),
+        surrogate_acceptance=mean(
+            tally.surrogate_acceptance, tally.surrogate_proposals, config.surrogate
+        ),
+        omega_acceptance=mean(tally.omega_acceptance, tally.refreshes, config.metropolis),
+        truncated=np.asarray(truncated),
+        numerical_failures=np.asarray(unsound),
+    )
+
+
+def pip_batches(batches: Batches) -> PipBatches | None:
+    """From equally long chains, stacked along a first axis. None if no draw was accumulated."""
+    num_chains, num_batches = batches.weight.shape
+    used = -(-int(batches.count[0]) // int(batches.length[0]))
+    sums = np.asarray(batches.weighted_sum).reshape(num_chains, num_batches, -1)
+    return PipBatches(sums[:, :used, 1:-1], batches.weight[:, :used]) if used else None

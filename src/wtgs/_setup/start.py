@@ -1,0 +1,155 @@
+"""A chain's first state: dispersed, so that chains which disagree show it."""
+
+import warnings
+
+import numpy as np
+from scipy.special import expit, logit
+
+from wtgs._core.blocks import Plan
+from wtgs._core.columns import Block, gather
+from wtgs._core.state import Batches, Chain, Scaling, Scouting, Tally, Tuning, Walk
+from wtgs._core.tableau import System, Tableau
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
+from wtgs._problem import Position
+
+
+def _saturated_predictor(target: Target) -> np.ndarray:
+    """A predictor that fits each row by itself."""
+    response, name = target.data.response, target.config.likelihood
+    if name == "normal":
+        return response.y
+    if name == "negative_binomial":
+        return np.log(response.y + 0.5)
+    return logit((response.y + 0.5) / (response.total_count + 1))
+
+
+def _log_dispersion(target: Target, rng: np.random.Generator, given: float | None) -> float:
+    """Near a guess from the response's spread, and within the prior's support."""
+    if not target.config.infers_dispersion:
+        return 0.0
+    response = target.data.response
+    rows = response.observed > 0
+    guess = 0.0
+    if rows.sum() > 1:
+        y = response.y[rows]
+        if target.config.likelihood == "normal":
+            guess = np.log(np.std(y - response.offset[rows]) or 1.0)
+        else:
+            guess = np.log((y.mean() ** 2 + 0.01) / max(y.var() - y.mean(), 0.1 * y.mean(), 0.01))
+        guess -= response.log_dispersion[rows].mean()
+    wanted = guess + (0.0 if target.config.published else rng.normal()) if given is None else given
+    grid = np.append(np.linspace(-100, 100, 4001), wanted)
+    prior = target.data.dispersion_prior
+    ends = np.array([prior.lower, prior.upper])
+    middle = (ends[np.isfinite(ends)].sum() / 2 - prior.shift) / prior.stretch
+    grid = np.append(grid, middle)
+    density = np.array([target.log_dispersion_prior(t) for t in grid[-2:]])
+    if np.isfinite(density[0]) and (given is not None or density[0] > density[1] - 30):
+        return float(wanted)
+    density = np.array([target.log_dispersion_prior(t) for t in grid])
+    plausible = grid[density > density.max() - 30]
+    return float(plausible[np.abs(plausible - wanted).argmin()])
+
+
+def _members(
+    target: Target, rng: np.random.Generator, inclusion_logit: float, given: np.ndarray | None
+) -> np.ndarray:
+    config, prior_logit = target.config, target.data.priors[:, LOGIT]
+    forced, free = np.flatnonzero(prior_logit == np.inf), np.isfinite(prior_logit)
+    room = config.num_slots - len(forced)
+    if given is not None:
+        chosen = np.flatnonzero(np.pad(np.asarray(given) != 0, 1) & free)
+        if len(chosen) > room:
+            warnings.warn(
+                f"The initial model has {len(chosen)} covariates, but the sampler has room for "
+                f"{room}, so it starts from a random subset. Raise `max_active` to keep them all.",
+                stacklevel=2,
+            )
+    elif config.published:
+        chosen = forced[:0]
+    else:
+        chance = np.maximum(expit(prior_logit + inclusion_logit), min(0.5, 3 / max(free.sum(), 1)))
+        chosen = np.flatnonzero(free & (rng.random(len(free)) < chance))
+        room = (room + 1) // 2
+    return np.sort(np.concatenate([forced, rng.permutation(chosen)[:room]]))
+
+
+def _coefficients(
+    target: Target, rng: np.random.Generator, members: np.ndarray, t: float, given: Position
+) -> np.ndarray:
+    """Random effects of ordinary size, around an intercept that fits the mean."""
+    config, response = target.config, target.data.response
+    rows = response.observed > 0
+    priors = target.data.priors[members].astype(np.float64)
+    if not rows.any() or not len(members):
+        return priors[:, MEAN]
+    columns = gather(target, members)[:, rows]
+    level = (_saturated_predictor(target) - target.offset(t))[rows]
+    unit = level.std() if config.likelihood == "normal" else 1.0
+    means = columns.mean(axis=1) * config.has_intercept
+    spread = np.sqrt(len(members)) * np.abs(columns - means[:, None]).max(axis=1) / 3
+    scale = np.minimum(unit / np.maximum(spread, 1e-100), priors[:, PRECISION] ** -0.5)
+    coefficients = scale * rng.normal(size=len(members))
+    if given.beta is not None:
+        coefficients = np.pad(np.asarray(given.beta, np.float64), 1)[members]
+    if config.has_intercept and given.intercept is not None:
+        coefficients[0] = given.intercept - priors[1:, SHIFT] @ coefficients[1:]
+    elif config.has_intercept:
+        coefficients[0] = level.mean() - means[1:] @ coefficients[1:] + 0.5 * unit * rng.normal()
+    return coefficients
+
+
+def _point(target: Target, rng: np.random.Generator, given: Position) -> Point:
+    config = target.config
+    inclusion_logit = 0.0
+    if config.infers_inclusion:
+        a, b, _ = target.data.inclusion_prior
+        probability = rng.beta(a, b) if given.inclusion_prob is None else given.inclusion_prob
+        inclusion_logit = float(np.clip(logit(probability), -30, 30))
+    t = _log_dispersion(target, rng, given.log_dispersion)
+    members = _members(target, rng, inclusion_logit, given.gamma)
+    spare = (0, config.num_slots - len(members))
+    coefficients = np.pad(_coefficients(target, rng, members, t, given), spare)
+    members = np.pad(members, spare, constant_values=config.padding).astype(np.int64)
+    return Point(members, coefficients, t, inclusion_logit)
+
+
+def _check(given: Position, num_covariates: int) -> None:
+    for name, value in given._asdict().items():
+        shape = (num_covariates,) if name in ("gamma", "beta") else ()
+        if value is not None and np.shape(value) != shape:
+            raise ValueError(f"The initial {name} has shape {np.shape(value)}, not {shape}.")
+        if value is not None and not np.isfinite(value).all():
+            raise ValueError(f"The initial {name} is not finite, or lies outside its support.")
+
+
+def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Position) -> Chain:
+    """`target` must have the NumPy back end."""
+    config, response = target.config, target.data.response
+    _check(given, config.num_covariates)
+    point = _point(target, rng, given)
+    likelihood = target.likelihood(point.log_dispersion)
+    tuning = Tuning(likelihood.expand(_saturated_predictor(target)), xi=config.xi or 5.0)
+    chain = Chain(point, tuning, 0, num_warmup, Tally(), None, None, None, None, None, None)
+
+    num_ids, width, slots = config.padding + 1, config.width, config.num_slots
+    if config.block_size is not None:  # the first step fills these in
+        plan = Plan(np.ones(config.num_anchors, np.int64), np.ones(num_ids, np.int32), 1.0)
+        scouting = Scouting(np.zeros(num_ids, np.float32), np.zeros(num_ids, np.float32))
+        chain = chain._replace(plan=plan, scouting=scouting)
+    if config.metropolis:
+        at_zero = np.zeros_like(response.y) + (response.log_dispersion + point.log_dispersion)
+        chain = chain._replace(omega=likelihood.augment(rng, at_zero).omega)
+    if config.weighted:
+        blank = np.zeros(width)
+        block = Block(np.zeros(width, np.int64), blank)
+        system = System(0 * response.y, blank, blank)
+        tableau = Tableau(np.zeros(slots, np.int64), np.zeros((slots, width)), *[blank] * 4)
+        chain = chain._replace(walk=Walk(block, system, tableau, -1, 0.0))
+    if config.method == "asi":
+        prior = expit(target.data.priors[:, LOGIT].astype(np.float64) + point.inclusion_logit)
+        chain = chain._replace(scaling=Scaling(prior, 0.0))
+    if config.num_batches:
+        sums = np.zeros(config.num_batches * num_ids, np.float32)
+        chain = chain._replace(batches=Batches(sums, np.zeros(config.num_batches)))
+    return chain

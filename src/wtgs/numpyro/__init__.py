@@ -1,0 +1,16 @@
+"""Kernels and model helpers for NumPyro."""
+
+try:
+    import numpyro as _numpyro  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"wtgs.numpyro needs {error.name}, which is not installed. Install wtgs with its "
+        '`numpyro` extra, "wtgs[numpyro]": in a clone, `pip install ".[numpyro]"`.',
+        name=error.name,
+    ) from error
+
+from wtgs.numpyro._kernel import WTGS
+from wtgs.numpyro._models import binomial_model, negative_binomial_model, normal_model
+from wtgs.numpyro._variants import ASI, TGS, WGS
+
+__all__ = ["ASI", "TGS", "WGS", "WTGS", "binomial_model", "negative_binomial_model", "normal_model"]

@@ -1,0 +1,139 @@
+"""Runs the core as part of a JAX program."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from wtgs._backend.jax import JaxBackend, ShardedBackend
+from wtgs._core import sampler
+from wtgs._core.config import Config
+from wtgs._core.sampler import Draw
+from wtgs._core.state import Chain, Info
+from wtgs._core.target import Target
+from wtgs._problem import Conditions, Position, Problem
+from wtgs._setup import health, sizing
+from wtgs._setup.data import lay_out
+from wtgs._setup.options import Options
+from wtgs._setup.start import start
+from wtgs.numpyro import _residence
+from wtgs.numpyro._float64 import Packed, pack, unpack, wide
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that a compiled step depends on, besides its arguments' shapes."""
+
+    config: Config
+    dtype: np.dtype
+    sharding: Any
+
+    def __call__(
+        self, seed: Any, chain: Packed, covariates: Any, rest: Packed, conditions: Conditions | None
+    ) -> tuple[Packed, Draw]:
+        bk = JaxBackend() if self.sharding is None else ShardedBackend(self.sharding)
+        target = Target(bk, self.config, unpack(rest, jnp)._replace(covariates=covariates))
+        key = lax.bitcast_convert_type(seed, jnp.uint64)
+        old = unpack(chain, jnp)
+        new, info = sampler.step(target, key, old, conditions)
+
+        known, now = (
+            health.fault_code(self.config, c.tally, target.data.num_includable) for c in (old, new)
+        )
+        # The host is called only on the draw where a fault first shows.
+        alarm = partial(jax.pure_callback, self._warn, jax.ShapeDtypeStruct((), jnp.int32))
+        zero = lax.cond(now & ~known != 0, alarm, jnp.zeros_like, (now & ~known).astype(jnp.int32))
+        new = new._replace(iteration=new.iteration + zero)
+        return pack(new, jnp), sampler.report(target, new, info, self.dtype)
+
+    def _warn(self, code: Any) -> Any:
+        for message in health.fault_messages(self.config, int(code)):
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return np.int32(0)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True)
+class ChainState:
+    """A chain as a runner carries it. A new `program` makes JAX trace the step again."""
+
+    packed: Packed
+    program: Program
+
+    def tree_flatten(self) -> tuple[tuple[Packed], Program]:
+        return (self.packed,), self.program
+
+    @classmethod
+    def tree_unflatten(cls, program: Program, children: tuple[Packed]) -> "ChainState":
+        return cls(children[0], program)
+
+    def on_host(self) -> Chain:
+        """In NumPy, with any leading axis for chains kept."""
+        return unpack(jax.tree.map(np.asarray, self.packed))
+
+
+class Engine:
+    """Holds one problem at a time. A compiled step stays valid for the next of the same shapes."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._residence = _residence.Residence()
+        self._problem: Problem | None = None
+
+    def load(self, problem: Problem, conditioned: bool) -> None:
+        """Call this at the start of every run. It is cheap if `problem` is the same object."""
+        dtype = np.dtype(jnp.result_type(float))
+        if problem is not self._problem or dtype != self.program.dtype:
+            covariates, sharding = _residence.arrange(problem.X, dtype)
+            data = lay_out(problem, covariates)
+            pilot_data = data if sharding is None else None
+            config = sizing.choose(problem, self._options, sizing.TRACED, pilot_data, conditioned)
+            self.program: Program = Program(config, dtype, sharding)
+            self._target = Target(_residence.host_backend(sharding), config, data)
+            self._problem = problem
+        data = self._target.data
+        # Never the same twice, not even after a kernel is pickled and loaded.
+        run = (
+            int(np.random.default_rng().integers(1 << 50))
+            if self.program.sharding is None
+            else data.run + 1
+        )
+        self._target = self._target._replace(data=data._replace(run=run))
+        self._residence.store(data.covariates, pack(data._replace(covariates=None, run=run)))
+
+    @property
+    def num_includable(self) -> int:
+        return int(self._target.data.num_includable)
+
+    def init(self, key: jax.Array, num_warmup: int, given: Position) -> tuple[ChainState, Draw]:
+        """The key and the given values may be tracers."""
+        target, program = self._target, self.program
+
+        def on_host(seed: Any, given: Position) -> tuple[ChainState, Draw]:
+            rng = np.random.default_rng(np.asarray(seed))
+            with np.errstate(all="ignore"):
+                chain = start(target, rng, num_warmup, jax.tree.map(np.asarray, given))
+                draw = sampler.report(target, chain, Info.at_rest(chain), program.dtype)
+            return ChainState(pack(chain), program), draw
+
+        seed = jax.random.bits(key, (2,), jnp.uint32)
+        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((seed, given))):
+            return jax.tree.map(jnp.asarray, on_host(seed, given))
+        stand_in = jax.tree.map(lambda x: np.full(jnp.shape(x), 0.5), given)
+        with warnings.catch_warnings(action="ignore"):
+            example = on_host(np.zeros(2, np.uint32), stand_in)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
+        return jax.pure_callback(on_host, shapes, seed, given, vmap_method="sequential")
+
+    def step(
+        self, key: jax.Array, chain: ChainState, conditions: Conditions | None = None
+    ) -> tuple[ChainState, Draw]:
+        covariates, rest = self._residence.read()
+        seed = jax.random.bits(key, (2,), jnp.uint32)
+        packed, draw = wide(chain.program, seed, chain.packed, covariates, rest, conditions)
+        return ChainState(packed, chain.program), draw

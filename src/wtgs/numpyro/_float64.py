@@ -1,0 +1,128 @@
+"""Runs a function in float64 inside a program of any precision, without touching JAX's settings.
+
+Collinear or raw-scale columns need more digits than float32 has. The function is hidden in a
+primitive and traced only as that is lowered, with 64-bit types switched on for that thread and
+moment. Floats cross the boundary as pairs of 32-bit words, which no transformation rounds.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+_Leaf = tuple[tuple[int, ...], str] | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """A pytree whose 64-bit leaves share one buffer. Narrower arrays stay as they are."""
+
+    words: Any
+    arrays: list[Any]
+    layout: tuple[_Leaf, ...] = field(metadata={"static": True})
+    structure: Any = field(metadata={"static": True})
+
+
+def pack(tree: Any, xp: Any = np) -> Packed:
+    """With `xp` as `jax.numpy`, this must be called inside a `wide` function."""
+    leaves, structure = jax.tree.flatten(tree)
+    layout: list[_Leaf] = []
+    numbers, arrays = [], []
+    for leaf in map(xp.asarray, leaves):
+        if leaf.ndim and leaf.dtype.itemsize < 8:
+            layout.append(None)
+            arrays.append(leaf)
+        else:
+            layout.append((leaf.shape, "float64" if leaf.dtype.kind == "f" else "int64"))
+            numbers.append(leaf.astype(xp.float64).ravel())
+    flat = xp.concatenate(numbers)
+    words = (
+        flat.view(np.uint32).reshape(-1, 2)
+        if xp is np
+        else lax.bitcast_convert_type(flat, "uint32")
+    )
+    return Packed(words, arrays, tuple(layout), structure)
+
+
+def unpack(packed: Packed, xp: Any = np) -> Any:
+    """The inverse of `pack`. Leading axes, such as one for chains, are kept."""
+    if xp is np:
+        flat = np.ascontiguousarray(packed.words).view(np.float64)[..., 0]
+    else:
+        flat = lax.bitcast_convert_type(packed.words, "float64")
+    leaves, arrays, start = [], iter(packed.arrays), 0
+    for entry in packed.layout:
+        if entry is None:
+            leaves.append(next(arrays))
+            continue
+        shape, dtype = entry
+        stop = start + int(np.prod(shape))
+        leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape).astype(dtype))
+        start = stop
+    return jax.tree.unflatten(packed.structure, leaves)
+
+
+@lru_cache(maxsize=32)
+def _trace(fn: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> tuple[Any, Any]:
+    def flat(*leaves: Any) -> Any:
+        return fn(*jax.tree.unflatten(structure, leaves))
+
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        program, result = jax.make_jaxpr(flat, return_shape=True)(*shapes)
+    return program, jax.tree.structure(result)
+
+
+_wide_p = Primitive("wtgs_float64")
+_wide_p.multiple_results = True
+_wide_p.def_abstract_eval(lambda *_, program: program.out_avals)
+_wide_p.def_impl(lambda *args, program: _compiled(program)(*args))
+
+
+@lru_cache(maxsize=32)
+def _compiled(program: Any) -> Callable[..., Any]:
+    return jax.jit(partial(_wide_p.bind, program=program))
+
+
+def _lower(ctx: Any, *args: Any, program: Any) -> Any:
+    run = jax.extend.core.jaxpr_as_fun(program)
+    with jax.enable_x64(True):
+        return mlir.lower_fun(run, multiple_results=True)(ctx, *args)
+
+
+def _batch(args: Any, axes: Any, *, program: Any) -> tuple[Any, Any]:
+    """Chains take turns: in lockstep, each would wait for the slowest and run every branch."""
+    mapped = {i: jnp.moveaxis(args[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+
+    def one(own: dict[int, Any]) -> Any:
+        return _wide_p.bind(*[own.get(i, arg) for i, arg in enumerate(args)], program=program)
+
+    results = lax.map(one, mapped)
+    return results, [0] * len(results)
+
+
+mlir.register_lowering(_wide_p, _lower, cacheable=False)
+batching.primitive_batchers[_wide_p] = _batch
+
+
+def wide(fn: Callable[..., Any], *args: Any) -> Any:
+    """``fn(*args)``, where `fn` is hashable and closes over no arrays, and may use 64-bit types.
+
+    Its arguments and results must have types that the caller's precision allows.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    program, result = _trace(fn, structure, shapes)
+    return jax.tree.unflatten(result, _wide_p.bind(*leaves, program=program))
