@@ -1,5 +1,6 @@
 """Bayesian variable selection as a drop-in MCMC kernel for NumPyro and Pyro."""
 
+from wtgs import plot
 from wtgs._inputs import as_arrays
 from wtgs._results import (
     ConvergenceWarning,
@@ -21,5 +22,6 @@ __all__ = [
     "Selection",
     "Summary",
     "as_arrays",
+    "plot",
     "summarize",
 ]

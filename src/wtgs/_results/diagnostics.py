@@ -158,13 +158,18 @@ def _monitored(
 ) -> dict[str, tuple[float, float]]:
     """ESS and R-hat of what a stalled chain gives away even when its PIPs hold still."""
     found = {name: (marginal.ess, marginal.rhat) for name, marginal in parameters.items()}
+    # A constant model size is no fault, but a continuous parameter that never moves is.
+    stuck = (1.0, 1.0)
+    if "intercept" in found and draws.intercept is not None and np.ptp(draws.intercept) == 0:
+        found["intercept"] = stuck
     if "coefficient" not in draws.missing:
         for j in np.argsort(-inclusion.pip, kind="stable")[:20]:
             here = draws.index == j
             mass = weight * here.any(axis=-1)
             if inclusion.pip[j] > 0.5 and mass.any():
                 value = (draws.value * here).sum(axis=-1)
-                found[f"the coefficient of {names[j]}"] = mixing(value, mass)
+                moves = np.ptp(value[mass > 0]) != 0
+                found[f"the coefficient of {names[j]}"] = mixing(value, mass) if moves else stuck
     if not draws.missing:
         # A few hundred draws show whether the effective size is under MIN_ESS.
         chains, length = weight.shape

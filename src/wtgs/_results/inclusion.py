@@ -50,6 +50,15 @@ def estimate(draws: Draws, weight: np.ndarray) -> Inclusion:
     return Inclusion(pip, mcse, ess, rhat, by_chain, np.ptp(half, axis=0))
 
 
+def running(draws: Draws, weight: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers of draws, and the (chains, steps, columns) estimates from that many."""
+    sums, mass = batches(draws, weight, 500, columns)
+    length, steps = weight.shape[1], mass.shape[1]
+    with np.errstate(invalid="ignore"):
+        estimates = sums.cumsum(axis=1, dtype=float) / mass.cumsum(axis=1)[..., None]
+    return batch_edges(length, steps)[1:], estimates
+
+
 def _clean(pip: np.ndarray) -> np.ndarray:
     """Undo the round-off that leaves a certain inclusion just off one."""
     return np.where(pip > 1 - 1e-12, 1.0, pip)

@@ -1,0 +1,167 @@
+"""Plots of a summary. Each draws on `ax`, or on a new figure, and returns the matplotlib axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from wtgs._results import CredibleSet, Prediction, Summary, inclusion
+from wtgs._results.export import optional
+from wtgs._results.summary import Covariates
+from wtgs._results.table import printable
+from wtgs._results.weights import check_count
+
+__all__ = ["coefficients", "concordance", "pips", "pit", "running_pips"]
+
+_GREY = "0.45"
+_COLORS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")  # C7 is grey
+_MARKERS = "osD^v"
+_MOST_POINTS = 20_000
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def pips(summary: Summary, *, sets: Sequence[CredibleSet] | None = None, ax: Any = None) -> Any:
+    """PIPs along the covariates, with `sets` marked: by default `summary.credible_sets()`."""
+    sets = summary.credible_sets() if sets is None else sets
+    ax = _axes(ax, (8.0, 3.6))
+    size = len(summary.pip)
+    shown = _visible(summary.pip)
+    stems = np.flatnonzero(summary.pip > 0.01)
+    ax.vlines(stems, 0, summary.pip[stems], "0.8", lw=0.8)
+    ax.plot(shown, summary.pip[shown], ".", color=_GREY, ms=5, rasterized=size > 2000)
+    handles = [
+        ax.plot(
+            group.indices,
+            group.pip,
+            _MARKERS[k // len(_COLORS) % len(_MARKERS)],
+            color=_COLORS[k % len(_COLORS)],
+            ms=6,
+        )[0]
+        for k, group in enumerate(sets)
+    ]
+    if sets:
+        labels = [_set_label(group) for group in sets[:10]]
+        title = "Credible sets" + (f" (10 of {len(sets)})" if len(sets) > 10 else "")
+        _legend(ax, handles[:10], labels, title)
+    if size <= 30:
+        names = [printable(name, 20) for name in summary.names]
+        ax.set_xticks(
+            range(size), names, rotation=45, ha="right", rotation_mode="anchor", **_AS_TEXT
+        )
+    else:
+        ax.set_xlabel("Column")
+    ax.set(ylabel="Posterior inclusion probability", ylim=(-0.03, 1.05))
+    return ax
+
+
+def coefficients(
+    summary: Summary, covariates: Covariates | None = None, *, prob: float = 0.95, ax: Any = None
+) -> Any:
+    """Means and credible intervals given inclusion; by default for the ten highest PIPs."""
+    columns = _chosen(summary, covariates, 10)
+    interval = summary.interval(prob)[columns]
+    ax = _axes(ax, (6.5, 1.2 + 0.3 * len(columns)))
+    height = np.arange(len(columns))
+    ax.axvline(0, color="0.8", lw=1)
+    for row, j in enumerate(columns):
+        style = {"color": "C0", "alpha": 0.3 + 0.7 * float(np.nan_to_num(summary.pip[j]))}
+        ax.plot(interval[row], [row, row], lw=2, **style)
+        ax.plot(summary.mean[j], row, "o", **style)
+    labels = [f"{printable(summary.names[j])}  (PIP {summary.pip[j]:.2f})" for j in columns]
+    ax.set_yticks(height, labels, **_AS_TEXT)
+    ax.set_ylim(len(columns) - 0.5, -0.5)
+    ax.set_xlabel(f"Mean and {100 * prob:g}% interval if included", **_AS_TEXT)
+    return ax
+
+
+def concordance(
+    summary: Summary, other: Summary | None = None, *, log: bool = False, ax: Any = None
+) -> Any:
+    """The first chain's PIPs against each other chain's, or one run's against an `other` run's."""
+    if other is not None:
+        if other.names != summary.names:
+            raise ValueError("The two summaries have different covariates. Compare runs on one X.")
+        first, rest, unit = summary.pip, other.pip[None], "run"
+    elif summary.num_chains > 1:
+        first, rest, unit = summary.chain_pip[0], summary.chain_pip[1:], "chain"
+    else:
+        raise ValueError(
+            "concordance compares chains, and this run has one. Run with num_chains=2 or more, "
+            "or pass the summary of a second run as well."
+        )
+    ax = _axes(ax, (5.6 if len(rest) > 1 else 4.4, 4.2))
+    shown = _visible(np.maximum(first, rest.max(axis=0)))
+    floor = 1e-5 if log else 0.0
+    ax.plot([floor, 1], [floor, 1], color="0.8", lw=1)
+    x = np.maximum(first[shown], floor)
+    style = {"ms": 4, "alpha": 0.6, "rasterized": len(shown) > 2000}
+    handles = [ax.plot(x, np.maximum(pip[shown], floor), "o", **style)[0] for pip in rest]
+    if len(rest) > 1:
+        _legend(ax, handles, [f"chain {k + 1}" for k in range(len(rest))], None)
+    scale, limits = ("log", (floor / 1.5, 1.5)) if log else ("linear", (-0.03, 1.03))
+    ax.set(xscale=scale, yscale=scale, xlim=limits, ylim=limits, aspect="equal")
+    ax.set_xlabel(f"PIP in the first {unit}")
+    ax.set_ylabel("PIP in another chain" if len(rest) > 1 else f"PIP in the second {unit}")
+    return ax
+
+
+def running_pips(summary: Summary, covariates: Covariates | None = None, *, ax: Any = None) -> Any:
+    """Each chain's estimates as its draws add up; by default for the five highest PIPs."""
+    columns = _chosen(summary, covariates, 5)
+    position, estimate = inclusion.running(summary._draws, summary._weight, columns)
+    ax = _axes(ax, (7.5, 3.6))
+    handles = [
+        ax.plot(position, estimate[..., k].T, color=f"C{k}", lw=1.2)[0] for k in range(len(columns))
+    ]
+    _legend(ax, handles, [printable(summary.names[j]) for j in columns], None)
+    ax.set(xlabel="Draws", ylabel="Running PIP", xlim=(0, summary.num_draws), ylim=(-0.03, 1.03))
+    return ax
+
+
+def pit(prediction: Prediction, *, bins: int = 10, seed: int | None = 0, ax: Any = None) -> Any:
+    """The histogram of `prediction.pit()`, with a band that holds 95% of bars if the model fits."""
+    from scipy import stats  # slow to import, and needed nowhere else
+
+    check_count("bins", bins)
+    if not isinstance(prediction, Prediction):
+        raise TypeError("pit takes a prediction: wtgs.plot.pit(summary.predict(X, y)).")
+    values = prediction.pit(seed=seed)
+    values = values[~np.isnan(values)]
+    ax = _axes(ax, (5.0, 3.4))
+    ax.hist(values, bins, range=(0, 1), color="C0", edgecolor="white")
+    ax.axhspan(*stats.binom.interval(0.95, len(values), 1 / bins), color="0.5", alpha=0.25, lw=0)
+    ax.axhline(len(values) / bins, color="0.2", lw=1)
+    ax.set(xlabel="Probability integral transform", ylabel="Rows", xlim=(0, 1))
+    return ax
+
+
+def _axes(ax: Any, size: tuple[float, float]) -> Any:
+    if ax is None:
+        _, ax = optional("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend(ax: Any, handles: list[Any], labels: list[str], title: str | None) -> None:
+    # Labels go in afterwards, as some releases drop those that start with an underscore.
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
+    legend = ax.legend(handles, ["."] * len(labels), title=title, alignment="left", **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **_AS_TEXT)
+
+
+def _set_label(group: CredibleSet) -> str:
+    more = f" and {len(group) - 1} more" if len(group) > 1 else ""
+    return printable(group.names[0], 24) + more
+
+
+def _chosen(summary: Summary, covariates: Covariates | None, count: int) -> np.ndarray:
+    if covariates is None:
+        return np.argsort(-summary.pip, kind="stable")[:count]
+    return summary._columns(covariates)
+
+
+def _visible(height: np.ndarray) -> np.ndarray:
+    """The highest points and an even share of the rest, which lie on top of each other."""
+    step = -(-len(height) // _MOST_POINTS)
+    return np.union1d(np.argsort(-height)[:_MOST_POINTS], np.arange(0, len(height), step))

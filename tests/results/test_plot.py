@@ -1,0 +1,72 @@
+"""The plots show the summary's numbers, and its names as text."""
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+from tests.results import synthetic
+from wtgs import Summary, plot
+
+matplotlib.use("Agg")
+NAMES = (r"$\nonsense^$", "_hidden", "$_$", "d", "e", "f")
+
+
+@pytest.fixture(autouse=True)
+def render():
+    """Drawing fails on any name that is read as mathematics."""
+    yield
+    try:
+        for number in pyplot.get_fignums():
+            pyplot.figure(number).canvas.draw()
+    finally:
+        pyplot.close("all")
+
+
+@pytest.fixture(scope="module", params=["dense", "compact"])
+def summary(request):
+    draws = synthetic.example(names=NAMES).draws(np.random.default_rng(0), power=0.5)
+    return Summary(draws if request.param == "dense" else synthetic.compacted(draws))
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_pips(summary):
+    ax = plot.pips(summary)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), summary.pip)
+    assert [line.get_xdata().tolist() for line in ax.lines[1:]] == [[0], [2, 1]]
+    assert legend(ax) == [NAMES[0], "$_$ and 1 more"]
+    assert plot.pips(summary, sets=[]).get_legend() is None
+
+
+def test_coefficients(summary):
+    _, given = pyplot.subplots()
+    ax = plot.coefficients(summary, ["$_$", 0], prob=0.5, ax=given)
+    assert ax is given
+    np.testing.assert_array_equal(ax.lines[1].get_xdata(), summary.interval(0.5)[2])
+    assert ax.get_yticklabels()[0].get_text().startswith("$_$")
+
+
+def test_concordance(summary):
+    np.testing.assert_array_equal(plot.concordance(summary).lines[1].get_data(), summary.chain_pip)
+    assert plot.concordance(summary, summary, log=True).get_xscale() == "log"
+    single = synthetic.summary_of_pips(np.ones((1, 10, 2)))
+    with pytest.raises(ValueError, match="num_chains=2"):
+        plot.concordance(single)
+    with pytest.raises(ValueError, match="different covariates"):
+        plot.concordance(summary, single)
+
+
+def test_running_pips_end_at_the_estimates(summary):
+    ax = plot.running_pips(summary, ["_hidden"])
+    ends = [line.get_xydata()[-1] for line in ax.lines]
+    np.testing.assert_allclose(ends, [[2000, pip] for pip in summary.chain_pip[:, 1]])
+    assert legend(ax) == ["_hidden"]
+
+
+def test_pit(summary):
+    prediction = summary.predict()
+    bars = plot.pit(prediction, bins=4).containers[0].datavalues
+    np.testing.assert_array_equal(bars, np.histogram(prediction.pit(), 4, (0, 1))[0])

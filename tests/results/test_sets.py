@@ -1,0 +1,102 @@
+"""Credible sets, against enumerated posteriors."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.results import synthetic
+from wtgs import Summary
+
+
+def fit(X, beta, seed=0, power=1.0, **fields):
+    rng = np.random.default_rng(seed)
+    y = X @ beta + rng.normal(size=len(X))
+    exact = synthetic.Enumerated(synthetic.make_problem(X, y, **fields))
+    return exact, Summary(exact.draws(rng, power=power))
+
+
+def members(sets):
+    return sorted(sorted(group.indices.tolist()) for group in sets)
+
+
+def of_indicators(gamma, X):
+    return Summary(synthetic.make_draws(synthetic.make_problem(X), gamma[None].astype(float)))
+
+
+@pytest.mark.parametrize("power", [1.0, 0.5])
+def test_two_blocks_give_two_sets(power):
+    X = synthetic.blocks(np.random.default_rng(0), 100, [4, 4, 1], 0.99)
+    exact, summary = fit(X, np.array([0, 0.8, 0, 0, 0, 0, -0.8, 0, 0]), power=power)
+    sets = summary.credible_sets()
+    first, second = members(sets)
+    assert 1 in first and max(first) < 4 and 6 in second and set(second) <= {4, 5, 6, 7}
+    for group in sets:
+        truth = exact.probability @ exact.models[:, group.indices].any(axis=1)
+        assert group.coverage == pytest.approx(truth, abs=0.015)
+        least = np.abs(np.corrcoef(X[:, group.indices].T)).min()
+        assert group.min_correlation == pytest.approx(least, abs=2e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.float32])
+def test_a_duplicated_column_gives_one_set_of_both(dtype):
+    X = (60 * np.random.default_rng(1).integers(-2, 3, (100, 5))).astype(dtype)
+    X[:, 3], X[:, 4] = -X[:, 0], 0
+    (group,) = fit(X, np.array([0.02, 0, 0, 0, 0]))[1].credible_sets()
+    assert sorted(group.names) == ["x0", "x3"] and group.min_correlation == 1
+
+
+def test_noise_gives_none():
+    X = synthetic.blocks(np.random.default_rng(2), 100, [4, 4], 0.9)
+    assert fit(X, np.zeros(8))[1].credible_sets() == []
+
+
+def test_always_included_covariates_are_left_out():
+    draws = synthetic.draws_of_pips(np.ones((1, 200, 2)))
+    draws.problem.inclusion_logit[0] = np.inf
+    assert members(Summary(draws).credible_sets()) == [[1]]
+
+
+def test_purity_and_constant_columns():
+    rng = np.random.default_rng(3)
+    gamma = np.eye(2)[rng.integers(2, size=400)]
+    X = rng.normal(size=(200, 2))
+    assert of_indicators(gamma, X).credible_sets() == []
+    assert members(of_indicators(gamma, X).credible_sets(purity=0)) == [[0, 1]]
+    assert of_indicators(gamma, np.full((200, 2), 0.1)).credible_sets() == []
+
+
+def test_coverage_is_joint_and_not_a_sum_of_pips():
+    rng = np.random.default_rng(4)
+    X = synthetic.blocks(rng, 50, [2], 0.9)
+    assert of_indicators(rng.random((2000, 2)) < 0.6, X).credible_sets() == []
+
+
+def test_two_effects_in_one_block_stay_apart():
+    rng = np.random.default_rng(5)
+    gamma = np.hstack([np.eye(2)[(rng.random(2000) < 0.15).astype(int)] for _ in range(2)])
+    summary = of_indicators(gamma, synthetic.blocks(rng, 200, [4], 0.8))
+    assert members(summary.credible_sets()) == [[0, 1], [2, 3]]
+
+
+def test_every_one_of_many_copies_is_kept():
+    rng = np.random.default_rng(6)
+    X = np.repeat(rng.normal(size=(30, 1)), 60, axis=1)
+    summary = of_indicators(np.eye(60)[rng.integers(60, size=3000)], X)
+    assert members(summary.credible_sets()) == [list(range(60))]
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(seed=st.integers(0, 10**6), coverage=st.floats(0.3, 0.99), purity=st.floats(0, 1))
+def test_sets_keep_their_promises(seed, coverage, purity):
+    rng = np.random.default_rng(seed)
+    X = synthetic.blocks(rng, 40, [5, 4, 3], rng.random())
+    gamma = rng.random((90, 12)) < rng.random(12)
+    sets = of_indicators(gamma, X).credible_sets(coverage, purity)
+    held = [j for group in sets for j in group.indices]
+    assert len(held) == len(set(held))
+    assert set(np.flatnonzero(gamma.mean(0) >= coverage)) <= set(held)
+    for group in sets:
+        assert group.coverage == pytest.approx(gamma[:, group.indices].any(1).mean())
+        assert group.coverage >= coverage - 1e-9
+        assert np.abs(np.corrcoef(X[:, group.indices].T)).min() >= purity - 1e-4
