@@ -50,7 +50,7 @@ class Columns:
 
     def squares(self, weights: Array) -> Array:
         """Each column's weighted sum of squares."""
-        return self.target.bk.xp.einsum("bn,bn->b", self._values * weights, self._values)
+        return (self._values * self._values) @ weights
 
     def combine(self, positions: Array, coefficients: Array) -> Array:
         """The linear predictor, without its offset, of these columns and coefficients."""

@@ -29,6 +29,10 @@ def step(
     bk = target.bk
     if conditions is not None:
         target = target.under(conditions)
+        if conditions.beta is not None:
+            members, coefficients = chain.point.members, chain.point.coefficients
+            moved = bk.xp.where(members == 0, coefficients, bk.xp.pad(conditions.beta, 1)[members])
+            chain = chain._replace(point=chain.point._replace(coefficients=moved))
         if conditions.intercept is not None:
             members, coefficients = chain.point.members, chain.point.coefficients
             change = conditions.intercept - target.data.priors[members, SHIFT] @ coefficients

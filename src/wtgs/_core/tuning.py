@@ -76,9 +76,9 @@ def replan(target: Target, chain: Chain) -> Chain:
         return chain
     bk, xp = target.bk, target.bk.xp
     last = chain.num_warmup - 1
+    old = chain.scouting
 
-    def scout(_: Array, carry: tuple[blocks.Plan, Scouting]) -> tuple[blocks.Plan, Scouting]:
-        old = carry[1]
+    def scout() -> tuple[blocks.Plan | None, Scouting]:
         found = scan.interest(target, chain.tuning.surrogate, chain.point)
         pip = old.visits / xp.maximum(old.num_visits, 1e-30)
         interest = (0.6 * old.interest + 0.4 * (found + pip)).astype(xp.float32)
@@ -87,9 +87,6 @@ def replan(target: Target, chain: Chain) -> Chain:
         following = xp.minimum(2 * chain.iteration + 1, chain.iteration + 1 + last // 4)
         return plan, Scouting(interest, 0 * old.visits, 0.0, xp.minimum(following, last))
 
-    due = (chain.iteration == 0) | (
-        chain.warming_up & (chain.iteration >= chain.scouting.next_scan)
-    )
-    # A loop of no or one pass, because a conditional would copy these long arrays every time.
-    plan, scouting = bk.for_loop(due, scout, (chain.plan, chain.scouting))
+    due = (chain.iteration == 0) | (chain.warming_up & (chain.iteration >= old.next_scan))
+    plan, scouting = bk.cond(due, scout, lambda: (chain.plan, old))
     return chain._replace(plan=plan, scouting=scouting)
