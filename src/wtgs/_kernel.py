@@ -1,9 +1,11 @@
-"""What the kernels of both frameworks share: their arguments."""
+"""What the kernels of both frameworks share: their arguments, and what they remember."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal
+from weakref import WeakKeyDictionary
 
 from wtgs._core.config import Method
+from wtgs._reading import Cache, Reading, SiteNames
 from wtgs._setup.options import Options
 
 
@@ -12,10 +14,10 @@ class KernelBase:
 
     Besides the model's own sites, each draw has `weight`, `pip` (Rao-Blackwellised inclusion
     probabilities) and `num_flips`. ``sum(weight * f) / sum(weight)`` estimates the posterior mean
-    of any site f.
+    of any site f. An extra whose name the model uses itself gets the prefix `wtgs_`.
 
     Args:
-        model: A spike-and-slab regression.
+        model: A spike-and-slab regression: a helper's, or one written by hand.
         weighted: If False, a draw is a sweep of many flips and has weight 1. If True, a draw is
             one iteration of the paper's Algorithm 1, and must be weighted.
         compact: Store a draw's included covariates alone, as `active_index` and `active_value`,
@@ -34,9 +36,14 @@ class KernelBase:
             mode, as in the paper, and 1 otherwise.
         published: Run the algorithm as the paper states it, with none of the added moves:
             weighted, from the empty model, over all covariates, with the Metropolis update.
+        inner_kernel: Updates the model's other latent sites: a kernel built on the same model,
+            or a function from a model to a kernel. By default it is the framework's NUTS.
+        indicator_site, coefficient_site, intercept_site, observed_site: The names of these
+            sites, for a model in which more than one site could have the role.
     """
 
     _method: ClassVar[Method] = "wtgs"
+    _settings: ClassVar[tuple[str, ...]] = ("_model", "_inner_kernel", "_names", "_options")
 
     def __init__(
         self,
@@ -53,10 +60,21 @@ class KernelBase:
         refresh_share: float = 0.25,
         epsilon: float | None = None,
         published: bool = False,
+        inner_kernel: Any = None,
+        indicator_site: str | None = None,
+        coefficient_site: str | None = None,
+        intercept_site: str | None = None,
+        observed_site: str | None = None,
     ) -> None:
         if not callable(model):
             raise ValueError(f"`model` must be a model function, not {type(model).__name__}.")
-        self._model = model
+        if not (inner_kernel is None or callable(inner_kernel) or hasattr(inner_kernel, "sample")):
+            raise ValueError(
+                "`inner_kernel` must be a kernel such as NUTS(model), or a function from a model "
+                f"to a kernel, not {type(inner_kernel).__name__}."
+            )
+        self._model, self._inner_kernel = model, inner_kernel
+        self._names = SiteNames(indicator_site, coefficient_site, intercept_site, observed_site)
         self._options = Options(
             method=self._method,
             weighted=weighted,
@@ -71,6 +89,25 @@ class KernelBase:
             epsilon=epsilon,
             published=published,
         )
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop all that was derived from data. It is rebuilt on demand, so it is never pickled."""
+        self._cache = Cache()
+        self._readings: WeakKeyDictionary[Any, Reading] = WeakKeyDictionary()
+        """By runner, since several may share a kernel."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name in self._settings}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._forget()
+
+    def _inner_warmup(self, num_warmup: int) -> int:
+        """In weighted mode only refreshes move the other sites, and their number is random."""
+        share = 0.7 * self._options.refresh_share if self._options.is_weighted else 1.0
+        return int(share * num_warmup)
 
     @property
     def model(self) -> Callable[..., Any]:

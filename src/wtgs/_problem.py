@@ -80,6 +80,8 @@ class Conditions(NamedTuple):
     intercept_precision: Any = None
     intercept: Any = None
     """The intercept's own new value, if it was moved along with the other sites."""
+    beta: Any = None
+    """(P,): the included coefficients' new values likewise, as under a non-centred slab."""
 
 
 class Position(NamedTuple):

@@ -1,82 +1,150 @@
-"""Between the core's draws and a helper model's sites."""
+"""Between the core's draws and a model's own sites, in NumPy or in JAX."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
+from wtgs._core.config import Config
 from wtgs._core.sampler import Draw
-from wtgs._draws import Draws, Health, PipBatches, Rows
-from wtgs._inputs import HelperModel
-from wtgs._problem import Position, Problem
+from wtgs._core.state import Chain
+from wtgs._problem import Conditions, Position
+from wtgs._reading import EXTRAS, Layout, Reading, Slab
 
-EXTRAS = ("weight", "pip", "num_flips", "active_index", "active_value")
+Sites = Mapping[str, Any]
 
 
-def to_sites(xp: Any, names: Mapping[str, str], draw: Draw, compact: bool) -> dict[str, Any]:
+def to_sites(xp: Any, layout: Layout, draw: Draw, slab: Slab, noise: Any) -> dict[str, Any]:
+    """The sites that the core samples, and the extras.
+
+    `noise` is standard normal, and draws the excluded coefficients from their prior.
+    """
     position = draw.position
-    sites = {"weight": draw.weight, "num_flips": draw.num_flips}
-    if compact:
-        sites |= {"active_index": draw.active_index, "active_value": draw.active_value}
-    else:
-        gamma = position.gamma.astype(xp.int32)
-        sites |= {"pip": draw.pip, names["indicator"]: gamma, names["coefficient"]: position.beta}
-    sites[names["intercept"]] = position.intercept
-    if position.log_dispersion is not None:
-        sites[names["dispersion"]] = xp.exp(position.log_dispersion)
-    if position.inclusion_prob is not None:
-        sites[names["inclusion_prob"]] = position.inclusion_prob
-    return sites
+    compact = position.gamma is None
+    values, extras = {}, {"weight": draw.weight, "num_flips": draw.num_flips}
+    if not compact:
+        extras["pip"] = draw.pip
+        values[layout.indicator] = position.gamma.astype(int)
+        coefficients = to_coefficients(layout, slab, position.beta)
+        if not layout.zero_excluded:
+            coefficients = xp.where(position.gamma, coefficients, slab.loc + slab.scale * noise)
+        values[layout.coefficient] = coefficients
+    if compact or layout.rescaled:
+        extras |= {"active_index": draw.active_index, "active_value": draw.active_value}
+    if layout.intercept:
+        values[layout.intercept] = position.intercept
+    if layout.dispersion:
+        values[layout.dispersion] = xp.exp(position.log_dispersion / layout.exponent)
+    if layout.inclusion_prob:
+        values[layout.inclusion_prob] = position.inclusion_prob
+    sites = {name: xp.reshape(value, layout.shape(name)) for name, value in values.items()}
+    return sites | {layout.extra(name): value for name, value in extras.items()}
 
 
-def to_position(xp: Any, names: Mapping[str, str], sites: Mapping[str, Any]) -> Position:
-    roles = ("indicator", "coefficient", "intercept", "dispersion", "inclusion_prob")
-    gamma, beta, intercept, dispersion, probability = (sites.get(names.get(r, "")) for r in roles)
-    log_dispersion = None if dispersion is None else xp.log(dispersion)
-    return Position(gamma, beta, intercept, log_dispersion, probability)
+def to_coefficients(layout: Layout, slab: Slab, beta: Any) -> Any:
+    return (beta - slab.shift) / slab.factor if layout.rescaled else beta
 
 
-def _sparse(gamma: np.ndarray, beta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    shape = gamma.shape[:2]
-    row, column = np.nonzero(gamma.reshape(-1, gamma.shape[2]))
-    slot = np.arange(len(row)) - np.searchsorted(row, row)
-    index = np.full((shape[0] * shape[1], slot.max(initial=0) + 1), -1)
-    value = np.zeros(index.shape)
-    index[row, slot] = column
-    value[row, slot] = np.nan if beta is None else beta.reshape(len(index), -1)[row, column]
-    return index.reshape(*shape, -1), value.reshape(*shape, -1)
+def to_conditions(layout: Layout, evaluated: Conditions, slab: Slab, values: Sites) -> Conditions:
+    """What the core must be told once the other sites have moved to `values`."""
+    fields = {name: getattr(evaluated, name) for name in layout.moving}
+    if layout.intercept and layout.intercept in layout.inner_sites:
+        fields["intercept"] = values[layout.intercept].reshape(())
+    if layout.rescaled:
+        fields["beta"] = slab.shift + slab.factor * values[layout.coefficient].reshape(-1)
+    return Conditions(**fields)
 
 
-def collect(
-    model: HelperModel,
-    problem: Problem,
-    sites: Mapping[str, np.ndarray],
-    health: Health,
-    batches: PipBatches | None,
-    to_framework: Callable[[np.ndarray], object],
-) -> Draws:
-    position = to_position(np, model.site_names, sites)
-    if "active_index" in sites:
-        index, value = sites["active_index"].astype(np.int64), sites["active_value"]
-    else:
-        index, value = _sparse(position.gamma, position.beta)
+def check_start(layout: Layout, params: Sites, argument: str) -> bool:
+    """Check a starting point's names, and tell whether it is one of the kernel's own draws.
 
-    def rows(*args: Any, **kwargs: Any) -> Rows:
-        return model.rows(*args, **kwargs) if args or kwargs else Rows(problem, True)
+    Such a draw is constrained, whereas both frameworks otherwise start from unconstrained values.
+    """
+    if not isinstance(params, Mapping):
+        raise ValueError(f"`{argument}` must be a dict from site names to values.")
+    latent = [name for name, _ in layout.shapes]
+    extras = [layout.extra(name) for name in EXTRAS]
+    if unknown := [name for name in params if name not in latent + extras]:
+        raise ValueError(f"`{argument}` has {unknown}, but the model's latent sites are {latent}.")
+    return any(name in extras for name in params)
 
-    return Draws(
-        problem=problem,
-        weight=sites["weight"],
-        index=index,
-        value=value,
-        pip=sites.get("pip", batches),
-        intercept=position.intercept,
-        log_dispersion=position.log_dispersion,
-        inclusion_prob=position.inclusion_prob,
-        sites={name: site for name, site in sites.items() if name not in EXTRAS},
-        extras={name: sites[name] for name in EXTRAS[:3] if name in sites},
-        site_names=model.site_names,
-        rows=rows,
-        to_framework=to_framework,
-        health=health,
+
+def check_shapes(reading: Reading, params: Sites, constrained: bool, argument: str) -> None:
+    for name, value in params.items():
+        free = name in reading.layout.others and not constrained
+        shape = reading.base[name].shape if free else reading.layout.shape(name)
+        if tuple(value.shape) != shape:
+            raise ValueError(
+                f"`{argument}` gives site {name!r} the shape {tuple(value.shape)}, but it needs "
+                f"{shape} for each chain."
+            )
+
+
+def to_position(
+    xp: Any, reading: Reading, slab: Slab, params: Sites, constrained: bool
+) -> Position:
+    """A starting point, from values for any of the model's sites."""
+    layout = reading.layout
+    gamma, beta, intercept, dispersion, probability = (
+        params.get(layout.roles.get(role, ""))
+        for role in ("indicator", "coefficient", "intercept", "dispersion", "inclusion_prob")
     )
+    prior = reading.problem.dispersion_prior
+    if dispersion is not None and prior is not None:
+        if constrained:
+            dispersion = xp.log(dispersion)
+        elif math.isfinite(prior.upper):  # a Uniform prior
+            low, high = math.exp(prior.lower), math.exp(prior.upper)
+            dispersion = xp.log(low + (high - low) / (1 + xp.exp(-dispersion)))
+        dispersion = layout.exponent * dispersion.reshape(())
+    if probability is not None:
+        probability = (probability if constrained else 1 / (1 + xp.exp(-probability))).reshape(())
+    return Position(
+        gamma=None if gamma is None else gamma.reshape(-1),
+        beta=None if beta is None else slab.shift + slab.factor * beta.reshape(-1),
+        intercept=None if intercept is None else intercept.reshape(()),
+        log_dispersion=dispersion,
+        inclusion_prob=probability,
+    )
+
+
+def interweave(
+    xp: Any,
+    layout: Layout,
+    free: Sites,
+    values: Sites,
+    slab_at: Callable[[Sites], Slab],
+    potential: Callable[[Sites, Sites], Any],
+    normal: Any,
+    uniform: Any,
+) -> tuple[dict[str, Any], Any]:
+    """A Metropolis move of a non-centred slab's scalars that holds the effects still.
+
+    With the coefficient site held, as the inner kernel holds it, strong data pin those scalars.
+    `free` is the inner kernel's unconstrained point, and `values` are the sites it is conditioned
+    on. `normal` has a draw for each scalar and `uniform` two draws. Returns the new `free` and
+    coefficient site.
+    """
+    on, old = values[layout.indicator].reshape(-1) != 0, values[layout.coefficient]
+    size = 3 * 10 ** (-uniform[0]) / xp.sqrt(1.0 + on.sum())
+    steps = {name: free[name] + size * normal[k] for k, name in enumerate(layout.slab_sites)}
+    proposal = {**free, **steps}
+    before, after = slab_at(free), slab_at(proposal)
+    effect = before.shift + before.factor * old.reshape(-1)
+    new = xp.where(on, to_coefficients(layout, after, effect), 0.0).reshape(old.shape)
+    log_jacobian = xp.where(on, xp.log(xp.abs(before.factor / after.factor)), 0.0).sum()
+    change = potential(proposal, {**values, layout.coefficient: new}) - potential(free, values)
+    accept = xp.log(uniform[1]) < log_jacobian - change
+    moved = {name: xp.where(accept, proposal[name], free[name]) for name in free}
+    return moved, xp.where(accept, new, old)
+
+
+def progress(config: Config, chain: Chain, num_flips: int) -> dict[str, str]:
+    """What a progress bar shows of a chain that is in NumPy."""
+    members, tally = chain.point.members, chain.tally
+    parts = {"included": str(((members > 0) & (members < config.padding)).sum())}
+    parts |= {"xi": f"{chain.tuning.xi:.2f}"} if config.weighted else {"flips": str(num_flips)}
+    if config.metropolis and tally.refreshes:
+        parts["omega acc. prob"] = f"{tally.omega_acceptance / tally.refreshes:.2f}"
+    if tally.surrogate_proposals:
+        parts["acc. prob"] = f"{tally.surrogate_acceptance / tally.surrogate_proposals:.2f}"
+    return parts

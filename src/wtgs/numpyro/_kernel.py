@@ -1,80 +1,196 @@
 """The kernels for NumPyro's `MCMC` runner."""
 
-from typing import Any, NamedTuple
+import copy
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.infer import MCMC
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
+from numpyro.util import identity, is_prng_key
 
-from wtgs import _sites
-from wtgs._core.sampler import Draw
+from wtgs import _memory, _sites
+from wtgs._collect import collect
 from wtgs._draws import Draws
+from wtgs._inputs import HelperModel
 from wtgs._kernel import KernelBase
+from wtgs._reading import EXTRAS, Layout, Reading, named_arguments, of_helper, read
 from wtgs._setup import health
-from wtgs.numpyro._engine import ChainState, Engine
+from wtgs.numpyro._chain import Chains
+from wtgs.numpyro._engine import Engine
+from wtgs.numpyro._state import State, Structure
+from wtgs.numpyro._tracing import Bound, Tracer
+
+_TEXT_SECONDS = 0.2
 
 
-class State(NamedTuple):
-    z: dict[str, Any]
-    chain: ChainState
-    rng_key: jax.Array
+def _split(kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The model's own keyword arguments, and the sites of a Gibbs kernel's other blocks."""
+    kwargs = dict(kwargs or {})
+    return kwargs, kwargs.pop(GIBBS_SITES_KWARG, {})
 
-    @property
-    def weight(self) -> jax.Array:
-        return self.z["weight"]
 
-    @property
-    def pip(self) -> jax.Array:
-        return self.z["pip"]
-
-    @property
-    def num_flips(self) -> jax.Array:
-        return self.z["num_flips"]
+def _find_state(state: Any, path: str = "") -> tuple[State, str] | None:
+    """Our state within a composite kernel's, and its prefix in `extra_fields`."""
+    if isinstance(state, State):
+        return state, path
+    blocks = enumerate(getattr(state, "block_states", ()))
+    return next(filter(None, (_find_state(s, f"{path}block_states.{i}.") for i, s in blocks)), None)
 
 
 class WTGS(KernelBase, MCMCKernel):
     __doc__ = KernelBase.__doc__
     sample_field = "z"
-    _model: Any
-    _engine: Engine | None = None
+    default_fields = ("z", "diverging")
+    # With no `_sample_fn`, the runner calls `init` on every run, so new data are always loaded.
 
-    def _state(self, chain: ChainState, draw: Draw, key: jax.Array) -> State:
-        z = _sites.to_sites(jnp, self._model.site_names, draw, self._options.compact)
-        return State(z, chain, key)
+    def _forget(self) -> None:
+        super()._forget()
+        self._chains = Chains(
+            self._model, Engine(self._options), self._options.is_weighted, self._inner_kernel
+        )
+        self._deterministic: tuple[str, ...] = ()
+        self._text = (-_TEXT_SECONDS, "")
+
+    def _read(
+        self, args: Any, kwargs: Any, given: tuple[str, ...]
+    ) -> tuple[Reading, Tracer | None, Any]:
+        model = self._model
+        if isinstance(model, HelperModel) and not given:
+            return (
+                self._cache.get(lambda: of_helper(model, model.problem(*args, **kwargs))),
+                None,
+                None,
+            )
+        tracer, arguments = Tracer(model, args, kwargs), named_arguments(model, args, kwargs)
+        fingerprint = tracer.fingerprint()
+        columns = [
+            tuple(getattr(x, "columns", ())) for x in jax.tree.leaves(list(arguments.values()))
+        ]
+        reading = self._cache.get(
+            lambda: read(tracer, arguments, self._names, given), (fingerprint, given, columns)
+        )
+        return reading, tracer, fingerprint
 
     def init(
-        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+        self,
+        rng_key: Any,
+        num_warmup: int,
+        init_params: Any = None,
+        model_args: Any = (),
+        model_kwargs: Any = None,
     ) -> State:
-        engine = self._engine = self._engine or Engine(self._options)
-        self._problem = self._model.problem(*model_args, **model_kwargs)
-        engine.load(self._problem, conditioned=False)
+        options, in_gibbs = self._options, GIBBS_SITES_KWARG in (model_kwargs or {})
+        if in_gibbs and (options.is_weighted or options.compact):
+            raise ValueError(
+                "As a block of Gibbs the kernel needs its default mode, without `weighted` or "
+                "`compact`. For those, use it alone: it updates other sites with `inner_kernel`."
+            )
+        kwargs, given = _split(model_kwargs)
+        reading, tracer, constants = self._read(model_args, kwargs, tuple(sorted(given)))
+        layout = reading.layout
+        runner, variables = _memory.calling_runner(MCMC)
+        if runner is not None:
+            self._check_memory(layout, runner, variables.get("remove_sites", ()), in_gibbs)
+            self._readings[runner] = reading
+        self._deterministic = tracer.deterministic if tracer and not options.compact else ()
+        if tracer is None or not (layout.conditioned or self._deterministic):
+            constants = None
+        elif getattr(runner, "_jit_model_args", False):
+            constants = tracer.fingerprint(dynamic_arguments=True)
 
-        def one(key: jax.Array, params: Any) -> State:
-            key, start_key = jax.random.split(key)
-            given = _sites.to_position(jnp, self._model.site_names, params or {})
-            return self._state(*engine.init(start_key, num_warmup, given), key)
+        self._chains.load(reading, self._inner_warmup(num_warmup), model_args, kwargs)
+        params = {} if init_params is None else init_params
+        if isinstance(params, dict):  # a draw from `get_samples` has these too
+            params = {k: v for k, v in params.items() if k not in self._deterministic}
+        one = partial(
+            self._chains.init,
+            constrained=_sites.check_start(layout, params, "init_params") or in_gibbs,
+            structure=Structure(layout, constants),
+            num_warmup=num_warmup,
+            given=given,
+        )
+        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
 
-        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params)
+    def _check_memory(self, layout: Layout, runner: MCMC, removed: Any, in_gibbs: bool) -> None:
+        if self._options.compact:
+            return
+        device = jax.local_devices()[0]
+        room = _memory.capacity()
+        if device.platform != "cpu":
+            room = (device.memory_stats() or {}).get("bytes_limit", room)
+        size = runner._collection_params["collection_size"] or runner.num_samples
+        dropped = (*removed, layout.extra("pip")) if in_gibbs else removed
+        draws = runner.num_chains * (size // runner.thinning)
+        itemsize = np.dtype(jnp.result_type(float)).itemsize
+        _memory.check_fits(layout, lambda name: name not in dropped, draws, 2 * itemsize, room)
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
-        def one(state: State) -> State:
-            assert self._engine is not None
-            key, step_key = jax.random.split(state.rng_key)
-            return self._state(*self._engine.step(step_key, state.chain), key)
-
+        kwargs, given = _split(model_kwargs)
+        one = partial(self._chains.step, args=model_args, kwargs=kwargs, given=given)
         return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)
 
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
+        kwargs, given = _split(model_kwargs)
+
+        def add_deterministic(z: dict[str, Any]) -> dict[str, Any]:
+            messages = Bound(self._model, model_args, kwargs).messages({**z, **given})
+            return z | {name: messages[name]["value"] for name in self._deterministic}
+
+        return add_deterministic if self._deterministic else identity
+
+    def get_diagnostics_str(self, state: State) -> str:
+        # Reading the state waits for the device, which would otherwise run ahead of Python.
+        if time.monotonic() - self._text[0] > _TEXT_SECONDS:
+            config, chain = state.chain.program.config, state.chain.on_host()
+            parts = _sites.progress(config, chain, int(state.num_flips))
+            if hasattr(state.inner_state, "mean_accept_prob"):
+                parts["inner acc. prob"] = f"{float(state.inner_state.mean_accept_prob):.2f}"
+            self._text = time.monotonic(), ", ".join(f"{k}={v}" for k, v in parts.items())
+        return self._text[1]
+
+    def refresh(self, state: State, model_args: Any, model_kwargs: Any) -> State:
+        """Nothing is stale: each step evaluates the other blocks' sites for itself."""
+        return state
+
+    def get_constrain_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
+        return identity
+
+    def wrap_model(self, wrapper: Callable[..., Any]) -> "WTGS":
+        kernel = copy.copy(self)
+        kernel._model = wrapper(self._model)
+        kernel._forget()
+        return kernel
+
     def _draws(self, mcmc: Any) -> Draws:
-        assert self._engine is not None
-        sites = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))
-        state = mcmc.last_state.chain
-        chain = state.on_host()
+        found = _find_state(mcmc.last_state)
+        assert found is not None
+        state, prefix = found
+        layout = state.structure.layout
+        reading = self._readings.get(mcmc)
+        if reading is None:  # the runner was pickled
+            reading = self._read(mcmc._args, mcmc._kwargs, tuple(sorted(layout.given)))[0]
+        fields = mcmc.get_extra_fields(group_by_chain=True)
+        samples = {layout.extra(k): fields[prefix + k] for k in EXTRAS if prefix + k in fields}
+        samples = jax.tree.map(np.asarray, samples | mcmc.get_samples(group_by_chain=True))
+        chain = state.chain.on_host()
         if mcmc.num_chains == 1:
             chain = jax.tree.map(lambda x: x[None], chain)
-        account = health.health(
-            state.program.config, chain.tally, chain.tuning.stall_ratio, self._engine.num_includable
+        problem, config = reading.problem, state.chain.program.config
+        includable = (problem.inclusion_logit > -np.inf).sum() + config.has_intercept
+        return collect(
+            self._model,
+            Tracer,
+            (mcmc._args, mcmc._kwargs),
+            reading,
+            samples,
+            weighted=config.weighted,
+            health=health.health(config, chain.tally, chain.tuning.stall_ratio, includable),
+            batches=chain.batches and health.pip_batches(chain.batches),
+            to_framework=jnp.asarray,
         )
-        batches = chain.batches and health.pip_batches(chain.batches)
-        return _sites.collect(self._model, self._problem, sites, account, batches, jnp.asarray)

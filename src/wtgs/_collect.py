@@ -1,0 +1,117 @@
+"""From the sites that a runner collected to `Draws`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from wtgs._draws import Draws, Health, PipBatches, Rows
+from wtgs._inputs import HelperModel
+from wtgs._reading import EXTRAS, Reading, named_arguments
+from wtgs._reading.rows import each_draw, read_rows, with_draws
+from wtgs._reading.sites import Tracer
+
+_KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
+
+
+def _sparse(gamma: np.ndarray, beta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    shape = gamma.shape[:2]
+    row, column = np.nonzero(gamma.reshape(shape[0] * shape[1], -1) != 0)
+    slot = np.arange(len(row)) - np.searchsorted(row, row)
+    index = np.full((shape[0] * shape[1], slot.max(initial=0) + 1), -1)
+    value = np.zeros(index.shape)
+    index[row, slot] = column
+    value[row, slot] = np.nan if beta is None else beta.reshape(len(index), -1)[row, column]
+    return index.reshape(*shape, -1), value.reshape(*shape, -1)
+
+
+def _included(
+    reading: Reading,
+    sites: Mapping[str, np.ndarray],
+    extras: Mapping[str, np.ndarray],
+    tracer: Callable[[], Tracer],
+) -> tuple[np.ndarray, np.ndarray]:
+    layout = reading.layout
+    gamma, beta = sites.get(layout.indicator), sites.get(layout.coefficient)
+    if "active_index" in extras:
+        index = extras["active_index"].astype(np.int64)
+        return index, extras.get("active_value", np.where(index < 0, 0.0, np.nan))
+    if gamma is None and layout.zero_excluded:
+        gamma = beta
+    if gamma is None:
+        raise ValueError(
+            f"This run kept neither {layout.indicator!r} nor 'active_index', so its models are "
+            f"unknown. {_KEEP} To save memory, use compact=True."
+        )
+    if layout.rescaled and beta is not None:
+        beta = beta.reshape(*beta.shape[:2], -1).copy()
+        for at, (_, slab) in each_draw(tracer(), reading, sites):
+            beta[at] = slab.shift + slab.factor * beta[at]
+    return _sparse(gamma, beta)
+
+
+def collect(
+    model: Callable[..., Any],
+    make_tracer: Callable[..., Tracer],
+    run_arguments: tuple[Any, Any],
+    reading: Reading,
+    samples: Mapping[str, np.ndarray],
+    *,
+    weighted: bool,
+    health: Health,
+    batches: PipBatches | None,
+    to_framework: Callable[[np.ndarray], object],
+) -> Draws:
+    """`samples` lead with (chains, draws), and `make_tracer` is the framework's adapter."""
+    layout, problem = reading.layout, reading.problem
+    extras = {name: samples[layout.extra(name)] for name in EXTRAS if layout.extra(name) in samples}
+    sites = {k: v for k, v in samples.items() if k not in map(layout.extra, EXTRAS)}
+    if weighted and "weight" not in extras:
+        raise ValueError(
+            f"This weighted run did not keep {layout.extra('weight')!r}, without which its draws "
+            f"mean nothing. {_KEEP}"
+        )
+
+    def tracer(arguments: tuple[Any, Any]) -> Callable[[], Tracer]:
+        return lambda: make_tracer(model, *arguments, constrained=True)
+
+    def rows(*args: Any, **kwargs: Any) -> Rows:
+        if not (args or kwargs):
+            return with_draws(Rows(problem, True), tracer(run_arguments), reading, samples)
+        if isinstance(model, HelperModel):
+            return model.rows(*args, **kwargs)
+        new = read_rows(
+            make_tracer(model, args, kwargs), named_arguments(model, args, kwargs), reading
+        )
+        return with_draws(new, tracer((args, kwargs)), reading, samples)
+
+    index, value = _included(reading, sites, extras, tracer(run_arguments))
+    shape = index.shape[:2]
+
+    def scalar(name: str | None) -> Any:
+        if name is None:
+            return None
+        return sites[name].reshape(shape) if name in sites else np.full(shape, np.nan)
+
+    lost = {role for role, name in layout.roles.items() if name not in sites} - {"coefficient"}
+    lost |= {"coefficient"} if np.isnan(value).any() else set()
+    if "log_dispersion" in layout.moving and not set(layout.others + layout.given) <= sites.keys():
+        lost.add("dispersion")
+    dispersion = scalar(layout.dispersion)
+    return Draws(
+        problem=problem,
+        weight=extras.get("weight", np.ones(shape)),
+        index=index,
+        value=value,
+        pip=extras.get("pip", batches),
+        intercept=scalar(layout.intercept),
+        log_dispersion=None if dispersion is None else layout.exponent * np.log(dispersion),
+        inclusion_prob=None if "inclusion_prob" in lost else scalar(layout.inclusion_prob),
+        sites=sites,
+        extras={name: extras[name] for name in EXTRAS[:3] if name in extras},
+        site_names=layout.roles,
+        rows=rows,
+        to_framework=to_framework,
+        health=health,
+        missing=tuple(role for role in ("coefficient", "intercept", "dispersion") if role in lost),
+    )

@@ -1,0 +1,168 @@
+"""Why a model is outside the family, and the nearest form that is inside it."""
+
+from wtgs._reading.sites import Site
+
+_LINKS = {
+    "binomial": "log odds (the logit link, not probit or cloglog)",
+    "negative_binomial": "log mean (the log link)",
+    "normal": "mean",
+}
+_LIKELIHOODS = {
+    "Poisson": "Use a negative binomial: with a large concentration it is as good as Poisson.",
+    "Categorical": "For two classes, use Bernoulli(logits=...).",
+    "LogNormal": "Observe the log of the response with a Normal likelihood.",
+    "Geometric": "Use a negative binomial with a concentration of 1.",
+    "BetaBinomial": "Use a Binomial, with a Normal effect for each row in its logits.",
+    "MultivariateNormal": "For independent noise, use Normal(mean, sigma).",
+    "Unit": "Write the likelihood as a sample statement with obs=, not as a factor.",
+}
+
+
+def refuse(site: str, reason: str, fix: str) -> ValueError:
+    return ValueError(f"This model cannot be sampled: site {site!r} {reason}. {fix}")
+
+
+def subsampled(plate: str) -> ValueError:
+    return ValueError(
+        f"This model cannot be sampled: plate {plate!r} subsamples its data, and every flip needs "
+        "the whole likelihood. Remove subsample_size."
+    )
+
+
+def random(site: str) -> ValueError:
+    return refuse(
+        site,
+        "differs between two runs with the same latent values, as under subsampling or dropout",
+        "Draw all randomness in sample statements.",
+    )
+
+
+def no_response(latent: list[str]) -> ValueError:
+    return ValueError(
+        f"The model has no observed site, only the latent sites {latent}, so there is nothing to "
+        "fit. Pass the response to mcmc.run, and to the sample statement as obs=."
+    )
+
+
+def no_indicator(discrete: list[Site]) -> ValueError:
+    fix = "Give each covariate an indicator: on = sample('on', Bernoulli(0.1).expand([P]))."
+    if discrete:
+        return refuse(discrete[0].name, f"is {discrete[0].kind}, not Bernoulli", fix)
+    return ValueError(f"The model has no latent Bernoulli site, so nothing to select. {fix}")
+
+
+def discrete(site: Site, indicator: str) -> ValueError:
+    if site.name.endswith("_unobserved"):
+        return refuse(
+            site.name,
+            "imputes the responses that obs_mask leaves out",
+            "Leave those rows out with the mask handler instead of obs_mask.",
+        )
+    return refuse(
+        site.name,
+        f"is a discrete latent site besides the indicators {indicator!r}",
+        "Put all indicators in one vector site. Sum other discrete sites out, condition on them, "
+        "or under NumPyro give them their own block of numpyro.infer.Gibbs.",
+    )
+
+
+def ambiguous(role: str, names: list[str]) -> ValueError:
+    return ValueError(
+        f"Any of the sites {names} could be the model's {role} site. Name one with {role}_site=."
+    )
+
+
+def unknown(role: str, name: str, names: list[str]) -> ValueError:
+    return ValueError(
+        f"{role}_site={name!r} is not a site that can have that role. The model's choices are "
+        f"{names}."
+    )
+
+
+def likelihood(site: Site) -> ValueError:
+    fix = _LIKELIHOODS.get(site.kind, "Use Bernoulli, Binomial, a negative binomial or Normal.")
+    what = "is a factor" if site.kind == "Unit" else f"has a {site.kind} likelihood"
+    return refuse(site.name, f"{what}, which is not supported", fix)
+
+
+def outer_product(site: Site) -> ValueError:
+    return refuse(
+        site.name,
+        f"observes shape {site.numbers.value.shape} under a distribution of shape {site.batch}, "
+        "which pairs every response with every row",
+        "Give both the same shape, as with y.reshape(-1).",
+    )
+
+
+def ungated(indicator: str) -> ValueError:
+    return refuse(
+        indicator,
+        "does not switch any coefficients off in the likelihood",
+        "Write the predictor as X @ (on * w), with w ~ Normal. For a continuous spike, make it an "
+        "exact zero in that way.",
+    )
+
+
+def slab(site: Site) -> ValueError:
+    return refuse(
+        site.name,
+        f"has a {site.kind} slab, but the slab must be Normal",
+        "Use Normal(loc, scale). For heavy tails, give the scale a prior of its own: a Laplace "
+        "slab is a Normal whose variance is Exponential.",
+    )
+
+
+def shared(indicator: Site, coefficient: Site) -> ValueError:
+    return refuse(
+        indicator.name,
+        f"holds {indicator.size} indicators for the {coefficient.size} coefficients of "
+        f"{coefficient.name!r}, but indicators cannot be shared",
+        "Give each column one indicator and one coefficient.",
+    )
+
+
+def weighted(site: str, masks: bool) -> ValueError:
+    if masks:
+        return refuse(
+            site,
+            "has its log density scaled, as by a scale handler or a subsample",
+            "Remove the scale. Repeat a row to give it more weight, or mask it to give it none.",
+        )
+    return refuse(site, "has a masked or scaled prior", "Move it out of that handler.")
+
+
+def nonlinear(site: str, family: str, indicator: str, coefficient: str) -> ValueError:
+    return refuse(
+        site,
+        f"has a {_LINKS[family]} that is not linear in {indicator} * {coefficient}",
+        f"Write it as offset + intercept + X @ ({indicator} * {coefficient}), with one indicator "
+        "a column and no clipping or added epsilon. Put interactions and splines in columns of X.",
+    )
+
+
+def saturated(site: str, row: int) -> ValueError:
+    return refuse(
+        site,
+        f"has a probability or mean in row {row} that is NaN, or rounds to the end of its range, "
+        "with every covariate excluded",
+        "Check that row's data and offset (a zero exposure, say), or give the distribution logits.",
+    )
+
+
+def entangled(site: str, part: str, sources: str, fix: str) -> ValueError:
+    return refuse(site, f"has {part} that depends on {sources}", fix)
+
+
+def density(site: Site) -> ValueError:
+    return refuse(
+        site.name,
+        f"has a log density that is not that of a {site.kind} with its parameters",
+        "Use the framework's own distribution.",
+    )
+
+
+def no_start(names: list[str]) -> ValueError:
+    return ValueError(
+        f"The model's log density or its gradient in {names} is not finite at the start. Check "
+        "those sites' priors and initial values, and replace any NaN in masked rows of the data."
+    )

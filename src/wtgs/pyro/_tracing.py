@@ -1,0 +1,231 @@
+"""Running a Pyro model at given values, for the reader."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch.distributions import biject_to
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from wtgs._reading import refusals
+from wtgs._reading.sites import Numbers, Site, Target, Trace, Values, by_event, describe
+
+_LARGE = 10_000
+
+
+class _Widen(TorchFunctionMode):
+    """Does float32 operations in float64, without touching the data or torch's default dtype."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.copies = WeakIdKeyDictionary()
+
+    def _wide(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._wide, value))
+        if value is torch.float32:
+            return torch.float64
+        if not isinstance(value, torch.Tensor) or value.dtype != torch.float32:
+            return value
+        if value.numel() < _LARGE or value.requires_grad:
+            return value.double()
+        if value not in self.copies:
+            self.copies[value] = value.double()
+        return self.copies[value]
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name == "float":
+            func = torch.Tensor.double
+        if name in ("__get__", "__set__", "__hash__", "size", "dim", "numel") or "out" in kwargs:
+            return func(*args, **kwargs)
+        in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+        args = (*args[:1], *self._wide(args[1:])) if in_place else self._wide(args)
+        result = func(*args, **{key: self._wide(value) for key, value in kwargs.items()})
+        return result if in_place or not isinstance(result, torch.Tensor) else self._wide(result)
+
+
+class _Watch(TorchFunctionMode):
+    """Notes the matrices that a model's operations take."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.matrices: dict[int, torch.Tensor] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in args:
+            if isinstance(value, torch.Tensor) and value.ndim == 2:
+                self.matrices.setdefault(id(value), value)
+        return func(*args, **(kwargs or {}))
+
+
+def like_of(fn: Any) -> torch.Tensor:
+    """A tensor in the dtype and on the device of a distribution's parameters."""
+    for value in vars(fn).values():
+        if isinstance(value, torch.Tensor) and value.is_floating_point():
+            return value
+        if isinstance(value, torch.distributions.Distribution):
+            return like_of(value)
+    return torch.zeros(())
+
+
+class _Assign(Messenger):
+    """Sets every latent site, and keeps every site's message."""
+
+    def __init__(self, values: Values, constrained: bool) -> None:
+        super().__init__()
+        self.values, self.constrained = values, constrained
+        self.messages: dict[str, Any] = {}
+        self.names: list[str] = []
+
+    def _pyro_sample(self, message: Any) -> None:
+        fn, name = message["fn"], message["name"]
+        self.names.append(name)
+        if site_is_subsample(message):
+            if fn.subsample_size is not None and fn.subsample_size < fn.size:
+                raise refusals.subsampled(name)
+            return
+        if message["infer"].get("_deterministic"):
+            return
+        if name in self.messages:
+            raise RuntimeError(f"Multiple sample sites named {name!r}")
+        self.messages[name] = message
+        if message["is_observed"]:
+            return
+        like, shape, value = like_of(fn), fn.batch_shape + fn.event_shape, self.values.get(name)
+        if value is not None and not isinstance(value, torch.Tensor):
+            value = torch.tensor(np.asarray(value), dtype=like.dtype, device=like.device)
+        if fn.support.is_discrete:
+            value = like.new_zeros(shape) if value is None else value
+        elif value is None or not self.constrained:
+            transform = biject_to(fn.support)
+            zeros = like.new_zeros(transform.inverse_shape(shape))
+            value = transform(zeros if value is None else value)
+        integer = hasattr(fn, "_num_events") and not fn.event_shape  # a Categorical indexes
+        message["value"] = value.long() if integer else value
+
+
+def _site(message: Any, densities: bool) -> Site:
+    fn, value = message["fn"], torch.as_tensor(message["value"])
+    like = like_of(fn)
+
+    def floats(number: Any) -> torch.Tensor:
+        if isinstance(number, torch.Tensor) and number.is_floating_point():
+            return number
+        return torch.as_tensor(number, dtype=like.dtype, device=like.device)
+
+    kind, parameters, mask = describe(floats, fn)
+    weight = floats(message["scale"]) * floats(True if message["mask"] is None else message["mask"])
+    observed, shape = message["is_observed"], tuple(fn.batch_shape + fn.event_shape)
+    discrete = not observed and fn.support.is_discrete
+    free = shape if observed or discrete else tuple(biject_to(fn.support).inverse_shape(shape))
+    density = None
+    if densities:
+        density = torch.where(weight != 0, weight * fn.log_prob(value), 0.0).sum()
+    numbers = Numbers(value, parameters, mask * by_event(weight, fn), density)
+    note = message["infer"].get("wtgs", {})
+    return Site(message["name"], kind, observed, discrete, shape, free, note, numbers)
+
+
+def _numpy(tensor: Any) -> Any:
+    return None if tensor is None else tensor.numpy(force=True)
+
+
+class Tracer:
+    """A model with its arguments, that takes and returns NumPy arrays."""
+
+    xp: Any = np
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: Any,
+        kwargs: Any,
+        constrained: bool = False,
+        densities: bool = True,
+    ) -> None:
+        self._model, self._args, self._kwargs = model, args, kwargs
+        self._constrained, self._densities = constrained, densities
+        self._widen = _Widen()
+        self.wide = False
+        with _Watch() as watch:
+            first = self._trace({}, False)
+        self._matrices = list(watch.matrices.values())
+        self.like = {name: site.numbers.value.new_zeros(()) for name, site in first.items()}
+        """For each site, a tensor in the model's own dtype and on its device."""
+        self.wide = True
+        try:
+            self.run({})
+        except (RuntimeError, TypeError):  # a device without float64, or compiled code
+            self.wide = False
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.enter_context(poutine.block())
+            stack.enter_context(pyro.validation_enabled(False))
+            if self.wide:
+                stack.enter_context(self._widen)
+            yield
+
+    def _trace(self, values: Values, densities: bool) -> Trace:
+        with self._running():
+            with _Assign(values, self._constrained) as assign:
+                self._model(*self._args, **self._kwargs)
+            self.names = tuple(assign.names)
+            return {name: _site(m, densities) for name, m in assign.messages.items()}
+
+    def run(self, values: Values) -> Trace:
+        with torch.no_grad():
+            trace = self._trace(values, self._densities)
+        for name, site in trace.items():
+            value, parameters, weight, density = site.numbers
+            arrays = {key: _numpy(parameter) for key, parameter in parameters.items()}
+            numbers = Numbers(_numpy(value), arrays, _numpy(weight), _numpy(density))
+            trace[name] = site._replace(numbers=numbers)
+        return trace
+
+    def _along(self, target: Target, values: Values, name: str) -> tuple[Any, Any]:
+        like = self.like[name]
+        dtype = torch.float64 if self.wide else like.dtype
+        point = torch.tensor(np.ravel(values[name]), dtype=dtype, device=like.device)
+        site = point.requires_grad_().reshape(np.shape(values[name]))
+        return target(torch, self._trace({**values, name: site}, False)), point
+
+    @torch.enable_grad()
+    def pull(self, target: Target, values: Values, name: str, rows: Any) -> Any:
+        return _gradients(*self._along(target, values, name), rows)
+
+    @torch.enable_grad()
+    def push(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+        result, point = self._along(target, values, name)
+        # Reverse mode twice over, since not every operation has a forward rule.
+        dual = torch.zeros_like(result, requires_grad=True)
+        if not result.requires_grad:
+            return np.zeros((len(columns), len(result)))
+        (back,) = torch.autograd.grad(
+            result, point, dual, create_graph=True, materialize_grads=True
+        )
+        return _gradients(back, dual, columns)
+
+    def matrices(self) -> list[Any]:
+        return self._matrices
+
+
+def _gradients(result: torch.Tensor, point: torch.Tensor, basis: np.ndarray) -> np.ndarray:
+    def one(vector: torch.Tensor) -> torch.Tensor:
+        return torch.autograd.grad(
+            result, point, vector, retain_graph=True, materialize_grads=True
+        )[0]
+
+    if not result.requires_grad:
+        return np.zeros((len(basis), len(point)))
+    vectors = torch.tensor(basis, dtype=result.dtype, device=result.device)
+    return _numpy(one(vectors[0])[None] if len(basis) == 1 else torch.vmap(one)(vectors))
