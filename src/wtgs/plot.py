@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._results import CredibleSet, Prediction, Summary, inclusion
+from wtgs._results import CredibleSet, Prediction, Summary
 from wtgs._results.export import optional
 from wtgs._results.summary import Covariates
 from wtgs._results.table import printable
@@ -108,7 +108,7 @@ def concordance(
 def running_pips(summary: Summary, covariates: Covariates | None = None, *, ax: Any = None) -> Any:
     """Each chain's estimates as its draws add up; by default for the five highest PIPs."""
     columns = _chosen(summary, covariates, 5)
-    position, estimate = inclusion.running(summary._draws, summary._weight, columns)
+    position, estimate = summary.running_pip(columns)
     ax = _axes(ax, (7.5, 3.6))
     handles = [
         ax.plot(position, estimate[..., k].T, color=f"C{k}", lw=1.2)[0] for k in range(len(columns))

@@ -98,6 +98,13 @@ def test_the_samplers_own_record(draws, changes, advice):
     assert advice in text if advice else text == ""
 
 
+def test_omega_acceptance_is_reported_if_used(draws):
+    assert "omega" not in str(Summary(draws))
+    health = HEALTHY._replace(omega_acceptance=np.array([0.6, 0.8]))
+    summary = Summary(replace(draws, health=health))
+    assert summary.omega_acceptance.tolist() == [0.6, 0.8] and "70.0%" in str(summary)
+
+
 @pytest.mark.parametrize(
     ("prior", "center", "warns"),
     [(ScalePrior(), 25, True), (ScalePrior(), 1, False), (log_normal(0, 30), 25, False)],

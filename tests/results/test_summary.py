@@ -128,6 +128,13 @@ def test_text_is_sorted_and_narrow(summary):
     assert "4 more" in summary.table(2)
 
 
+def test_a_single_visit_shows_no_spread():
+    beta = np.zeros((1, 300, 1))
+    beta[0, :3] = 0.0559142493
+    summary = Summary(synthetic.make_draws(synthetic.make_problem(np.ones((2, 1))), beta))
+    assert str(summary).splitlines()[4].split()[3:7] == ["0.0559", "-", "-", "-"]
+
+
 def test_names_stay_text_in_html(summary):
     tags, texts, parser = set(), set(), HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.add(tag)

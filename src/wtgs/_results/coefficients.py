@@ -20,7 +20,8 @@ def moments(draws: Draws, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     total = np.bincount(column, mass, size)
     with np.errstate(invalid="ignore"):
         mean = np.bincount(column, mass * value, size) / total
-        return mean, np.sqrt(np.bincount(column, mass * (value - mean[column]) ** 2, size) / total)
+        sd = np.sqrt(np.bincount(column, mass * (value - mean[column]) ** 2, size) / total)
+    return mean, np.where(sd < 1e-13 * np.abs(mean), 0.0, sd)
 
 
 def intervals(draws: Draws, weight: np.ndarray, prob: float) -> np.ndarray:

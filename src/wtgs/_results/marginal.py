@@ -29,6 +29,8 @@ class Marginal:
             self.mean = float(self._weight @ self._values)
             self.sd = math.sqrt(self._weight @ (self._values - self.mean) ** 2)
             self.mcse = float(standard_error((weight * values)[..., None], weight)[0])
+        if np.ptp(values[weight > 0]) == 0:
+            self.sd = self.mcse = 0.0
         self.ess, self.rhat = mixing(values, weight)
 
     def quantile(self, q: Any) -> np.ndarray:

@@ -48,6 +48,8 @@ class Summary:
     """Those of the five above that the model infers, and its other scalar sites."""
     warnings: tuple[str, ...]
     """Reasons not to trust the run; empty if none was found."""
+    omega_acceptance: np.ndarray
+    """(chains,): mean acceptance of the Metropolis move for omega; NaN if it was not used."""
     num_chains: int
     num_draws: int
     """Of each chain."""
@@ -73,11 +75,20 @@ class Summary:
         for name, value in other_scalar_sites(draws).items():
             self.parameters[f"{name} (site)" if name in values else name] = Marginal(value, weight)
 
+        acceptance = np.nan if draws.health is None else draws.health.omega_acceptance
+        self.omega_acceptance = np.full(self.num_chains, acceptance, dtype=float)
         self.warnings = diagnose(draws, rows, weight, found, self.parameters, self.names)
 
     def interval(self, prob: float = 0.95) -> np.ndarray:
         """(P, 2): each coefficient's central credible interval given inclusion."""
         return coefficients.intervals(self._draws, self._weight, prob)
+
+    def running_pip(self, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
+        """Up to 500 numbers of draws, and the (chains, steps, covariates) PIPs from that many.
+
+        A compact run has a step for each of its batches, at an approximate number of draws.
+        """
+        return inclusion.running(self._draws, self._weight, self._columns(covariates))
 
     def select(
         self, threshold: float | None = None, *, fdr: float | None = None

@@ -17,6 +17,7 @@ def as_text(summary: "Summary", max_rows: int | None) -> str:
     covariates, rest = _covariates(summary, max_rows)
     parts = [_title(summary), _aligned(covariates) + (f"\n{rest}" if rest else "")]
     parts.append(_aligned(_parameters(summary)))
+    parts += _acceptance(summary)
     parts += [textwrap.fill(f"Warning: {message}", 96) for message in summary.warnings]
     return "\n\n".join(parts)
 
@@ -26,6 +27,7 @@ def as_html(summary: "Summary", max_rows: int) -> str:
     parts = [f"<p>{html.escape(_title(summary))}</p>"]
     parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in summary.warnings]
     parts += [_tags(covariates), f"<p>{rest}</p>" if rest else "", _tags(_parameters(summary))]
+    parts += [f"<p>{line}</p>" for line in _acceptance(summary)]
     # These classes stop a notebook from typesetting a name with dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -51,10 +53,17 @@ def _title(summary: "Summary") -> str:
     )
 
 
+def _acceptance(summary: "Summary") -> list[str]:
+    rate = summary.omega_acceptance.mean()
+    return [] if np.isnan(rate) else [f"The Metropolis move for omega accepted {rate:.1%}."]
+
+
 def _estimate(mean: float, sd: float, interval: np.ndarray) -> list[str]:
     """Four numbers, with digits enough to resolve the standard deviation."""
     if np.isnan(mean):
         return ["-"] * 4
+    if sd == 0:  # a single value was drawn, which says nothing of the spread
+        return [f"{mean:.3g}", "-", "-", "-"]
     digits = 3
     if 0 < sd < abs(mean) < np.inf:
         digits = int(np.clip(np.floor(np.log10(abs(mean))) - np.floor(np.log10(sd)) + 2, 3, 9))
@@ -62,8 +71,9 @@ def _estimate(mean: float, sd: float, interval: np.ndarray) -> list[str]:
     return [f"{value:#.{count}g}".rstrip(".") for value, count in cells]
 
 
-def _mixing(ess: float, rhat: float) -> list[str]:
-    size = "-" if np.isnan(ess) else ">1e6" if ess > 1e6 else f"{ess:.0f}"
+def _mixing(summary: "Summary", ess: float, rhat: float) -> list[str]:
+    total = summary.num_chains * summary.num_draws
+    size = "-" if np.isnan(ess) else f">{total}" if ess > total else f"{ess:.0f}"
     return [size, "-" if np.isnan(rhat) else f"{rhat:.2f}"]
 
 
@@ -78,7 +88,7 @@ def _covariates(summary: "Summary", max_rows: int | None) -> tuple[Table, str]:
                 f"{summary.pip[j]:.3f}",
                 f"{summary.pip_mcse[j]:.3f}",
                 *_estimate(summary.mean[j], summary.sd[j], interval[j]),
-                *_mixing(summary.pip_ess[j], summary.pip_rhat[j]),
+                *_mixing(summary, summary.pip_ess[j], summary.pip_rhat[j]),
             ]
         )
     rest = summary.pip[order[len(shown) :]]
@@ -89,7 +99,7 @@ def _covariates(summary: "Summary", max_rows: int | None) -> tuple[Table, str]:
 
 def _parameters(summary: "Summary") -> Table:
     return [["parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]] + [
-        [printable(name), *_estimate(m.mean, m.sd, m.interval()), *_mixing(m.ess, m.rhat)]
+        [printable(name), *_estimate(m.mean, m.sd, m.interval()), *_mixing(summary, m.ess, m.rhat)]
         for name, m in summary.parameters.items()
     ]
 
