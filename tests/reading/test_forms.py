@@ -1,6 +1,7 @@
 """Each way of writing a model is read as the regression that it is."""
 
 import functools
+import importlib
 
 import numpy as np
 import pandas as pd
@@ -251,6 +252,9 @@ def _other_sites(fw):
         sample("calibration", dist.Normal(0.0, sigma), obs=fw.array(OFFSET))
         observe(fw, dist.Normal(linear(fw), sigma), REAL)
 
+    def magnitude():
+        observe(fw, dist.Normal(linear(fw), xp.abs(sample("s", dist.Normal(0.0, 1.0)))), REAL)
+
     def non_centred():
         on, w = selection(fw)
         logistic(fw, fw.array(X) @ (on * 0.1 * sample("s", dist.HalfNormal(1.0)) * w))
@@ -268,6 +272,7 @@ def _other_sites(fw):
         ("conjugate", ("log_dispersion", "prior_precision")),
         ("dispersion_above_one", ("log_dispersion",)),
         ("dispersion_with_its_own_data", ("log_dispersion",)),
+        ("magnitude", ("log_dispersion",)),
         ("non_centred", ("prior_precision",)),
     ],
 )
@@ -275,6 +280,43 @@ def test_a_site_that_the_core_cannot_sample_is_left_to_the_inner_kernel(fw, name
     found = reading(fw, _other_sites(fw)[name])
     assert (found.layout.others, found.layout.moving) == (("s",), moving)
     assert_array_equal(found.problem.X, X)
+
+
+def test_a_nuisance_term_on_a_raw_scale_does_not_hide_a_non_centred_slab(fw):
+    def model():
+        on, w = selection(fw)
+        s, c = fw.sample("s", fw.dist.HalfNormal(1.0)), fw.sample("c", fw.dist.Normal(0.0, 1.0))
+        eta = c * fw.array(1e4 * REAL) + fw.array(X) @ (on * s * w)
+        observe(fw, fw.dist.Bernoulli(probs=fw.sigmoid(eta)), BINARY)
+
+    layout = reading(fw, model).layout
+    assert (layout.scaled, layout.slab_sites) == (True, ("s",))
+    assert {"offset", "prior_precision"} <= set(layout.moving)
+
+
+def test_a_slab_that_the_framework_decentres(fw):
+    reparam = importlib.import_module(f"{fw.name}.infer.reparam")
+
+    def model():
+        with fw.handlers.reparam(config={"w": reparam.LocScaleReparam(0.0)}):
+            logistic(fw, linear(fw, scale=2 * fw.sample("s", fw.dist.HalfNormal(1.0))))
+
+    found = reading(fw, model)
+    assert (found.layout.coefficient, found.layout.scaled) == ("w_decentered", True)
+    assert_problem(found.problem)
+
+
+def test_wide_data_standardised_inside_the_model(fw):
+    raw = np.random.default_rng(2).normal(3, 2, (N, 40_000)).astype(np.float32)
+
+    def model(x):
+        on, w = selection(fw, x.shape[1])
+        centred = x - x.mean(0)
+        centred /= (centred**2).mean(0) ** 0.5
+        logistic(fw, centred @ (on * w))
+
+    expected = (raw - raw.mean(0)) / raw.std(0)
+    assert_allclose(reading(fw, model, fw.array(raw)).problem.X, expected, atol=1e-5)
 
 
 def test_keywords_settle_what_is_ambiguous(fw):

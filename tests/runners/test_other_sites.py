@@ -166,6 +166,30 @@ def test_as_a_block_of_gibbs():
     assert_mean(mcmc.get_extra_fields()["block_states.1.pip"], exact("non_centred")["on"])
 
 
+def test_gibbs_with_a_discrete_block_resumed_on_new_data():
+    fw = framework("numpyro")
+    infer, noise = fw.ppl.infer, np.array([0.5, 0.8, 1.1])
+
+    def model(X, y):
+        on = fw.sample("on", fw.dist.Bernoulli(0.3).expand([P]))
+        w = fw.sample("w", fw.dist.Normal(0.0, 2.0).expand([P]))
+        level = fw.sample("level", fw.dist.Categorical(np.full(3, 1 / 3)))
+        mean = fw.sample("bias", fw.dist.Normal(0.0, 3.0)) + X @ (on * w)
+        fw.sample("y", fw.dist.Normal(mean, fw.array(noise)[level]), obs=y)
+
+    def prior(on, level):
+        return bernoulli(on, 0.3), 4 * np.diag(on), 9 + noise[level] ** 2 * np.eye(N)
+
+    kernel = infer.Gibbs([(infer.DiscreteGibbs(model), ["level"]), (fw.wtgs.WTGS(model), None)])
+    mcmc = fw.runner(kernel, 200, 4000, jit_model_args=True)
+    mcmc.progress_bar = True  # so that one compiled step serves both runs
+    mcmc.warmup(fw.jax.random.key(0), *gaussian.data(1, effects=(0.0, 0.0, 0.0, 2.0)))
+    samples = fw.run(mcmc, X, Y).get_samples()
+    expected = gaussian.posterior(X, Y, prior, {"level": range(3)})
+    for name in ("on", "level"):
+        assert_mean(samples[name], expected[name])
+
+
 @pytest.mark.parametrize(
     ("sites", "options", "message"),
     [(["on", "w"], {"weighted": True}, "default mode"), (["on"], {}, "'w' belongs to another")],

@@ -83,9 +83,8 @@ def recover(prober: Prober, layout: Layout, candidates: list[Matrix], rows: np.n
         if _is_slope(prober, layout, candidate.values, rows & np.isfinite(start), start):
             return candidate._replace(values=_finite_where_masked(candidate.values, rows))
     X = _differentiate(prober, layout, rows)
-    narrow = X.astype(np.float32)
-    if all((np.abs(narrow[b] - tile) <= 1e-11 * np.abs(tile)).all() for b, tile in tiles(X, rows)):
-        X = narrow
+    if prober.tracer.single:
+        X = X.astype(np.float32)
     for candidate in candidates:  # the model may have rounded a frame to float32
         if all(
             np.allclose(X[block], tile, rtol=ROUND_OFF, atol=0, equal_nan=True)

@@ -7,7 +7,7 @@ import numpy as np
 from wtgs._reading import refusals
 from wtgs._reading.layout import EXTRAS, Layout, SiteNames
 from wtgs._reading.probing import Prober, same_distribution, same_site
-from wtgs._reading.sites import FAMILIES, Site
+from wtgs._reading.sites import FAMILIES, Site, log_dispersion
 
 
 def find_roles(prober: Prober, names: SiteNames, given: Collection[str]) -> Layout:
@@ -36,6 +36,7 @@ def find_roles(prober: Prober, names: SiteNames, given: Collection[str]) -> Layo
         if not (site.numbers.weight == 1).all() or site.shape != site.batch:
             raise refusals.weighted(site.name, masks=False)
     prober.base[coefficient.name] = np.zeros(coefficient.free)
+    _leave_zero_dispersion(prober, observed.name, coefficient.name)
     names_in_use, prefix = prober.tracer.names, "wtgs_"
     while any(prefix + extra in names_in_use for extra in EXTRAS):
         prefix += "_"
@@ -52,6 +53,17 @@ def find_roles(prober: Prober, names: SiteNames, given: Collection[str]) -> Layo
         taken=tuple(extra for extra in EXTRAS if extra in names_in_use),
         wide=prober.tracer.wide,
     )
+
+
+def _leave_zero_dispersion(prober: Prober, observed: str, coefficient: str) -> None:
+    """A dispersion such as the magnitude of a Normal site is zero at that site's base."""
+    for site in prober.latent:
+        if np.isfinite(log_dispersion(np, prober.run()[observed])).any():
+            return
+        if site.kind == "Normal" and site.name != coefficient:
+            moved = {site.name: prober.base[site.name] + 1}
+            if np.isfinite(log_dispersion(np, prober.run(moved)[observed])).any():
+                prober.base = prober.at(moved)
 
 
 def _choose(role: str, candidates: list[Site], name: str | None) -> Site:
@@ -77,10 +89,14 @@ def _indicator(latent: list[Site], name: str | None) -> Site:
 
 
 def _observed(prober: Prober, indicator: Site, name: str | None) -> Site:
-    values = prober.moved([site.name for site in prober.latent if not site.discrete], 0.5)
-    off, on = (prober.run(values, {indicator.name: value}) for value in (0, 1))
+    continuous = [site.name for site in prober.latent if not site.discrete]
+    # The small step is for a column on a scale that saturates the likelihood at the large one.
+    steps = [prober.moved(continuous, spread) for spread in (0.5, 1e-9)]
+    pairs = [[prober.run(step, {indicator.name: on}) for on in (0, 1)] for step in steps]
     touched = [
-        s for s in prober.sites.values() if s.observed and not same_site(off[s.name], on[s.name])
+        site
+        for name, site in prober.sites.items()
+        if site.observed and not all(same_site(off[name], on[name]) for off, on in pairs)
     ]
     candidates = [site for site in touched if site.kind in FAMILIES]
     if not candidates and touched:

@@ -13,6 +13,9 @@ from wtgs._problem import Family
 
 Shape = tuple[int, ...]
 
+LARGE = 1_000_000
+"""Elements in a matrix from which passes over it, not overheads, are what a run costs."""
+
 FAMILIES: Mapping[str, Family] = {
     "Bernoulli": "binomial",
     "Binomial": "binomial",
@@ -98,6 +101,8 @@ class Tracer(Evaluator, Protocol):
 
     wide: bool
     """Whether the model runs in float64."""
+    single: bool
+    """Whether it runs in float32 when left to itself."""
     names: tuple[str, ...]
     """Of all its sites, the deterministic ones and plates included."""
 

@@ -41,7 +41,7 @@ def verify(
     moved = layout.others + layout.given
     settings = [{}, *(prober.moved(moved, spread) for spread in SPREADS if moved)]
     # A run costs a pass over X, and wide data offers more coordinates to be wrong in at each.
-    total = 120 if problem.X.size < 1e6 else 40
+    total = 120 if problem.X.size < sites.LARGE else 40
     for number, setting in enumerate(settings):
         count = total if len(settings) == 1 else total // (10 if number else 2)
         _Check(prober, layout, anchor, problem, sizes, setting).run(count)

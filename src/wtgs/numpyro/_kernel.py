@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -55,27 +55,33 @@ class WTGS(KernelBase, MCMCKernel):
             self._model, Engine(self._options), self._options.is_weighted, self._inner_kernel
         )
         self._deterministic: tuple[str, ...] = ()
+        self._in_gibbs = False
         self._text = (-_TEXT_SECONDS, "")
 
-    def _read(
-        self, args: Any, kwargs: Any, given: tuple[str, ...]
-    ) -> tuple[Reading, Tracer | None, Any]:
-        model = self._model
+    def _read(self, args: Any, kwargs: Any, given: Iterable[str]) -> tuple[Reading, Tracer | None]:
+        model, given = self._model, sorted(given)
         if isinstance(model, HelperModel) and not given:
-            return (
-                self._cache.get(lambda: of_helper(model, model.problem(*args, **kwargs))),
-                None,
-                None,
-            )
+            return self._cache.get(lambda: of_helper(model, model.problem(*args, **kwargs))), None
         tracer, arguments = Tracer(model, args, kwargs), named_arguments(model, args, kwargs)
-        fingerprint = tracer.fingerprint()
-        columns = [
-            tuple(getattr(x, "columns", ())) for x in jax.tree.leaves(list(arguments.values()))
-        ]
-        reading = self._cache.get(
-            lambda: read(tracer, arguments, self._names, given), (fingerprint, given, columns)
-        )
-        return reading, tracer, fingerprint
+        leaves = jax.tree.leaves(list(arguments.values()))
+        key = tracer.fingerprint, given, [list(getattr(leaf, "columns", ())) for leaf in leaves]
+        return self._cache.get(lambda: read(tracer, arguments, self._names, given), key), tracer
+
+    def _load(self, num_warmup: int, args: Any, kwargs: Any, given: Iterable[str]) -> Structure:
+        """Take in the data of a run."""
+        reading, tracer = self._read(args, kwargs, given)
+        layout = reading.layout
+        runner, variables = _memory.calling_runner(MCMC)
+        self._given, self._loaded_for = tuple(given), variables.get("init")
+        if runner is not None:
+            self._check_memory(layout, runner, variables.get("remove_sites", ()))
+            self._readings[runner] = reading
+        self._deterministic = tracer.deterministic if tracer and not self._options.compact else ()
+        self._chains.load(reading, self._inner_warmup(num_warmup), args, kwargs)
+        if tracer is None or not (layout.conditioned or self._deterministic):
+            return Structure(layout, None)
+        dynamic = getattr(runner, "_jit_model_args", False)
+        return Structure(layout, tracer.closure_fingerprint() if dynamic else tracer.fingerprint)
 
     def init(
         self,
@@ -85,39 +91,28 @@ class WTGS(KernelBase, MCMCKernel):
         model_args: Any = (),
         model_kwargs: Any = None,
     ) -> State:
-        options, in_gibbs = self._options, GIBBS_SITES_KWARG in (model_kwargs or {})
-        if in_gibbs and (options.is_weighted or options.compact):
+        self._in_gibbs = GIBBS_SITES_KWARG in (model_kwargs or {})
+        if self._in_gibbs and (self._options.is_weighted or self._options.compact):
             raise ValueError(
                 "As a block of Gibbs the kernel needs its default mode, without `weighted` or "
                 "`compact`. For those, use it alone: it updates other sites with `inner_kernel`."
             )
         kwargs, given = _split(model_kwargs)
-        reading, tracer, constants = self._read(model_args, kwargs, tuple(sorted(given)))
-        layout = reading.layout
-        runner, variables = _memory.calling_runner(MCMC)
-        if runner is not None:
-            self._check_memory(layout, runner, variables.get("remove_sites", ()), in_gibbs)
-            self._readings[runner] = reading
-        self._deterministic = tracer.deterministic if tracer and not options.compact else ()
-        if tracer is None or not (layout.conditioned or self._deterministic):
-            constants = None
-        elif getattr(runner, "_jit_model_args", False):
-            constants = tracer.fingerprint(dynamic_arguments=True)
-
-        self._chains.load(reading, self._inner_warmup(num_warmup), model_args, kwargs)
+        structure = self._load(num_warmup, model_args, kwargs, given)
         params = {} if init_params is None else init_params
         if isinstance(params, dict):  # a draw from `get_samples` has these too
             params = {k: v for k, v in params.items() if k not in self._deterministic}
+        is_draw = _sites.check_start(structure.layout, params, "init_params")
         one = partial(
             self._chains.init,
-            constrained=_sites.check_start(layout, params, "init_params") or in_gibbs,
-            structure=Structure(layout, constants),
+            constrained=is_draw or self._in_gibbs,
+            structure=structure,
             num_warmup=num_warmup,
             given=given,
         )
         return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
 
-    def _check_memory(self, layout: Layout, runner: MCMC, removed: Any, in_gibbs: bool) -> None:
+    def _check_memory(self, layout: Layout, runner: MCMC, removed: Any) -> None:
         if self._options.compact:
             return
         device = jax.local_devices()[0]
@@ -125,7 +120,7 @@ class WTGS(KernelBase, MCMCKernel):
         if device.platform != "cpu":
             room = (device.memory_stats() or {}).get("bytes_limit", room)
         size = runner._collection_params["collection_size"] or runner.num_samples
-        dropped = (*removed, layout.extra("pip")) if in_gibbs else removed
+        dropped = (*removed, layout.extra("pip")) if self._in_gibbs else removed
         draws = runner.num_chains * (size // runner.thinning)
         itemsize = np.dtype(jnp.result_type(float)).itemsize
         _memory.check_fits(layout, lambda name: name not in dropped, draws, 2 * itemsize, room)
@@ -159,6 +154,11 @@ class WTGS(KernelBase, MCMCKernel):
         return state
 
     def get_constrain_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
+        # Gibbs skips `init` when it resumes, even on other data. This is the one call that a
+        # block gets before the steps of such a run.
+        runner, run = _memory.calling_runner(MCMC) if self._in_gibbs else (None, {})
+        if runner and "init" in run and run["init"] is not self._loaded_for:
+            self._load(runner.num_warmup, run["args"], run["kwargs"], self._given)
         return identity
 
     def wrap_model(self, wrapper: Callable[..., Any]) -> "WTGS":
@@ -174,7 +174,7 @@ class WTGS(KernelBase, MCMCKernel):
         layout = state.structure.layout
         reading = self._readings.get(mcmc)
         if reading is None:  # the runner was pickled
-            reading = self._read(mcmc._args, mcmc._kwargs, tuple(sorted(layout.given)))[0]
+            reading = self._read(mcmc._args, mcmc._kwargs, layout.given)[0]
         fields = mcmc.get_extra_fields(group_by_chain=True)
         samples = {layout.extra(k): fields[prefix + k] for k in EXTRAS if prefix + k in fields}
         samples = jax.tree.map(np.asarray, samples | mcmc.get_samples(group_by_chain=True))

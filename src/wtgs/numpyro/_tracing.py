@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import contextmanager
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
 from wtgs._reading import checksum, refusals
-from wtgs._reading.sites import Numbers, Site, Target, Trace, Values, by_event, describe
+from wtgs._reading.sites import LARGE, Numbers, Site, Target, Trace, Values, by_event, describe
+from wtgs.numpyro._program import Program, check_concrete
 
 
 def _floats(value: Any) -> Any:
@@ -108,58 +109,8 @@ def _site(message: dict[str, Any], densities: bool) -> Site:
     return Site(message["name"], kind, observed, discrete, shape, free, note, numbers)
 
 
-class _Lowered:
-    """A lowered function that equals another if their programs do."""
-
-    def __init__(self, lowered: Any) -> None:
-        self.lowered, self.key = lowered, (lowered.as_text(), lowered.in_tree, lowered.out_tree)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Lowered) and self.key == other.key
-
-
-@lru_cache(maxsize=32)
-def _compile(program: _Lowered) -> Any:
-    return program.lowered.compile()
-
-
-class _Program:
-    """A function compiled with the arrays that it closes over as arguments.
-
-    The model is traced afresh, so changed data are never missed, but compiled only once.
-    """
-
-    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        if any(isinstance(value, jax.core.Tracer) for value in closed.consts):
-            raise _traced()
-        self.arrays = [jnp.asarray(value) for value in closed.consts]
-        self.structure = jax.tree.structure(shapes)
-        evaluate = jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr), keep_unused=True)
-        self.lowered = _Lowered(evaluate.lower(self.arrays, *jax.tree.leaves(args)))
-
-    @cached_property
-    def compiled(self) -> Any:
-        return _compile(self.lowered)
-
-    def __call__(self, *args: Any) -> Any:
-        results = self.compiled(self.arrays, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.structure, [np.asarray(result) for result in results])
-
-
 def _numbers(bound: Bound, values: Values) -> dict[str, Numbers]:
     return {name: site.numbers for name, site in bound.run(values, True).items()}
-
-
-def _traced() -> ValueError:
-    return ValueError(
-        "The model's data are JAX tracers, but their values are needed to read the model. Call "
-        "mcmc.run outside jax.jit, vmap and pmap, or close over the data instead of passing it "
-        "to the transformed function."
-    )
 
 
 class Tracer:
@@ -170,15 +121,14 @@ class Tracer:
     def __init__(
         self, model: Callable[..., Any], args: Any, kwargs: Any, constrained: bool = False
     ) -> None:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
-            raise _traced()
+        check_concrete((args, kwargs))
         self._bound = Bound(model, args, kwargs, constrained)
-        self._programs: dict[Any, _Program] = {}
-        self.wide, self._caller_is_wide = True, jnp.result_type(float) == jnp.float64
+        self._programs: dict[Any, Program] = {}
+        self.wide, self.single = True, jnp.result_type(float) != jnp.float64
         try:
             self._zeros = self._discover()
         except TypeError:  # JAX's error for a model that pins some of its dtypes
-            self.wide = self._caller_is_wide
+            self.wide = not self.single
             self._zeros = self._discover()
 
     @contextmanager
@@ -188,7 +138,7 @@ class Tracer:
             yield
 
     def _discover(self) -> dict[str, np.ndarray]:
-        def numbers() -> None:
+        def numbers() -> Any:
             messages = self._bound.messages({})
             self.names = tuple(messages)
             self.deterministic = tuple(
@@ -196,9 +146,11 @@ class Tracer:
             )
             trace = _sites(messages, False)
             self._sites = {name: s._replace(numbers=None) for name, s in trace.items()}  # type: ignore[arg-type]
+            return [site.numbers for site in trace.values()]
 
         with self._now():
-            jax.eval_shape(numbers)
+            data = jax.make_jaxpr(numbers)().consts
+        self._fold = any(array.size >= LARGE for array in data)
         return {
             name: np.zeros(
                 site.batch if self._bound.constrained else site.free,
@@ -212,29 +164,30 @@ class Tracer:
         full = {k: np.asarray(values.get(k, zero), zero.dtype) for k, zero in self._zeros.items()}
         with self._now():
             if key not in self._programs:
-                self._programs[key] = _Program(function, full, *rest)
+                self._programs[key] = Program(function, full, *rest, fold=self._fold)
             return self._programs[key](full, *rest)
 
-    def fingerprint(self, dynamic_arguments: bool = False) -> Any:
-        """Equal for two tracers only if the model and its data are, however the data reach it.
+    @cached_property
+    def fingerprint(self) -> int:
+        """Equal for two tracers only if the model and its data are, however the data reach it."""
+        with self._now():
+            function = partial(_numbers, self._bound)
+            self._programs["run"] = Program(function, self._zeros, fold=self._fold)
+        return self._digest(self._programs["run"])
 
-        With `dynamic_arguments`, only the shapes of the arguments count.
-        """
+    def closure_fingerprint(self) -> int:
+        """The same, but for the values of the model's arguments."""
         bound = self._bound
 
         def numbers(values: Values, args: Any, kwargs: Any) -> dict[str, Numbers]:
             return _numbers(Bound(bound.model, args, kwargs, bound.constrained), values)
 
-        with self._now():
-            if dynamic_arguments:
-                with jax.enable_x64(self._caller_is_wide):
-                    program = _Program(numbers, self._zeros, bound.args, bound.kwargs)
-            else:
-                program = self._programs["run"] = _Program(partial(_numbers, bound), self._zeros)
-            contents = [checksum(np.asarray(array)) for array in program.arrays]
-        kinds = [
-            (site.kind, site.observed, site.note.get("names")) for site in self._sites.values()
-        ]
+        with jax.core.eval_context():
+            return self._digest(Program(numbers, self._zeros, bound.args, bound.kwargs))
+
+    def _digest(self, program: Program) -> int:
+        contents = [checksum(np.asarray(array)) for array in program.arrays]
+        kinds = [(s.kind, s.observed, s.note.get("names")) for s in self._sites.values()]
         return hash((program.lowered, self.names, *kinds, *contents))
 
     def run(self, values: Values) -> Trace:

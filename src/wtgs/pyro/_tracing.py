@@ -11,59 +11,10 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
-from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakIdKeyDictionary
 
 from wtgs._reading import refusals
 from wtgs._reading.sites import Numbers, Site, Target, Trace, Values, by_event, describe
-
-_LARGE = 10_000
-
-
-class _Widen(TorchFunctionMode):
-    """Does float32 operations in float64, without touching the data or torch's default dtype."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.copies = WeakIdKeyDictionary()
-
-    def _wide(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._wide, value))
-        if value is torch.float32:
-            return torch.float64
-        if not isinstance(value, torch.Tensor) or value.dtype != torch.float32:
-            return value
-        if value.numel() < _LARGE or value.requires_grad:
-            return value.double()
-        if value not in self.copies:
-            self.copies[value] = value.double()
-        return self.copies[value]
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name == "float":
-            func = torch.Tensor.double
-        if name in ("__get__", "__set__", "__hash__", "size", "dim", "numel") or "out" in kwargs:
-            return func(*args, **kwargs)
-        in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-        args = (*args[:1], *self._wide(args[1:])) if in_place else self._wide(args)
-        result = func(*args, **{key: self._wide(value) for key, value in kwargs.items()})
-        return result if in_place or not isinstance(result, torch.Tensor) else self._wide(result)
-
-
-class _Watch(TorchFunctionMode):
-    """Notes the matrices that a model's operations take."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.matrices: dict[int, torch.Tensor] = {}
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for value in args:
-            if isinstance(value, torch.Tensor) and value.ndim == 2:
-                self.matrices.setdefault(id(value), value)
-        return func(*args, **(kwargs or {}))
+from wtgs.pyro._modes import Watch, Widen
 
 
 def like_of(fn: Any) -> torch.Tensor:
@@ -134,6 +85,11 @@ def _site(message: Any, densities: bool) -> Site:
     return Site(message["name"], kind, observed, discrete, shape, free, note, numbers)
 
 
+def _is_deterministic(site: Site) -> bool:
+    """Pyro records a deterministic or reparameterised site as an observed, masked Delta."""
+    return site.kind == "Delta" and site.observed and not site.numbers.weight.any()
+
+
 def _numpy(tensor: Any) -> Any:
     return None if tensor is None else tensor.numpy(force=True)
 
@@ -153,13 +109,14 @@ class Tracer:
     ) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
         self._constrained, self._densities = constrained, densities
-        self._widen = _Widen()
+        self._widen = Widen()
         self.wide = False
-        with _Watch() as watch:
+        with Watch() as watch:
             first = self._trace({}, False)
         self._matrices = list(watch.matrices.values())
         self.like = {name: site.numbers.value.new_zeros(()) for name, site in first.items()}
         """For each site, a tensor in the model's own dtype and on its device."""
+        self.single = all(like.dtype != torch.float64 for like in self.like.values())
         self.wide = True
         try:
             self.run({})
@@ -180,7 +137,8 @@ class Tracer:
             with _Assign(values, self._constrained) as assign:
                 self._model(*self._args, **self._kwargs)
             self.names = tuple(assign.names)
-            return {name: _site(m, densities) for name, m in assign.messages.items()}
+            sites = [_site(message, densities) for message in assign.messages.values()]
+            return {site.name: site for site in sites if not _is_deterministic(site)}
 
     def run(self, values: Values) -> Trace:
         with torch.no_grad():
