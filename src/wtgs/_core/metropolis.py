@@ -3,7 +3,7 @@
 from typing import cast
 
 from wtgs._backend import Array, Key
-from wtgs._core.columns import Columns
+from wtgs._core.columns import Block, Columns
 from wtgs._core.likelihoods import Binomial
 from wtgs._core.tableau import build
 from wtgs._core.target import Point
@@ -20,6 +20,9 @@ def move(
     target = columns.target
     bk, xp = target.bk, target.bk.xp
     step_key, omega_key, test_key, unused_key = bk.split(key, 4)
+    # The move needs only the included columns.
+    ids = xp.sort(xp.concatenate([point.members, xp.full(1, target.config.padding)]))
+    columns = Columns(target, Block(ids, xp.zeros(len(ids))))
 
     def fit(at: Point, weights: Array) -> tuple[Array, Array]:
         """The linear predictor at the coefficients' conditional mean, and the log evidence."""
