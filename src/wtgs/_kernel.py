@@ -33,7 +33,7 @@ class KernelBase:
         xi: Weighted mode's mass of a refresh. By default it adapts in warm-up.
         refresh_share: The share of iterations that `xi` adapts to spend on refreshes.
         epsilon: The attention given to covariates whatever their odds: by default 5 in weighted
-            mode, as in the paper, and 1 otherwise.
+            mode, as in the paper, and 0.5 otherwise.
         published: Run the algorithm as the paper states it, with none of the added moves:
             weighted, from the empty model, over all covariates, with the Metropolis update.
         inner_kernel: Updates the model's other latent sites: a kernel built on the same model,

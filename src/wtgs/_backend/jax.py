@@ -13,6 +13,7 @@ from wtgs._backend import jax_random
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
+_CHUNK_ENTRIES = 1 << 15
 
 
 class JaxBackend:
@@ -65,7 +66,13 @@ class JaxBackend:
         return lax.top_k(values, k)[1].astype(jnp.int64)
 
     def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
-        return (rows.astype(jnp.float64) ** power * vector).sum(axis=1)
+        if power == 1 and rows.dtype == jnp.float64:
+            return rows @ vector
+
+        def widened(chunk: Array, _: Array) -> Array:
+            return chunk.astype(jnp.float64) ** power @ vector
+
+        return JaxBackend().map_chunks(widened, rows, max(8, _CHUNK_ENTRIES // rows.shape[1]))
 
     def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
         total = rows.shape[0]
@@ -76,7 +83,8 @@ class JaxBackend:
             part = fn(lax.dynamic_slice_in_dim(rows, start, size), start + jnp.arange(size))
             return lax.dynamic_update_slice_in_dim(result, part, start, 0)
 
-        return self.for_loop(-(-total // size), visit, jnp.zeros(total, jnp.float32))
+        dtype = jax.eval_shape(fn, rows[:size], jnp.arange(size)).dtype
+        return self.for_loop(-(-total // size), visit, jnp.zeros(total, dtype))
 
     def take(self, rows: Array, indices: Array) -> Array:
         return rows.at[indices].get(mode="promise_in_bounds")

@@ -1,5 +1,6 @@
 """The columns of X that a sweep works on, and their priors."""
 
+import copy
 from typing import NamedTuple
 
 from wtgs._backend import Array
@@ -40,6 +41,12 @@ class Columns:
 
     def _load(self) -> None:
         self._values = gather(self.target, self.ids)
+
+    def with_slab_scaled(self, scale: Array) -> "Columns":
+        scaled = copy.copy(self)
+        scaled.prior_mean = self.prior_mean * scale
+        scaled.prior_precision = self.prior_precision / (scale * scale)
+        return scaled
 
     def at(self, positions: Array) -> Array:
         return self._values[positions]

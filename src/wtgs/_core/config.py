@@ -46,5 +46,9 @@ class Config:
         return self.num_covariates + 2 if self.block_size is None else self.block_size
 
     @property
+    def has_ladder(self) -> bool:
+        return self.surrogate and not (self.weighted or self.metropolis or self.method == "asi")
+
+    @property
     def num_anchors(self) -> int:
         return 3 * self.width // 8

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import blocks, hyperparameters, metropolis, surrogate, tuning
+from wtgs._core import blocks, hyperparameters, ladder, metropolis, surrogate, tuning
 from wtgs._core.columns import Block, Columns, columns_of
 from wtgs._core.likelihoods import Binomial
 from wtgs._core.state import Chain, Tally, Tuning
@@ -11,9 +11,8 @@ from wtgs._core.surrogate import SurrogateInfo
 from wtgs._core.tableau import System, Tableau, build
 from wtgs._core.target import Point, Target
 
-# Above these stall ratios, every refresh makes the surrogate move, and rescales too.
-_STALLED = 1.5
 _BADLY_STALLED = 3.0
+_SURROGATE_TIME = 4.0
 _MOST_PROPOSALS = 8
 _NO_MOVE = SurrogateInfo(0, 0.0, 0, False)
 
@@ -33,18 +32,18 @@ def _unstall(
 ) -> tuple[Point, SurrogateInfo]:
     bk, xp = columns.target.bk, columns.target.bk.xp
     coin_key, move_key, scale_key = bk.split(key, 3)
-    wanted = xp.ceil(tuned.duration / tuned.surrogate_duration)
-    num_proposals = xp.minimum(wanted, _MOST_PROPOSALS)
+    duration = tuned.surrogate_duration
+    num_proposals = xp.minimum(xp.ceil(_SURROGATE_TIME / duration), _MOST_PROPOSALS)
+    num_proposals = bk.select(duration < tuning.POOR_SURROGATE, 2.0, num_proposals)
     # Even where the ratio is low, one coefficient may be separated: so never stop altogether.
+    wanted = (tuned.stall_ratio > tuning.STALLED) | (bk.uniform(coin_key) < 0.125)
     moved, info = bk.cond(
-        (tuned.stall_ratio > _STALLED) | (bk.uniform(coin_key) < 0.125),
-        lambda: surrogate.move(
-            columns, move_key, point, tuned.surrogate, tuned.surrogate_duration, num_proposals
-        ),
+        wanted & (point.rung == 0),
+        lambda: surrogate.move(columns, move_key, point, tuned.surrogate, duration, num_proposals),
         lambda: (point, _NO_MOVE),
     )
     rescaled = bk.cond(
-        tuned.stall_ratio > _BADLY_STALLED,
+        (tuned.stall_ratio > _BADLY_STALLED) & (duration < 1) & (point.rung == 0),
         lambda: surrogate.rescale(columns, scale_key, moved),
         lambda: moved,
     )
@@ -57,11 +56,18 @@ def refresh(target: Target, key: Key, chain: Chain, conditioned: bool) -> Refres
     `conditioned` says that other latent sites have moved, with omega integrated out.
     """
     bk, config = target.bk, target.config
-    keys = bk.split(key, 7)
+    keys = bk.split(key, 8)
     point, tuned, info = chain.point, chain.tuning, _NO_MOVE
     block, overflow = blocks.choose(target, keys[0], chain.plan, point)
     columns = columns_of(target, block)
 
+    if config.has_ladder:
+        point = bk.cond(
+            chain.on_ladder,
+            lambda: ladder.move(columns, keys[7], chain.point, chain.pace.rung_weights),
+            lambda: chain.point,
+        )
+        columns = columns.with_slab_scaled(ladder.slab_scale(target, point.rung))
     if config.surrogate:
         point, info = _unstall(columns, keys[1], point, tuned)
     if config.infers_inclusion:
@@ -88,7 +94,7 @@ def refresh(target: Target, key: Key, chain: Chain, conditioned: bool) -> Refres
 
     jump = point.log_dispersion - chain.point.log_dispersion
     adapted = bk.cond(
-        chain.warming_up,
+        chain.warming_up & (point.rung == 0) & bk.xp.isfinite(omega.sum()),
         lambda: tuning.after_refresh(bk, tuned, likelihood.expand(predictor), omega, jump, info),
         lambda: tuned,
     )

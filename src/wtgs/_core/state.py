@@ -15,11 +15,24 @@ class Tuning(NamedTuple):
 
     surrogate: Quadratic
     refreshes: Array = 0
-    duration: Array = 2.0
     surrogate_duration: Array = 1.0
     dispersion_width: Array = 2.0
     stall_ratio: Array = 4.0
     xi: Array = 5.0
+
+
+class Pace(NamedTuple):
+    """The default mode's own settings. They too are fixed after warm-up."""
+
+    rung_weights: Array
+    """In logs."""
+    rung_rounds: Array = 0
+    """Rounds in which those have adapted. The ladder is in use if there are any."""
+    duration: Array = 2.0
+    restlessness: Array = 0.0
+    """How far the conditional inclusion probabilities move within a sweep, squared."""
+    slab_use: Array = 0.0
+    """The included coefficients' mean square, over the slab's variance."""
 
 
 class Scouting(NamedTuple):
@@ -81,20 +94,25 @@ class Batches(NamedTuple):
 class Chain(NamedTuple):
     point: Point
     tuning: Tuning
+    pace: Pace
     iteration: Array
     num_warmup: Array
     tally: Tally
-    plan: Plan | None
-    scouting: Scouting | None
-    omega: Array | None
+    plan: Plan | None = None
+    scouting: Scouting | None = None
+    omega: Array | None = None
     """Kept only for the Metropolis move."""
-    walk: Walk | None
-    scaling: Scaling | None
-    batches: Batches | None
+    walk: Walk | None = None
+    scaling: Scaling | None = None
+    batches: Batches | None = None
 
     @property
     def warming_up(self) -> Array:
         return self.iteration < self.num_warmup
+
+    @property
+    def on_ladder(self) -> Array:
+        return self.pace.rung_rounds > 0
 
 
 class Info(NamedTuple):

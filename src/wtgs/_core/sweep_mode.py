@@ -14,18 +14,11 @@ def _round(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Cha
     chain, block, columns, system, tableau, num_flips, tally = refresh(
         target, refresh_key, old, conditioned
     )
-    tuned = chain.tuning
     if target.config.method == "asi":
         swept, scaling = asi.move(columns, sweep_key, system, tableau, chain)
         chain = chain._replace(scaling=scaling)
     else:
-        swept = flips.sweep(columns, sweep_key, system, tableau, tuned.duration)
-        duration = bk.cond(
-            chain.warming_up,
-            lambda: tuning.next_duration(target, tuned, swept.num_flips),
-            lambda: tuned.duration,
-        )
-        tuned = tuned._replace(duration=duration)
+        swept = flips.sweep(columns, sweep_key, system, tableau, chain.pace.duration)
 
     point = settle(columns, swept.tableau, chain.point)
     sound = xp.isfinite(swept.pip.sum() + point.coefficients.sum())
@@ -35,31 +28,39 @@ def _round(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Cha
         failures=1 - sound,
         imprecise=1 * lost_precision(columns, system, swept.tableau),
     )
+    pace = bk.cond(
+        chain.warming_up & sound,
+        lambda: tuning.after_sweep(columns, chain, system, swept),
+        lambda: chain.pace,
+    )
+    point = bk.select(sound, point, old.point._replace(rung=0))
+    counted = (chain.iteration >= chain.num_warmup) & (point.rung == 0)
     chain = chain._replace(
-        point=bk.select(sound, point, old.point),
-        tuning=tuned,
-        tally=bk.select(chain.warming_up, old.tally, old.tally.plus(tally).plus(checks)),
+        point=point,
+        pace=pace,
+        tally=bk.select(counted, old.tally.plus(tally).plus(checks), old.tally),
     )
     pip = bk.select(sound, swept.pip, 0.5 * (1 - tableau.sign))
     return chain, Info(block.ids, pip, 1.0, num_flips + swept.num_flips)
 
 
 def step(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[Chain, Info]:
+    """Run until enough rounds have ended on the ladder's first rung."""
     bk, xp, rounds = target.bk, target.bk.xp, target.config.rounds
-    if rounds == 1:
-        return _round(target, key, chain, conditioned)
     plan = chain.plan
 
-    def advance(index: Array, carry: tuple[Chain, Info]) -> tuple[Chain, Info]:
-        new, info = _round(target, bk.fold(key, index), carry[0]._replace(plan=plan), conditioned)
-        ids, pip, _, num_flips = carry[1]
-        ids, pip = bk.scatter(ids, index, info.ids), bk.scatter(pip, index, info.pip / rounds)
-        return new._replace(plan=None), Info(ids, pip, 1.0, num_flips + info.num_flips)
+    def advance(carry: tuple[Array, Array, Chain, Info]) -> tuple[Array, Array, Chain, Info]:
+        done, tried, old, (ids, pip, _, num_flips) = carry
+        new, info = _round(target, bk.fold(key, tried), old._replace(plan=plan), conditioned)
+        # A round on another rung is overwritten by the next.
+        ids, pip = bk.scatter(ids, done, info.ids), bk.scatter(pip, done, info.pip / rounds)
+        info = Info(ids, pip, 1.0, num_flips + info.num_flips)
+        return done + (new.point.rung == 0), tried + 1, new._replace(plan=None), info
 
     shape = (rounds, target.config.width)
     nothing = Info(xp.zeros(shape, xp.int64), xp.zeros(shape), 1.0, 0)
     # The long arrays stay out of the loop's state.
     light = chain._replace(plan=None, scouting=None, batches=None)
-    light, info = bk.for_loop(rounds, advance, (light, nothing))
+    _, _, light, info = bk.while_loop(lambda c: c[0] < rounds, advance, (0, 0, light, nothing))
     chain = light._replace(plan=plan, scouting=chain.scouting, batches=chain.batches)
     return chain, info._replace(ids=info.ids.ravel(), pip=info.pip.ravel())

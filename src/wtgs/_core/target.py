@@ -37,6 +37,8 @@ class Point(NamedTuple):
     log_dispersion: Array
     inclusion_logit: Array
     """Added to every column's prior log odds; zero unless it has a Beta prior."""
+    rung: Array = 0
+    """Of the ladder of slabs. Between draws it is always the first."""
 
 
 class Target(NamedTuple):

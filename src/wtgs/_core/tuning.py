@@ -1,14 +1,33 @@
 """Warm-up's adaptation. Nothing here runs after it."""
 
+from functools import partial
+
 from wtgs._backend import Array, Backend
-from wtgs._core import blocks, scan
+from wtgs._core import blocks, flips, ladder, scan
+from wtgs._core.columns import Columns
 from wtgs._core.likelihoods import Quadratic
-from wtgs._core.state import Chain, Scouting, Tuning
+from wtgs._core.state import Chain, Pace, Scouting, Tuning
 from wtgs._core.surrogate import SurrogateInfo
+from wtgs._core.tableau import System
 from wtgs._core.target import LOGIT, Target
 
+STALLED = 1.5
+"""Above this stall ratio, the surrogate move does most of the mixing."""
+POOR_SURROGATE = 0.2
+"""The surrogate fits badly if its sweeps must be shorter than this to be accepted."""
+
 _SURROGATE_ACCEPTANCE = 0.5
+_SURROGATE_DURATIONS = (0.02, 4.0)
 _DURATIONS = (1.0, 64.0)
+
+
+def _clip(bk: Backend, value: Array, bounds: tuple[Array, Array]) -> Array:
+    return bk.xp.minimum(bk.xp.maximum(value, bounds[0]), bounds[1])
+
+
+def _blend(tuning: Tuning, old: Array, new: Array) -> Array:
+    """A running mean in which the last quarter of warm-up carries most of the weight."""
+    return old + 4 / (tuning.refreshes + 8.0) * (new - old)
 
 
 def _nudge(bk: Backend, tuning: Tuning, value: Array, error: Array) -> Array:
@@ -26,11 +45,7 @@ def after_refresh(
 ) -> Tuning:
     """Average the likelihood's expansions into the surrogate, and tune the moves' steps."""
     xp = bk.xp
-    rate = 4 / (tuning.refreshes + 8.0)  # the last quarter of warm-up carries most of the weight
-
-    def blend(old: Array, new: Array) -> Array:
-        return old + rate * (new - old)
-
+    blend = partial(_blend, tuning)
     surrogate = Quadratic(*map(blend, tuning.surrogate, expansion))
     stall_ratio = (omega.sum() + 1e-100) / (surrogate.omega.sum() + 1e-100)
     surplus = info.acceptance_sum - _SURROGATE_ACCEPTANCE * info.num_proposals
@@ -42,16 +57,46 @@ def after_refresh(
         refreshes=tuning.refreshes + 1,
         stall_ratio=xp.exp(blend(xp.log(tuning.stall_ratio), xp.log(stall_ratio))),
         dispersion_width=blend(tuning.dispersion_width, 6 * abs(jump)),
-        surrogate_duration=xp.minimum(xp.maximum(duration, 0.02), tuning.duration),
+        surrogate_duration=_clip(bk, duration, _SURROGATE_DURATIONS),
     )
 
 
-def next_duration(target: Target, tuning: Tuning, num_flips: Array) -> Array:
-    """Set the sweep's length so that its flips cost about as much as a refresh."""
-    bk = target.bk
-    duration = _nudge(bk, tuning, tuning.duration, 1 - num_flips / target.config.flips_per_sweep)
-    shortest, longest = _DURATIONS
-    return bk.xp.minimum(bk.xp.maximum(duration, shortest), longest)
+def after_sweep(columns: Columns, chain: Chain, system: System, swept: flips.Sweep) -> Pace:
+    """Tune the sweep's length, and bring in the ladder if the data call for it."""
+    target, tuning, old = columns.target, chain.tuning, chain.pace
+    bk, xp, config = target.bk, target.bk.xp, target.config
+    members = swept.tableau.members
+    drift = flips.rates(columns, system, swept.tableau, 0 * swept.pip).pip - swept.pip
+    deviation = (swept.tableau.draw - columns.prior_mean)[members]
+    size = (members < config.width - 1).sum()
+    slab_use = columns.prior_precision[members] @ deviation**2 / xp.maximum(size, 1)
+
+    # By default the flips cost as much as a refresh. They get more time if they are what moves the
+    # inclusion probabilities, and less if omega is, or if it holds them back.
+    share = _clip(bk, (old.restlessness / 0.02) ** 0.5, (0.2, 4.0))
+    share = bk.select(tuning.stall_ratio > STALLED, xp.minimum(share, 0.5), share)
+    duration = _nudge(
+        bk, tuning, old.duration, 1 - swept.num_flips / share / config.flips_per_sweep
+    )
+    adapted = old._replace(
+        duration=_clip(bk, duration, _DURATIONS),
+        restlessness=_blend(tuning, old.restlessness, drift @ drift),
+        slab_use=_blend(tuning, old.slab_use, slab_use),
+    )
+    pace = bk.select(chain.point.rung == 0, adapted, old)
+    if not config.has_ladder:
+        return pace
+
+    separated = (pace.slab_use > 0.1) & (tuning.surrogate_duration < POOR_SURROGATE)
+    progress = chain.iteration / chain.num_warmup
+    in_time = (tuning.refreshes > 40) & (progress > 0.1) & (progress < 0.6)
+    used = chain.on_ladder | (separated & in_time)
+    # Wang and Landau's rule evens out the time spent on each rung.
+    penalty = used * xp.minimum(0.3, 30 / (old.rung_rounds + 1.0))
+    return pace._replace(
+        rung_weights=old.rung_weights - penalty * (xp.arange(ladder.NUM_RUNGS) == chain.point.rung),
+        rung_rounds=old.rung_rounds + used,
+    )
 
 
 def next_xi(target: Target, chain: Chain, weight: Array) -> Array:

@@ -78,7 +78,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         surrogate=options.uses_surrogate and problem.family != "normal",
         metropolis=options.uses_metropolis and problem.family != "normal",
         published=options.published,
-        epsilon=float(options.epsilon or (5.0 if options.is_weighted else 1.0)),
+        epsilon=float(options.epsilon or (5.0 if options.is_weighted else 0.5)),
         xi=None if options.xi is None else float(options.xi),
         refresh_share=float(options.refresh_share),
         nu_step=float(options.nu_step),

@@ -7,7 +7,8 @@ from scipy.special import expit, logit
 
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
-from wtgs._core.state import Batches, Chain, Scaling, Scouting, Tally, Tuning, Walk
+from wtgs._core.ladder import NUM_RUNGS
+from wtgs._core.state import Batches, Chain, Pace, Scaling, Scouting, Tally, Tuning, Walk
 from wtgs._core.tableau import System, Tableau
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
 from wtgs._problem import Position
@@ -130,7 +131,7 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     point = _point(target, rng, given)
     likelihood = target.likelihood(point.log_dispersion)
     tuning = Tuning(likelihood.expand(_saturated_predictor(target)), xi=config.xi or 5.0)
-    chain = Chain(point, tuning, 0, num_warmup, Tally(), None, None, None, None, None, None)
+    chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, Tally())
 
     num_ids, width, slots = config.padding + 1, config.width, config.num_slots
     if config.block_size is not None:  # the first step fills these in
