@@ -1,6 +1,7 @@
 """From the sites that a runner collected to `Draws`."""
 
 from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from wtgs._draws import Draws, Health, PipBatches, Rows
 from wtgs._inputs import HelperModel
 from wtgs._reading import EXTRAS, Reading, named_arguments
-from wtgs._reading.rows import each_draw, read_rows, with_draws
+from wtgs._reading.rows import Deferred, each_draw, read_rows, with_draws
 from wtgs._reading.sites import Tracer
 
 _KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
@@ -45,9 +46,26 @@ def _included(
         )
     if layout.rescaled and beta is not None:
         beta = beta.reshape(*beta.shape[:2], -1).copy()
-        for at, (_, slab) in each_draw(tracer(), reading, sites):
+        for at, (_, slab) in each_draw(tracer(), reading, sites, beta.shape[:2]):
             beta[at] = slab.shift + slab.factor * beta[at]
     return _sparse(gamma, beta)
+
+
+def _site_values(
+    reading: Reading,
+    sites: Mapping[str, np.ndarray],
+    index: np.ndarray,
+    value: np.ndarray,
+    tracer: Callable[[], Tracer],
+) -> np.ndarray:
+    """A rescaled slab's included coefficients, in the units of the coefficient site."""
+    result = np.zeros_like(value)
+    for at, (_, slab) in each_draw(tracer(), reading, sites, index.shape[:2]):
+        shift, factor = (
+            np.broadcast_to(x, slab.loc.shape)[index[at]] for x in (slab.shift, slab.factor)
+        )
+        result[at] = np.where(index[at] < 0, 0.0, (value[at] - shift) / factor)
+    return result
 
 
 def collect(
@@ -97,6 +115,10 @@ def collect(
     lost |= {"coefficient"} if np.isnan(value).any() else set()
     if "log_dispersion" in layout.moving and not set(layout.others + layout.given) <= sites.keys():
         lost.add("dispersion")
+    kept: dict[str, Any] = {name: extras[name] for name in EXTRAS[:3] if name in extras}
+    if layout.rescaled and layout.coefficient not in sites:
+        compute = partial(_site_values, reading, sites, index, value, tracer(run_arguments))
+        kept["site_value"] = Deferred(cache(compute), index.shape)
     dispersion = scalar(layout.dispersion)
     return Draws(
         problem=problem,
@@ -108,7 +130,7 @@ def collect(
         log_dispersion=None if dispersion is None else layout.exponent * np.log(dispersion),
         inclusion_prob=None if "inclusion_prob" in lost else scalar(layout.inclusion_prob),
         sites=sites,
-        extras={name: extras[name] for name in EXTRAS[:3] if name in extras},
+        extras=kept,
         site_names=layout.roles,
         rows=rows,
         to_framework=to_framework,

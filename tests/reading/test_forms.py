@@ -319,6 +319,22 @@ def test_wide_data_standardised_inside_the_model(fw):
     assert_allclose(reading(fw, model, fw.array(raw)).problem.X, expected, atol=1e-5)
 
 
+def test_reading_leaves_numpy_arguments_usable_and_sees_them_change():
+    fw, group, frame = framework("numpyro"), GROUP.astype(np.int64), pd.DataFrame(X / np.float64(3))
+    frame.columns, x = list("abcd"), frame.to_numpy().copy()
+
+    def model(frame, x):
+        on, w = selection(fw)
+        effects = fw.sample("u", fw.dist.Normal(0.0, 1.0).expand([3]))[group]
+        logistic(fw, fw.jax.lax.add(effects + x @ (on * w), np.zeros(N, np.float32)))
+
+    held = fw.jax.make_jaxpr(lambda u: u[group] + x @ fw.xp.tile(u[0], P))(np.ones(3))
+    assert reading(fw, model, frame, x).problem.names == tuple("abcd")
+    assert fw.jax.jit(lambda u: u[group])(np.ones(3)).dtype == held.out_avals[0].dtype
+    x *= 2
+    assert_allclose(reading(fw, model, frame, x).problem.X, x, rtol=1e-6)
+
+
 def test_keywords_settle_what_is_ambiguous(fw):
     def model():
         on, w = selection(fw)

@@ -79,15 +79,17 @@ def recover(prober: Prober, layout: Layout, candidates: list[Matrix], rows: np.n
     """The predictor's derivative in the coefficients at the base point, over the given rows."""
     on = {layout.indicator: 1}
     start = layout.predictor(np, prober.run(on))
-    for candidate in candidates:
-        if _is_slope(prober, layout, candidate.values, rows & np.isfinite(start), start):
-            return candidate._replace(values=_finite_where_masked(candidate.values, rows))
-    X = _differentiate(prober, layout, rows)
-    if prober.tracer.single:
+    usable = rows & np.isfinite(start)
+    exact = next(
+        (c for c in candidates if _is_slope(prober, layout, c.values, usable, start)), None
+    )
+    X = _differentiate(prober, layout, rows) if exact is None else exact.values
+    if prober.tracer.single and X.dtype == np.float64:
         X = X.astype(np.float32)
-    for candidate in candidates:  # the model may have rounded a frame to float32
-        if all(
-            np.allclose(X[block], tile, rtol=ROUND_OFF, atol=0, equal_nan=True)
+    X = _finite_where_masked(X, rows)
+    for candidate in candidates:  # for its names: the model may have rounded a frame to float32
+        if candidate is exact or all(
+            np.allclose(X[block][rows[block]], tile[rows[block]], ROUND_OFF, 0, equal_nan=True)
             for block, tile in tiles(candidate.values, rows)
         ):
             return candidate._replace(values=X)
@@ -126,7 +128,6 @@ def _differentiate(prober: Prober, layout: Layout, rows: np.ndarray) -> np.ndarr
     X = sweep(tracer.pull, height, width) if height < width else None
     if X is None or not np.isfinite(X).all():  # in reverse, one row's NaN spreads to all rows
         X = sweep(tracer.push, width, height).T
-    X[~rows] = np.nan_to_num(X[~rows], posinf=0, neginf=0)
     return X
 
 

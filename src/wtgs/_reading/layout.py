@@ -52,8 +52,6 @@ class Layout:
     """Put before the name of an extra that one of the model's own sites has taken."""
     taken: tuple[str, ...] = ()
     """Those names."""
-    wide: bool = True
-    """Whether the model can be run in float64."""
 
     @property
     def rescaled(self) -> bool:

@@ -51,7 +51,6 @@ def find_roles(prober: Prober, names: SiteNames, given: Collection[str]) -> Layo
         zero_excluded=bool(indicator.note.get("zero_excluded")),
         prefix=prefix,
         taken=tuple(extra for extra in EXTRAS if extra in names_in_use),
-        wide=prober.tracer.wide,
     )
 
 

@@ -18,7 +18,7 @@ from wtgs._reading.sites import Tracer
 Draws = Mapping[str, np.ndarray]
 
 
-class _Deferred:
+class Deferred:
     """An array that is computed when it is first used: it takes a run of the model a draw."""
 
     def __init__(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> None:
@@ -67,18 +67,20 @@ def with_draws(rows: Rows, tracer: Callable[[], Tracer], fitted: Reading, draws:
     @cache
     def compute() -> dict[str, np.ndarray]:
         arrays = {name: np.empty(shape) for name in names}
-        for at, (conditions, _) in each_draw(tracer(), replace(fitted, layout=layout), draws):
+        for at, (conditions, _) in each_draw(
+            tracer(), replace(fitted, layout=layout), draws, shape[:2]
+        ):
             for name in names:
                 arrays[name][at] = getattr(conditions, name)
         return arrays
 
     fields: dict[str, Any] = {
-        name: _Deferred(partial(lambda key: compute()[key], name), shape) for name in names
+        name: Deferred(partial(lambda key: compute()[key], name), shape) for name in names
     }
     return rows._replace(**fields)
 
 
-def each_draw(tracer: Tracer, fitted: Reading, draws: Draws) -> Any:
+def each_draw(tracer: Tracer, fitted: Reading, draws: Draws, shape: tuple[int, ...]) -> Any:
     """Yield each (chain, draw) with the model's `evaluate` there."""
     layout = fitted.layout
     names = [
@@ -91,7 +93,7 @@ def each_draw(tracer: Tracer, fitted: Reading, draws: Draws) -> Any:
             f"This needs the draws of {missing}, which the run did not keep. Run it again without "
             "leaving them out (save_params in Pyro, '~z.' in NumPyro's extra_fields)."
         )
-    for at in np.ndindex(next(iter(draws.values())).shape[:2]):
+    for at in np.ndindex(shape):
         with np.errstate(all="ignore"):
             found = evaluate(tracer, layout, fitted.anchor, {k: draws[k][at] for k in names})
         yield at, found

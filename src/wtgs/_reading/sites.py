@@ -99,10 +99,8 @@ class Evaluator(Protocol):
 class Tracer(Evaluator, Protocol):
     """An evaluator for set-up: NumPy in and out, in float64 wherever the model allows it."""
 
-    wide: bool
-    """Whether the model runs in float64."""
     single: bool
-    """Whether it runs in float32 when left to itself."""
+    """Whether the model runs in float32 when left to itself."""
     names: tuple[str, ...]
     """Of all its sites, the deterministic ones and plates included."""
 

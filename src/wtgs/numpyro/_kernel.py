@@ -23,6 +23,7 @@ from wtgs._reading import EXTRAS, Layout, Reading, named_arguments, of_helper, r
 from wtgs._setup import health
 from wtgs.numpyro._chain import Chains
 from wtgs.numpyro._engine import Engine
+from wtgs.numpyro._program import afresh
 from wtgs.numpyro._state import State, Structure
 from wtgs.numpyro._tracing import Bound, Tracer
 
@@ -77,7 +78,7 @@ class WTGS(KernelBase, MCMCKernel):
             self._check_memory(layout, runner, variables.get("remove_sites", ()))
             self._readings[runner] = reading
         self._deterministic = tracer.deterministic if tracer and not self._options.compact else ()
-        self._chains.load(reading, self._inner_warmup(num_warmup), args, kwargs)
+        self._chains.load(reading, self._inner_warmup(num_warmup), afresh(args), afresh(kwargs))
         if tracer is None or not (layout.conditioned or self._deterministic):
             return Structure(layout, None)
         dynamic = getattr(runner, "_jit_model_args", False)
@@ -127,14 +128,18 @@ class WTGS(KernelBase, MCMCKernel):
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         kwargs, given = _split(model_kwargs)
-        one = partial(self._chains.step, args=model_args, kwargs=kwargs, given=given)
+        one = partial(
+            self._chains.step, args=afresh(model_args), kwargs=afresh(kwargs), given=given
+        )
         return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
         kwargs, given = _split(model_kwargs)
 
         def add_deterministic(z: dict[str, Any]) -> dict[str, Any]:
-            messages = Bound(self._model, model_args, kwargs).messages({**z, **given})
+            messages = Bound(self._model, afresh(model_args), afresh(kwargs)).messages(
+                {**z, **given}
+            )
             return z | {name: messages[name]["value"] for name in self._deterministic}
 
         return add_deterministic if self._deterministic else identity

@@ -19,6 +19,7 @@ from wtgs._reading import Anchor, Layout, Slab, evaluate
 from wtgs._reading.sites import describe
 from wtgs._sites import Sites, interweave
 from wtgs.numpyro._tracing import Bound
+from wtgs.numpyro._widen import accurately
 
 _HELD = "_wtgs_sites"
 
@@ -46,16 +47,8 @@ def _conditional(model: Callable[..., Any], layout: Layout, *args: Any, **kwargs
 def conditions_at(
     model: Bound, layout: Layout, anchor: Anchor, values: Sites
 ) -> tuple[Conditions, Slab]:
-    """`evaluate`, in the precision in which the model was read."""
-    dtype = jnp.result_type(float)
-
-    def cast(to: Any, x: Any) -> Any:
-        x = jnp.asarray(x)
-        return x.astype(to) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
-    with jax.enable_x64(layout.wide):
-        anchor, values = jax.tree.map(partial(cast, float), (anchor, dict(values)))
-        return jax.tree.map(partial(cast, dtype), evaluate(model, layout, anchor, values))
+    """`evaluate` in float64, in which an offset survives its trip through a probability."""
+    return accurately(lambda: evaluate(model, layout, anchor, values))
 
 
 def _is_hmc(state: Any) -> bool:

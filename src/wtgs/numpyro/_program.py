@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from wtgs._reading.sites import LARGE
+from wtgs.numpyro._widen import interpret
 
 
 class _Lowered:
@@ -37,52 +40,59 @@ def check_concrete(tree: Any) -> None:
         )
 
 
-class Program:
-    """The function is traced afresh, so changed data are never missed, but compiled only once.
+def afresh(value: Any) -> Any:
+    """New views of NumPy arrays: JAX remembers an array's conversion even if it is written to."""
+    if type(value) is dict:
+        return {key: afresh(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(afresh, value))
+    return value.view() if type(value) is np.ndarray else value
 
-    With `fold`, what depends on the data alone is computed now instead of in every call.
+
+class Program:
+    """A function of NumPy arrays, traced in the caller's precision and computed in float64.
+
+    It is traced afresh, so changed data are never missed, but compiled only once.
     """
 
-    def __init__(self, function: Callable[..., Any], *args: Any, fold: bool = False) -> None:
-        def traced(*args: Any) -> Any:
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        with jax.core.eval_context():  # even while `init` is being traced
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*_stand_ins(args))
+            check_concrete(closed.consts)
+            self.arrays = [jnp.asarray(value) for value in closed.consts]
+            self.lowered = _lower(closed.jaxpr, self.arrays, closed.in_avals)
+        self._jaxpr, self._structure = closed.jaxpr, jax.tree.structure(shapes)
+        self._ready: Callable[..., Any] | None = None
+        self.derived: list[Any] = []
+        """What is computed of large data alone. That is done once, before the first call."""
+
+    def _prepare(self, args: list[Any]) -> Callable[..., Any]:
+        fold = any(array.size >= LARGE for array in self.arrays)
+
+        def widened(*args: Any) -> Any:
             with jax.ensure_compile_time_eval() if fold else nullcontext():
-                return function(*args)
+                return interpret(self._jaxpr, self.arrays, *args)
 
-        closed, shapes = jax.make_jaxpr(traced, return_shape=True)(*args)
-        check_concrete(closed.consts)
-        self.arrays = [jnp.asarray(value) for value in closed.consts]
-        self._structure = jax.tree.structure(shapes)
-        self._dtypes = [
-            _product_dtype(closed.jaxpr, variable) if fold else variable.aval.dtype
-            for variable in closed.jaxpr.constvars
-        ]
-        inputs = [
-            array if array.dtype == dtype else jax.ShapeDtypeStruct(array.shape, dtype)
-            for array, dtype in zip(self.arrays, self._dtypes, strict=True)
-        ]
-        evaluate = jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr), keep_unused=True)
-        self.lowered = _Lowered(evaluate.lower(inputs, *jax.tree.leaves(args)))
-
-    @cached_property
-    def _ready(self) -> Callable[..., Any]:
-        pairs = zip(self.arrays, self._dtypes, strict=True)
-        arrays = [array if array.dtype == dtype else array.astype(dtype) for array, dtype in pairs]
-        return partial(_compile(self.lowered), arrays)
+        closed = jax.make_jaxpr(widened)(*_stand_ins(args))
+        constants = [jnp.asarray(value) for value in closed.consts]
+        self.derived = constants if fold else []
+        return partial(_compile(_lower(closed.jaxpr, constants, closed.in_avals)), constants)
 
     def __call__(self, *args: Any) -> Any:
-        results = self._ready(*jax.tree.leaves(args))
+        # Indicators keep the integer type that they were traced with.
+        pairs = zip(jax.tree.leaves(args), self._jaxpr.invars, strict=True)
+        leaves = [np.asarray(x, float if x.dtype.kind == "f" else v.aval.dtype) for x, v in pairs]
+        with jax.core.eval_context(), jax.enable_x64(True):
+            self._ready = self._ready or self._prepare(leaves)
+            results = self._ready(*leaves)
         return jax.tree.unflatten(self._structure, [np.asarray(result) for result in results])
 
 
-def _product_dtype(jaxpr: Any, variable: Any) -> Any:
-    """float64 for a constant that is only used in float64 products, each of which would copy it."""
-    uses = [eqn for eqn in jaxpr.eqns if any(variable is other for other in eqn.invars)]
-    dtypes = {
-        eqn.outvars[0].aval.dtype if eqn.primitive.name == "dot_general" else None for eqn in uses
-    }
-    is_result = any(variable is other for other in jaxpr.outvars)
-    return (
-        np.dtype("float64")
-        if dtypes == {np.dtype("float64")} and not is_result
-        else variable.aval.dtype
-    )
+def _stand_ins(args: Any) -> Any:
+    return jax.eval_shape(lambda *args: args, *afresh(args))
+
+
+def _lower(jaxpr: Any, constants: list[Any], inputs: Any) -> _Lowered:
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
+    evaluate = jax.jit(partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
+    return _Lowered(evaluate.lower(constants, *shapes))

@@ -1,7 +1,6 @@
 """Running a NumPyro model at given values, for the reader."""
 
 from collections.abc import Callable
-from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,8 +12,8 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
 from wtgs._reading import checksum, refusals
-from wtgs._reading.sites import LARGE, Numbers, Site, Target, Trace, Values, by_event, describe
-from wtgs.numpyro._program import Program, check_concrete
+from wtgs._reading.sites import Numbers, Site, Target, Trace, Values, by_event, describe
+from wtgs.numpyro._program import Program, afresh, check_concrete
 
 
 def _floats(value: Any) -> Any:
@@ -122,58 +121,37 @@ class Tracer:
         self, model: Callable[..., Any], args: Any, kwargs: Any, constrained: bool = False
     ) -> None:
         check_concrete((args, kwargs))
-        self._bound = Bound(model, args, kwargs, constrained)
+        self._bound = Bound(model, afresh(args), afresh(kwargs), constrained)
         self._programs: dict[Any, Program] = {}
-        self.wide, self.single = True, jnp.result_type(float) != jnp.float64
-        try:
-            self._zeros = self._discover()
-        except TypeError:  # JAX's error for a model that pins some of its dtypes
-            self.wide = not self.single
-            self._zeros = self._discover()
-
-    @contextmanager
-    def _now(self) -> Any:
-        """Compute at once, even while `init` is being traced."""
-        with jax.core.eval_context(), jax.enable_x64(self.wide):
-            yield
-
-    def _discover(self) -> dict[str, np.ndarray]:
-        def numbers() -> Any:
-            messages = self._bound.messages({})
-            self.names = tuple(messages)
-            self.deterministic = tuple(
-                k for k, m in messages.items() if m["type"] == "deterministic"
+        self.single = bool(jnp.result_type(float) != jnp.float64)
+        with jax.core.eval_context():
+            jax.eval_shape(lambda: self._discover())
+        latent = [site for site in self._sites.values() if not site.observed]
+        self._zeros = {
+            site.name: np.zeros(
+                site.batch if constrained else site.free, int if site.discrete else float
             )
-            trace = _sites(messages, False)
-            self._sites = {name: s._replace(numbers=None) for name, s in trace.items()}  # type: ignore[arg-type]
-            return [site.numbers for site in trace.values()]
-
-        with self._now():
-            data = jax.make_jaxpr(numbers)().consts
-        self._fold = any(array.size >= LARGE for array in data)
-        return {
-            name: np.zeros(
-                site.batch if self._bound.constrained else site.free,
-                int if site.discrete else float,
-            )
-            for name, site in self._sites.items()
-            if not site.observed
+            for site in latent
         }
 
-    def _call(self, key: Any, function: Callable[..., Any], values: Values, *rest: Any) -> Any:
-        full = {k: np.asarray(values.get(k, zero), zero.dtype) for k, zero in self._zeros.items()}
-        with self._now():
-            if key not in self._programs:
-                self._programs[key] = Program(function, full, *rest, fold=self._fold)
-            return self._programs[key](full, *rest)
+    def _discover(self) -> None:
+        messages = self._bound.messages({})
+        self.names = tuple(messages)
+        self.deterministic = tuple(k for k, m in messages.items() if m["type"] == "deterministic")
+        blank = Numbers(None, {}, None, None)
+        self._sites = {k: s._replace(numbers=blank) for k, s in _sites(messages, False).items()}
+
+    def _filled(self, values: Values) -> dict[str, np.ndarray]:
+        return {k: np.asarray(values.get(k, zero), zero.dtype) for k, zero in self._zeros.items()}
+
+    @cached_property
+    def _run(self) -> Program:
+        return Program(partial(_numbers, self._bound), self._zeros)
 
     @cached_property
     def fingerprint(self) -> int:
         """Equal for two tracers only if the model and its data are, however the data reach it."""
-        with self._now():
-            function = partial(_numbers, self._bound)
-            self._programs["run"] = Program(function, self._zeros, fold=self._fold)
-        return self._digest(self._programs["run"])
+        return self._digest(self._run)
 
     def closure_fingerprint(self) -> int:
         """The same, but for the values of the model's arguments."""
@@ -182,8 +160,7 @@ class Tracer:
         def numbers(values: Values, args: Any, kwargs: Any) -> dict[str, Numbers]:
             return _numbers(Bound(bound.model, args, kwargs, bound.constrained), values)
 
-        with jax.core.eval_context():
-            return self._digest(Program(numbers, self._zeros, bound.args, bound.kwargs))
+        return self._digest(Program(numbers, self._zeros, bound.args, bound.kwargs))
 
     def _digest(self, program: Program) -> int:
         contents = [checksum(np.asarray(array)) for array in program.arrays]
@@ -191,14 +168,17 @@ class Tracer:
         return hash((program.lowered, self.names, *kinds, *contents))
 
     def run(self, values: Values) -> Trace:
-        found = self._call("run", partial(_numbers, self._bound), values)
+        found = self._run(self._filled(values))
         return {name: site._replace(numbers=found[name]) for name, site in self._sites.items()}
 
     def _derive(self, method: Any, target: Target, values: Values, name: str, basis: Any) -> Any:
         def derivative(values: Values, basis: Any) -> Any:
             return method(target, values, name, basis)
 
-        return self._call((method, target, name, basis.shape), derivative, values, basis)
+        key = method, target, name, basis.shape
+        if key not in self._programs:
+            self._programs[key] = Program(derivative, self._zeros, basis)
+        return self._programs[key](self._filled(values), basis)
 
     def pull(self, target: Target, values: Values, name: str, rows: Any) -> Any:
         return self._derive(self._bound.pull, target, values, name, rows)
@@ -207,4 +187,4 @@ class Tracer:
         return self._derive(self._bound.push, target, values, name, columns)
 
     def matrices(self) -> list[Any]:
-        return [array for array in self._programs["run"].arrays if array.ndim == 2]
+        return [array for array in (*self._run.arrays, *self._run.derived) if array.ndim == 2]

@@ -110,25 +110,25 @@ class Tracer:
         self._model, self._args, self._kwargs = model, args, kwargs
         self._constrained, self._densities = constrained, densities
         self._widen = Widen()
-        self.wide = False
+        self._wide = False
         with Watch() as watch:
             first = self._trace({}, False)
         self._matrices = list(watch.matrices.values())
         self.like = {name: site.numbers.value.new_zeros(()) for name, site in first.items()}
         """For each site, a tensor in the model's own dtype and on its device."""
         self.single = all(like.dtype != torch.float64 for like in self.like.values())
-        self.wide = True
+        self._wide = True
         try:
             self.run({})
         except (RuntimeError, TypeError):  # a device without float64, or compiled code
-            self.wide = False
+            self._wide = False
 
     @contextmanager
     def _running(self) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(poutine.block())
             stack.enter_context(pyro.validation_enabled(False))
-            if self.wide:
+            if self._wide:
                 stack.enter_context(self._widen)
             yield
 
@@ -152,7 +152,7 @@ class Tracer:
 
     def _along(self, target: Target, values: Values, name: str) -> tuple[Any, Any]:
         like = self.like[name]
-        dtype = torch.float64 if self.wide else like.dtype
+        dtype = torch.float64 if self._wide else like.dtype
         point = torch.tensor(np.ravel(values[name]), dtype=dtype, device=like.device)
         site = point.requires_grad_().reshape(np.shape(values[name]))
         return target(torch, self._trace({**values, name: site}, False)), point
