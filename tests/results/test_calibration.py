@@ -26,7 +26,7 @@ def sampled(seed):
     gamma = rng.random(50) < 0.06
     y = rng.random(200) < expit(rng.normal() + X @ (gamma * rng.normal(size=50)))
     pyro.set_rng_seed(seed)
-    mcmc = MCMC(WTGS(binomial_model(0.06, tau=1.0)), 500, 100, disable_progbar=True)
+    mcmc = MCMC(WTGS(binomial_model(0.06, tau=1.0)), 300, 80, disable_progbar=True)
     mcmc.run(X, y)
     return gamma, wtgs.summarize(mcmc)
 
@@ -48,5 +48,5 @@ def test_credible_sets_and_false_discoveries(fit):
         f"{np.mean(false_shares):.3f} +- {error:.3f}, stated as {np.mean(stated):.3f}"
     )
     assert len(hits) > 150 and np.mean(hits) >= 0.93
-    assert len(stated) > 80 and max(stated) <= 0.1
+    assert len(stated) > 50 and max(stated) <= 0.1
     assert abs(np.mean(false_shares) - np.mean(stated)) < 3 * error

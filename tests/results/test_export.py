@@ -58,6 +58,13 @@ def test_resampled_draws_follow_the_posterior(exact, draws):
         np.testing.assert_array_equal(dense[name], compact[name])
 
 
+def test_a_non_centred_site_is_expanded_in_its_own_units(draws):
+    run = replace(synthetic.compacted(draws), extras={"site_value": draws.value / 4})
+    np.testing.assert_array_equal(
+        4 * Summary(run).resample()["beta"], Summary(draws).resample()["beta"]
+    )
+
+
 @pytest.mark.parametrize("store", [replace, synthetic.compacted])
 def test_arviz_summary_and_loo(exact, draws, store):
     data = Summary(store(draws)).to_arviz()

@@ -111,6 +111,42 @@ def test_a_stalled_chain_warns(weighted):
     assert "surrogate=True" in text and "Mixing is poor" in text
 
 
+def non_centred(features, group, counts=None):
+    dist = numpyro.distributions
+    scale = numpyro.sample("scale", dist.LogNormal(-1.5, 0.3))
+    with numpyro.plate("features", 4):
+        on = numpyro.sample("on", dist.Bernoulli(0.3))
+        w = numpyro.sample("w", dist.Normal(0.0, 1.0))
+    shift = numpyro.sample("shift", dist.Normal(0.0, 1.0).expand([3]))
+    logits = shift[group] + features @ (on * w * scale)
+    numpyro.sample("counts", dist.Binomial(40, logits=logits), obs=counts)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["compact", "gibbs"])
+def test_a_model_written_by_hand(form):
+    rng = np.random.default_rng(0)
+    features, group = rng.normal(size=(60, 4)), np.arange(60) % 3
+    counts = rng.binomial(40, 1 / (1 + np.exp(1 - group - 0.5 * features[:, 2])))
+    kernel = wtgs.numpyro.WTGS(non_centred, compact=form == "compact")
+    if form == "gibbs":
+        rest = (numpyro.infer.NUTS(non_centred), ["scale", "shift"])
+        kernel = numpyro.infer.Gibbs([(kernel, ["on", "w"]), rest])
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=200, num_samples=400, progress_bar=False)
+    mcmc.run(jax.random.key(0), features, group, counts)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", wtgs.ConvergenceWarning)
+        summary = wtgs.summarize(mcmc)
+    assert abs(summary.mean[2] - 0.5) < 3 * summary.sd[2] < 0.2
+    assert set(summary.parameters) == {"model_size", "scale"}
+
+    new = 2 * features[:9], group[:9]
+    predictive = numpyro.infer.Predictive(non_centred, summary.resample())
+    simulated = np.asarray(predictive(jax.random.key(1), *new)["counts"])
+    error = simulated.std(axis=0) / np.sqrt(400)
+    assert np.all(np.abs(summary.predict(*new).mean - simulated.mean(axis=0)) < 4 * error)
+
+
 def test_what_cannot_be_summarised():
     def runners(numpyro_kernel, pyro_kernel):
         yield numpyro.infer.MCMC(numpyro_kernel, num_warmup=1, num_samples=1)
@@ -123,6 +159,10 @@ def test_what_cannot_be_summarised():
     for mcmc in runners(*kernels):
         with pytest.raises(ValueError, match=r"Call mcmc\.run"):
             wtgs.summarize(mcmc)
+    block = wtgs.numpyro.WTGS(non_centred)
+    gibbs = numpyro.infer.Gibbs([(numpyro.infer.NUTS(non_centred), ["scale"]), (block, None)])
+    with pytest.raises(ValueError, match=r"Call mcmc\.run"):
+        wtgs.summarize(numpyro.infer.MCMC(gibbs, num_warmup=1, num_samples=1))
     with pytest.raises(ValueError, match="StreamingMCMC keeps no draws"):
         wtgs.summarize(pyro.infer.mcmc.api.StreamingMCMC(kernels[1], 1))
     with pytest.raises(TypeError, match="got a dict"):

@@ -170,7 +170,8 @@ def _monitored(
                 value = (draws.value * here).sum(axis=-1)
                 moves = np.ptp(value[mass > 0]) != 0
                 found[f"the coefficient of {names[j]}"] = mixing(value, mass) if moves else stuck
-    if not draws.missing:
+    # Rows that move with other latent sites would cost a run of the model for every draw.
+    if not draws.missing and rows.offset is None and rows.log_dispersion is None:
         # A few hundred draws show whether the effective size is under MIN_ESS.
         chains, length = weight.shape
         picks = within_chains(weight, min(length, max(100, 600 // chains)), None)

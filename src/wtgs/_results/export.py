@@ -67,10 +67,12 @@ def _expanded(
     included = place >= 0
     where = (*np.nonzero(included)[:-1], place[included])
     floats = [site.dtype for site in draws.sites.values() if site.dtype.kind == "f"]
+    # Under a non-centred slab, the site's values are not the coefficients themselves.
+    values = np.asarray(draws.extras.get("site_value", draws.value))
     sites = {}
     for role in roles:
         site = np.zeros((*picks.shape, len(columns)), floats[0] if floats else draws.value.dtype)
-        site[where] = 1 if role == "indicator" else flat(draws.value)[picks][included]
+        site[where] = 1 if role == "indicator" else flat(values)[picks][included]
         sites[draws.site_names[role]] = site
     return sites
 

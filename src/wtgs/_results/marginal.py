@@ -82,16 +82,11 @@ def scalars(draws: Draws, rows: Rows) -> dict[str, np.ndarray]:
 
 def _log_dispersion(draws: Draws, rows: Rows) -> np.ndarray | None:
     """Log nu or log sigma, if it is inferred; the shared factor, if rows differ in it."""
-    if "dispersion" in draws.missing or draws.problem.family == "binomial":
+    if draws.log_dispersion is None or "dispersion" in draws.missing:
         return None
-    if draws.log_dispersion is None and rows.log_dispersion is None:
-        return None
-    base = draws.problem.log_dispersion if rows.log_dispersion is None else rows.log_dispersion
-    first = int(np.argmax(draws.problem.observed))
-    shared = None if draws.log_dispersion is None else draws.log_dispersion.astype(float)
-    if np.ptp(base, axis=-1).max() > 1e-6 and np.ptp(base[..., draws.problem.observed], -1).any():
-        return shared
-    return base[..., first] + (0.0 if shared is None else shared)
+    base = draws.problem.log_dispersion[draws.problem.observed]
+    uniform = rows.log_dispersion is None and base.size and np.ptp(base) < 1e-6
+    return draws.log_dispersion.astype(float) + (base[0] if uniform else 0.0)
 
 
 def other_scalar_sites(draws: Draws) -> dict[str, np.ndarray]:
