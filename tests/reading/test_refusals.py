@@ -168,8 +168,19 @@ def _models(fw):
     }
 
 
-@pytest.mark.parametrize("name", list(_models(framework("pyro"))))
-def test_refusal(fw, name):
+# The reasoning is shared, so by default NumPyro repeats what its own adapter has a part in.
+ADAPTED = ("probit", "poisson", "subclass", "laplace", "groups", "ridge", "second discrete")
+ADAPTED += ("subsample", "scale", "scaled prior", "obs_mask", "column y", "no response")
+NAMES = list(_models(framework("pyro")))
+
+
+@pytest.mark.parametrize(
+    ("library", "name"),
+    [("pyro", name) for name in NAMES]
+    + [pytest.param("numpyro", n, marks=[] if n in ADAPTED else pytest.mark.slow) for n in NAMES],
+)
+def test_refusal(library, name):
+    fw = framework(library)
     model, message = _models(fw)[name]
     with pytest.raises(ValueError, match=message):
         reading(fw, model)

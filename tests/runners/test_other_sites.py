@@ -106,11 +106,12 @@ def assert_exact(mcmc, name):
     return samples
 
 
-def fit(fw, name, draws, **options):
+def fit(fw, name, draws, vectorised=False, **options):
     if fw.name == "pyro":  # where a leapfrog step is slow
         options.setdefault("inner_kernel", functools.partial(fw.ppl.infer.NUTS, max_tree_depth=3))
     kernel = fw.wtgs.WTGS(functools.partial(MODELS[name][0], fw), **options)
-    return fw.run(fw.runner(kernel, min(draws // 4, 1000), draws), *arguments(fw))
+    chains = {"num_chains": 2, "chain_method": "vectorized"} if vectorised else {}
+    return fw.run(fw.runner(kernel, min(draws // 4, 1000), draws, **chains), *arguments(fw))
 
 
 @pytest.fixture(scope="module")
@@ -142,9 +143,18 @@ def test_non_centred_slab(fw):
 
 def test_weighted_and_compact_with_the_users_own_inner_kernel(fw):
     inner = fw.ppl.infer.NUTS(functools.partial(conjugate, fw), max_tree_depth=3)
-    draws = 30_000 if fw.name == "numpyro" else 2000
+    draws = 15_000 if fw.name == "numpyro" else 2000
     assert_exact(
-        fit(fw, "conjugate", draws, weighted=True, compact=True, inner_kernel=inner), "conjugate"
+        fit(
+            fw,
+            "conjugate",
+            draws,
+            fw.name == "numpyro",
+            weighted=True,
+            compact=True,
+            inner_kernel=inner,
+        ),
+        "conjugate",
     )
 
 
@@ -166,6 +176,7 @@ def test_as_a_block_of_gibbs():
     assert_mean(mcmc.get_extra_fields()["block_states.1.pip"], exact("non_centred")["on"])
 
 
+@pytest.mark.slow
 def test_gibbs_with_a_discrete_block_resumed_on_new_data():
     fw = framework("numpyro")
     infer, noise = fw.ppl.infer, np.array([0.5, 0.8, 1.1])
@@ -202,9 +213,9 @@ def test_blocks_that_cannot_work_are_refused(sites, options, message):
         fw.run(fw.runner(kernel, 1, 1), *arguments(fw))
 
 
-@pytest.mark.parametrize("name", ["numpyro", pytest.param("pyro", marks=pytest.mark.slow)])
-def test_counts_with_the_intercept_and_dispersion_left_to_nuts(name):
-    fw, case = framework(name), cases.load("nb_exposure")
+@pytest.mark.slow
+def test_counts_with_the_intercept_and_dispersion_left_to_nuts(fw):
+    case = cases.load("nb_exposure")
 
     def model(X, y, offset):
         on = fw.sample("on", fw.dist.Bernoulli(0.3).expand([6]))

@@ -27,8 +27,8 @@ class _Lowered:
 
 
 @lru_cache(maxsize=32)
-def _compile(program: _Lowered) -> Any:
-    return program.lowered.compile()
+def _compile(program: _Lowered, optimise: bool) -> Any:
+    return program.lowered.compile(None if optimise else {"xla_backend_optimization_level": 0})
 
 
 def check_concrete(tree: Any) -> None:
@@ -76,7 +76,7 @@ class Program:
         closed = jax.make_jaxpr(widened)(*_stand_ins(args))
         constants = [jnp.asarray(value) for value in closed.consts]
         self.derived = constants if fold else []
-        return partial(_compile(_lower(closed.jaxpr, constants, closed.in_avals)), constants)
+        return partial(_compile(_lower(closed.jaxpr, constants, closed.in_avals), fold), constants)
 
     def __call__(self, *args: Any) -> Any:
         # Indicators keep the integer type that they were traced with.

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from wtgs.numpyro._float64 import wide
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _EXACT_BITS = ("bitcast_convert_type", "pure_callback", "io_callback", "ffi_call")
@@ -65,8 +66,10 @@ def interpret(jaxpr: Any, constants: Sequence[Any], *args: Any) -> list[Any]:
 def accurately(function: Callable[[], Any]) -> Any:
     """``function()`` computed in float64, with its results in the caller's precision."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    constants = [jnp.asarray(value) for value in closed.consts]
-    with jax.enable_x64(True):
-        pairs = zip(interpret(closed.jaxpr, constants), jax.tree.leaves(shapes), strict=True)
-        results = [lax.convert_element_type(value, like.dtype) for value, like in pairs]
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    jaxpr = closed.jaxpr
+
+    def run(constants: list[Any]) -> list[Any]:
+        pairs = zip(interpret(jaxpr, constants), jaxpr.outvars, strict=True)
+        return [lax.convert_element_type(value, atom.aval.dtype) for value, atom in pairs]
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), wide(run, closed.consts))
