@@ -1,0 +1,43 @@
+"""Simulated tempering of the slab's scale, for data that many different models separate.
+
+There the coefficients are as large as the prior allows, no one Gaussian fits all the models, and a
+covariate can hardly be replaced. Under a narrower slab it can. So the chain also moves on a ladder
+of narrower slabs, and only its rounds on the first rung, the user's own prior, count. A Markov
+chain watched only within a set keeps its distribution on that set, whatever the rungs' weights.
+"""
+
+from wtgs._backend import Array, Key
+from wtgs._core.columns import Columns
+from wtgs._core.target import Point, Target
+
+NUM_RUNGS = 4
+_NARROWING = 0.75  # in log scale, from one rung to the next
+
+
+def slab_scale(target: Target, rung: Array) -> Array:
+    return target.bk.xp.exp(-_NARROWING * rung)
+
+
+def move(columns: Columns, key: Key, point: Point, log_weights: Array) -> Point:
+    """Draw the rung twice: with the coefficients fixed, and with them scaled to suit the slab."""
+    target = columns.target
+    bk, xp = target.bk, target.bk.xp
+    scales = slab_scale(target, xp.arange(NUM_RUNGS))
+    gumbel = -xp.log(bk.exponential(key, (2, NUM_RUNGS))) + log_weights
+    positions = columns.positions(point)
+
+    deviations = point.coefficients / scales[:, None] - columns.prior_mean[positions]
+    size = (point.members != target.config.padding).sum()
+    log_prior = -0.5 * (deviations * deviations) @ columns.prior_precision[positions]
+    rung = (gumbel[0] + log_prior - size * xp.log(scales)).argmax()
+
+    t = point.log_dispersion
+    likelihood, offset = target.likelihood(t), target.offset(t)
+    standard = point.coefficients / scales[rung]
+    linear = columns.combine(positions, standard)
+
+    def score(index: Array, scores: Array) -> Array:
+        return bk.put(scores, index, likelihood.log_density(scales[index] * linear + offset))
+
+    rung = (gumbel[1] + bk.for_loop(NUM_RUNGS, score, xp.zeros(NUM_RUNGS))).argmax()
+    return point._replace(coefficients=standard * scales[rung], rung=rung)
