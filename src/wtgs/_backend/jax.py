@@ -1,6 +1,6 @@
 """The traced back end. It must be traced with 64-bit types enabled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -44,6 +44,13 @@ class JaxBackend:
 
     def select(self, predicate: Array, if_true: T, if_false: T) -> T:
         return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), if_true, if_false)
+
+    def vector(self, scalars: Sequence[Array]) -> Array:
+        # XLA would compile a kernel for each scalar of a `stack`, and compiles one for all these.
+        result = jnp.zeros(len(scalars))
+        for index, scalar in enumerate(scalars):
+            result = self.put(result, index, scalar)
+        return result
 
     def put(self, array: Array, index: Array, value: Array, axis: int = 0) -> Array:
         # A mask fuses with the arithmetic that made the array; an update in place does not.

@@ -1,6 +1,6 @@
 """The eager back end. Its random key is a `numpy.random.Generator`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -54,6 +54,9 @@ class NumPyBackend:
 
     def select(self, predicate: Array, if_true: T, if_false: T) -> T:
         return if_true if predicate else if_false
+
+    def vector(self, scalars: Sequence[Array]) -> Array:
+        return np.array(scalars, np.float64)
 
     def put(self, array: Array, index: Array, value: Array, axis: int = 0) -> Array:
         if axis:

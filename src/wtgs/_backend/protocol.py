@@ -1,6 +1,6 @@
 """What the core asks of an array library, beyond its NumPy-like namespace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 Array = Any
@@ -38,6 +38,8 @@ class Backend(Protocol):
 
     def select(self, predicate: Array, if_true: T, if_false: T) -> T:
         """Choose between two values, or two tuples of them, on a scalar."""
+
+    def vector(self, scalars: Sequence[Array]) -> Array: ...
 
     def put(self, array: Array, index: Array, value: Array, axis: int = 0) -> Array:
         """Set one entry, row or column. Like the scatters, it may overwrite `array`."""

@@ -41,6 +41,7 @@ class Columns:
 
     def _load(self) -> None:
         self._values = gather(self.target, self.ids)
+        self._squares = self._values * self._values
 
     def with_slab_scaled(self, scale: Array) -> "Columns":
         scaled = copy.copy(self)
@@ -57,7 +58,7 @@ class Columns:
 
     def squares(self, weights: Array) -> Array:
         """Each column's weighted sum of squares."""
-        return (self._values * self._values) @ weights
+        return self._squares @ weights
 
     def combine(self, positions: Array, coefficients: Array) -> Array:
         """The linear predictor, without its offset, of these columns and coefficients."""

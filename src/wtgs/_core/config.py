@@ -47,7 +47,9 @@ class Config:
 
     @property
     def has_ladder(self) -> bool:
-        return self.surrogate and not (self.weighted or self.metropolis or self.method == "asi")
+        separable = self.likelihood in ("bernoulli", "binomial")
+        plain_sweeps = not (self.weighted or self.metropolis or self.method == "asi")
+        return separable and self.surrogate and plain_sweeps
 
     @property
     def num_anchors(self) -> int:

@@ -88,7 +88,7 @@ class Binomial(Likelihood):
         shape, shift = self.shape_and_shift()
         psi = predictor - shift
         softplus = xp.maximum(psi, 0.0) + self.bk.log1p(xp.exp(-xp.abs(psi)))
-        return (self.response.y * psi - shape * softplus).sum()
+        return self.response.y @ psi - shape @ softplus
 
     def augment(self, key: Key, predictor: Array) -> Quadratic:
         shape, shift = self.shape_and_shift()

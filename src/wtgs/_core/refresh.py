@@ -42,8 +42,10 @@ def _unstall(
         lambda: surrogate.move(columns, move_key, point, tuned.surrogate, duration, num_proposals),
         lambda: (point, _NO_MOVE),
     )
+    if not columns.target.config.weighted:  # the default mode has the ladder instead
+        return moved, info
     rescaled = bk.cond(
-        (tuned.stall_ratio > _BADLY_STALLED) & (duration < 1) & (point.rung == 0),
+        (tuned.stall_ratio > _BADLY_STALLED) & (duration < 1),
         lambda: surrogate.rescale(columns, scale_key, moved),
         lambda: moved,
     )
@@ -104,8 +106,8 @@ def refresh(target: Target, key: Key, chain: Chain, conditioned: bool) -> Refres
         surrogate_proposals=info.num_proposals,
         surrogate_acceptance=info.acceptance_sum,
         omega_acceptance=omega_acceptance,
-        full=1 * info.full,
-        overflows=1 * overflow,
+        full=info.full,
+        overflows=overflow,
     )
     chain = chain._replace(point=point, tuning=adapted)
     return Refreshed(chain, block, columns, system, tableau, info.num_flips, tally)

@@ -48,7 +48,6 @@ class Scouting(NamedTuple):
 class Tally(NamedTuple):
     """Counts since the end of warm-up."""
 
-    steps: Array = 0
     refreshes: Array = 0
     surrogate_proposals: Array = 0
     surrogate_acceptance: Array = 0.0
@@ -57,9 +56,6 @@ class Tally(NamedTuple):
     overflows: Array = 0
     failures: Array = 0
     imprecise: Array = 0
-
-    def plus(self, other: "Tally") -> "Tally":
-        return Tally(*[a + b for a, b in zip(self, other, strict=True)])
 
 
 class Walk(NamedTuple):
@@ -97,7 +93,8 @@ class Chain(NamedTuple):
     pace: Pace
     iteration: Array
     num_warmup: Array
-    tally: Tally
+    counts: Array
+    """The tally as one vector, which compiles much faster than its fields would."""
     plan: Plan | None = None
     scouting: Scouting | None = None
     omega: Array | None = None
@@ -109,6 +106,10 @@ class Chain(NamedTuple):
     @property
     def warming_up(self) -> Array:
         return self.iteration < self.num_warmup
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(*self.counts.T)
 
     @property
     def on_ladder(self) -> Array:

@@ -48,9 +48,9 @@ def move(
     system, tableau, _ = build(columns, build_key, surrogate, point)
     members = tableau.members
     current = bk.scatter(xp.zeros(len(tableau.draw)), columns.positions(point), point.coefficients)
-    # Rows: the ellipse's centre and its two axes.
-    ellipse = xp.stack([tableau.score, current - tableau.score, tableau.draw - tableau.score])
-    ellipse_rows = ellipse[:, members] @ columns.at(members)
+    # The ellipse's centre and its two axes.
+    ellipse = [tableau.score, current - tableau.score, tableau.draw - tableau.score]
+    ellipse_rows = [columns.combine(members, axis[members]) for axis in ellipse]
 
     def along(angle: Array, rows: Array) -> Array:
         return rows[0] + xp.cos(angle) * rows[1] + xp.sin(angle) * rows[2]

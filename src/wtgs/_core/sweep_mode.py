@@ -3,7 +3,7 @@
 from wtgs._backend import Array, Key
 from wtgs._core import asi, flips, tuning
 from wtgs._core.refresh import refresh
-from wtgs._core.state import Chain, Info, Tally
+from wtgs._core.state import Chain, Info
 from wtgs._core.tableau import lost_precision, settle
 from wtgs._core.target import Target
 
@@ -22,11 +22,10 @@ def _round(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Cha
 
     point = settle(columns, swept.tableau, chain.point)
     sound = xp.isfinite(swept.pip.sum() + point.coefficients.sum())
-    checks = Tally(
-        steps=1,
-        full=1 * swept.full,
-        failures=1 - sound,
-        imprecise=1 * lost_precision(columns, system, swept.tableau),
+    tally = tally._replace(
+        full=tally.full | swept.full,
+        failures=~sound,
+        imprecise=lost_precision(columns, system, swept.tableau),
     )
     pace = bk.cond(
         chain.warming_up & sound,
@@ -38,7 +37,7 @@ def _round(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Cha
     chain = chain._replace(
         point=point,
         pace=pace,
-        tally=bk.select(counted, old.tally.plus(tally).plus(checks), old.tally),
+        counts=old.counts + counted * bk.vector(tally),
     )
     pip = bk.select(sound, swept.pip, 0.5 * (1 - tableau.sign))
     return chain, Info(block.ids, pip, 1.0, num_flips + swept.num_flips)

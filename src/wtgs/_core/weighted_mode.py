@@ -17,23 +17,23 @@ def step(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain
     assert walk is not None
     light = old._replace(plan=None, scouting=None, batches=None, walk=None)
 
-    def renew() -> tuple[Chain, Walk, Array, Tally]:
+    def renew() -> tuple[Chain, Walk, Array, Array]:
         new = refresh(target, move_key, old, conditioned)
         chain = light._replace(
             point=new.chain.point, tuning=new.chain.tuning, omega=new.chain.omega
         )
-        imprecise = 1 * lost_precision(new.columns, new.system, new.tableau)
+        tally = new.tally._replace(imprecise=lost_precision(new.columns, new.system, new.tableau))
         renewed = walk._replace(block=new.block, system=new.system, tableau=new.tableau)
-        return chain, renewed, new.num_flips, new.tally._replace(imprecise=imprecise)
+        return chain, renewed, new.num_flips, bk.vector(tally)
 
-    def flip() -> tuple[Chain, Walk, Array, Tally]:
+    def flip() -> tuple[Chain, Walk, Array, Array]:
         columns = columns_of(target, walk.block, single_flip=True)
         tableau, accepted = flips.attempt(
             columns, move_key, walk.system, walk.tableau, walk.next_column, walk.next_odds
         )
-        return light, walk._replace(tableau=tableau), 1 * accepted, Tally()
+        return light, walk._replace(tableau=tableau), 1 * accepted, 0 * old.counts
 
-    chain, moved, num_flips, tally = bk.cond(walk.next_column < 0, renew, flip)
+    chain, moved, num_flips, counts = bk.cond(walk.next_column < 0, renew, flip)
     columns = columns_of(target, moved.block, single_flip=True)
     now = flips.rates(columns, moved.system, moved.tableau, flips.mobility(columns, moved.system))
     weight = 1 / (chain.tuning.xi + now.scaled @ xp.exp(xp.minimum(now.excess, 500.0)))
@@ -43,7 +43,7 @@ def step(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain
 
     j, _ = flips.race(columns, race_key, now)
     flip_next = sound & (bk.uniform(choice_key) >= chain.tuning.xi * weight)
-    tally = tally.plus(Tally(steps=1, full=1 * now.full, failures=1 - sound))
+    counts = counts + bk.vector(Tally(full=now.full, failures=~sound))
     tuned = chain.tuning
     if config.xi is None:
         adapted = tuning.next_xi(target, chain, weight)
@@ -52,9 +52,8 @@ def step(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain
         point=bk.select(sound, point, old.point),
         tuning=tuned,
         omega=chain.omega,
-        tally=bk.select(chain.warming_up, old.tally, old.tally.plus(tally)),
+        counts=bk.select(chain.warming_up, old.counts, old.counts + counts),
         walk=moved._replace(next_column=bk.select(flip_next, j, -1), next_odds=now.odds[j]),
     )
-    return chain, Info(
-        moved.block.ids, bk.select(sound, now.pip, 0 * moved.tableau.sign), weight, num_flips
-    )
+    pip = bk.select(sound, now.pip, 0 * moved.tableau.sign)
+    return chain, Info(moved.block.ids, pip, weight, num_flips)

@@ -131,7 +131,7 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     point = _point(target, rng, given)
     likelihood = target.likelihood(point.log_dispersion)
     tuning = Tuning(likelihood.expand(_saturated_predictor(target)), xi=config.xi or 5.0)
-    chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, Tally())
+    chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, np.array(Tally(), float))
 
     num_ids, width, slots = config.padding + 1, config.width, config.num_slots
     if config.block_size is not None:  # the first step fills these in

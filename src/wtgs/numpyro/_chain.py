@@ -18,7 +18,6 @@ from wtgs._reading import Anchor, Layout, Reading, Slab, refusals
 from wtgs._sites import Sites
 from wtgs.numpyro._engine import Engine
 from wtgs.numpyro._others import Others, conditions_at, settled
-from wtgs.numpyro._residence import Residence
 from wtgs.numpyro._state import State, Structure, Surroundings
 from wtgs.numpyro._tracing import Bound
 
@@ -57,10 +56,11 @@ class Chains:
     ) -> None:
         self._model, self._engine, self._weighted = model, engine, weighted
         self._inner_kernel = inner_kernel
-        self._residence = Residence()
         self._loaded: tuple[Reading, int] | None = None
 
-    def load(self, reading: Reading, inner_warmup: int, args: Any, kwargs: Any) -> None:
+    def load(
+        self, reading: Reading, inner_warmup: int, args: Any, kwargs: Any, portable: bool
+    ) -> None:
         """Call this at the start of every run. The same `reading` means the same data."""
         layout = reading.layout
         self._reading, self._arguments = reading, (args, kwargs)
@@ -72,11 +72,10 @@ class Chains:
             self._place = jax.jit(partial(Chains._place_others, self), static_argnums=0)
             self._start = jax.jit(partial(Chains._start_inner, self))
             self._loaded = reading, inner_warmup
-        self._engine.load(reading.problem, layout.conditioned)
         dtype = jnp.result_type(float)
         self._numbers = jax.tree.map(lambda x: np.asarray(x, dtype), (reading.anchor, reading.slab))
-        if _needs_numbers(layout):
-            self._residence.store(self._numbers, None)  # type: ignore[arg-type]
+        extra = self._numbers if _needs_numbers(layout) else None
+        self._engine.load(reading.problem, layout.conditioned, extra, portable)
 
     def _evaluate(
         self, layout: Layout, anchor: Anchor, values: Sites, args: Any, kwargs: Any
@@ -137,7 +136,7 @@ class Chains:
     def step(self, state: State, args: Any, kwargs: Any, given: Sites) -> State:
         layout = state.structure.layout
         key, step_key, noise_key, others_key = jax.random.split(state.rng_key, 4)
-        anchor, slab = self._residence.read()[0] if _needs_numbers(layout) else self._numbers
+        anchor, slab = self._engine.extra(state.chain) or self._numbers
         around = state.surroundings
         if around is None:
             chain, draw = self._engine.step(step_key, state.chain)

@@ -1,7 +1,9 @@
 """Runs the core as part of a JAX program."""
 
+import secrets
+import uuid
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -57,20 +59,14 @@ class Program:
         return np.int32(0)
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ChainState:
     """A chain as a runner carries it. A new `program` makes JAX trace the step again."""
 
     packed: Packed
-    program: Program
-
-    def tree_flatten(self) -> tuple[tuple[Packed], Program]:
-        return (self.packed,), self.program
-
-    @classmethod
-    def tree_unflatten(cls, program: Program, children: tuple[Packed]) -> "ChainState":
-        return cls(children[0], program)
+    cargo: _residence.Cargo | None
+    program: Program = field(metadata={"static": True})
 
     def on_host(self) -> Chain:
         """In NumPy, with any leading axis for chains kept."""
@@ -84,9 +80,14 @@ class Engine:
         self._options = options
         self._residence = _residence.Residence()
         self._problem: Problem | None = None
+        self._run = 0
 
-    def load(self, problem: Problem, conditioned: bool) -> None:
-        """Call this at the start of every run. It is cheap if `problem` is the same object."""
+    def load(self, problem: Problem, conditioned: bool, extra: Any, portable: bool) -> None:
+        """Call this at the start of every run. It is cheap if `problem` is the same object.
+
+        `extra` holds more arrays that go with the problem. `portable` lets a chain's state carry
+        small data: it must be False if a step compiled now may be reused for other data.
+        """
         dtype = np.dtype(jnp.result_type(float))
         if problem is not self._problem or dtype != self.program.dtype:
             covariates, sharding = _residence.arrange(problem.X, dtype)
@@ -95,45 +96,47 @@ class Engine:
             config = sizing.choose(problem, self._options, sizing.TRACED, pilot_data, conditioned)
             self.program: Program = Program(config, dtype, sharding)
             self._target = Target(_residence.host_backend(sharding), config, data)
-            self._problem = problem
-        data = self._target.data
-        # Never the same twice, not even after a kernel is pickled and loaded.
-        run = (
-            int(np.random.default_rng().integers(1 << 50))
-            if self.program.sharding is None
-            else data.run + 1
-        )
-        self._target = self._target._replace(data=data._replace(run=run))
-        self._residence.store(data.covariates, pack(data._replace(covariates=None, run=run)))
+            self._problem, self._label = problem, uuid.uuid4().hex
+        data, alone = self._target.data, self.program.sharding is None
+        # Never the same twice, even for a pickled kernel; but all processes must agree on it.
+        self._run = secrets.randbits(50) if alone else self._run + 1
+        rest = pack(data._replace(covariates=None, run=self._run))
+        cargo = self._residence.store((data.covariates, rest, extra), self._label)
+        self._cargo = cargo if portable and alone and not self._options.compact else None
 
-    @property
-    def num_includable(self) -> int:
-        return int(self._target.data.num_includable)
+    def extra(self, chain: ChainState) -> Any:
+        return self._residence.read(chain.cargo)[2]
 
     def init(self, key: jax.Array, num_warmup: int, given: Position) -> tuple[ChainState, Draw]:
         """The key and the given values may be tracers."""
         target, program = self._target, self.program
 
-        def on_host(seed: Any, given: Position) -> tuple[ChainState, Draw]:
+        def on_host(seed: Any, given: Position) -> tuple[Packed, Draw]:
             rng = np.random.default_rng(np.asarray(seed))
             with np.errstate(all="ignore"):
                 chain = start(target, rng, num_warmup, jax.tree.map(np.asarray, given))
                 draw = sampler.report(target, chain, Info.at_rest(chain), program.dtype)
-            return ChainState(pack(chain), program), draw
+            return pack(chain), draw
 
-        seed = jax.random.bits(key, (2,), jnp.uint32)
-        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((seed, given))):
-            return jax.tree.map(jnp.asarray, on_host(seed, given))
-        stand_in = jax.tree.map(lambda x: np.full(jnp.shape(x), 0.5), given)
-        with warnings.catch_warnings(action="ignore"):
-            example = on_host(np.zeros(2, np.uint32), stand_in)
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
-        return jax.pure_callback(on_host, shapes, seed, given, vmap_method="sequential")
+        seed = _seed(key)
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((seed, given))):
+            stand_in = jax.tree.map(lambda x: np.full(jnp.shape(x), 0.5), given)
+            with warnings.catch_warnings(action="ignore"):
+                example = on_host(np.zeros(2, np.uint32), stand_in)
+            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
+            packed, draw = jax.pure_callback(on_host, shapes, seed, given, vmap_method="sequential")
+        else:
+            packed, draw = jax.tree.map(jnp.asarray, on_host(seed, given))
+        return ChainState(packed, self._cargo, program), draw
 
     def step(
         self, key: jax.Array, chain: ChainState, conditions: Conditions | None = None
     ) -> tuple[ChainState, Draw]:
-        covariates, rest = self._residence.read()
-        seed = jax.random.bits(key, (2,), jnp.uint32)
-        packed, draw = wide(chain.program, seed, chain.packed, covariates, rest, conditions)
-        return ChainState(packed, chain.program), draw
+        covariates, rest, _ = self._residence.read(chain.cargo)
+        packed, draw = wide(chain.program, _seed(key), chain.packed, covariates, rest, conditions)
+        return ChainState(packed, chain.cargo, chain.program), draw
+
+
+def _seed(key: jax.Array) -> jax.Array:
+    """64 bits of a key that has been split off for this use alone."""
+    return jax.random.key_data(key)[:2]

@@ -5,6 +5,7 @@ primitive and traced only as that is lowered, with 64-bit types switched on for 
 moment. Floats cross the boundary as pairs of 32-bit words, which no transformation rounds.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -16,6 +17,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+
+from wtgs._backend.jax import JaxBackend
+from wtgs._backend.numpy import NumPyBackend
 
 _Leaf = tuple[tuple[int, ...], str] | None
 
@@ -35,15 +39,19 @@ def pack(tree: Any, xp: Any = np) -> Packed:
     """With `xp` as `jax.numpy`, this must be called inside a `wide` function."""
     leaves, structure = jax.tree.flatten(tree)
     layout: list[_Leaf] = []
-    numbers, arrays = [], []
+    scalars, vectors, arrays = [], [], []
     for leaf in map(xp.asarray, leaves):
         if leaf.ndim and leaf.dtype.itemsize < 8:
             layout.append(None)
             arrays.append(leaf)
+            continue
+        layout.append((leaf.shape, "float64" if leaf.dtype.kind == "f" else "int64"))
+        if leaf.ndim:
+            vectors.append(leaf.astype(xp.float64).ravel())
         else:
-            layout.append((leaf.shape, "float64" if leaf.dtype.kind == "f" else "int64"))
-            numbers.append(leaf.astype(xp.float64).ravel())
-    flat = xp.concatenate(numbers)
+            scalars.append(leaf)
+    backend = NumPyBackend() if xp is np else JaxBackend()
+    flat = xp.concatenate([backend.vector(scalars), *vectors])
     words = (
         flat.view(np.uint32).reshape(-1, 2)
         if xp is np
@@ -58,15 +66,17 @@ def unpack(packed: Packed, xp: Any = np) -> Any:
         flat = np.ascontiguousarray(packed.words).view(np.float64)[..., 0]
     else:
         flat = lax.bitcast_convert_type(packed.words, "float64")
-    leaves, arrays, start = [], iter(packed.arrays), 0
+    leaves, arrays = [], iter(packed.arrays)
+    # Scalars come first in the buffer.
+    starts = [0, sum(entry is not None and not entry[0] for entry in packed.layout)]
     for entry in packed.layout:
         if entry is None:
             leaves.append(next(arrays))
             continue
         shape, dtype = entry
-        stop = start + int(np.prod(shape))
+        start = starts[bool(shape)]
+        stop = starts[bool(shape)] = start + math.prod(shape)
         leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape).astype(dtype))
-        start = stop
     return jax.tree.unflatten(packed.structure, leaves)
 
 

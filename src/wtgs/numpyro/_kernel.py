@@ -78,7 +78,10 @@ class WTGS(KernelBase, MCMCKernel):
             self._check_memory(layout, runner, variables.get("remove_sites", ()))
             self._readings[runner] = reading
         self._deterministic = tracer.deterministic if tracer and not self._options.compact else ()
-        self._chains.load(reading, self._inner_warmup(num_warmup), afresh(args), afresh(kwargs))
+        portable = runner is not None and runner.progress_bar and not runner._jit_model_args
+        self._chains.load(
+            reading, self._inner_warmup(num_warmup), afresh(args), afresh(kwargs), portable
+        )
         if tracer is None or not (layout.conditioned or self._deterministic):
             return Structure(layout, None)
         dynamic = getattr(runner, "_jit_model_args", False)

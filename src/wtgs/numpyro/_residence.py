@@ -2,9 +2,11 @@
 
 NumPyro closes over a model's arguments, which would compile X in as a constant, and copies the
 sampler's state on every draw when the progress bar is on. A JAX `Ref` is neither: a program that
-reads one takes it as a hidden argument.
+reads one takes it as a hidden argument. But under the progress bar a Ref slows each call by
+0.2 ms and makes NumPyro compile twice, so small data ride in the state after all.
 """
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -16,7 +18,8 @@ from wtgs._backend import Array
 from wtgs._backend.jax import ShardedBackend
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._setup.data import by_covariate
-from wtgs.numpyro._float64 import Packed
+
+_CARGO_BYTES = 1 << 21
 
 
 def arrange(X: Any, float_dtype: np.dtype) -> tuple[Any, NamedSharding | None]:
@@ -57,28 +60,42 @@ def _signature(tree: Any) -> Any:
     return structure, [(x.shape, x.dtype, getattr(x, "sharding", None)) for x in leaves]
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Cargo:
+    """A copy of small data for a chain's state to carry."""
+
+    data: Any
+    label: str = field(metadata={"static": True})
+
+
 class Residence:
     def __init__(self) -> None:
-        # Programs compiled for earlier data may run again, so their Refs are refilled, not replaced.
+        # Programs compiled for earlier data may run again, so Refs are refilled, not replaced.
         self._homes: list[tuple[Any, Any, list[Any]]] = []
 
-    def store(self, covariates: Any, rest: Packed) -> None:
-        data = (covariates, rest)
+    def store(self, data: Any, label: str) -> Cargo | None:
+        """Keep a pytree of arrays. If they are small, also return them as cargo."""
+        self._label = label
         if isinstance(jnp.zeros(()) + 0, jax.core.Tracer):
             # Inside `pmap` or `jit`, which cannot take a Ref: fetch the data once, as it runs.
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), data)
             self._current = jax.pure_callback(lambda: data, shapes)
-            return
+            return None
         signature, leaves = _signature(data), jax.tree.leaves(data)
-        for known, refs, contents in self._homes:
-            if known == signature:
-                for i, ref in enumerate(jax.tree.leaves(refs)):
-                    if contents[i] is not leaves[i]:
-                        ref[...] = contents[i] = leaves[i]
-                self._current = refs
-                return
-        self._current = jax.tree.map(lambda x: jax.new_ref(jnp.asarray(x)), data)
-        self._homes.append((signature, self._current, leaves))
+        home = next((home for home in self._homes if home[0] == signature), None)
+        if home is None:
+            home = signature, jax.tree.map(lambda x: jax.new_ref(jnp.asarray(x)), data), leaves
+            self._homes.append(home)
+        _, self._current, contents = home
+        for i, ref in enumerate(jax.tree.leaves(self._current)):
+            if contents[i] is not leaves[i]:
+                ref[...] = contents[i] = leaves[i]
+        small = sum(leaf.nbytes for leaf in leaves) <= _CARGO_BYTES
+        return Cargo(jax.tree.map(jnp.asarray, data), label) if small else None
 
-    def read(self) -> tuple[Any, Packed]:
+    def read(self, cargo: Cargo | None) -> Any:
+        """The data last stored. A chain resumed on other data has cargo with an old label."""
+        if cargo is not None and cargo.label == self._label:
+            return cargo.data
         return jax.tree.map(lambda x: x[...], self._current)
