@@ -1,8 +1,9 @@
 """A linear-Gaussian model's conditional odds for every column, kept current by rank-one updates.
 
-With H = XᵀΩX + diag(τ) and A the included columns, this is Goodnight's sweep operator on H,
-keeping only the diagonal and the rows of A. Adding a column costs one pass over the block, and
-dropping one costs none.
+With H = XᵀΩX + diag(τ) and A the included columns, these are the updates of Goodnight's sweep
+operator on H. Adding a column costs one pass over the block, and dropping one costs none. The rows
+that they need come from a square root of (H_AA)⁻¹, kept by orthogonal transformations. For
+duplicated columns round-off then grows as H/τ; with the inverse itself it grows as the square.
 """
 
 from typing import NamedTuple
@@ -20,8 +21,8 @@ _RIDGE = 1e-13
 class Tableau(NamedTuple):
     members: Array
     """(K,) position of the column in each slot; an empty slot holds the padding's."""
-    rows: Array
-    """(K, B) each slot's row of the swept matrix: (H_AA)⁻¹ H_Aj, and -(H_AA)⁻¹ on A itself."""
+    factor: Array
+    """(K, B + K): M H_A beside M, where MᵀM = (H_AA)⁻¹. An empty slot's row is zero."""
     pivot: Array
     """(B,) if excluded, the precision a coefficient would have; if included, minus its variance."""
     score: Array
@@ -48,26 +49,38 @@ def flip(columns: Columns, system: System, tableau: Tableau, j: Array, noise: Ar
     The draw is sheared along with the model: an added coefficient comes from its marginal and the
     others move to suit it, and a drop undoes exactly that. An exact draw stays exact.
     """
-    bk = columns.target.bk
-    members, rows, pivots, scores, signs, draw = tableau
-    pivot, score, adding = pivots[j], scores[j], signs[j] > 0
-    padding = len(signs) - 1
-    slot = (members == bk.select(adding, padding, j)).argmax()
-    coupling = rows[:, j]
+    bk, xp = columns.target.bk, columns.target.bk.xp
+    members, factor, pivots, scores, signs, draw = tableau
+    width, adding = len(signs), signs[j] > 0
+    slot = (members == bk.select(adding, width - 1, j)).argmax()
+    source = bk.select(adding, j, width + slot)
+    direction = factor[:, source]
+    explained = direction @ factor
 
-    def new_row() -> Array:
+    def unexplained() -> Array:
         products = columns.project(system.omega * columns.at(j))
-        return bk.scatter(products - products[members] @ rows, members, coupling)
+        products = bk.put(products, j, products[j] + system.ridge[j])
+        return xp.concatenate([products, xp.arange(len(members)) == slot]) - explained
 
-    row = bk.cond(adding, new_row, lambda: rows[slot])
+    change = bk.cond(adding, unexplained, lambda: explained)
+    size = change[source]
+    root = xp.sqrt(size)
+    # A drop reflects the column's own direction onto its slot's row, and then clears that row.
+    side = bk.select(direction[slot] < 0, -root, root)
+    mirror = bk.put(direction.copy(), slot, direction[slot] + side)
+    image = (explained + side * factor[slot]) * bk.select(adding, 0.0, 1 / (side * mirror[slot]))
+    factor = bk.put(factor - mirror[:, None] * image, width + slot, 0.0, axis=1)
+    factor = bk.put(factor, slot, bk.select(adding, change / root, 0.0))
+
+    members = bk.put(members.copy(), slot, j)
+    row = bk.scatter(change[:width], members, -change[width:])
+    pivot, score = signs[j] * size, scores[j]
     ratio = row / pivot
-    size = abs(pivot)
-    added = score / size + noise * size**-0.5
-    rows = bk.put(rows - coupling[:, None] * ratio, j, coupling / size, axis=1)
+    added = score / size + noise / root
     shear = bk.select(adding, added * pivot, draw[j])
     return Tableau(
-        members=bk.put(members.copy(), slot, bk.select(adding, j, padding)),
-        rows=bk.put(rows, slot, bk.select(adding, ratio, 0.0)),
+        members=bk.put(members, slot, bk.select(adding, j, width - 1)),
+        factor=factor,
         pivot=bk.put(pivots - row * ratio, j, -1 / pivot),
         score=bk.put(scores - score * ratio, j, score / size),
         sign=bk.put(signs.copy(), j, -signs[j]),
@@ -94,7 +107,7 @@ def build(
     residual = quadratic.kappa - omega * target.offset(point.log_dispersion)
     empty = Tableau(
         members=xp.full(num_slots, width - 1),
-        rows=xp.zeros((num_slots, width)),
+        factor=xp.zeros((num_slots, width + num_slots)),
         pivot=squares + ridge,
         score=columns.project(residual) + precision * mean,
         sign=xp.ones(width),

@@ -145,7 +145,7 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
         blank = np.zeros(width)
         block = Block(np.zeros(width, np.int64), blank)
         system = System(0 * response.y, blank, blank)
-        tableau = Tableau(np.zeros(slots, np.int64), np.zeros((slots, width)), *[blank] * 4)
+        tableau = Tableau(np.zeros(slots, np.int64), np.zeros((slots, width + slots)), *[blank] * 4)
         chain = chain._replace(walk=Walk(block, system, tableau, -1, 0.0))
     if config.method == "asi":
         prior = expit(target.data.priors[:, LOGIT].astype(np.float64) + point.inclusion_logit)

@@ -1,0 +1,35 @@
+"""Builds the core's objects directly, on the NumPy back end."""
+
+import dataclasses
+
+import numpy as np
+from scipy.special import logit
+
+from wtgs._backend.numpy import NumPyBackend
+from wtgs._core.target import Target
+from wtgs._problem import Problem
+from wtgs._setup import sizing
+from wtgs._setup.data import by_covariate, lay_out
+from wtgs._setup.options import Options
+
+
+def problem(family, X, y, **fields):
+    N, P = X.shape
+    defaults = {
+        "total_count": np.ones(N),
+        "offset": np.zeros(N),
+        "observed": np.ones(N, bool),
+        "log_dispersion": np.zeros(N),
+        "inclusion_logit": np.full(P, logit(0.3)),
+        "prior_mean": np.zeros(P),
+        "prior_precision": np.full(P, 0.25),
+        "intercept_precision": 0.5,
+    }
+    return Problem(family=family, X=X, y=np.asarray(y, float), **defaults | fields)
+
+
+def target(problem, config=None, **options):
+    """`config` overrides what sizing would choose."""
+    data = lay_out(problem, by_covariate(problem.X))
+    chosen = sizing.choose(problem, Options(**options), sizing.EAGER, None, conditioned=False)
+    return Target(NumPyBackend(), dataclasses.replace(chosen, **config or {}), data)

@@ -1,0 +1,48 @@
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.core import build
+from wtgs._backend.numpy import NumPyBackend
+from wtgs._core import batches, blocks
+from wtgs._core.state import Batches, Info
+from wtgs._core.target import Point
+
+
+def test_a_covariates_boost_is_the_inverse_of_its_chance_to_be_in_a_block():
+    rng, P, size = np.random.default_rng(0), 200, 6000
+    target = build.target(build.problem("normal", np.ones((2, P)), np.zeros(2)), block_size=62)
+    plan = blocks.make_plan(target, rng.pareto(1.0, P + 2), np.zeros(P + 2))
+    point = Point(np.array([0, 7, 150, P + 1]), np.zeros(4), 0.0, 0.0)
+    chosen, chance = np.zeros(P + 2), np.zeros(P + 2)
+    for _ in range(size):
+        with np.errstate(divide="ignore"):
+            block, overflow = blocks.choose(target, rng, plan, point)
+        assert set(point.members) <= set(block.ids)
+        if not overflow:
+            chosen[block.ids] += 1
+            chance[block.ids] = np.exp(-block.log_boost)
+    size, excluded = chosen[0], np.setdiff1d(np.arange(P + 2), point.members)
+    chosen, chance = chosen[excluded], chance[excluded]
+    assert (chance > 0).all()
+    assert (chance == 1).sum() >= target.config.num_anchors - 2
+    assert (np.abs(chosen / size - chance) <= 4.5 * np.sqrt(chance * (1 - chance) / size)).all()
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(seed=st.integers(0, 2**31), count=st.integers(1, 70), skipped=st.integers(0, 5))
+def test_batches_hold_the_sums_of_the_last_run(seed, count, skipped):
+    rng, bk = np.random.default_rng(seed), NumPyBackend()
+    state = Batches(np.zeros(8 * 5, np.float32), np.zeros(8))
+    for run in (3, 4):
+        weight, pip = rng.random(skipped + count), rng.random((skipped + count, 5))
+        for i in range(skipped + count):
+            state = batches.add(
+                bk, state, Info(np.arange(5), pip[i], weight[i], 0), run, i >= skipped
+            )
+    starts = np.arange(skipped, skipped + count, state.length)
+    assert state.count == count
+    assert len(starts) > min(4, count - 1)
+    expected = np.add.reduceat(weight[:, None] * pip, starts)
+    np.testing.assert_allclose(state.weighted_sum.reshape(8, 5)[: len(starts)], expected, rtol=1e-5)
+    np.testing.assert_allclose(state.weight[: len(starts)], np.add.reduceat(weight, starts))

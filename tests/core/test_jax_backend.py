@@ -1,0 +1,60 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from wtgs._backend.jax import JaxBackend
+from wtgs.numpyro._float64 import pack, unpack, wide
+
+bk = JaxBackend()
+KEY = np.uint64(7)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"), [("uniform", "uniform"), ("normal", "norm"), ("exponential", "expon")]
+)
+def test_draws_have_their_distribution(x64, name, truth):
+    draws = jax.jit(lambda key: getattr(bk, name)(key, (200_000,)))(KEY)
+    assert stats.kstest(np.asarray(draws), truth).pvalue > 1e-3
+
+
+def test_gamma_draws_have_their_distribution(x64):
+    shapes = np.array([0.05, 0.9, 1.0, 3.5, 400.0, 1e7])
+    draws = np.asarray(jax.jit(lambda key: bk.gamma(key, jnp.asarray(shapes), 100_000))(KEY))
+    for column, shape in zip(draws.T, shapes, strict=True):
+        assert stats.kstest(column, stats.gamma(shape).cdf).pvalue > 1e-3
+
+
+def test_neighbouring_keys_are_independent(x64):
+    def streams(index):
+        keys = bk.split(bk.fold(KEY, index), 3)
+        return jnp.concatenate([bk.uniform(key, (3,)) for key in keys])
+
+    draws = np.asarray(jax.jit(jax.vmap(streams))(jnp.arange(50_000)))
+    correlation = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T)
+    assert np.abs(correlation - np.eye(18)).max() < 4.5 / np.sqrt(len(draws))
+
+
+def test_log1p_keeps_double_precision(x64):
+    x = np.append(np.logspace(-300, 0, 2000), 0.0)
+    np.testing.assert_allclose(jax.jit(bk.log1p)(x), np.log1p(x), rtol=1e-10)
+
+
+def _excess(packed):
+    return ((unpack(packed, jnp)["x"] - 1) * 1e12).astype(jnp.float32)
+
+
+def test_float64_survives_a_float32_program():
+    packed = pack({"x": np.array([1 + 3e-12]), "count": 5})
+    assert jax.jit(lambda p: wide(_excess, p))(packed) == pytest.approx(3, abs=1e-3)
+    stacked = jax.tree.map(lambda x: np.stack([x, x]), packed)
+    np.testing.assert_allclose(jax.vmap(lambda p: wide(_excess, p))(stacked), 3, atol=1e-3)
+    assert jnp.zeros(()).dtype == np.float32
+    assert unpack(packed)["count"] == 5

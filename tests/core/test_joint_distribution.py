@@ -1,0 +1,112 @@
+"""Geweke's test: if steps alternate with fresh data from the model, the prior must come out."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from tests.core import build
+from wtgs import _scale_prior
+from wtgs._core import blocks, sampler
+from wtgs._problem import Conditions, Position
+from wtgs._setup.data import lay_out
+from wtgs._setup.start import start
+
+N, STEPS, BATCHES = 4, 4000, 40
+SLAB_MEAN, SLAB_SD, INTERCEPT_SD, DISPERSION = 0.3, 0.8, 0.7, (0.5, 0.6)
+
+
+def respond(rng, problem, position):
+    predictor = problem.offset + position.intercept + problem.X @ position.beta
+    if problem.family == "binomial":
+        return rng.binomial(problem.total_count.astype(int), expit(predictor))
+    scale = np.exp(position.log_dispersion + problem.log_dispersion)
+    if problem.family == "normal":
+        return rng.normal(predictor, scale)
+    mean = np.exp(predictor) * (scale if problem.logit_link else 1)
+    return rng.poisson(rng.gamma(scale, mean / scale))
+
+
+def worst_z_score(family, P=3, ladder=False, options=None, **fields):
+    rng = np.random.default_rng(0)
+    X = 0.6 * rng.normal(size=(N, P)) + 0.4 * rng.normal(size=(N, 1))
+    if family != "binomial":
+        fields["dispersion_prior"] = _scale_prior.log_normal(*DISPERSION)
+        fields["log_dispersion"] = np.linspace(-0.3, 0.3, N)
+    h = min(0.4, 1.5 / P)
+    problem = build.problem(
+        family,
+        X,
+        np.zeros(N),
+        offset=0.3 * rng.normal(size=N),
+        inclusion_logit=np.full(P, np.log(h / (1 - h))),
+        prior_mean=np.full(P, SLAB_MEAN),
+        prior_precision=np.full(P, SLAB_SD**-2),
+        intercept_precision=INTERCEPT_SD**-2,
+        **fields,
+    )
+    target = build.target(problem, {"rounds": 1}, **options or {})
+    chain = start(target, rng, 0, Position())
+    chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=int(ladder)))
+    if ladder:  # unequal weights, which must not matter
+        chain = chain._replace(pace=chain.pace._replace(rung_weights=-np.arange(4.0)))
+
+    records = []
+    for _ in range(STEPS):
+        with np.errstate(all="ignore"):
+            # Empty conditions make a step forget an omega that was drawn for the last data.
+            chain, info = sampler.step(target, rng, chain, Conditions())
+            draw = sampler.report(target, chain, info, np.float64)
+        at = draw.position
+        deviation = at.gamma * (at.beta - SLAB_MEAN) / SLAB_SD
+        intercept = at.intercept + (0 if problem.center is None else problem.center @ at.beta)
+        t = None if family == "binomial" else (at.log_dispersion - DISPERSION[0]) / DISPERSION[1]
+        records.append(
+            [
+                at.gamma.mean() - h,
+                draw.pip.mean() - h,
+                deviation.sum(),
+                (deviation**2 - at.gamma).sum(),
+                intercept,
+                (intercept / INTERCEPT_SD) ** 2 - 1,
+                *([] if t is None else [t, t * t - 1]),
+                *([] if at.inclusion_prob is None else [at.inclusion_prob - h]),
+            ]
+        )
+        problem = dataclasses.replace(problem, y=respond(rng, problem, at).astype(float))
+        target = target._replace(data=lay_out(problem, target.data.covariates))
+    means = np.reshape(records, (BATCHES, STEPS // BATCHES, -1)).mean(axis=1)
+    return np.abs(means.mean(axis=0) / means.std(axis=0, ddof=1) * np.sqrt(BATCHES)).max()
+
+
+TOTALS = {"total_count": np.array([1.0, 3, 0, 5])}
+BLOCKS = {"P": 30, "options": {"block_size": 14}}
+SETTINGS = {
+    "logistic on the ladder": ("binomial", {"ladder": True}),
+    "binomial in blocks": ("binomial", TOTALS | BLOCKS),
+    "negative binomial": ("negative_binomial", {"center": np.array([0.5, -1, 0])}),
+    "by logits": ("negative_binomial", {"logit_link": True}),
+    "metropolis": (
+        "negative_binomial",
+        {"options": {"omega_update": "metropolis", "nu_step": 0.8}},
+    ),
+    "normal with a Beta prior": ("normal", {"inclusion_prior": (2.0, 3.0)}),
+}
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_the_prior_comes_out(name):
+    family, fields = SETTINGS[name]
+    assert worst_z_score(family, **fields) < 4
+
+
+def test_a_broken_sampler_is_caught(monkeypatch):
+    choose = blocks.choose
+
+    def without_the_boost(*args):
+        block, overflow = choose(*args)
+        return block._replace(log_boost=block.log_boost * (1 if overflow else 0.8)), overflow
+
+    monkeypatch.setattr(blocks, "choose", without_the_boost)
+    assert worst_z_score("normal", **BLOCKS) > 4

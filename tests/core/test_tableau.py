@@ -1,0 +1,89 @@
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.core import build
+from wtgs._core import tableau as tab
+from wtgs._core.columns import AllColumns, Block, Columns
+from wtgs._core.likelihoods import Quadratic
+from wtgs._core.target import Point
+
+
+def start(X, rng, kind=Columns, **fields):
+    """A tableau with the intercept alone, and the exact log posterior of any model."""
+    N, P = X.shape
+    problem = build.problem("normal", X, np.zeros(N), offset=rng.normal(size=N), **fields)
+    target = build.target(problem)
+    columns = kind(target, Block(np.arange(P + 2), np.zeros(P + 2)))
+    quadratic = Quadratic(rng.gamma(2.0, size=N), rng.normal(size=N))
+    point = Point(np.array([0] + [P + 1] * P), np.zeros(P + 1), 0.0, 0.0)
+    system, tableau, _ = tab.build(columns, rng, quadratic, point)
+    design = np.column_stack([np.ones(N), X])
+    residual = quadratic.kappa - quadratic.omega * problem.offset
+
+    def from_scratch(included):
+        """The log posterior, and the coefficients' mean and covariance, to 50 digits."""
+        ids = np.flatnonzero(included)
+        tau, mean = columns.prior_precision[ids], columns.prior_mean[ids]
+        with mpmath.workdps(50):
+            x = mpmath.matrix(design[:, ids])
+            precision = x.T * mpmath.diag(quadratic.omega) * x + mpmath.diag(tau)
+            score = x.T * mpmath.matrix(residual) + mpmath.matrix(tau * mean)
+            covariance = precision**-1
+            fit = (score.T * covariance * score)[0] - mpmath.log(mpmath.det(precision))
+            moments = [np.array(m.tolist(), float) for m in (covariance * score, covariance)]
+        prior = 0.5 * (np.log(tau) - tau * mean**2).sum() + columns.prior_logit[ids[1:]].sum()
+        return 0.5 * float(fit) + prior, moments[0][:, 0], moments[1]
+
+    return columns, system, tableau, from_scratch
+
+
+def odds_error(X, rng, num_flips, kind=Columns, **fields):
+    columns, system, tableau, from_scratch = start(X, rng, kind, **fields)
+    P = X.shape[1]
+    for j in rng.integers(1, P + 1, num_flips):
+        tableau = tab.flip(columns, system, tableau, j, rng.normal())
+    included = tableau.sign < 0
+    here = from_scratch(included)[0]
+    exact = [from_scratch(included ^ (np.arange(P + 2) == j))[0] - here for j in range(1, P + 1)]
+    return np.abs(tab.flip_log_odds(columns, system, tableau)[1:-1] - exact).max()
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(
+    seed=st.integers(0, 2**31),
+    N=st.integers(1, 12),
+    P=st.integers(1, 7),
+    kind=st.sampled_from([Columns, AllColumns]),
+)
+def test_cached_odds_match_odds_from_scratch(seed, N, P, kind):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(N, P)) + rng.normal(size=(N, 1))
+    priors = {"prior_mean": rng.normal(size=P), "prior_precision": rng.gamma(2.0, size=P)}
+    assert odds_error(X, rng, 500, kind, **priors) < 1e-8
+
+
+def test_cached_odds_survive_duplicates_and_raw_scales():
+    rng = np.random.default_rng(0)
+    income, year = rng.normal(5e3, 1e3, 20), rng.integers(2000, 2020, 20)
+    X = np.column_stack([income, income, year, np.ones(20), np.zeros(20), rng.normal(size=20)])
+    assert odds_error(X, rng, 5000, prior_precision=np.full(6, 0.01)) < 0.005
+
+
+def test_the_draw_stays_exact_through_flips():
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(10, 3)) + 2 * rng.normal(size=(10, 1))
+    columns, system, first, from_scratch = start(X, rng)
+    size, draws = 3000, []
+    for _ in range(size):
+        noise = rng.normal() * np.sqrt(-first.pivot[0]) * (np.arange(5) == 0)
+        tableau = first._replace(draw=first.score * (first.sign < 0) + noise)
+        for j in (1, 2, 3, 1):
+            tableau = tab.flip(columns, system, tableau, j, rng.normal())
+        draws.append(tableau.draw[tableau.sign < 0])
+    _, mean, covariance = from_scratch(tableau.sign < 0)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (np.array(draws) - mean).T)
+    assert white.mean(axis=1) == pytest.approx(np.zeros(3), abs=4 / np.sqrt(size))
+    assert np.cov(white) == pytest.approx(np.eye(3), abs=4 * np.sqrt(2 / size))
