@@ -24,7 +24,7 @@ def unit_moments(xp: Array, tilt: Array) -> tuple[Array, Array]:
 
 
 def draw(bk: Backend, key: Key, shape: Array, tilt: Array, unit_shape: bool = False) -> Array:
-    """Draw PG(shape, tilt), which is zero where the shape is. `unit_shape` says all shapes are 1."""
+    """Draw PG(shape, tilt), which is zero where the shape is. `unit_shape`: all shapes are 1."""
     exact = bk.exact_polya_gamma(key, shape, tilt)
     if exact is not None:
         return exact

@@ -126,7 +126,7 @@ def _pilot(problem: Problem, data: Data, size: int) -> int:
 def choose(
     problem: Problem, options: Options, costs: Costs, data: Data | None, conditioned: bool
 ) -> Config:
-    """Size the sampler: by `max_active`, by a pilot run on `data`, or without it by the prior."""
+    """Size the sampler by `max_active`, by a pilot run on `data`, or else by the prior."""
     if options.omega_update == "metropolis" and problem.family == "normal":
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
     logit = problem.inclusion_logit

@@ -101,6 +101,7 @@ class Engine:
         # Never the same twice, even for a pickled kernel; but all processes must agree on it.
         self._run = secrets.randbits(50) if alone else self._run + 1
         rest = pack(data._replace(covariates=None, run=self._run))
+        rest, extra = _residence.replicate((rest, extra), self.program.sharding)
         cargo = self._residence.store((data.covariates, rest, extra), self._label)
         self._cargo = cargo if portable and alone and not self._options.compact else None
 

@@ -55,6 +55,16 @@ def host_backend(sharding: NamedSharding | None) -> NumPyBackend:
     return NumPyBackend() if sharding is None else _FetchingBackend(sharding)
 
 
+def replicate(tree: Any, sharding: NamedSharding | None) -> Any:
+    """Put the same NumPy arrays on every device that holds a share of X."""
+    if sharding is None:
+        return tree
+    everywhere = NamedSharding(sharding.mesh, PartitionSpec())
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, everywhere, lambda _: np.asarray(x)), tree
+    )
+
+
 def _signature(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     return structure, [(x.shape, x.dtype, getattr(x, "sharding", None)) for x in leaves]

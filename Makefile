@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+# One thread a process: the tests run in parallel, on small matrices.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
+
+.PHONY: demo test test-slow calibration bench
+
+demo: $(READY)
+	$(BIN)/python examples/hospital.py --framework numpyro
+	$(BIN)/python examples/hospital.py --framework pyro
+
+test: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(PYTEST)
+
+test-slow: $(READY)
+	$(PYTEST) -m slow --dist load
+
+calibration: $(READY)
+	$(PYTEST) -m slow --dist load tests/sampling/test_calibration.py tests/results/test_calibration.py
+
+# millipede pins a polyagamma that no longer builds, and runs with ours.
+bench: $(READY)
+	$(BIN)/pip install --quiet --no-deps millipede-regression==0.1.7
+	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+$(READY): requirements.txt pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -r requirements.txt
+	$(BIN)/pip install --quiet --no-deps -e .
+	touch $@

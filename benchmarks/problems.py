@@ -1,0 +1,36 @@
+"""The problems that the benchmarks run on."""
+
+import numpy as np
+
+from examples import datasets
+from examples.datasets import Dataset
+
+STANDARD = {
+    "correlated-128": lambda: datasets.correlated(128, 128),
+    "hospital": datasets.hospital,
+    "correlated-4096": lambda: datasets.correlated(512, 4096),
+    "cancer-like": datasets.cancer_like,
+}
+
+
+def load(name: str) -> Dataset:
+    """A standard problem, or ``FILE.npz:RESPONSE[:log]`` with covariates under the key X.
+
+    A response of zeros and ones is logistic, and any other a count; rows where it is negative
+    are dropped. With ``log``, the covariates are logged and standardised.
+    """
+    if name in STANDARD:
+        return STANDARD[name]()
+    if ":" not in name:
+        raise SystemExit(f"{name} is neither FILE.npz:RESPONSE nor one of {', '.join(STANDARD)}.")
+    path, response, *transform = name.split(":")
+    with np.load(path) as arrays:
+        X, y = arrays["X"], arrays[response].astype(np.int64)
+    X, y = X[y >= 0], y[y >= 0]
+    if transform == ["log"]:
+        X = np.log(X)
+        X = (X - X.mean(axis=0)) / X.std(axis=0)
+    inclusion_prob = min(5 / X.shape[1], 0.5)
+    if y.max() <= 1:
+        return Dataset(X, y, inclusion_prob, total_count=1)
+    return Dataset(X, y, inclusion_prob, offset=float(np.log(y.mean())))

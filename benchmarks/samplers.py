@@ -1,0 +1,110 @@
+"""Runs each sampler's chains on a problem. A sixth of every chain is warm-up."""
+
+import importlib
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import wtgs
+from examples.datasets import Dataset
+
+
+class Chains(NamedTuple):
+    label: str
+    pip: np.ndarray
+    """(chains, P)."""
+    seconds: float
+    """Of the median chain."""
+    iterations: float
+    """A chain's flips and draws. A draw counts as one refresh, though it may hold more."""
+    compile_seconds: float = 0.0
+
+
+def model_and_data(framework: str, data: Dataset) -> tuple[Callable, dict]:
+    front_end = importlib.import_module(f"wtgs.{framework}")
+    X = data.X.astype(np.float32, copy=False) if data.X.dtype.kind == "f" else data.X
+    if data.total_count is None:
+        model = front_end.negative_binomial_model(data.inclusion_prob)
+        return model, {"X": X, "y": data.y, "offset": data.offset}
+    model = front_end.binomial_model(data.inclusion_prob)
+    return model, {"X": X, "y": data.y, "total_count": data.total_count}
+
+
+def summarize(mcmc: Any) -> wtgs.Summary:
+    with warnings.catch_warnings(action="ignore", category=wtgs.ConvergenceWarning):
+        return wtgs.summarize(mcmc)
+
+
+def timed_mcmc(kernel: Any, arguments: dict, draws: int, chains: int) -> tuple[Any, float, float]:
+    """NumPyro's runner after its run, the median chain's seconds, and the seconds to compile.
+
+    Its own "sequential" method would compile every chain again.
+    """
+    import jax
+    from numpyro.infer import MCMC
+
+    seconds = []
+
+    def one_by_one(run_chain: Callable) -> Callable:
+        def run_all(starts: Any) -> Any:
+            each = [jax.tree.map(lambda x, k=k: x[k], starts) for k in range(chains)]
+            began = time.perf_counter()
+            compiled, results = jax.jit(run_chain).lower(each[0]).compile(), []
+            for start in each:
+                seconds.append(time.perf_counter() - began)
+                began = time.perf_counter()
+                results.append(jax.block_until_ready(compiled(start)))
+            seconds.append(time.perf_counter() - began)
+            return jax.tree.map(lambda *xs: jax.numpy.stack(xs), *results)
+
+        return run_all
+
+    sizes = {"num_warmup": draws // 5, "num_samples": draws, "num_chains": chains}
+    mcmc = MCMC(kernel, **sizes, chain_method=one_by_one, progress_bar=False)
+    mcmc.run(jax.random.key(0), **arguments)
+    return mcmc, float(np.median(seconds[1:])), seconds[0]
+
+
+def _iterations(mcmc: Any, draws: int) -> float:
+    return 1.2 * draws * (1 + float(np.asarray(mcmc.get_samples()["num_flips"]).mean()))
+
+
+def numpyro(data: Dataset, draws: int, chains: int, **options: Any) -> list[Chains]:
+    from wtgs.numpyro import WTGS
+
+    model, arguments = model_and_data("numpyro", data)
+    kernel = WTGS(model, **{"compact": data.X.shape[1] > 1000} | options)
+    mcmc, seconds, compiling = timed_mcmc(kernel, arguments, draws, chains)
+    pip = summarize(mcmc).chain_pip
+    return [Chains("wtgs, NumPyro", pip, seconds, _iterations(mcmc, draws), compiling)]
+
+
+def pyro(data: Dataset, draws: int, chains: int, **options: Any) -> list[Chains]:
+    from pyro import set_rng_seed
+    from pyro.infer import MCMC
+
+    from wtgs.pyro import WTGS
+
+    model, arguments = model_and_data("pyro", data)
+    kernel = WTGS(model, **{"compact": data.X.shape[1] > 1000} | options)
+    pips, seconds = [], []
+    for seed in range(chains):
+        set_rng_seed(seed)
+        began = time.perf_counter()
+        mcmc = MCMC(kernel, draws, draws // 5, disable_progbar=True)
+        mcmc.run(**arguments)
+        seconds.append(time.perf_counter() - began)
+        pips.append(summarize(mcmc).pip)
+    return [Chains("wtgs, Pyro", np.array(pips), np.median(seconds), _iterations(mcmc, draws))]
+
+
+def discrete_hmc_gibbs(data: Dataset, draws: int, chains: int) -> list[Chains]:
+    from numpyro.infer import NUTS, DiscreteHMCGibbs
+
+    model, arguments = model_and_data("numpyro", data)
+    mcmc, seconds, compiling = timed_mcmc(DiscreteHMCGibbs(NUTS(model)), arguments, draws, chains)
+    pip = np.asarray(mcmc.get_samples(group_by_chain=True)["gamma"]).mean(axis=1)
+    return [Chains("DiscreteHMCGibbs", pip, seconds, 1.2 * draws, compiling)]

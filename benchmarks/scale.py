@@ -1,0 +1,107 @@
+"""How the NumPyro kernel fares on large and hard problems."""
+
+import argparse
+import contextlib
+import io
+import time
+from typing import Any
+
+import numpy as np
+
+from benchmarks import problems, samplers
+from benchmarks.isolate import isolated
+from examples.datasets import Dataset
+
+
+def _runner(data: Dataset, warmup: int, draws: int, bar: bool, compact: bool = True) -> Any:
+    """A function from a seed to a summary and the seconds that `run` took."""
+    import jax
+    from numpyro.infer import MCMC
+
+    from wtgs.numpyro import WTGS
+
+    model, arguments = samplers.model_and_data("numpyro", data)
+    mcmc = MCMC(WTGS(model, compact=compact), num_warmup=warmup, num_samples=draws)
+    mcmc.progress_bar = bar
+
+    def run(seed: int) -> tuple[Any, float]:
+        began = time.perf_counter()
+        with contextlib.redirect_stderr(io.StringIO()):
+            mcmc.run(jax.random.key(seed), **arguments)
+        jax.block_until_ready(mcmc.last_state)
+        seconds = time.perf_counter() - began
+        return samplers.summarize(mcmc), seconds
+
+    return run
+
+
+def genotypes(num_rows: int, num_covariates: int) -> tuple[Dataset, np.ndarray]:
+    """Independent int8 markers, and the five that have an effect."""
+    rng = np.random.default_rng(0)
+    X = rng.integers(0, 3, (num_rows, num_covariates), dtype=np.int8)
+    planted = np.sort(rng.choice(num_covariates, 5, replace=False))
+    logit = (X[:, planted] - 1.0) @ np.array([1.2, -1.0, 1.0, -0.9, 0.9])
+    y = rng.binomial(1, 1 / (1 + np.exp(-logit)))
+    return Dataset(X, y, 5 / num_covariates, total_count=1), planted
+
+
+def agreement(problem: str, draws: int, chains: int) -> None:
+    run = _runner(problems.load(problem), draws // 10, draws, bar=False)
+    summaries, seconds = zip(*map(run, range(chains)), strict=True)
+    pip = np.array([summary.pip for summary in summaries])
+    likely = pip[:, pip.max(axis=0) > 0.1]
+    print(f"{chains} chains of at most {max(seconds):.0f} s each, compilation included.")
+    print(f"Largest difference in a PIP: {np.ptp(pip, axis=0).max():.3f}.")
+    print(f"Largest ratio among PIPs above 0.1: {(likely.max(0) / likely.min(0)).max():.2f}.")
+    print(f"Warnings: {[len(summary.warnings) for summary in summaries]}.")
+
+
+def _million() -> str:
+    data, planted = genotypes(1000, 1_000_000)
+    summary, seconds = _runner(data, 60, 300, bar=False)(0)
+    others = np.delete(summary.pip, planted).max()
+    return (
+        f"{seconds:.0f} s; planted PIPs {summary.pip[planted].round(3)}, others up to {others:.3f}"
+    )
+
+
+def million() -> None:
+    print("{}; peak memory {:.2f} GiB.".format(*isolated(_million)))
+
+
+def _seconds_a_draw(data: Dataset, draws: int, compact: bool = True) -> float:
+    return samplers.numpyro(data, draws, 2, compact=compact)[0].seconds / (1.2 * draws)
+
+
+def _growth(num_rows: int, num_covariates: int) -> float:
+    return _seconds_a_draw(genotypes(num_rows, num_covariates)[0], 250)
+
+
+def growth() -> None:
+    for shape in ((1000, 10_000), (10_000, 10_000), (1000, 100_000)):
+        seconds, memory = isolated(_growth, *shape)
+        print(f"{shape}: {1e3 * seconds:.1f} ms a draw, peak memory {memory:.2f} GiB.", flush=True)
+
+
+def progress(problem: str, draws: int) -> None:
+    data = problems.load(problem)
+    without = _seconds_a_draw(data, draws, compact=False)
+    run = _runner(data, draws // 5, draws, bar=True, compact=False)
+    first, second = run(0)[1], run(1)[1]
+    print(f"With the bar a run keeps {1.2 * draws * without / second:.0%} of its speed.")
+    print(f"Its first run takes {first - second:.1f} s longer, to compile.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(required=True)
+    for command in (agreement, million, growth, progress):
+        sub = commands.add_parser(command.__name__)
+        sub.set_defaults(command=command)
+        if command in (agreement, progress):
+            sub.add_argument("problem", help=problems.load.__doc__)
+            sub.add_argument("--draws", type=int, default=2000)
+        if command is agreement:
+            sub.add_argument("--chains", type=int, default=4)
+    options = vars(parser.parse_args())
+    options.pop("command")(**options)
