@@ -119,7 +119,8 @@ def test_arviz(fitted):
 
 def test_one_compiled_step_serves_warm_up_chains_resumption_and_new_data(compilations, capsys):
     kernel = WTGS(scaled)
-    mcmc = runner(kernel, num_chains=2, chain_method="sequential", jit_model_args=True)
+    options = {"num_warmup": 100, "num_samples": 400, "num_chains": 2}
+    mcmc = runner(kernel, chain_method="sequential", jit_model_args=True, **options)
     mcmc.progress_bar = True  # whatever the environment says
     mcmc.run(KEY, X, Y)
     first = mcmc.get_samples()
@@ -140,7 +141,7 @@ def test_one_compiled_step_serves_warm_up_chains_resumption_and_new_data(compila
 
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(mcmc.last_state.rng_key, *OTHER)
-    assert_array_equal(mcmc.last_state.chain.on_host().iteration, 2200)
+    assert_array_equal(mcmc.last_state.chain.on_host().iteration, 900)
     assert_array_equal(mcmc.last_state.inner_state.adapt_state.step_size, step_size)
     assert len(compilations) == compiled == 1
 

@@ -135,7 +135,8 @@ def test_prediction_uses_each_draws_random_intercepts(fw, with_groups):
 
 def test_non_centred_slab(fw):
     samples = assert_exact(
-        fit(fw, "non_centred", 8000 if fw.name == "numpyro" else 400), "non_centred"
+        fit(fw, "non_centred", 8000 if fw.name == "numpyro" else 400, inner_kernel=None),
+        "non_centred",
     )
     slab = samples["mu"][:, None] + samples["s"][:, None] * samples["w"]
     np.testing.assert_allclose(samples["on"] * slab, samples["effect"], atol=1e-4)
@@ -163,7 +164,7 @@ def test_weighted_and_compact_with_the_users_own_inner_kernel(fw):
 @pytest.mark.parametrize("name", MODELS)
 def test_long_runs(fw, name, weighted):
     draws = (100_000 if fw.name == "numpyro" else 3000) * (3 if weighted else 1)
-    assert_exact(fit(fw, name, draws, weighted=weighted), name)
+    assert_exact(fit(fw, name, draws, weighted=weighted, inner_kernel=None), name)
 
 
 def test_as_a_block_of_gibbs():
