@@ -6,7 +6,6 @@ stand-in with --data.
 """
 
 import argparse
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +46,7 @@ def run_pair(args: argparse.Namespace, data: Dataset, method: str) -> tuple[np.n
     print(f"{method}: two chains of {warmup:,} + {draws:,} draws", flush=True)
     kernel = _shared.kernel(args.framework, data, method, compact=True)
     seed = _shared.chain_seed(args.seed, METHODS.index(method))
-    # Chains that disagree are what this experiment measures.
-    with warnings.catch_warnings(action="ignore", category=wtgs.ConvergenceWarning):
-        summaries = list(_shared.many_chains(args.framework, kernel, data, warmup, draws, 2, seed))
+    summaries = list(_shared.many_chains(args.framework, kernel, data, warmup, draws, 2, seed))
     acceptance = np.mean([summary.omega_acceptance for summary in summaries])
     return np.concatenate([summary.chain_pip for summary in summaries]), float(acceptance)
 
@@ -136,7 +133,10 @@ def main(argv: list[str] | None = None) -> None:
     columns |= {f"{method}_{k + 1}": pips[method][k, hits] for method in METHODS for k in (0, 1)}
     _shared.report(pd.DataFrame(columns), args.output, "cancer-hits.csv")
     print("\nAgreement. A ratio is the largest between chains where either PIP reaches that level.")
-    _shared.report(concordance(runs, reference), args.output, "cancer-concordance.csv")
+    agreement = concordance(runs, reference)
+    if not args.long:  # the default chains are not to be scored against their own mean
+        agreement.loc[agreement["method"] == "default", "off_reference"] = np.nan
+    _shared.report(agreement, args.output, "cancer-concordance.csv")
     _shared.save(plot(pips, reference, title, against), args.output, "cancer.png")
 
 

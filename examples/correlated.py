@@ -94,7 +94,7 @@ def plot_running(args: argparse.Namespace, results: dict[tuple[Size, str], Chain
         ax.plot(chains.steps, chains.running.mean(axis=0), color="k", lw=1.2)
         final = chains.pip[:, 0]
         ax.set_title(f"{method} ({final.mean():.2f} ± {final.std(ddof=1):.2f})", size="medium")
-        ax.set(xlim=(0, chains.steps[-1]), ylim=(-0.02, 1.02))
+        ax.set(xticks=np.linspace(0, chains.steps[-1], 3), ylim=(-0.02, 1.02))
         if method == args.methods[0]:
             ax.set_ylabel(f"Running PIP\n{shape[0]} × {shape[1]:,}")
     figure.supxlabel("Draws", size="medium")

@@ -25,7 +25,8 @@ def main(argv: list[str] | None = None) -> None:
         (axes[1], draws["beta"][:, 0], "Coefficient of badh"),
         (axes[2], draws["nu"], "nu"),
     ]:
-        ax.hist(values, 30, weights=draws["weight"], density=True)
+        included = values != 0
+        ax.hist(values[included], 30, weights=draws["weight"][included], density=True)
         ax.set(xlabel=label, ylabel="Posterior density")
     _shared.save(figure, args.output, "health.png")
 

@@ -52,10 +52,10 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     _shared.fill(
         args,
-        rows=([100, 907, 4_000], [100, 907, 4_000]),
+        rows=([100, 907], [100, 907, 4_000]),
         covariates=([134, 1_079, 17_273], [17_273 * 4 >> k for k in range(9, -1, -1)]),
-        warmup=(200, 2_000),
-        draws=(500, 10_000),
+        warmup=(100, 2_000),
+        draws=(300, 10_000),
     )
 
     measure = time_numpyro if args.framework == "numpyro" else time_pyro
@@ -66,6 +66,7 @@ def main(argv: list[str] | None = None) -> None:
         kernel = _shared.kernel(args.framework, data, method, compact=True)
         seconds = measure(kernel, _shared.arguments(data), args.warmup, args.draws, args.seed)
         found.append({"method": method, "N": N, "P": P, "ms": 1e3 * seconds})
+        tqdm.write(f"{method}, {N:,} × {P:,}: {1e3 * seconds:.3f} ms")
     table = pd.DataFrame(found)
     print(f"Milliseconds an iteration under {args.framework}, over {args.draws:,} iterations")
     _shared.report(table, args.output, "runtime.csv")
