@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from wtgs._backend import Array, Key
+from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Columns
 from wtgs._core.tableau import System, Tableau, flip, flip_log_odds
 
@@ -11,10 +11,10 @@ _CAP = 60.0
 
 
 class Rates(NamedTuple):
-    """Column j is chosen at the rate ``scaled[j] * exp(excess[j])``."""
+    """Column j is chosen at the rate ``scaled[j] / unit``."""
 
     scaled: Array
-    excess: Array
+    unit: Array
     odds: Array
     """Of the flipped model against this one, capped."""
     pip: Array
@@ -43,9 +43,11 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
     full = tableau.members.max() < width - 1
     mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
     if config.method == "wgs":
-        return Rates(mobile * attention, 0 * odds, odds, pip, full)
-    excess = xp.maximum(log_odds - _CAP, 0.0)
-    return Rates(0.5 * mobile * attention * inverse_probability, excess, odds, pip, full)
+        return Rates(mobile * attention, 1.0, odds, pip, full)
+    excess = mobile * xp.maximum(log_odds - _CAP, 0.0)
+    largest = excess.max()
+    scaled = mobile * attention * inverse_probability * xp.exp(excess - largest)
+    return Rates(scaled, 2 * xp.exp(-largest), odds, pip, full)
 
 
 def mobility(columns: Columns, system: System) -> Array:
@@ -53,12 +55,20 @@ def mobility(columns: Columns, system: System) -> Array:
     return xp.isfinite(system.base).astype(xp.float64)
 
 
-def race(columns: Columns, key: Key, rates: Rates) -> tuple[Array, Array]:
-    """Start an exponential clock at each rate: which rings first, and when."""
-    bk = columns.target.bk
-    log_speed = bk.log(rates.scaled / bk.exponential(key, rates.scaled.shape)) + rates.excess
-    winner = log_speed.argmax()
-    return winner, bk.xp.exp(-log_speed[winner])
+def pick(bk: Backend, scaled: Array, uniform: Array) -> tuple[Array, Array]:
+    """A position drawn in proportion to its rate, and the sum of the rates."""
+    cumulative = bk.xp.cumsum(scaled)
+    total = cumulative[-1]
+    return (cumulative < uniform * total).argmin(), total
+
+
+def _pick_onward(bk: Backend, key: Key, scaled: Array, last: Array) -> tuple[Array, Array]:
+    """Like `pick`, but undoing the last flip only as often as balance requires (Neal, 2004)."""
+    pick_uniform, test_uniform = bk.uniform(key, (2,))
+    back = scaled[last]
+    j, others = pick(bk, bk.put(scaled, last, 0.0), pick_uniform)
+    onward = test_uniform * (others + back - scaled[j]) < others
+    return bk.select(onward, j, last), others + back
 
 
 def attempt(
@@ -83,14 +93,22 @@ class _Clock(NamedTuple):
 
 
 def sweep(columns: Columns, key: Key, system: System, tableau: Tableau, duration: Array) -> Sweep:
-    """Run the flips for a fixed time. That is reversible for the linear-Gaussian posterior."""
+    """Run the flips for about `duration`. That is reversible for the linear-Gaussian posterior.
+
+    Each state is held for exactly its importance weight, one over the sum of its rates, and the
+    first for a uniform share of that. Exponential holding times would be exact too, but noisier.
+    """
     bk, xp = columns.target.bk, columns.target.bk.xp
     mobile = mobility(columns, system)
-    race_key, flip_key = bk.split(key, 2)
+    start_key, pick_key, flip_key = bk.split(key, 3)
+    first_share, jitter = bk.uniform(start_key, (2,))
+    duration = duration * (0.5 + jitter)  # so that it cannot fall in step with a cycle of flips
+    padding = len(mobile) - 1
 
-    def hold(done: Sweep, events: Array, remaining: Array) -> _Clock:
+    def hold(done: Sweep, events: Array, remaining: Array, last: Array, share: Array) -> _Clock:
         now = rates(columns, system, done.tableau, mobile)
-        j, wait = race(columns, bk.fold(race_key, events), now)
+        j, total = _pick_onward(bk, bk.fold(pick_key, events), now.scaled, last)
+        wait = share * now.unit / total
         pip = done.pip + (xp.minimum(wait, remaining) / duration) * now.pip
         done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full)
         return _Clock(done, events + 1, remaining - wait, j, now.odds[j])
@@ -98,7 +116,9 @@ def sweep(columns: Columns, key: Key, system: System, tableau: Tableau, duration
     def jump(clock: _Clock) -> _Clock:
         done, events, remaining, j, odds = clock
         moved, accepted = attempt(columns, bk.fold(flip_key, events), system, done.tableau, j, odds)
-        return hold(Sweep(moved, done.pip, done.num_flips + accepted, done.full), events, remaining)
+        done = Sweep(moved, done.pip, done.num_flips + accepted, done.full)
+        last = padding if columns.target.config.method == "wgs" else j
+        return hold(done, events, remaining, last, 1.0)
 
-    start = hold(Sweep(tableau, xp.zeros(len(mobile)), 0, False), 0, duration)
+    start = hold(Sweep(tableau, xp.zeros(len(mobile)), 0, False), 0, duration, padding, first_share)
     return bk.while_loop(lambda clock: clock.remaining > 0, jump, start).sweep

@@ -97,7 +97,7 @@ def refresh(target: Target, key: Key, chain: Chain, conditioned: bool) -> Refres
     jump = point.log_dispersion - chain.point.log_dispersion
     adapted = bk.cond(
         chain.warming_up & (point.rung == 0) & bk.xp.isfinite(omega.sum()),
-        lambda: tuning.after_refresh(bk, tuned, likelihood.expand(predictor), omega, jump, info),
+        lambda: tuning.after_refresh(bk, tuned, likelihood, predictor, omega, jump, info),
         lambda: tuned,
     )
     system, tableau, _ = build(columns, keys[6], quadratic, point)

@@ -14,6 +14,8 @@ class Tuning(NamedTuple):
     """Adapted in warm-up, and fixed after it."""
 
     surrogate: Quadratic
+    center: Array
+    """The mean predictor."""
     refreshes: Array = 0
     surrogate_duration: Array = 1.0
     dispersion_width: Array = 2.0

@@ -5,7 +5,7 @@ from functools import partial
 from wtgs._backend import Array, Backend
 from wtgs._core import blocks, flips, ladder, scan
 from wtgs._core.columns import Columns
-from wtgs._core.likelihoods import Quadratic
+from wtgs._core.likelihoods import Likelihood, Quadratic
 from wtgs._core.state import Chain, Pace, Scouting, Tuning
 from wtgs._core.surrogate import SurrogateInfo
 from wtgs._core.tableau import System
@@ -38,15 +38,19 @@ def _nudge(bk: Backend, tuning: Tuning, value: Array, error: Array) -> Array:
 def after_refresh(
     bk: Backend,
     tuning: Tuning,
-    expansion: Quadratic,
+    likelihood: Likelihood,
+    predictor: Array,
     omega: Array,
     jump: Array,
     info: SurrogateInfo,
 ) -> Tuning:
-    """Average the likelihood's expansions into the surrogate, and tune the moves' steps."""
+    """Fit the surrogate to the likelihood's mean slope and curvature, and tune the moves' steps."""
     xp = bk.xp
     blend = partial(_blend, tuning)
-    surrogate = Quadratic(*map(blend, tuning.surrogate, expansion))
+    old, new = tuning.surrogate, likelihood.expand(predictor)
+    center, curvature = blend(tuning.center, predictor), blend(old.omega, new.omega)
+    slope = blend(old.kappa - old.omega * tuning.center, new.kappa - new.omega * predictor)
+    surrogate = Quadratic(curvature, slope + curvature * center)
     stall_ratio = (omega.sum() + 1e-100) / (surrogate.omega.sum() + 1e-100)
     surplus = info.acceptance_sum - _SURROGATE_ACCEPTANCE * info.num_proposals
     duration = _nudge(
@@ -54,6 +58,7 @@ def after_refresh(
     )
     return tuning._replace(
         surrogate=surrogate,
+        center=center,
         refreshes=tuning.refreshes + 1,
         stall_ratio=xp.exp(blend(xp.log(tuning.stall_ratio), xp.log(stall_ratio))),
         dispersion_width=blend(tuning.dispersion_width, 6 * abs(jump)),
@@ -87,7 +92,9 @@ def after_sweep(columns: Columns, chain: Chain, system: System, swept: flips.Swe
     if not config.has_ladder:
         return pace
 
-    separated = (pace.slab_use > 0.1) & (tuning.surrogate_duration < POOR_SURROGATE)
+    separated = (
+        (pace.slab_use > 0.1) & (tuning.stall_ratio > STALLED) & (tuning.surrogate_duration < 1)
+    )
     progress = chain.iteration / chain.num_warmup
     in_time = (tuning.refreshes > 40) & (progress > 0.1) & (progress < 0.6)
     used = chain.on_ladder | (separated & in_time)
@@ -129,7 +136,7 @@ def replan(target: Target, chain: Chain) -> Chain:
         interest = (0.6 * old.interest + 0.4 * (found + pip)).astype(xp.float32)
         possible = target.data.priors[:, LOGIT] > -xp.inf
         plan = blocks.make_plan(target, xp.where(possible, interest, 0.0), pip)
-        following = xp.minimum(2 * chain.iteration + 1, chain.iteration + 1 + last // 4)
+        following = xp.minimum(3 * chain.iteration + 1, chain.iteration + 1 + last // 3)
         return plan, Scouting(interest, 0 * old.visits, 0.0, xp.minimum(following, last))
 
     due = (chain.iteration == 0) | (chain.warming_up & (chain.iteration >= old.next_scan))

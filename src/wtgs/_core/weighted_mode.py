@@ -12,7 +12,7 @@ from wtgs._core.target import Target
 def step(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain, Info]:
     """Make the move that the last iteration chose, weigh the new state, and choose the next."""
     bk, xp, config = target.bk, target.bk.xp, target.config
-    move_key, race_key, choice_key = bk.split(key, 3)
+    move_key, pick_key, choice_key = bk.split(key, 3)
     walk = old.walk
     assert walk is not None
     light = old._replace(plan=None, scouting=None, batches=None, walk=None)
@@ -36,12 +36,12 @@ def step(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain
     chain, moved, num_flips, counts = bk.cond(walk.next_column < 0, renew, flip)
     columns = columns_of(target, moved.block, single_flip=True)
     now = flips.rates(columns, moved.system, moved.tableau, flips.mobility(columns, moved.system))
-    weight = 1 / (chain.tuning.xi + now.scaled @ xp.exp(xp.minimum(now.excess, 500.0)))
+    j, total = flips.pick(bk, now.scaled, bk.uniform(pick_key))
+    weight = now.unit / (chain.tuning.xi * now.unit + total)
     point = settle(columns, moved.tableau, chain.point)
     sound = xp.isfinite(weight + point.coefficients.sum())
     weight = bk.select(sound, weight, 0.0)
 
-    j, _ = flips.race(columns, race_key, now)
     flip_next = sound & (bk.uniform(choice_key) >= chain.tuning.xi * weight)
     counts = counts + bk.vector(Tally(full=now.full, failures=~sound))
     tuned = chain.tuning

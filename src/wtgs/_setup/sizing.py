@@ -53,7 +53,7 @@ def _block_size(options: Options, num_covariates: int, size: int, slots: int) ->
                 f"has about {size} covariates. Raise it, or leave it out."
             )
         return int(min(options.block_size, num_covariates)) + 2 if num_covariates > 2 else None
-    block = _round_up(max(32, 2 * slots - 16, 8 * num_covariates**0.25))
+    block = _round_up(max(32, 2 * slots - 16, 5 * num_covariates**0.25))
     return block if 1.5 * block < num_covariates else None
 
 

@@ -130,7 +130,8 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     _check(given, config.num_covariates)
     point = _point(target, rng, given)
     likelihood = target.likelihood(point.log_dispersion)
-    tuning = Tuning(likelihood.expand(_saturated_predictor(target)), xi=config.xi or 5.0)
+    center = _saturated_predictor(target)
+    tuning = Tuning(likelihood.expand(center), center, xi=config.xi or 5.0)
     chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, np.array(Tally(), float))
 
     num_ids, width, slots = config.padding + 1, config.width, config.num_slots
