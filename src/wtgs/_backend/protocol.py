@@ -11,7 +11,8 @@ T = TypeVar("T")
 class Backend(Protocol):
     """Floats are float64. A random key serves one draw, or is split or folded, never both."""
 
-    xp: Any
+    @property
+    def xp(self) -> Any: ...
 
     def split(self, key: Key, num: int) -> tuple[Key, ...]: ...
 

@@ -24,7 +24,7 @@ def step(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain
         )
         tally = new.tally._replace(imprecise=lost_precision(new.columns, new.system, new.tableau))
         renewed = walk._replace(block=new.block, system=new.system, tableau=new.tableau)
-        return chain, renewed, new.num_flips, bk.vector(tally)
+        return chain, renewed, 0, bk.vector(tally)
 
     def flip() -> tuple[Chain, Walk, Array, Array]:
         columns = columns_of(target, walk.block, single_flip=True)

@@ -135,7 +135,7 @@ def choose(
     if options.max_active is not None:
         if options.max_active < forced:
             raise ValueError(
-                f"`max_active` is {options.max_active}, but {forced} covariates are always included."
+                f"`max_active` is {options.max_active}, but {forced} are always included."
             )
         # One slot is the intercept's, and one more shows that the limit was passed.
         slots = int(options.max_active) + 1 + (problem.intercept_precision is not None)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from wtgs._backend.jax import JaxBackend
@@ -62,6 +62,7 @@ def pack(tree: Any, xp: Any = np) -> Packed:
 
 def unpack(packed: Packed, xp: Any = np) -> Any:
     """The inverse of `pack`. Leading axes, such as one for chains, are kept."""
+    flat: Any
     if xp is np:
         flat = np.ascontiguousarray(packed.words).view(np.float64)[..., 0]
     else:
@@ -97,7 +98,6 @@ def _trace(fn: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> t
 _wide_p = Primitive("wtgs_float64")
 _wide_p.multiple_results = True
 _wide_p.def_abstract_eval(lambda *_, program: program.out_avals)
-_wide_p.def_impl(lambda *args, program: _compiled(program)(*args))
 
 
 @lru_cache(maxsize=32)
@@ -106,7 +106,7 @@ def _compiled(program: Any) -> Callable[..., Any]:
 
 
 def _lower(ctx: Any, *args: Any, program: Any) -> Any:
-    run = jax.extend.core.jaxpr_as_fun(program)
+    run = jaxpr_as_fun(program)
     with jax.enable_x64(True):
         return mlir.lower_fun(run, multiple_results=True)(ctx, *args)
 
@@ -122,6 +122,7 @@ def _batch(args: Any, axes: Any, *, program: Any) -> tuple[Any, Any]:
     return results, [0] * len(results)
 
 
+_wide_p.def_impl(lambda *args, program: _compiled(program)(*args))
 mlir.register_lowering(_wide_p, _lower, cacheable=False)
 batching.primitive_batchers[_wide_p] = _batch
 
