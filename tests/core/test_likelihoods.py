@@ -51,3 +51,15 @@ def test_density_and_expansion_are_accurate_at_any_count_and_dispersion(family, 
     assert found == pytest.approx(value.sum(), rel=1e-9, abs=1e-6)
     assert kappa - omega * predictor == pytest.approx(slope, rel=1e-8, abs=1e-6)
     assert omega == pytest.approx(-curvature, rel=1e-8)
+
+
+def test_the_data_have_shapes_that_do_not_depend_on_the_response():
+    """A compiled step is reused for new data of the same shape."""
+    X, many = np.ones((300, 1)), np.arange(300)
+    targets = [build.target(build.problem("negative_binomial", X, y)) for y in (many, 0 * many)]
+    first, second = ([np.shape(x) for x in target.data.response] for target in targets)
+    assert first == second
+    expected = float(
+        sum(mpmath.loggamma(int(y) + mpmath.e) - mpmath.loggamma(mpmath.e) for y in many)
+    )
+    assert targets[0].likelihood(1.0).log_normaliser() == pytest.approx(expected, rel=1e-12)

@@ -17,15 +17,15 @@ TILTS = [0, 0.5, -3, 9.4, -9.6, 20, 50, -100]
 
 
 @functools.cache
-def traced(unit_shape):
-    return jax.jit(lambda *args: polya_gamma.draw(JaxBackend(), *args, unit_shape))
+def traced():
+    return jax.jit(lambda *args: polya_gamma.draw(JaxBackend(), *args))
 
 
 def draw(backend, shape, tilt, seed=0):
     shapes, tilts = np.full(SIZE, float(shape)), np.full(SIZE, float(tilt))
     if backend == "jax":
         with jax.enable_x64(True):
-            return np.asarray(traced(shape == 1)(np.uint64(seed), shapes, tilts))
+            return np.asarray(traced()(np.uint64(seed), shapes, tilts))
     bk = DevroyeBackend() if backend == "devroye" else NumPyBackend()
     return polya_gamma.draw(bk, np.random.default_rng(seed), shapes, tilts)
 

@@ -69,7 +69,7 @@ def test_cached_odds_survive_duplicates_and_raw_scales():
     rng = np.random.default_rng(0)
     income, year = rng.normal(5e3, 1e3, 20), rng.integers(2000, 2020, 20)
     X = np.column_stack([income, income, year, np.ones(20), np.zeros(20), rng.normal(size=20)])
-    assert odds_error(X, rng, 5000, prior_precision=np.full(6, 0.01)) < 0.005
+    assert odds_error(X, rng, 5000, prior_precision=np.full(6, 0.01)) < 1e-3
 
 
 def test_the_draw_stays_exact_through_flips():

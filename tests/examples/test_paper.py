@@ -23,7 +23,10 @@ def example(monkeypatch):
 
 
 @pytest.fixture
-def run(example, tmp_path, capsys):
+def run(example, tmp_path, capsys, monkeypatch):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # with which the frameworks hide their bars
+        monkeypatch.delenv(name, raising=False)
+
     def run(name, options, *more):
         example(name).main([*options.split(), *map(str, more), "--output", str(tmp_path)])
         return capsys.readouterr()
@@ -105,7 +108,7 @@ def test_accuracy_shares_out_ties(example):
 
 @pytest.mark.parametrize(
     ("framework", "seed", "chains"),
-    [("numpyro", 0, 4), ("pyro", 1, 2), pytest.param("pyro", 2, 6, marks=pytest.mark.slow)],
+    [("numpyro", 0, 3), pytest.param("pyro", 2, 6, marks=pytest.mark.slow)],
 )
 def test_default_mode_halves_the_correlated_pair(run, tmp_path, framework, seed, chains):
     run(

@@ -133,6 +133,9 @@ def test_prediction_uses_each_draws_random_intercepts(fw, with_groups):
     np.testing.assert_allclose(prediction.mean, means.mean(axis=0), atol=0.02)
 
 
+@pytest.mark.parametrize(
+    "fw", ["numpyro", pytest.param("pyro", marks=pytest.mark.slow)], indirect=True
+)
 def test_non_centred_slab(fw):
     samples = assert_exact(
         fit(fw, "non_centred", 8000 if fw.name == "numpyro" else 400, inner_kernel=None),

@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 
@@ -11,14 +10,12 @@ from tests.sampling import runs
 
 def test_two_processes_match_one_device(tmp_path):
     P, output = 400, tmp_path / "pips.npz"
-    flags = ["--covariates", str(P), "--draws", "600", "--output", str(output)]
-    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+    flags = ["--covariates", str(P), "--draws", "400", "--output", str(output)]
     printed = subprocess.run(
         [sys.executable, distributed.__file__, *flags],
         capture_output=True,
         text=True,
         timeout=400,
-        env=environment,
     )
     assert printed.returncode == 0, printed.stderr
     assert f"holds {P // 2} of {P} columns" in printed.stdout

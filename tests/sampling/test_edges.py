@@ -61,6 +61,7 @@ def test_other_likelihoods(family, fixed):
     runs.assert_pips(runs.summary_of(mcmc), runs.exact(data, family, dispersion=fixed).pip)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", ["numpyro", "pyro"])
 def test_a_duplicated_column_on_a_raw_scale(name):
     """Two copies of a column are one column with twice the prior variance."""
@@ -95,3 +96,13 @@ def test_the_sampler_makes_room_for_a_large_model():
     summary = runs.summary_of(mcmc)
     assert summary.pip[:50].min() > 0.99
     assert not any("max_active" in text for text in summary.warnings)
+
+
+def test_resuming_on_another_shape_is_refused():
+    fw = framework("numpyro")
+    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model())
+    state = kernel.init(fw.jax.random.key(0), 0, None, (), logistic(20, [1.0, 0]))
+    other = logistic(30, [1.0, 0])
+    kernel.init(fw.jax.random.key(0), 0, None, (), other)
+    with pytest.raises(ValueError, match=r"shape \(20, 2\).*post_warmup_state"):
+        kernel.sample(state, (), other)

@@ -25,15 +25,15 @@ def test_the_oracle_reproduces_the_reference_values():
 
 @pytest.mark.parametrize(
     ("name", "case"),
-    [("pyro", case) for case in cases.ORDINARY + cases.HARD]
+    [("pyro", case) for case in cases.EXPECTED if case not in ("duplicates", "raw_scale")]
     + [("numpyro", case) for case in ("duplicates", "raw_scale", "large_counts", "separation")],
 )
 def test_short_runs(name, case):
-    draws = 600 if case in ("null", "large_totals", "rare_events") else 2000
+    draws = {"null": 600, "large_totals": 600, "rare_events": 1200}.get(case, 2000)
     summary = runs.summary_of(runs.run(framework(name), cases.load(case), 200, draws))
     expected = cases.EXPECTED[case]
     runs.assert_pips(summary, expected["pip"])
-    if draws > 600:
+    if draws == 2000:
         runs.assert_coefficients(summary, expected["pip"], expected["mean"], expected["sd"])
 
 

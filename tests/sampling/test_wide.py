@@ -19,7 +19,7 @@ def padded(case):
     return data, prior, np.append(cases.EXPECTED[case]["pip"], prior[6:])
 
 
-QUICK = {("pyro", "logistic", False), ("pyro", "nb_exposure", True), ("numpyro", "binomial", False)}
+QUICK = {("pyro", "logistic", True), ("numpyro", "binomial", False)}
 
 
 @pytest.mark.parametrize(

@@ -47,9 +47,8 @@ class Config:
 
     @property
     def has_ladder(self) -> bool:
-        separable = self.likelihood in ("bernoulli", "binomial")
         plain_sweeps = not (self.weighted or self.metropolis or self.method == "asi")
-        return separable and self.surrogate and plain_sweeps
+        return self.likelihood == "binomial" and self.surrogate and plain_sweeps
 
     @property
     def num_anchors(self) -> int:

@@ -18,7 +18,9 @@ class Response(NamedTuple):
     offset: Array
     log_dispersion: Array
     groups: Array
-    """(3, G): each distinct pair of y and log_dispersion, and how many rows share it."""
+    """(pages, 3, G): each distinct pair of y and log_dispersion, and how many rows share it."""
+    num_pages: Array
+    """How many of those are in use. The rest only keep the shape independent of y."""
 
 
 class Quadratic(NamedTuple):
@@ -62,7 +64,7 @@ class Normal(Likelihood):
         return -0.5 * (self._precision() * residual) @ residual
 
     def log_normaliser(self) -> Array:
-        return -self.t * self.response.groups[2].sum()
+        return -self.t * self.response.observed.sum()
 
     def augment(self, key: Key, predictor: Array) -> Quadratic:
         return self.expand(predictor)
@@ -78,8 +80,6 @@ class Normal(Likelihood):
 class Binomial(Likelihood):
     """Rows of the form ``exp(y * psi) / (1 + exp(psi))**shape``, with psi = predictor - shift."""
 
-    unit_shape = False
-
     def shape_and_shift(self) -> tuple[Array, Array]:
         return self.response.total_count, 0.0
 
@@ -92,7 +92,7 @@ class Binomial(Likelihood):
 
     def augment(self, key: Key, predictor: Array) -> Quadratic:
         shape, shift = self.shape_and_shift()
-        return self.given(polya_gamma.draw(self.bk, key, shape, predictor - shift, self.unit_shape))
+        return self.given(polya_gamma.draw(self.bk, key, shape, predictor - shift))
 
     def given(self, omega: Array) -> Quadratic:
         """The quadratic that these Pólya-Gamma weights define."""
@@ -109,10 +109,6 @@ class Binomial(Likelihood):
         return Quadratic(curvature, self.response.y - mean + curvature * predictor)
 
 
-class Bernoulli(Binomial):
-    unit_shape = True
-
-
 class NegativeBinomial(Binomial):
     # At nu = 1e12 this is the Poisson likelihood; beyond, omega's noise drowns in round-off.
     largest_log_dispersion = 28.0
@@ -124,16 +120,20 @@ class NegativeBinomial(Binomial):
 
     def log_normaliser(self) -> Array:
         bk, xp = self.bk, self.bk.xp
-        y, log_nu = self.response.groups[0], self.response.groups[1] + self.t
-        nu = xp.exp(log_nu)
-        direct = bk.gammaln(y + nu) - bk.gammaln(nu)
-        # Stirling's series, which does not cancel when nu is huge.
-        series = (y + nu - 0.5) * xp.log1p(y / nu) + y * (log_nu - 1 - 1 / (12 * nu * (y + nu)))
-        return self.response.groups[2] @ xp.where(nu > 1e3, series, direct)
+
+        def add_page(page: Array, total: Array) -> Array:
+            y, base, count = self.response.groups[page]
+            log_nu = base + self.t
+            nu = xp.exp(log_nu)
+            direct = bk.gammaln(y + nu) - bk.gammaln(nu)
+            # Stirling's series, which does not cancel when nu is huge.
+            series = (y + nu - 0.5) * xp.log1p(y / nu) + y * (log_nu - 1 - 1 / (12 * nu * (y + nu)))
+            return total + count @ xp.where(nu > 1e3, series, direct)
+
+        return bk.for_loop(self.response.num_pages, add_page, 0.0)
 
 
 BY_NAME: dict[str, type[Likelihood]] = {
-    "bernoulli": Bernoulli,
     "binomial": Binomial,
     "negative_binomial": NegativeBinomial,
     "normal": Normal,

@@ -23,8 +23,8 @@ def unit_moments(xp: Array, tilt: Array) -> tuple[Array, Array]:
     return mean, mean / (z * z) - decay * scale * scale
 
 
-def draw(bk: Backend, key: Key, shape: Array, tilt: Array, unit_shape: bool = False) -> Array:
-    """Draw PG(shape, tilt), which is zero where the shape is. `unit_shape`: all shapes are 1."""
+def draw(bk: Backend, key: Key, shape: Array, tilt: Array) -> Array:
+    """Draw PG(shape, tilt), which is zero where the shape is."""
     exact = bk.exact_polya_gamma(key, shape, tilt)
     if exact is not None:
         return exact
@@ -35,10 +35,11 @@ def draw(bk: Backend, key: Key, shape: Array, tilt: Array, unit_shape: bool = Fa
     half_square = 0.5 * xp.maximum(tilt * tilt, 1e-6)
     first = in_series / (0.5 * math.pi**2 + half_square)
     second = in_series / (4.5 * math.pi**2 + half_square)
-    if unit_shape:
-        gammas = bk.exponential(gamma_key, (2, *tilt.shape))
-    else:
-        gammas = bk.gamma(gamma_key, shape, 2)
+    gammas = bk.cond(
+        (shape == 1).all(),
+        lambda: bk.exponential(gamma_key, (2, *tilt.shape)),
+        lambda: bk.gamma(gamma_key, shape, 2),
+    )
 
     # The inverse Gaussian, by the transformation of Michael, Schucany and Haas (1976).
     mean = mean - first - second

@@ -72,6 +72,8 @@ def flip(columns: Columns, system: System, tableau: Tableau, j: Array, noise: Ar
     factor = bk.put(factor - mirror[:, None] * image, width + slot, 0.0, axis=1)
     factor = bk.put(factor, slot, bk.select(adding, change / root, 0.0))
 
+    # One but for round-off, which a dropped column must share with any duplicate of it.
+    own = bk.select(adding, 1.0, explained[j])
     members = bk.put(members.copy(), slot, j)
     row = bk.scatter(change[:width], members, -change[width:])
     pivot, score = signs[j] * size, scores[j]
@@ -81,8 +83,8 @@ def flip(columns: Columns, system: System, tableau: Tableau, j: Array, noise: Ar
     return Tableau(
         members=bk.put(members, slot, bk.select(adding, j, width - 1)),
         factor=factor,
-        pivot=bk.put(pivots - row * ratio, j, -1 / pivot),
-        score=bk.put(scores - score * ratio, j, score / size),
+        pivot=bk.put(pivots - row * ratio, j, -own * own / pivot),
+        score=bk.put(scores - score * ratio, j, own * score / size),
         sign=bk.put(signs.copy(), j, -signs[j]),
         draw=bk.put(draw - shear * ratio, j, bk.select(adding, added, 0.0)),
     )

@@ -72,7 +72,7 @@ class Target(NamedTuple):
         if conditions.log_dispersion is not None:
             base = xp.where(response.observed > 0, conditions.log_dispersion, 0.0)
             groups = xp.stack([response.y, base, response.observed])
-            response = response._replace(log_dispersion=groups[1], groups=groups)
+            response = response._replace(log_dispersion=groups[1], groups=groups[None], num_pages=1)
         logit = conditions.inclusion_logit
         if logit is not None:  # a probability that has rounded to 0 or 1 must not freeze a column
             fixed = priors[1:-1, LOGIT]

@@ -51,19 +51,23 @@ def _priors(problem: Problem) -> np.ndarray:
 def _response(problem: Problem) -> Response:
     observed = problem.observed.astype(np.float64)
     y, log_dispersion = problem.y * observed, problem.log_dispersion * observed
-    groups = np.stack([0 * y, 0 * y, observed]).sum(axis=1, keepdims=True)
-    if problem.family == "negative_binomial" and observed.any():
+    groups, used = np.zeros((1, 3, 1)), 0
+    if problem.family == "negative_binomial":
         pairs = np.stack([y, log_dispersion])[:, problem.observed]
         pairs, counts = np.unique(pairs, axis=1, return_counts=True)
-        # Padded to a power of two, so that like data sets share a compiled program.
-        padded = max(64, 1 << (len(counts) - 1).bit_length())
-        groups = np.pad(np.vstack([pairs, counts]), ((0, 0), (0, padded - len(counts))))
+        size = max(128, len(y) // 16)
+        pages, used = -(-len(y) // size), -(-len(counts) // size)
+        flat = np.pad(np.vstack([pairs, counts]), ((0, 0), (0, pages * size - len(counts))))
+        groups = flat.reshape(3, pages, size).swapaxes(0, 1)
     total_count, offset = problem.total_count * observed, problem.offset * observed
-    return Response(y, total_count, observed, offset, log_dispersion, groups)
+    return Response(y, total_count, observed, offset, log_dispersion, groups, used)
 
 
 def lay_out(problem: Problem, covariates: Any) -> Data:
-    """`covariates` is X with a covariate to a row."""
+    """`covariates` is X with a covariate to a row.
+
+    Shapes depend on X's shape and the family alone: a compiled step may be reused on that basis.
+    """
     priors = _priors(problem)
     governed = np.isfinite(priors[:, LOGIT]).sum()
     return Data(

@@ -69,9 +69,6 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
     # A draw also has costs in proportion to P, which should not outweigh its sampling.
     wanted = costs.draw + (0.02 if options.compact else 0.1) * P
     single = options.is_weighted or options.method == "asi"
-    logistic = problem.family == "binomial" and bool(
-        (problem.total_count * problem.observed == 1).all()
-    )
     return Config(
         method=options.method,
         weighted=options.is_weighted,
@@ -82,7 +79,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         xi=None if options.xi is None else float(options.xi),
         refresh_share=float(options.refresh_share),
         nu_step=float(options.nu_step),
-        likelihood="bernoulli" if logistic else problem.family,
+        likelihood=problem.family,
         num_covariates=P,
         has_intercept=problem.intercept_precision is not None,
         infers_dispersion=problem.dispersion_prior is not None,

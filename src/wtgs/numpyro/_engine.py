@@ -34,6 +34,8 @@ class Program:
     config: Config
     dtype: np.dtype
     sharding: Any
+    covariates: tuple[tuple[int, ...], np.dtype]
+    """Their shape and dtype, which decide where they reside."""
 
     def __call__(
         self, seed: Any, chain: Packed, covariates: Any, rest: Packed, conditions: Conditions | None
@@ -94,7 +96,9 @@ class Engine:
             data = lay_out(problem, covariates)
             pilot_data = data if sharding is None else None
             config = sizing.choose(problem, self._options, sizing.TRACED, pilot_data, conditioned)
-            self.program: Program = Program(config, dtype, sharding)
+            self.program: Program = Program(
+                config, dtype, sharding, (covariates.shape, covariates.dtype)
+            )
             self._target = Target(_residence.host_backend(sharding), config, data)
             self._problem, self._label = problem, uuid.uuid4().hex
         data, alone = self._target.data, self.program.sharding is None
@@ -134,6 +138,12 @@ class Engine:
         self, key: jax.Array, chain: ChainState, conditions: Conditions | None = None
     ) -> tuple[ChainState, Draw]:
         covariates, rest, _ = self._residence.read(chain.cargo)
+        if covariates.shape != chain.program.covariates[0]:
+            raise ValueError(
+                f"The chain being resumed ran on an X of shape {chain.program.covariates[0][::-1]}, "
+                f"but this one has shape {covariates.shape[::-1]}. To start afresh, set "
+                "`mcmc.post_warmup_state = None`."
+            )
         packed, draw = wide(chain.program, _seed(key), chain.packed, covariates, rest, conditions)
         return ChainState(packed, chain.cargo, chain.program), draw
 
