@@ -14,7 +14,7 @@ from benchmarks.isolate import isolated
 from benchmarks.samplers import Chains
 
 
-def _run(sampler: object, problem: str, length: float, chains: int) -> list[Chains]:
+def _run(sampler: object, problem: str, length: int, chains: int) -> list[Chains]:
     return sampler(problems.load(problem), length, chains)
 
 
@@ -64,9 +64,9 @@ def compare(problem: str, effort: float) -> None:
     print(f"\n### {problem}, {X.shape[0]:,} × {X.shape[1]:,}\n")
     print(f"One pass over X in float32 takes {1e6 * one_pass:,.0f} µs.\n", flush=True)
     small, huge = X.size < 1e6, X.size > 1e7
-    chains = round(effort * (12 if small else 5 if huge else 6))
+    chains = round(effort * (4 if huge else 8))
     jobs = [
-        (peer.millipede, 1.5 if small else 10.0 if huge else 4.0, chains),
+        (peer.millipede, round(600 * effort), chains),
         (samplers.numpyro, 1000 if small else 500, chains),
         (samplers.pyro, 500 if small else 400, chains),
     ]
@@ -76,7 +76,7 @@ def compare(problem: str, effort: float) -> None:
         rows += [(run, memory) for run in runs]
     note, limit = (
         "DiscreteHMCGibbs was not tried: each of its draws takes P passes over X.",
-        30 * effort,
+        25 * effort,
     )
     if small:
         try:
@@ -95,7 +95,12 @@ if __name__ == "__main__":
     parser.add_argument(
         "problems", nargs="*", default=problems.STANDARD, help=problems.load.__doc__
     )
-    parser.add_argument("--effort", type=float, default=1.0, help="multiplies the number of chains")
+    parser.add_argument(
+        "--effort",
+        type=float,
+        default=1.0,
+        help="multiplies the number of chains, and the length of millipede's",
+    )
     arguments = parser.parse_args()
     for name in arguments.problems:
         compare(name, arguments.effort)

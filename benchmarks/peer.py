@@ -11,7 +11,6 @@ from benchmarks.samplers import Chains
 from examples.datasets import Dataset
 
 SUBSET_SIZES = (16, 64, 256, 1024)
-_FEWEST_ITERATIONS = 600
 
 
 def _chain(
@@ -48,27 +47,47 @@ def _probe(data: Dataset, steps: int, *setting: object) -> float:
     return np.inf
 
 
-def millipede(data: Dataset, seconds: float, chains: int) -> list[Chains]:
-    """The first entry has no subset. It has no PIPs if its chains would be too short to judge."""
+def _timed_settings(data: Dataset, subset: int | None) -> list[tuple[float, int, str]]:
+    """Seconds an iteration, threads and dtype, fastest first."""
+    steps = int(np.clip(3e8 / data.X.size, 20, 100))
+    settings = itertools.product((1, 2), ("float32", "float64"))
+    return sorted((_probe(data, steps, *setting, subset), *setting) for setting in settings)
+
+
+def _label(subset: int | None, threads: int, dtype: str) -> str:
+    scope = f"subset {subset}" if subset else "all covariates"
+    return f"millipede, {scope}, {dtype}, {threads} thread{'s' * (threads > 1)}"
+
+
+def _run(data: Dataset, steps: int, chains: int, subset: int | None, settings: list) -> Chains:
+    """With the fastest setting whose chains all finish without NaN."""
+    for _, threads, dtype in settings:
+        with contextlib.suppress(AssertionError, RuntimeError, ValueError):
+            runs = (_chain(data, steps, seed, threads, dtype, subset) for seed in range(chains))
+            sound = list(itertools.takewhile(lambda run: np.isfinite(run[0]).all(), runs))
+            if len(sound) == chains:
+                pips, times = zip(*sound, strict=True)
+                label = _label(subset, threads, dtype)
+                return Chains(label, np.array(pips), np.median(times), 1.2 * steps)
+    return Chains(f"millipede, subset {subset}: failed", np.zeros((0, 1)), np.nan, 1)
+
+
+def millipede(data: Dataset, steps: int, chains: int) -> list[Chains]:
+    """An entry a subset size, the first with all covariates. Only contenders run whole chains.
+
+    A size is no contender if a larger one costs about the same, or another half as much.
+    """
     warnings.simplefilter("ignore")
     P, results = data.X.shape[1], []
     # The two largest up to a sixteenth of P (its manual suggests 5 to 10%), or else the least.
-    subsets = [size for size in SUBSET_SIZES if 16 * size <= P][-2:] or [SUBSET_SIZES[0]]
-    for subset in (None, *(size for size in subsets if size < P)):
-        steps = int(np.clip(3e8 / (len(data.y) * (subset or P)), 25, 150))
-        settings = itertools.product((1, 2), ("float32", "float64"))
-        costs = sorted((_probe(data, steps, *s, subset), *s) for s in settings)
-        for cost, threads, dtype in costs:
-            label = f"millipede, subset {subset}, {dtype}, {threads} thread{'s' * (threads > 1)}"
-            steps = int(seconds / cost / 1.2)
-            if steps < _FEWEST_ITERATIONS:
-                results.append(Chains(label, np.zeros((0, P)), cost, 1))
-                break
-            with contextlib.suppress(AssertionError, RuntimeError, ValueError):
-                runs = (_chain(data, steps, seed, threads, dtype, subset) for seed in range(chains))
-                sound = list(itertools.takewhile(lambda run: np.isfinite(run[0]).all(), runs))
-                if len(sound) == chains:
-                    pips, times = zip(*sound, strict=True)
-                    results.append(Chains(label, np.array(pips), np.median(times), 1.2 * steps))
-                    break
+    sizes = [size for size in SUBSET_SIZES if 16 * size <= P][-2:] or [SUBSET_SIZES[0]]
+    timed = {size: _timed_settings(data, size) for size in (None, *sizes[::-1]) if (size or 0) < P}
+    cheapest, to_beat = min(settings[0][0] for settings in timed.values()), np.inf
+    for subset, settings in timed.items():
+        cost, threads, dtype = settings[0]
+        if cost < min(2 * cheapest, to_beat):
+            results.append(_run(data, steps, chains, subset, settings))
+            to_beat = 0.75 * cost
+        else:
+            results.append(Chains(_label(subset, threads, dtype), np.zeros((0, P)), cost, 1))
     return results

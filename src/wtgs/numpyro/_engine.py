@@ -140,7 +140,7 @@ class Engine:
         covariates, rest, _ = self._residence.read(chain.cargo)
         if covariates.shape != chain.program.covariates[0]:
             raise ValueError(
-                f"The chain being resumed ran on an X of shape {chain.program.covariates[0][::-1]}, "
+                f"The resumed chain ran on an X of shape {chain.program.covariates[0][::-1]}, "
                 f"but this one has shape {covariates.shape[::-1]}. To start afresh, set "
                 "`mcmc.post_warmup_state = None`."
             )
