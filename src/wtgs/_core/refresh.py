@@ -28,15 +28,17 @@ class Refreshed(NamedTuple):
 
 
 def _unstall(
-    columns: Columns, key: Key, point: Point, tuned: Tuning
+    columns: Columns, key: Key, point: Point, tuned: Tuning, on_ladder: Array
 ) -> tuple[Point, SurrogateInfo]:
     bk, xp = columns.target.bk, columns.target.bk.xp
     coin_key, move_key, scale_key = bk.split(key, 3)
     duration = tuned.surrogate_duration
     num_proposals = xp.minimum(xp.ceil(_SURROGATE_TIME / duration), _MOST_PROPOSALS)
-    num_proposals = bk.select(duration < tuning.POOR_SURROGATE, 2.0, num_proposals)
+    poor = xp.less(duration, tuning.POOR_SURROGATE)
+    num_proposals, superseded = bk.select(poor, 2.0, num_proposals), poor & on_ladder
     # Even where the ratio is low, one coefficient may be separated: so never stop altogether.
-    wanted = (tuned.stall_ratio > tuning.STALLED) | (bk.uniform(coin_key) < 0.125)
+    relied_on = (tuned.stall_ratio > tuning.STALLED) & ~superseded
+    wanted = relied_on | (bk.uniform(coin_key) < 0.125)
     moved, info = bk.cond(
         wanted & (point.rung == 0),
         lambda: surrogate.move(columns, move_key, point, tuned.surrogate, duration, num_proposals),
@@ -71,7 +73,7 @@ def refresh(target: Target, key: Key, chain: Chain, conditioned: bool) -> Refres
         )
         columns = columns.with_slab_scaled(ladder.slab_scale(target, point.rung))
     if config.surrogate:
-        point, info = _unstall(columns, keys[1], point, tuned)
+        point, info = _unstall(columns, keys[1], point, tuned, chain.on_ladder)
     if config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[2], point)
     linear = columns.combine(columns.positions(point), point.coefficients)

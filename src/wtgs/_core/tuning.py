@@ -19,6 +19,7 @@ POOR_SURROGATE = 0.2
 _SURROGATE_ACCEPTANCE = 0.5
 _SURROGATE_DURATIONS = (0.02, 4.0)
 _DURATIONS = (1.0, 64.0)
+_LADDER_DURATIONS = (3.0, 64.0)  # there the flips do the mixing
 
 
 def _clip(bk: Backend, value: Array, bounds: tuple[Array, Array]) -> Array:
@@ -84,7 +85,7 @@ def after_sweep(columns: Columns, chain: Chain, system: System, swept: flips.Swe
         bk, tuning, old.duration, 1 - swept.num_flips / share / config.flips_per_sweep
     )
     adapted = old._replace(
-        duration=_clip(bk, duration, _DURATIONS),
+        duration=_clip(bk, duration, bk.select(chain.on_ladder, _LADDER_DURATIONS, _DURATIONS)),
         restlessness=_blend(tuning, old.restlessness, drift @ drift),
         slab_use=_blend(tuning, old.slab_use, slab_use),
     )

@@ -43,7 +43,8 @@ def _round_up(size: float) -> int:
     return 3 * power // 4 if 3 * power // 4 >= size else power
 
 
-def _block_size(options: Options, num_covariates: int, size: int, slots: int) -> int | None:
+def _block_size(options: Options, problem: Problem, size: int, slots: int) -> int | None:
+    num_covariates = problem.num_covariates
     if options.uses_all_covariates:
         return None
     if isinstance(options.block_size, int | np.integer):
@@ -53,14 +54,15 @@ def _block_size(options: Options, num_covariates: int, size: int, slots: int) ->
                 f"has about {size} covariates. Raise it, or leave it out."
             )
         return int(min(options.block_size, num_covariates)) + 2 if num_covariates > 2 else None
-    block = _round_up(max(32, 2 * slots - 16, 5 * num_covariates**0.25))
+    breadth = 8 if problem.num_rows < 200 else 5  # short columns are cheap
+    block = _round_up(max(32, 2 * slots - 16, breadth * num_covariates**0.25))
     return block if 1.5 * block < num_covariates else None
 
 
 def _configure(problem: Problem, options: Options, costs: Costs, size: int, slots: int) -> Config:
     """For models of about `size` columns, with room for `slots`."""
     N, P = problem.num_rows, problem.num_covariates
-    block_size = _block_size(options, P, size, slots)
+    block_size = _block_size(options, problem, size, slots)
     width = block_size or P + 2
     slots = min(slots, P + 1, width - 1)
     one_pass = _ENTRY * N * width
