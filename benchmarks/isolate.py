@@ -16,4 +16,7 @@ def _measure(fn: Callable, args: tuple) -> tuple[Any, float]:
 def isolated(fn: Callable, *args: Any, timeout: float | None = None) -> tuple[Any, float]:
     """``fn(*args)`` and the process's peak memory in GiB (on Linux)."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply_async(_measure, (fn, args)).get(timeout)
+        result = pool.apply_async(_measure, (fn, args)).get(timeout)
+        pool.close()
+        pool.join()
+    return result
