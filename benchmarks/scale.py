@@ -52,7 +52,9 @@ def agreement(problem: str, draws: int, chains: int) -> None:
     likely = pip[:, pip.max(axis=0) > 0.1]
     print(f"{chains} chains of at most {max(seconds):.0f} s each, compilation included.")
     print(f"Largest difference in a PIP: {np.ptp(pip, axis=0).max():.3f}.")
-    print(f"Largest ratio among PIPs above 0.1: {(likely.max(0) / likely.min(0)).max():.2f}.")
+    with np.errstate(divide="ignore"):
+        ratio = (likely.max(axis=0) / likely.min(axis=0)).max(initial=1.0)
+    print(f"Largest ratio among PIPs above 0.1: {ratio:.2f}.")
     print(f"Warnings: {[len(summary.warnings) for summary in summaries]}.")
 
 
