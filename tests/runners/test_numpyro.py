@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -255,3 +256,41 @@ def test_what_cannot_work_is_refused():
         runner(WTGS(scaled, inner_kernel=BarkerMH)).run(KEY, X, Y)
     with pytest.raises(ValueError, match="JAX tracers"):
         jax.jit(functools.partial(runner().run, KEY))(X, Y)
+
+
+@pytest.fixture
+def programs(tmp_path):
+    """A function that lists the text of every program lowered for compilation so far."""
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    yield lambda: {path.name: path.read_text() for path in tmp_path.glob("*.mlir")}
+    jax.config.update("jax_dump_ir_to", "")
+
+
+@pytest.mark.parametrize("bar", [False, True])
+def test_x_is_never_compiled_in(programs, bar):
+    """Not even where a step runs the model, for another latent site and a deterministic one."""
+    rows = 1009 + bar
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, P))
+    mcmc = runner(WTGS(scaled), num_warmup=30, num_samples=30)
+    mcmc.progress_bar = bar
+    mcmc.run(KEY, x, 2 * x[:, 1] + SIGMA * rng.normal(size=rows))
+    z = mcmc.get_samples()
+    assert_allclose(z["mean"], z["bias"][:, None] + (z["on"] * z["w"]) @ x.T, atol=1e-5)
+    assert z["on"][:, 1].all()
+
+    constant = re.compile(rf'constant dense<"0x\w+"> : tensor<({rows}x{P}|{P}x{rows})x')
+    assert not [name for name, text in programs().items() if constant.search(text)]
+    assert len([name for name in programs() if "body_fn" in name or "collect_loop" in name]) == 1
+    assert not [leaf for leaf in jax.tree.leaves(mcmc.last_state) if leaf.size == x.size]
+    jax.jit(lambda w: x @ w)(np.ones(P))
+    assert any(constant.search(text) for text in programs().values()), "the search is blind"
+
+
+def test_a_runner_pickled_by_the_first_release_opens_and_resumes():
+    mcmc, pip = pickle.loads((Path(__file__).parent / "stored/numpyro_runner.pkl").read_bytes())
+    assert_array_equal(wtgs.summarize(mcmc).pip, pip)
+    mcmc.post_warmup_state, mcmc.progress_bar = mcmc.last_state, False
+    mcmc.run(KEY, *mcmc._args)
+    assert mcmc.last_state.chain.on_host().iteration == 150
+    assert_allclose(wtgs.summarize(mcmc).pip, pip, atol=0.1)

@@ -88,6 +88,15 @@ def test_a_truncated_model_size_is_reported(name):
     assert any("max_active" in text for text in summary.warnings)
 
 
+def test_the_progress_bar_reports_truncation_even_at_its_last_draw():
+    fw = framework("numpyro")
+    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(inclusion_prob=0.3), max_active=4)
+    mcmc = fw.runner(kernel, 20, 1)
+    mcmc.progress_bar = True
+    with pytest.warns(RuntimeWarning, match="max_active"):
+        fw.run(mcmc, **logistic(300, [1.0] * 8))
+
+
 def test_the_sampler_makes_room_for_a_large_model():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(250, 300))

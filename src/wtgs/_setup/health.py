@@ -1,5 +1,6 @@
 """Reads a chain's own account of how it went."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -33,10 +34,12 @@ def fault_code(config: Config, tally: Tally, num_includable: Any) -> Any:
     return 1 * truncated + 2 * (unsound > 0)
 
 
-def fault_messages(config: Config, code: int) -> list[str]:
+def warn(config: Config, code: int) -> None:
     capacity = config.num_slots - config.has_intercept - 1
     truncated = _TRUNCATED.format(capacity=capacity, advice=2 * capacity + 8)
-    return [text for bit, text in ((1, truncated), (2, _UNSOUND)) if code & bit]
+    for bit, text in ((1, truncated), (2, _UNSOUND)):
+        if code & bit:
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
 def health(config: Config, tally: Tally, stall_ratio: Any, num_includable: int) -> Health:

@@ -32,7 +32,7 @@ class Costs(NamedTuple):
     """The least work that hides the runner's own cost of a draw."""
 
 
-TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, draw=400.0)
+TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, draw=1000.0)
 EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, draw=0.0)
 _ENTRY = 1.5e-4  # one multiply-add in a pass over a block
 

@@ -1,6 +1,6 @@
 """One chain of a model: the core's step, between updates of the model's other sites."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,8 @@ from wtgs._core.sampler import Draw
 from wtgs._problem import Conditions
 from wtgs._reading import Anchor, Layout, Reading, Slab, refusals
 from wtgs._sites import Sites
-from wtgs.numpyro._engine import Engine
+from wtgs.numpyro._constants import compiled, substituted
+from wtgs.numpyro._engine import Engine, Resident
 from wtgs.numpyro._others import Others, conditions_at, settled
 from wtgs.numpyro._state import State, Structure, Surroundings
 from wtgs.numpyro._tracing import Bound
@@ -59,9 +60,12 @@ class Chains:
         self._loaded: tuple[Reading, int] | None = None
 
     def load(
-        self, reading: Reading, inner_warmup: int, args: Any, kwargs: Any, portable: bool
+        self, reading: Reading, inner_warmup: int, args: Any, kwargs: Any, matrices: list[Any]
     ) -> None:
-        """Call this at the start of every run. The same `reading` means the same data."""
+        """Call this at the start of every run. The same `reading` means the same data.
+
+        `matrices` are those that running the model would compile into a step.
+        """
         layout = reading.layout
         self._reading, self._arguments = reading, (args, kwargs)
         if self._loaded != (reading, inner_warmup):
@@ -69,13 +73,14 @@ class Chains:
             if layout.others:
                 self._others = Others(self._model, layout, self._inner_kernel, inner_warmup)
             # Quicker whole than operation by operation. JAX caches by function, so make new ones.
-            self._place = jax.jit(partial(Chains._place_others, self), static_argnums=0)
-            self._start = jax.jit(partial(Chains._start_inner, self))
+            self._place = {c: compiled(partial(self._place_others, c)) for c in (False, True)}
+            self._start = compiled(partial(self._start_inner))
             self._loaded = reading, inner_warmup
         dtype = jnp.result_type(float)
         self._numbers = jax.tree.map(lambda x: np.asarray(x, dtype), (reading.anchor, reading.slab))
-        extra = self._numbers if _needs_numbers(layout) else None
-        self._engine.load(reading.problem, layout.conditioned, extra, portable)
+        self._matrices = matrices if isinstance(reading.problem.X, np.ndarray) else []
+        extra = self._numbers if _needs_numbers(layout) else None, self._matrices
+        self._engine.load(reading.problem, layout.conditioned, extra)
 
     def _evaluate(
         self, layout: Layout, anchor: Anchor, values: Sites, args: Any, kwargs: Any
@@ -98,7 +103,7 @@ class Chains:
         params = {k: jnp.asarray(v, float) for k, v in params.items() if k in dict(layout.shapes)}
         _sites.check_shapes(reading, params, constrained, "init_params")
         if layout.conditioned:
-            free, values, evaluated = self._place(constrained, others_key, params, given)
+            free, values, evaluated = self._place[constrained](others_key, params, given)
             slab = evaluated[1]
         position = _sites.to_position(jnp, reading, slab, params, constrained)
         chain, draw = self._engine.init(start_key, num_warmup, position)
@@ -133,13 +138,31 @@ class Chains:
         values = _latent_values(self._reading.layout, z, slab, given)
         return self._others.init(key, free, values, *self._arguments)
 
-    def step(self, state: State, args: Any, kwargs: Any, given: Sites) -> State:
+    def deterministic(
+        self, z: Sites, names: Sequence[str], data: Resident | None, args: Any, kwargs: Any
+    ) -> dict[str, Any]:
+        """The named deterministic sites at the draw `z`. Only traced calls need `data`."""
+
+        def run() -> dict[str, Any]:
+            messages = Bound(self._model, args, kwargs).messages(z)
+            return {name: messages[name]["value"] for name in names}
+
+        if not names:
+            return {}
+        return run() if data is None else substituted(run, self._matrices, data.extra[1])
+
+    def step(self, state: State, data: Resident, args: Any, kwargs: Any, given: Sites) -> State:
+        advance = partial(self._advance, state, data, args, kwargs, given)
+        runs_model = state.surroundings is not None
+        return substituted(advance, self._matrices if runs_model else (), data.extra[1])
+
+    def _advance(self, state: State, data: Resident, args: Any, kwargs: Any, given: Sites) -> State:
         layout = state.structure.layout
         key, step_key, noise_key, others_key = jax.random.split(state.rng_key, 4)
-        anchor, slab = self._engine.extra(state.chain) or self._numbers
+        anchor, slab = data.extra[0] or self._numbers
         around = state.surroundings
         if around is None:
-            chain, draw = self._engine.step(step_key, state.chain)
+            chain, draw = self._engine.step(step_key, state.chain, data)
             return State(_sites_of(noise_key, layout, draw, slab), chain, key, state.structure)
         before = _latent_values(layout, state.z, around.evaluated[1], given)
 
@@ -159,7 +182,7 @@ class Chains:
             lax.cond(around.refresh_next, move, stay) if self._weighted else move()
         )
         conditions = _sites.to_conditions(layout, evaluated[0], evaluated[1], values)
-        chain, draw = self._engine.step(step_key, state.chain, conditions)
+        chain, draw = self._engine.step(step_key, state.chain, data, conditions)
         z = _sites_of(noise_key, layout, draw, evaluated[1]) | {k: values[k] for k in layout.others}
         left = jnp.maximum(around.warmup_left - 1, 0)
         return State(

@@ -1,11 +1,10 @@
 """Runs the core as part of a JAX program."""
 
 import secrets
-import uuid
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +22,9 @@ from wtgs._setup import health, sizing
 from wtgs._setup.data import lay_out
 from wtgs._setup.options import Options
 from wtgs._setup.start import start
-from wtgs.numpyro import _residence
+from wtgs.numpyro import _placement
 from wtgs.numpyro._float64 import Packed, pack, unpack, wide
+from wtgs.numpyro._residence import Residence
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Program:
     sharding: Any
     covariates: tuple[tuple[int, ...], np.dtype]
     """Their shape and dtype, which decide where they reside."""
+    calls_host: bool = True
+    """To warn of a fault. Even uncalled, the callback makes Python wait for every step."""
 
     def __call__(
         self, seed: Any, chain: Packed, covariates: Any, rest: Packed, conditions: Conditions | None
@@ -46,18 +48,19 @@ class Program:
         old = unpack(chain, jnp)
         new, info = sampler.step(target, key, old, conditions)
 
-        known, now = (
-            health.fault_code(self.config, c.tally, target.data.num_includable) for c in (old, new)
-        )
-        # The host is called only on the draw where a fault first shows.
-        alarm = partial(jax.pure_callback, self._warn, jax.ShapeDtypeStruct((), jnp.int32))
-        zero = lax.cond(now & ~known != 0, alarm, jnp.zeros_like, (now & ~known).astype(jnp.int32))
-        new = new._replace(iteration=new.iteration + zero)
+        if self.calls_host:  # only on the draw where a fault first shows
+            known, now = (
+                health.fault_code(self.config, c.tally, target.data.num_includable)
+                for c in (old, new)
+            )
+            fresh = (now & ~known).astype(jnp.int32)
+            alarm = partial(jax.pure_callback, self._warn, jax.ShapeDtypeStruct((), jnp.int32))
+            zero = lax.cond(fresh != 0, alarm, jnp.zeros_like, fresh)
+            new = new._replace(iteration=new.iteration + zero)
         return pack(new, jnp), sampler.report(target, new, info, self.dtype)
 
     def _warn(self, code: Any) -> Any:
-        for message in health.fault_messages(self.config, int(code)):
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        health.warn(self.config, int(code))
         return np.int32(0)
 
 
@@ -67,12 +70,22 @@ class ChainState:
     """A chain as a runner carries it. A new `program` makes JAX trace the step again."""
 
     packed: Packed
-    cargo: _residence.Cargo | None
     program: Program = field(metadata={"static": True})
 
     def on_host(self) -> Chain:
         """In NumPy, with any leading axis for chains kept."""
         return unpack(jax.tree.map(np.asarray, self.packed))
+
+    def calling_host(self, calls_host: bool) -> "ChainState":
+        return ChainState(self.packed, replace(self.program, calls_host=calls_host))
+
+
+class Resident(NamedTuple):
+    """The arrays that a step reads."""
+
+    covariates: Any
+    rest: Packed
+    extra: Any
 
 
 class Engine:
@@ -80,37 +93,35 @@ class Engine:
 
     def __init__(self, options: Options) -> None:
         self._options = options
-        self._residence = _residence.Residence()
+        self.residence = Residence()
         self._problem: Problem | None = None
         self._run = 0
 
-    def load(self, problem: Problem, conditioned: bool, extra: Any, portable: bool) -> None:
+    def load(self, problem: Problem, conditioned: bool, extra: Any) -> None:
         """Call this at the start of every run. It is cheap if `problem` is the same object.
 
-        `extra` holds more arrays that go with the problem. `portable` lets a chain's state carry
-        small data: it must be False if a step compiled now may be reused for other data.
+        `extra` holds more arrays that go with the problem.
         """
         dtype = np.dtype(jnp.result_type(float))
         if problem is not self._problem or dtype != self.program.dtype:
-            covariates, sharding = _residence.arrange(problem.X, dtype)
+            covariates, sharding = _placement.arrange(problem.X, dtype)
             data = lay_out(problem, covariates)
             pilot_data = data if sharding is None else None
             config = sizing.choose(problem, self._options, sizing.TRACED, pilot_data, conditioned)
             self.program: Program = Program(
                 config, dtype, sharding, (covariates.shape, covariates.dtype)
             )
-            self._target = Target(_residence.host_backend(sharding), config, data)
-            self._problem, self._label = problem, uuid.uuid4().hex
+            self._target = Target(_placement.host_backend(sharding), config, data)
+            self._problem = problem
         data, alone = self._target.data, self.program.sharding is None
         # Never the same twice, even for a pickled kernel; but all processes must agree on it.
         self._run = secrets.randbits(50) if alone else self._run + 1
         rest = pack(data._replace(covariates=None, run=self._run))
-        rest, extra = _residence.replicate((rest, extra), self.program.sharding)
-        cargo = self._residence.store((data.covariates, rest, extra), self._label)
-        self._cargo = cargo if portable and alone and not self._options.compact else None
+        rest, extra = _placement.replicate((rest, extra), self.program.sharding)
+        self.residence.store(Resident(data.covariates, rest, extra))
 
-    def extra(self, chain: ChainState) -> Any:
-        return self._residence.read(chain.cargo)[2]
+    def fault_code(self, config: Config, chain: Chain) -> int:
+        return int(health.fault_code(config, chain.tally, self._target.data.num_includable))
 
     def init(self, key: jax.Array, num_warmup: int, given: Position) -> tuple[ChainState, Draw]:
         """The key and the given values may be tracers."""
@@ -132,12 +143,16 @@ class Engine:
             packed, draw = jax.pure_callback(on_host, shapes, seed, given, vmap_method="sequential")
         else:
             packed, draw = jax.tree.map(jnp.asarray, on_host(seed, given))
-        return ChainState(packed, self._cargo, program), draw
+        return ChainState(packed, program), draw
 
     def step(
-        self, key: jax.Array, chain: ChainState, conditions: Conditions | None = None
+        self,
+        key: jax.Array,
+        chain: ChainState,
+        data: Resident,
+        conditions: Conditions | None = None,
     ) -> tuple[ChainState, Draw]:
-        covariates, rest, _ = self._residence.read(chain.cargo)
+        covariates, rest = data.covariates, data.rest
         if covariates.shape != chain.program.covariates[0]:
             raise ValueError(
                 f"The resumed chain ran on an X of shape {chain.program.covariates[0][::-1]}, "
@@ -145,7 +160,7 @@ class Engine:
                 "`mcmc.post_warmup_state = None`."
             )
         packed, draw = wide(chain.program, _seed(key), chain.packed, covariates, rest, conditions)
-        return ChainState(packed, chain.cargo, chain.program), draw
+        return ChainState(packed, chain.program), draw
 
 
 def _seed(key: jax.Array) -> jax.Array:

@@ -1,9 +1,7 @@
 """The kernels for NumPyro's `MCMC` runner."""
 
 import copy
-import time
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 import jax
@@ -24,10 +22,10 @@ from wtgs._setup import health
 from wtgs.numpyro._chain import Chains
 from wtgs.numpyro._engine import Engine
 from wtgs.numpyro._program import afresh
+from wtgs.numpyro._progress import Progress
+from wtgs.numpyro._residence import Cargo, steps_from_python, tracing
 from wtgs.numpyro._state import State, Structure
-from wtgs.numpyro._tracing import Bound, Tracer
-
-_TEXT_SECONDS = 0.2
+from wtgs.numpyro._tracing import Tracer
 
 
 def _split(kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -52,12 +50,13 @@ class WTGS(KernelBase, MCMCKernel):
 
     def _forget(self) -> None:
         super()._forget()
-        self._chains = Chains(
-            self._model, Engine(self._options), self._options.is_weighted, self._inner_kernel
-        )
+        self._engine = engine = Engine(self._options)
+        self._chains = Chains(self._model, engine, self._options.is_weighted, self._inner_kernel)
         self._deterministic: tuple[str, ...] = ()
+        self._carried: tuple[str, ...] = ()
+        """Deterministic sites that the step computes, since `postprocess_fn` gets no cargo."""
         self._in_gibbs = False
-        self._text = (-_TEXT_SECONDS, "")
+        self._progress = Progress(engine)
 
     def _read(self, args: Any, kwargs: Any, given: Iterable[str]) -> tuple[Reading, Tracer | None]:
         model, given = self._model, sorted(given)
@@ -78,14 +77,25 @@ class WTGS(KernelBase, MCMCKernel):
             self._check_memory(layout, runner, variables.get("remove_sites", ()))
             self._readings[runner] = reading
         self._deterministic = tracer.deterministic if tracer and not self._options.compact else ()
-        portable = runner is not None and runner.progress_bar and not runner._jit_model_args
-        self._chains.load(
-            reading, self._inner_warmup(num_warmup), afresh(args), afresh(kwargs), portable
-        )
-        if tracer is None or not (layout.conditioned or self._deterministic):
-            return Structure(layout, None)
-        dynamic = getattr(runner, "_jit_model_args", False)
-        return Structure(layout, tracer.closure_fingerprint() if dynamic else tracer.fingerprint)
+        constants: int | None = None
+        matrices: list[Any] = []
+        if tracer is not None and (layout.conditioned or self._deterministic):
+            constants, matrices = tracer.closure(not getattr(runner, "_jit_model_args", False))
+        warmup = self._inner_warmup(num_warmup)
+        self._chains.load(reading, warmup, afresh(args), afresh(kwargs), matrices)
+        self._carried, self._progress = (), Progress(self._engine)
+        if runner is not None and runner.sampler is self:
+            self._serve(runner, variables.get("remove_sites", ()))
+        return Structure(layout, constants)
+
+    def _serve(self, runner: MCMC, removed: Iterable[str]) -> None:
+        """Make a step cheap to call, if the runner calls it once a draw."""
+        as_cargo = steps_from_python(runner) and self._engine.program.sharding is None
+        self._engine.residence.offer(runner, as_cargo)
+        if as_cargo:
+            self._progress = Progress(self._engine, runner._collection_params["upper"])
+        if as_cargo and runner.postprocess_fn is None:
+            self._carried = tuple(name for name in self._deterministic if name not in removed)
 
     def init(
         self,
@@ -107,14 +117,22 @@ class WTGS(KernelBase, MCMCKernel):
         if isinstance(params, dict):  # a draw from `get_samples` has these too
             params = {k: v for k, v in params.items() if k not in self._deterministic}
         is_draw = _sites.check_start(structure.layout, params, "init_params")
-        one = partial(
-            self._chains.init,
-            constrained=is_draw or self._in_gibbs,
-            structure=structure,
-            num_warmup=num_warmup,
-            given=given,
-        )
-        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
+
+        def one(key: Any, params: Any) -> State:
+            state = self._chains.init(
+                key,
+                params,
+                constrained=is_draw or self._in_gibbs,
+                structure=structure,
+                num_warmup=num_warmup,
+                given=given,
+            )
+            arguments = afresh(model_args), afresh(kwargs)
+            found = self._chains.deterministic(state.z, self._carried, None, *arguments)
+            return state._replace(z=state.z | found)
+
+        state = (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
+        return state._replace(cargo=Cargo())
 
     def _check_memory(self, layout: Layout, runner: MCMC, removed: Any) -> None:
         if self._options.compact:
@@ -131,31 +149,36 @@ class WTGS(KernelBase, MCMCKernel):
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         kwargs, given = _split(model_kwargs)
-        one = partial(
-            self._chains.step, args=afresh(model_args), kwargs=afresh(kwargs), given=given
-        )
-        return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)
+        arguments = afresh(model_args), afresh(kwargs)
+        data = self._engine.residence.read(state.cargo)
+        carried = [name for name in self._deterministic if name in state.z]
+
+        single = is_prng_key(state.rng_key)
+        # Cargo shows that the bar's loop is calling. It hands us each state of a single chain.
+        watched = bool(single and state.cargo and state.cargo.data)
+
+        def one(state: State) -> State:
+            new = self._chains.step(state, data, *arguments, given)
+            found = self._chains.deterministic({**new.z, **given}, carried, data, *arguments)
+            return new._replace(z=new.z | found)
+
+        bare = state._replace(chain=state.chain.calling_host(not watched), cargo=None)
+        new = (one if single else jax.vmap(one))(bare)
+        return new._replace(chain=new.chain.calling_host(True), cargo=state.cargo and Cargo(()))
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
         kwargs, given = _split(model_kwargs)
 
         def add_deterministic(z: dict[str, Any]) -> dict[str, Any]:
-            messages = Bound(self._model, afresh(model_args), afresh(kwargs)).messages(
-                {**z, **given}
-            )
-            return z | {name: messages[name]["value"] for name in self._deterministic}
+            missing = [name for name in self._deterministic if name not in z]
+            data = self._engine.residence.read() if missing and tracing() else None
+            arguments = afresh(model_args), afresh(kwargs)
+            return z | self._chains.deterministic({**z, **given}, missing, data, *arguments)
 
         return add_deterministic if self._deterministic else identity
 
     def get_diagnostics_str(self, state: State) -> str:
-        # Reading the state waits for the device, which would otherwise run ahead of Python.
-        if time.monotonic() - self._text[0] > _TEXT_SECONDS:
-            config, chain = state.chain.program.config, state.chain.on_host()
-            parts = _sites.progress(config, chain, int(state.num_flips))
-            if hasattr(state.inner_state, "mean_accept_prob"):
-                parts["inner acc. prob"] = f"{float(state.inner_state.mean_accept_prob):.2f}"
-            self._text = time.monotonic(), ", ".join(f"{k}={v}" for k, v in parts.items())
-        return self._text[1]
+        return self._progress.text(state)
 
     def refresh(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         """Nothing is stale: each step evaluates the other blocks' sites for itself."""

@@ -1,68 +1,69 @@
 """Where the data live while a chain runs: on the device, and outside the compiled program.
 
-NumPyro closes over a model's arguments, which would compile X in as a constant, and copies the
-sampler's state on every draw when the progress bar is on. A JAX `Ref` is neither: a program that
-reads one takes it as a hidden argument. But under the progress bar a Ref slows each call by
-0.2 ms and makes NumPyro compile twice, so small data ride in the state after all.
+NumPyro closes over a model's arguments, which would compile X in as a constant. A JAX `Ref` avoids
+that: a program that reads one takes it as a hidden argument. But the progress bar calls the
+program once a draw, and there a Ref slows each call and makes NumPyro compile twice. So under the
+bar the data go in with the state, as `Cargo`.
 """
 
-from dataclasses import dataclass, field
+import inspect
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from numpyro.infer import MCMC
+from numpyro.util import fori_collect
 
-from wtgs._backend import Array
-from wtgs._backend.jax import ShardedBackend
-from wtgs._backend.numpy import NumPyBackend
-from wtgs._setup.data import by_covariate
+from wtgs._memory import calling_runner
 
-_CARGO_BYTES = 1 << 21
+_OFFERS: "WeakKeyDictionary[MCMC, Residence]" = WeakKeyDictionary()
 
 
-def arrange(X: Any, float_dtype: np.dtype) -> tuple[Any, NamedSharding | None]:
-    """X with a covariate to a row, and its sharding if it is split over devices."""
-    if isinstance(X, np.ndarray):
-        narrow = X.dtype.itemsize <= float_dtype.itemsize and X.dtype.kind in "biuf"
-        return by_covariate(X, X.dtype.newbyteorder("=") if narrow else float_dtype), None
-    spec = (*X.sharding.spec, None, None) if isinstance(X.sharding, NamedSharding) else (None, None)
-    if spec[0] is not None or spec[1] is None:
-        if X.is_fully_addressable or X.is_fully_replicated:
-            return arrange(np.asarray(X), float_dtype)
-        raise ValueError(
-            "X is spread over several processes, but not by covariate. Give it a "
-            "`NamedSharding(mesh, PartitionSpec(None, axis))`."
-        )
-    mesh = X.sharding.mesh
-    mesh = jax.sharding.Mesh(mesh.devices, mesh.axis_names)  # with automatic axes
-    X = jax.device_put(X, NamedSharding(mesh, PartitionSpec(None, spec[1])))
-    sharding = NamedSharding(mesh, PartitionSpec(spec[1], None))
-    return jax.jit(jnp.transpose, out_shardings=sharding)(X), sharding
+def steps_from_python(runner: MCMC) -> bool:
+    """Whether the runner calls the compiled step once a draw, and not from a compiled loop."""
+    in_turn = runner.num_chains == 1 or runner.chain_method in ("sequential", "vectorized")
+    return bool(runner.progress_bar and in_turn and not tracing())
 
 
-class _FetchingBackend(NumPyBackend):
-    def __init__(self, sharding: NamedSharding) -> None:
-        self._take = jax.jit(ShardedBackend(sharding).take)
-
-    def take(self, rows: Array, indices: Array) -> Array:
-        return np.asarray(self._take(rows, indices))
+def tracing() -> bool:
+    """Whether operations are being staged for compilation."""
+    return isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
 
 
-def host_backend(sharding: NamedSharding | None) -> NumPyBackend:
-    """An eager back end that can read columns of X wherever it lies."""
-    return NumPyBackend() if sharding is None else _FetchingBackend(sharding)
+def _draw_in_progress() -> int | None:
+    """The index of the draw, if the caller is within the progress bar's loop."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not fori_collect.__code__:
+        frame = frame.f_back
+    return frame.f_locals.get("i") if frame else None
 
 
-def replicate(tree: Any, sharding: NamedSharding | None) -> Any:
-    """Put the same NumPy arrays on every device that holds a share of X."""
-    if sharding is None:
-        return tree
-    everywhere = NamedSharding(sharding.mesh, PartitionSpec())
-    return jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, everywhere, lambda _: np.asarray(x)), tree
-    )
+@jax.tree_util.register_pytree_node_class
+class Cargo:
+    """A part of the state that has the data as its leaves only on its way into the runner's step.
+
+    It leaves the step as ``Cargo(())``, for whatever a compiled program returns is copied. At rest
+    it is empty, so it is never stale, and a stored state does not hold X. A step that finds it
+    empty reads the Refs.
+    """
+
+    def __init__(self, data: Any = None) -> None:
+        self.data, self._made_in = data, _draw_in_progress()
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        if self.data is not None:
+            return (self.data,), None
+        # JAX flattens a step's result once more before it returns, and must find no new leaves.
+        if _draw_in_progress() in (None, self._made_in):
+            return ((),), None
+        runner = calling_runner(MCMC)[0]
+        return (_OFFERS[runner].arrays if runner in _OFFERS else (),), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Cargo":
+        return cls(children[0] or None)
 
 
 def _signature(tree: Any) -> Any:
@@ -70,42 +71,44 @@ def _signature(tree: Any) -> Any:
     return structure, [(x.shape, x.dtype, getattr(x, "sharding", None)) for x in leaves]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Cargo:
-    """A copy of small data for a chain's state to carry."""
-
-    data: Any
-    label: str = field(metadata={"static": True})
-
-
 class Residence:
+    """Holds one tuple of pytrees of arrays at a time."""
+
     def __init__(self) -> None:
         # Programs compiled for earlier data may run again, so Refs are refilled, not replaced.
         self._homes: list[tuple[Any, Any, list[Any]]] = []
 
-    def store(self, data: Any, label: str) -> Cargo | None:
-        """Keep a pytree of arrays. If they are small, also return them as cargo."""
-        self._label = label
-        if isinstance(jnp.zeros(()) + 0, jax.core.Tracer):
+    def store(self, data: tuple[Any, ...]) -> None:
+        self._data, self._refs, self._fetched = data, None, None
+        if tracing():
             # Inside `pmap` or `jit`, which cannot take a Ref: fetch the data once, as it runs.
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), data)
-            self._current = jax.pure_callback(lambda: data, shapes)
-            return None
+            on_host = jax.tree.map(np.asarray, data)
+            self._fetched = jax.pure_callback(lambda: on_host, shapes)
+            return
         signature, leaves = _signature(data), jax.tree.leaves(data)
-        home = next((home for home in self._homes if home[0] == signature), None)
-        if home is None:
-            home = signature, jax.tree.map(lambda x: jax.new_ref(jnp.asarray(x)), data), leaves
-            self._homes.append(home)
-        _, self._current, contents = home
-        for i, ref in enumerate(jax.tree.leaves(self._current)):
-            if contents[i] is not leaves[i]:
-                ref[...] = contents[i] = leaves[i]
-        small = sum(leaf.nbytes for leaf in leaves) <= _CARGO_BYTES
-        return Cargo(jax.tree.map(jnp.asarray, data), label) if small else None
+        for known, refs, contents in self._homes:
+            if known == signature:
+                self._refs = refs
+                for i, ref in enumerate(jax.tree.leaves(refs)):
+                    if contents[i] is not leaves[i]:
+                        ref[...] = contents[i] = leaves[i]
 
-    def read(self, cargo: Cargo | None) -> Any:
-        """The data last stored. A chain resumed on other data has cargo with an old label."""
-        if cargo is not None and cargo.label == self._label:
+    def offer(self, runner: MCMC, as_cargo: bool) -> None:
+        """Say how the runner's next run gets the data last stored."""
+        _OFFERS.pop(runner, None)
+        self.arrays = jax.tree.map(jnp.asarray, self._data) if as_cargo else ()
+        if as_cargo:
+            _OFFERS[runner] = self
+
+    def read(self, cargo: Cargo | None = None) -> Any:
+        """The data last stored, for a step that is being traced or run."""
+        if cargo is not None and cargo.data:
             return cargo.data
-        return jax.tree.map(lambda x: x[...], self._current)
+        if self._fetched is not None:
+            return self._fetched
+        if self._refs is None:
+            with jax.core.eval_context():
+                self._refs = jax.tree.map(lambda x: jax.new_ref(jnp.asarray(x)), self._data)
+            self._homes.append((_signature(self._data), self._refs, jax.tree.leaves(self._data)))
+        return jax.tree.map(lambda ref: ref[...], self._refs)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from wtgs._reading import Layout
 from wtgs.numpyro import _others
 from wtgs.numpyro._engine import ChainState
+from wtgs.numpyro._residence import Cargo
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +40,7 @@ class State(NamedTuple):
     rng_key: jax.Array
     structure: Structure
     surroundings: Surroundings | None = None
+    cargo: Cargo | None = None
 
     def _extra(self, name: str) -> jax.Array:
         return self.z[self.structure.layout.extra(name)]

@@ -153,14 +153,19 @@ class Tracer:
         """Equal for two tracers only if the model and its data are, however the data reach it."""
         return self._digest(self._run)
 
-    def closure_fingerprint(self) -> int:
-        """The same, but for the values of the model's arguments."""
+    def closure(self, with_arguments: bool) -> tuple[int, list[Any]]:
+        """A fingerprint of all that the model closes over, and the matrices among it."""
         bound = self._bound
 
         def numbers(values: Values, args: Any, kwargs: Any) -> dict[str, Numbers]:
             return _numbers(Bound(bound.model, args, kwargs, bound.constrained), values)
 
-        return self._digest(Program(numbers, self._zeros, bound.args, bound.kwargs))
+        if with_arguments:
+            program, fingerprint = self._run, self.fingerprint
+        else:
+            program = Program(numbers, self._zeros, bound.args, bound.kwargs)
+            fingerprint = self._digest(program)
+        return fingerprint, [array for array in program.arrays if array.ndim > 1]
 
     def _digest(self, program: Program) -> int:
         contents = [checksum(np.asarray(array)) for array in program.arrays]

@@ -1,6 +1,5 @@
 """Runs the core eagerly, in NumPy, for one chain at a time."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -43,6 +42,6 @@ class Engine:
             chain, info = sampler.step(self._target, rng, chain, conditions)
             draw = sampler.report(self._target, chain, info, self._dtype)
         new = health.fault_code(self.config, chain.tally, self.num_includable) & ~known
-        for message in health.fault_messages(self.config, new) if new else ():
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        if new:
+            health.warn(self.config, new)
         return chain, draw

@@ -1,0 +1,56 @@
+"""Lays X out for the core, on one device or split over several."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from wtgs._backend import Array
+from wtgs._backend.jax import ShardedBackend
+from wtgs._backend.numpy import NumPyBackend
+from wtgs._setup.data import by_covariate
+
+
+def arrange(X: Any, float_dtype: np.dtype) -> tuple[Any, NamedSharding | None]:
+    """X with a covariate to a row, and its sharding if it is split over devices."""
+    if isinstance(X, np.ndarray):
+        narrow = X.dtype.itemsize <= float_dtype.itemsize and X.dtype.kind in "biuf"
+        return by_covariate(X, X.dtype.newbyteorder("=") if narrow else float_dtype), None
+    spec = (*X.sharding.spec, None, None) if isinstance(X.sharding, NamedSharding) else (None, None)
+    if spec[0] is not None or spec[1] is None:
+        if X.is_fully_addressable or X.is_fully_replicated:
+            return arrange(np.asarray(X), float_dtype)
+        raise ValueError(
+            "X is spread over several processes, but not by covariate. Give it a "
+            "`NamedSharding(mesh, PartitionSpec(None, axis))`."
+        )
+    mesh = X.sharding.mesh
+    mesh = jax.sharding.Mesh(mesh.devices, mesh.axis_names)  # with automatic axes
+    X = jax.device_put(X, NamedSharding(mesh, PartitionSpec(None, spec[1])))
+    sharding = NamedSharding(mesh, PartitionSpec(spec[1], None))
+    return jax.jit(jnp.transpose, out_shardings=sharding)(X), sharding
+
+
+class _FetchingBackend(NumPyBackend):
+    def __init__(self, sharding: NamedSharding) -> None:
+        self._take = jax.jit(ShardedBackend(sharding).take)
+
+    def take(self, rows: Array, indices: Array) -> Array:
+        return np.asarray(self._take(rows, indices))
+
+
+def host_backend(sharding: NamedSharding | None) -> NumPyBackend:
+    """An eager back end that can read columns of X wherever it lies."""
+    return NumPyBackend() if sharding is None else _FetchingBackend(sharding)
+
+
+def replicate(tree: Any, sharding: NamedSharding | None) -> Any:
+    """Put the same NumPy arrays on every device that holds a share of X."""
+    if sharding is None:
+        return tree
+    everywhere = NamedSharding(sharding.mesh, PartitionSpec())
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, everywhere, lambda _: np.asarray(x)), tree
+    )
