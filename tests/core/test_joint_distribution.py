@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from tests.core import build
 from wtgs import _scale_prior
-from wtgs._core import blocks, sampler
+from wtgs._core import blocks, focus, sampler
 from wtgs._problem import Conditions, Position
 from wtgs._setup.data import lay_out
 from wtgs._setup.start import start
@@ -28,7 +28,7 @@ def respond(rng, problem, position):
     return rng.poisson(rng.gamma(scale, mean / scale))
 
 
-def worst_z_score(family, P=3, ladder=False, options=None, **fields):
+def worst_z_score(family, P=3, ladder=False, focused=0, options=None, **fields):
     rng = np.random.default_rng(0)
     X = 0.6 * rng.normal(size=(N, P)) + 0.4 * rng.normal(size=(N, 1))
     if family != "binomial":
@@ -51,6 +51,9 @@ def worst_z_score(family, P=3, ladder=False, options=None, **fields):
     chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=int(ladder)))
     if ladder:  # unequal weights, which must not matter
         chain = chain._replace(pace=chain.pace._replace(rung_weights=-np.arange(4.0)))
+    if focused:  # under a surrogate fitted to nothing
+        ids = np.resize(np.arange(P + 2), focus.SIZE)
+        chain = chain._replace(focus=chain.focus._replace(ids=ids, count=focused))
 
     records = []
     for _ in range(STEPS):
@@ -66,6 +69,7 @@ def worst_z_score(family, P=3, ladder=False, options=None, **fields):
             [
                 at.gamma.mean() - h,
                 draw.pip.mean() - h,
+                draw.pip[:3].mean() - h,
                 deviation.sum(),
                 (deviation**2 - at.gamma).sum(),
                 intercept,
@@ -85,7 +89,8 @@ BLOCKS = {"P": 30, "options": {"block_size": 14}}
 SETTINGS = {
     "logistic on the ladder": ("binomial", {"ladder": True}),
     "binomial in blocks": ("binomial", TOTALS | BLOCKS),
-    "negative binomial": ("negative_binomial", {"center": np.array([0.5, -1, 0])}),
+    "in focus in blocks": ("binomial", TOTALS | BLOCKS | {"focused": 8}),
+    "negative binomial": ("negative_binomial", {"center": np.array([0.5, -1, 0]), "focused": 5}),
     "by logits": ("negative_binomial", {"logit_link": True}),
     "metropolis": (
         "negative_binomial",

@@ -96,9 +96,6 @@ class JaxBackend:
     def take(self, rows: Array, indices: Array) -> Array:
         return rows.at[indices].get(mode="promise_in_bounds")
 
-    def log(self, x: Array) -> Array:
-        return jnp.log(x)
-
     def log1p(self, x: Array) -> Array:
         """For x in [0, 1]. XLA vectorises float32 logs and float64 exps, but not float64 logs."""
         rough = jnp.log(1 + x.astype(jnp.float32)).astype(jnp.float64)

@@ -14,7 +14,6 @@ _CHUNK_ENTRIES = 1 << 17
 
 class NumPyBackend:
     xp = np
-    log = staticmethod(np.log)
     log1p = staticmethod(np.log1p)
     gammaln = staticmethod(special.gammaln)
 

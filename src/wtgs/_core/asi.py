@@ -55,5 +55,5 @@ def move(
         logit_scale + count**-_DECAY * (acceptance - _ACCEPTANCE),
     )
     usable = chain.warming_up & xp.isfinite(now.pip.sum() + acceptance)
-    swept = flips.Sweep(tableau, now.pip, picked.sum() * accept, now.full)
+    swept = flips.Sweep(tableau, now.pip, now.pip**2, picked.sum() * accept, now.full)
     return swept, bk.select(usable, adapted, chain.scaling)

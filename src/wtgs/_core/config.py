@@ -46,9 +46,12 @@ class Config:
         return self.num_covariates + 2 if self.block_size is None else self.block_size
 
     @property
+    def has_focus(self) -> bool:
+        return self.surrogate and not (self.weighted or self.metropolis or self.method == "asi")
+
+    @property
     def has_ladder(self) -> bool:
-        plain_sweeps = not (self.weighted or self.metropolis or self.method == "asi")
-        return self.likelihood == "binomial" and self.surrogate and plain_sweeps
+        return self.likelihood == "binomial" and self.has_focus
 
     @property
     def num_anchors(self) -> int:

@@ -27,8 +27,15 @@ class Sweep(NamedTuple):
     tableau: Tableau
     pip: Array
     """The conditional inclusion probabilities, averaged over the sweep's time."""
+    square: Array
+    """Their squares, likewise."""
     num_flips: Array
     full: Array
+
+    @property
+    def spread(self) -> Array:
+        """Their variances over the sweep's time."""
+        return abs(self.square - self.pip * self.pip)
 
 
 def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> Rates:
@@ -62,15 +69,6 @@ def pick(bk: Backend, scaled: Array, uniform: Array) -> tuple[Array, Array]:
     return (cumulative < uniform * total).argmin(), total
 
 
-def _pick_onward(bk: Backend, key: Key, scaled: Array, last: Array) -> tuple[Array, Array]:
-    """Like `pick`, but undoing the last flip only as often as balance requires (Neal, 2004)."""
-    pick_uniform, test_uniform = bk.uniform(key, (2,))
-    back = scaled[last]
-    j, others = pick(bk, bk.put(scaled, last, 0.0), pick_uniform)
-    onward = test_uniform * (others + back - scaled[j]) < others
-    return bk.select(onward, j, last), others + back
-
-
 def attempt(
     columns: Columns, key: Key, system: System, tableau: Tableau, j: Array, odds: Array
 ) -> tuple[Tableau, Array]:
@@ -84,10 +82,11 @@ def attempt(
     ), accept
 
 
-class _Clock(NamedTuple):
+class _Progress(NamedTuple):
     sweep: Sweep
     events: Array
     remaining: Array
+    fuses: Array
     next_column: Array
     next_odds: Array
 
@@ -95,30 +94,36 @@ class _Clock(NamedTuple):
 def sweep(columns: Columns, key: Key, system: System, tableau: Tableau, duration: Array) -> Sweep:
     """Run the flips for about `duration`. That is reversible for the linear-Gaussian posterior.
 
-    Each state is held for exactly its importance weight, one over the sum of its rates, and the
-    first for a uniform share of that. Exponential holding times would be exact too, but noisier.
+    Each column has a fuse that burns at its rate. When one ends, its column flips and it starts
+    again at length one. Detailed balance matches the flow out of each state's ended fuses with the
+    flow into its new ones, so fuses that start uniform stay so, whatever the model. Exponential
+    lengths would be exact too, but these share the time among rival models far more evenly.
     """
     bk, xp = columns.target.bk, columns.target.bk.xp
     mobile = mobility(columns, system)
-    start_key, pick_key, flip_key = bk.split(key, 3)
-    first_share, jitter = bk.uniform(start_key, (2,))
-    duration = duration * (0.5 + jitter)  # so that it cannot fall in step with a cycle of flips
-    padding = len(mobile) - 1
+    fuse_key, jitter_key, flip_key = bk.split(key, 3)
+    # Jittered so that it cannot fall in step with a cycle of flips.
+    duration = duration * (0.5 + bk.uniform(jitter_key))
 
-    def hold(done: Sweep, events: Array, remaining: Array, last: Array, share: Array) -> _Clock:
+    def hold(done: Sweep, events: Array, remaining: Array, fuses: Array) -> _Progress:
         now = rates(columns, system, done.tableau, mobile)
-        j, total = _pick_onward(bk, bk.fold(pick_key, events), now.scaled, last)
-        wait = share * now.unit / total
-        pip = done.pip + (xp.minimum(wait, remaining) / duration) * now.pip
-        done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full)
-        return _Clock(done, events + 1, remaining - wait, j, now.odds[j])
+        urgency = now.scaled / fuses
+        j = urgency.argmax()
+        wait = now.unit / urgency[j]
+        fuses = bk.put(abs(fuses - now.scaled / urgency[j]), j, 1.0)
+        part = (bk.select(remaining < wait, remaining, wait) / duration) * now.pip
+        sums = done.pip + part, done.square + part * now.pip
+        done = Sweep(done.tableau, *sums, done.num_flips, done.full | now.full)
+        return _Progress(done, events + 1, remaining - wait, fuses, j, now.odds[j])
 
-    def jump(clock: _Clock) -> _Clock:
-        done, events, remaining, j, odds = clock
+    def jump(progress: _Progress) -> _Progress:
+        done, events, remaining, fuses, j, odds = progress
         moved, accepted = attempt(columns, bk.fold(flip_key, events), system, done.tableau, j, odds)
-        done = Sweep(moved, done.pip, done.num_flips + accepted, done.full)
-        last = padding if columns.target.config.method == "wgs" else j
-        return hold(done, events, remaining, last, 1.0)
+        done = Sweep(moved, done.pip, done.square, done.num_flips + accepted, done.full)
+        return hold(done, events, remaining, fuses)
 
-    start = hold(Sweep(tableau, xp.zeros(len(mobile)), 0, False), 0, duration, padding, first_share)
-    return bk.while_loop(lambda clock: clock.remaining > 0, jump, start).sweep
+    zeros = xp.zeros(len(mobile))
+    start = hold(
+        Sweep(tableau, zeros, zeros, 0, False), 0, duration, bk.uniform(fuse_key, zeros.shape)
+    )
+    return bk.while_loop(lambda progress: progress.remaining > 0, jump, start).sweep

@@ -10,9 +10,12 @@ _WIDE_BRACKET = 12.0
 
 
 def update_dispersion(
-    columns: Columns, key: Key, point: Point, linear: Array, width: Array
-) -> tuple[Point, Array]:
-    """Slice-sample the log dispersion. Returns the new point and its linear predictor.
+    columns: Columns, key: Key, point: Point, linear: Array, width: Array, jump: Array
+) -> tuple[Point, Array, Array]:
+    """Slice-sample the log dispersion. A `jump` other than zero is proposed instead.
+
+    That must come from a reflection about a fixed value. Returns the new point, its linear
+    predictor, and the rise in the log density.
 
     Where the predictor is a logit, the intercept moves against log nu, so that the means stay.
     """
@@ -39,7 +42,8 @@ def update_dispersion(
 
     wide_key, slice_key = bk.split(key, 2)
     width = bk.select(bk.uniform(wide_key) < 0.1, _WIDE_BRACKET, width)
-    return moved(slicing.step(bk, slice_key, log_density, width))
+    change, rise = slicing.step(bk, slice_key, log_density, width, jump)
+    return *moved(change), rise
 
 
 def update_inclusion(target: Target, key: Key, point: Point) -> Point:

@@ -2,11 +2,16 @@
 
 from typing import cast
 
-from wtgs._backend import Array, Key
+from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Block, Columns
 from wtgs._core.likelihoods import Binomial
 from wtgs._core.tableau import build
 from wtgs._core.target import Point
+
+
+def acceptance_probability(bk: Backend, log_ratio: Array) -> Array:
+    """Zero for a proposal that is not a number."""
+    return bk.select(bk.xp.isnan(log_ratio), 0.0, bk.xp.exp(bk.xp.minimum(log_ratio, 0.0)))
 
 
 def move(
@@ -48,6 +53,6 @@ def move(
     log_ratio = log_weight(proposal, new_omega, new_log_evidence, linear) - log_weight(
         point, omega, log_evidence, new_linear
     )
-    acceptance = bk.select(xp.isnan(log_ratio), 0.0, xp.exp(xp.minimum(log_ratio, 0.0)))
+    acceptance = acceptance_probability(bk, log_ratio)
     accept = (bk.uniform(test_key) < acceptance) | (force & xp.isfinite(log_ratio))
     return *bk.select(accept, (proposal, new_omega), (point, omega)), acceptance

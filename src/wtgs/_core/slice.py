@@ -7,21 +7,29 @@ from wtgs._backend import Array, Backend, Key
 _MOST_TRIALS = 60
 
 
-def step(bk: Backend, key: Key, log_density: Callable[[Array], Array], width: Array) -> Array:
-    """A displacement from zero that leaves `log_density` invariant, whatever the `width`."""
+def step(
+    bk: Backend, key: Key, log_density: Callable[[Array], Array], width: Array, jump: Array = 0.0
+) -> tuple[Array, Array]:
+    """A displacement from zero that leaves `log_density` invariant, and the rise in it.
+
+    Any `width` will do. A `jump` other than zero is the only trial, which makes this a
+    Metropolis test of it.
+    """
     level_key, bracket_key, trial_key = bk.split(key, 3)
-    level = log_density(0.0) - bk.exponential(level_key)
+    start, depth = log_density(0.0), bk.exponential(level_key)
     lower = -width * bk.uniform(bracket_key)
+    most_trials = bk.select(jump == 0, _MOST_TRIALS, 1)
 
     def shrink(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         trials, _, _, lower, upper = carry
         x = lower + (upper - lower) * bk.uniform(bk.fold(trial_key, trials))
-        rejected = bk.xp.logical_not(log_density(x) > level)
-        return trials + 1, rejected, x, bk.select(x < 0, x, lower), bk.select(x < 0, upper, x)
+        x = bk.select(jump == 0, x, jump)
+        rise = log_density(x) - start
+        return trials + 1, rise, x, bk.select(x < 0, x, lower), bk.select(x < 0, upper, x)
 
-    _, rejected, x, _, _ = bk.while_loop(
-        lambda carry: carry[1] & (carry[0] < _MOST_TRIALS),
+    _, rise, x, _, _ = bk.while_loop(
+        lambda carry: bk.xp.logical_not(carry[1] > -depth) & (carry[0] < most_trials),
         shrink,
-        (0, True, 0.0, lower, lower + width),
+        (0, -bk.xp.inf, 0.0, lower, lower + width),
     )
-    return bk.select(rejected, 0.0, x)
+    return bk.select(rise > -depth, (x, rise), (0.0, 0.0))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from wtgs._backend import Array
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block
+from wtgs._core.focus import Focus
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.tableau import System, Tableau
 from wtgs._core.target import Point
@@ -104,6 +105,9 @@ class Chain(NamedTuple):
     walk: Walk | None = None
     scaling: Scaling | None = None
     batches: Batches | None = None
+    focus: Focus | None = None
+    mirror: Array | None = None
+    """The mean log dispersion in warm-up, about which every other round reflects it."""
 
     @property
     def warming_up(self) -> Array:

@@ -13,7 +13,8 @@ from wtgs._core import flips
 from wtgs._core import slice as slicing
 from wtgs._core.columns import Columns
 from wtgs._core.likelihoods import Quadratic
-from wtgs._core.tableau import Tableau, build, settle
+from wtgs._core.metropolis import acceptance_probability
+from wtgs._core.tableau import Tableau, build
 from wtgs._core.target import Point
 
 
@@ -24,62 +25,81 @@ class SurrogateInfo(NamedTuple):
     full: Array
 
 
-def move(
-    columns: Columns,
-    key: Key,
-    point: Point,
-    surrogate: Quadratic,
-    duration: Array,
-    num_proposals: Array,
-) -> tuple[Point, SurrogateInfo]:
-    """An elliptical slice step for the coefficients, then Metropolis tests of short sweeps."""
-    target = columns.target
-    bk, xp = target.bk, target.bk.xp
-    likelihood, offset = (
-        target.likelihood(point.log_dispersion),
-        target.offset(point.log_dispersion),
-    )
-    build_key, slice_key, proposal_key = bk.split(key, 3)
+NO_MOVE = SurrogateInfo(0, 0.0, 0, False)
 
-    def log_correction(linear: Array) -> Array:
-        predictor = linear + offset
-        return likelihood.log_density(predictor) - surrogate.log_density(predictor)
 
-    system, tableau, _ = build(columns, build_key, surrogate, point)
-    members = tableau.members
-    current = bk.scatter(xp.zeros(len(tableau.draw)), columns.positions(point), point.coefficients)
-    # The ellipse's centre and its two axes.
-    ellipse = [tableau.score, current - tableau.score, tableau.draw - tableau.score]
-    ellipse_rows = [columns.combine(members, axis[members]) for axis in ellipse]
+class Corrected(NamedTuple):
+    """A state under the surrogate: its tableau's `draw` holds the coefficients."""
 
-    def along(angle: Array, rows: Array) -> Array:
-        return rows[0] + xp.cos(angle) * rows[1] + xp.sin(angle) * rows[2]
+    tableau: Tableau
+    log_correction: Array
+    """The true log likelihood there, less the surrogate's."""
 
-    angle = slicing.step(bk, slice_key, lambda x: log_correction(along(x, ellipse_rows)), math.tau)
-    tableau = tableau._replace(draw=along(angle, ellipse))
 
-    def propose(
-        index: Array, carry: tuple[Tableau, Array, SurrogateInfo]
-    ) -> tuple[Tableau, Array, SurrogateInfo]:
-        old, old_correction, info = carry
-        sweep_key, test_key = bk.split(bk.fold(proposal_key, index), 2)
-        swept = flips.sweep(columns, sweep_key, system, old, duration)
-        new = swept.tableau
-        correction = log_correction(columns.combine(new.members, new.draw[new.members]))
-        log_ratio = correction - old_correction
-        acceptance = bk.select(xp.isnan(log_ratio), 0.0, xp.exp(xp.minimum(log_ratio, 0.0)))
-        accept = bk.uniform(test_key) < acceptance
-        info = SurrogateInfo(
-            info.num_proposals + 1,
-            info.acceptance_sum + acceptance,
-            info.num_flips + swept.num_flips,
-            info.full | (swept.full & accept),
-        )
-        return *bk.select(accept, (new, correction), (old, old_correction)), info
+class Approximation:
+    """The linear-Gaussian model that the surrogate makes of a block, built at `point`."""
 
-    start = (tableau, log_correction(along(angle, ellipse_rows)), SurrogateInfo(0, 0.0, 0, False))
-    tableau, _, info = bk.for_loop(num_proposals, propose, start)
-    return settle(columns, tableau, point), info
+    def __init__(self, columns: Columns, key: Key, point: Point, surrogate: Quadratic) -> None:
+        target = columns.target
+        self.columns, self._point, self._surrogate = columns, point, surrogate
+        self._likelihood = target.likelihood(point.log_dispersion)
+        self._offset = target.offset(point.log_dispersion)
+        self.system, self._fresh, _ = build(columns, key, surrogate, point)
+
+    def correct(self, tableau: Tableau) -> Corrected:
+        linear = self.columns.combine(tableau.members, tableau.draw[tableau.members])
+        return Corrected(tableau, self._log_correction(linear))
+
+    def _log_correction(self, linear: Array) -> Array:
+        predictor = linear + self._offset
+        return self._likelihood.log_density(predictor) - self._surrogate.log_density(predictor)
+
+    def enter(self, key: Key, stir: Array) -> Corrected:
+        """The point's own state, after an elliptical slice step for the coefficients if `stir`."""
+        columns, fresh = self.columns, self._fresh
+        bk, xp = columns.target.bk, columns.target.bk.xp
+        positions = columns.positions(self._point)
+        current = bk.scatter(xp.zeros(len(fresh.draw)), positions, self._point.coefficients)
+
+        def stirred() -> Array:
+            # The ellipse's centre and its two axes.
+            ellipse = [fresh.score, current - fresh.score, fresh.draw - fresh.score]
+            rows = [columns.combine(fresh.members, axis[fresh.members]) for axis in ellipse]
+
+            def along(angle: Array, axes: Array) -> Array:
+                return axes[0] + xp.cos(angle) * axes[1] + xp.sin(angle) * axes[2]
+
+            angle, _ = slicing.step(
+                bk, key, lambda x: self._log_correction(along(x, rows)), math.tau
+            )
+            return along(angle, ellipse)
+
+        return self.correct(fresh._replace(draw=bk.cond(stir, stirred, lambda: current)))
+
+    def sweep(
+        self, key: Key, start: Corrected, duration: Array, num_proposals: Array
+    ) -> tuple[Corrected, SurrogateInfo]:
+        """Metropolis tests of short sweeps."""
+        bk = self.columns.target.bk
+
+        def propose(
+            index: Array, carry: tuple[Corrected, SurrogateInfo]
+        ) -> tuple[Corrected, SurrogateInfo]:
+            old, info = carry
+            sweep_key, test_key = bk.split(bk.fold(key, index), 2)
+            swept = flips.sweep(self.columns, sweep_key, self.system, old.tableau, duration)
+            new = self.correct(swept.tableau)
+            acceptance = acceptance_probability(bk, new.log_correction - old.log_correction)
+            accept = bk.uniform(test_key) < acceptance
+            info = SurrogateInfo(
+                info.num_proposals + 1,
+                info.acceptance_sum + acceptance,
+                info.num_flips + swept.num_flips,
+                info.full | (swept.full & accept),
+            )
+            return bk.select(accept, new, old), info
+
+        return bk.for_loop(num_proposals, propose, (start, NO_MOVE))
 
 
 def rescale(columns: Columns, key: Key, point: Point) -> Point:
@@ -99,5 +119,5 @@ def rescale(columns: Columns, key: Key, point: Point) -> Point:
         log_prior = columns.log_prior(positions, factor * point.coefficients)
         return likelihood.log_density(factor * linear + offset) + log_prior + size * log_factor
 
-    factor = xp.exp(slicing.step(bk, key, log_density, 1.0))
+    factor = xp.exp(slicing.step(bk, key, log_density, 1.0)[0])
     return point._replace(coefficients=factor * point.coefficients)

@@ -2,17 +2,23 @@
 
 from wtgs._backend import Array, Key
 from wtgs._core import asi, flips, tuning
+from wtgs._core.focus import Focus
 from wtgs._core.refresh import refresh
-from wtgs._core.state import Chain, Info
-from wtgs._core.tableau import lost_precision, settle
+from wtgs._core.state import Chain, Info, Pace
+from wtgs._core.tableau import conditional_pip, lost_precision, settle
 from wtgs._core.target import Target
 
 
-def _round(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain, Info]:
+def _round(
+    target: Target, key: Key, old: Chain, conditioned: bool, index: Array
+) -> tuple[Chain, Info]:
     bk, xp = target.bk, target.bk.xp
+    reflect = (old.iteration >= old.num_warmup) * (
+        (old.iteration * target.config.rounds + index) % 2
+    )
     refresh_key, sweep_key = bk.split(key, 2)
-    chain, block, columns, system, tableau, num_flips, tally = refresh(
-        target, refresh_key, old, conditioned
+    chain, block, columns, system, tableau, num_flips, tally, estimates = refresh(
+        target, refresh_key, old, conditioned, reflect
     )
     if target.config.method == "asi":
         swept, scaling = asi.move(columns, sweep_key, system, tableau, chain)
@@ -27,19 +33,27 @@ def _round(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Cha
         failures=~sound,
         imprecise=lost_precision(columns, system, swept.tableau),
     )
-    pace = bk.cond(
-        chain.warming_up & sound,
-        lambda: tuning.after_sweep(columns, chain, system, swept),
-        lambda: chain.pace,
-    )
+
+    def adapt() -> tuple[Pace, Focus | None]:
+        pace = tuning.after_sweep(columns, chain, swept)
+        if estimates is None:
+            return pace, None
+        noisy = conditional_pip(columns, system, tableau)
+        return pace, tuning.refocus(columns, chain, estimates.approximate, noisy, swept)
+
+    pace, focus = bk.cond(chain.warming_up & sound, adapt, lambda: (chain.pace, chain.focus))
     point = bk.select(sound, point, old.point._replace(rung=0))
     counted = (chain.iteration >= chain.num_warmup) & (point.rung == 0)
     chain = chain._replace(
         point=point,
         pace=pace,
+        focus=focus,
         counts=old.counts + counted * bk.vector(tally),
     )
-    pip = bk.select(sound, swept.pip, 0.5 * (1 - tableau.sign))
+    pip = swept.pip
+    if estimates is not None:
+        pip = xp.where(estimates.exact < 0, pip, estimates.exact)
+    pip = bk.select(sound, pip, 0.5 * (1 - tableau.sign))
     return chain, Info(block.ids, pip, 1.0, num_flips + swept.num_flips)
 
 
@@ -50,7 +64,7 @@ def step(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[Cha
 
     def advance(carry: tuple[Array, Array, Chain, Info]) -> tuple[Array, Array, Chain, Info]:
         done, tried, old, (ids, pip, _, num_flips) = carry
-        new, info = _round(target, bk.fold(key, tried), old._replace(plan=plan), conditioned)
+        new, info = _round(target, bk.fold(key, tried), old._replace(plan=plan), conditioned, done)
         # A round on another rung is overwritten by the next.
         ids, pip = bk.scatter(ids, done, info.ids), bk.scatter(pip, done, info.pip / rounds)
         info = Info(ids, pip, 1.0, num_flips + info.num_flips)

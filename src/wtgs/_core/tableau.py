@@ -103,7 +103,7 @@ def build(
     squares = columns.squares(omega)
     ridge = xp.maximum(precision, _RIDGE * squares)
     base = columns.prior_logit + point.inclusion_logit
-    system = System(omega, ridge, base + 0.5 * (bk.log(precision) - precision * mean * mean))
+    system = System(omega, ridge, base + 0.5 * (xp.log(precision) - precision * mean * mean))
 
     width, num_slots = len(base), len(point.members)
     residual = quadratic.kappa - omega * target.offset(point.log_dispersion)
@@ -131,8 +131,14 @@ def build(
 def flip_log_odds(columns: Columns, system: System, tableau: Tableau) -> Array:
     """For each column, the log posterior of the model with it flipped, less this model's."""
     pivot, sign = tableau.pivot, tableau.sign
-    log_size = columns.target.bk.log(sign * pivot)
+    log_size = columns.target.bk.xp.log(sign * pivot)
     return 0.5 * (tableau.score * tableau.score / pivot - log_size) + sign * system.base
+
+
+def conditional_pip(columns: Columns, system: System, tableau: Tableau) -> Array:
+    """Each column's inclusion probability given the others."""
+    log_odds = tableau.sign * flip_log_odds(columns, system, tableau)
+    return 1 / (1 + columns.target.bk.xp.exp(-log_odds))
 
 
 def settle(columns: Columns, tableau: Tableau, point: Point) -> Point:

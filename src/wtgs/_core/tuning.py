@@ -3,12 +3,11 @@
 from functools import partial
 
 from wtgs._backend import Array, Backend
-from wtgs._core import blocks, flips, ladder, scan
+from wtgs._core import blocks, flips, focus, ladder, scan
 from wtgs._core.columns import Columns
 from wtgs._core.likelihoods import Likelihood, Quadratic
 from wtgs._core.state import Chain, Pace, Scouting, Tuning
 from wtgs._core.surrogate import SurrogateInfo
-from wtgs._core.tableau import System
 from wtgs._core.target import LOGIT, Target
 
 STALLED = 1.5
@@ -18,7 +17,9 @@ POOR_SURROGATE = 0.2
 
 _SURROGATE_ACCEPTANCE = 0.5
 _SURROGATE_DURATIONS = (0.02, 4.0)
+_SHARES = (0.2, 2.5)
 _DURATIONS = (1.0, 64.0)
+_BRACKET = 9.0  # in mean jumps of the log dispersion, each about a standard deviation
 _LADDER_DURATIONS = (3.0, 64.0)  # there the flips do the mixing
 
 
@@ -26,9 +27,13 @@ def _clip(bk: Backend, value: Array, bounds: tuple[Array, Array]) -> Array:
     return bk.xp.minimum(bk.xp.maximum(value, bounds[0]), bounds[1])
 
 
+def _rate(tuning: Tuning) -> Array:
+    """Of a running mean in which the last quarter of warm-up carries most of the weight."""
+    return 4 / (tuning.refreshes + 8.0)
+
+
 def _blend(tuning: Tuning, old: Array, new: Array) -> Array:
-    """A running mean in which the last quarter of warm-up carries most of the weight."""
-    return old + 4 / (tuning.refreshes + 8.0) * (new - old)
+    return old + _rate(tuning) * (new - old)
 
 
 def _nudge(bk: Backend, tuning: Tuning, value: Array, error: Array) -> Array:
@@ -62,31 +67,37 @@ def after_refresh(
         center=center,
         refreshes=tuning.refreshes + 1,
         stall_ratio=xp.exp(blend(xp.log(tuning.stall_ratio), xp.log(stall_ratio))),
-        dispersion_width=blend(tuning.dispersion_width, 6 * abs(jump)),
+        dispersion_width=blend(tuning.dispersion_width, _BRACKET * abs(jump)),
         surrogate_duration=_clip(bk, duration, _SURROGATE_DURATIONS),
     )
 
 
-def after_sweep(columns: Columns, chain: Chain, system: System, swept: flips.Sweep) -> Pace:
+def _flips_share(bk: Backend, chain: Chain) -> Array:
+    """The time that a sweep should take, over that of a refresh.
+
+    The flips get more if they are what moves the inclusion probabilities, and less if omega is,
+    or if it holds them back.
+    """
+    share = _clip(bk, (chain.pace.restlessness / 0.02) ** 0.5, _SHARES)
+    return bk.select(chain.tuning.stall_ratio > STALLED, bk.xp.minimum(share, 0.5), share)
+
+
+def after_sweep(columns: Columns, chain: Chain, swept: flips.Sweep) -> Pace:
     """Tune the sweep's length, and bring in the ladder if the data call for it."""
     target, tuning, old = columns.target, chain.tuning, chain.pace
     bk, xp, config = target.bk, target.bk.xp, target.config
     members = swept.tableau.members
-    drift = flips.rates(columns, system, swept.tableau, 0 * swept.pip).pip - swept.pip
     deviation = (swept.tableau.draw - columns.prior_mean)[members]
     size = (members < config.width - 1).sum()
     slab_use = columns.prior_precision[members] @ deviation**2 / xp.maximum(size, 1)
 
-    # By default the flips cost as much as a refresh. They get more time if they are what moves the
-    # inclusion probabilities, and less if omega is, or if it holds them back.
-    share = _clip(bk, (old.restlessness / 0.02) ** 0.5, (0.2, 4.0))
-    share = bk.select(tuning.stall_ratio > STALLED, xp.minimum(share, 0.5), share)
+    share = _flips_share(bk, chain)
     duration = _nudge(
         bk, tuning, old.duration, 1 - swept.num_flips / share / config.flips_per_sweep
     )
     adapted = old._replace(
         duration=_clip(bk, duration, bk.select(chain.on_ladder, _LADDER_DURATIONS, _DURATIONS)),
-        restlessness=_blend(tuning, old.restlessness, drift @ drift),
+        restlessness=_blend(tuning, old.restlessness, swept.spread.sum()),
         slab_use=_blend(tuning, old.slab_use, slab_use),
     )
     pace = bk.select(chain.point.rung == 0, adapted, old)
@@ -105,6 +116,32 @@ def after_sweep(columns: Columns, chain: Chain, system: System, swept: flips.Swe
         rung_weights=old.rung_weights - penalty * (xp.arange(ladder.NUM_RUNGS) == chain.point.rung),
         rung_rounds=old.rung_rounds + used,
     )
+
+
+def refocus(
+    columns: Columns, chain: Chain, approximate: Array, noisy: Array, swept: flips.Sweep
+) -> focus.Focus:
+    """Learn from one model's probabilities under the surrogate and under omega."""
+    target, tuning = columns.target, chain.tuning
+    bk, xp = target.bk, target.bk.xp
+    assert chain.focus is not None
+    noise = (noisy - approximate) ** 2
+    new = focus.adapt(bk, chain.focus, columns.ids, noise, swept.spread, _rate(tuning))
+    new = bk.select((approximate >= 0).all() & xp.isfinite(new.noise), new, chain.focus)
+    trusted = (tuning.surrogate_duration > POOR_SURROGATE) & (chain.pace.rung_rounds == 0)
+    # Rivals take turns of about two units of time, and only the unfinished turn adds noise.
+    floor = 2 * chain.pace.restlessness / chain.pace.duration**2
+    count = focus.worthwhile(xp, new, floor, 1 + _flips_share(bk, chain))
+    return new._replace(count=trusted * count)
+
+
+def next_mirror(bk: Backend, chain: Chain, change: Array, rise: Array) -> Array:
+    """Average a Newton step from the middle of the dispersion's last move: it is less noisy."""
+    width = chain.tuning.dispersion_width
+    to_mode = _clip(bk, (width / _BRACKET) ** 2 * rise / (change + 1e-100), (-width / 2, width / 2))
+    mode = chain.point.log_dispersion - change / 2 + to_mode
+    usable = chain.warming_up & bk.xp.isfinite(mode)
+    return bk.select(usable, _blend(chain.tuning, chain.mirror, mode), chain.mirror)
 
 
 def next_xi(target: Target, chain: Chain, weight: Array) -> Array:

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from scipy.special import expit, logit
 
+from wtgs._core import focus
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
 from wtgs._core.ladder import NUM_RUNGS
@@ -139,6 +140,11 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
         plan = Plan(np.ones(config.num_anchors, np.int64), np.ones(num_ids, np.int32), 1.0)
         scouting = Scouting(np.zeros(num_ids, np.float32), np.zeros(num_ids, np.float32))
         chain = chain._replace(plan=plan, scouting=scouting)
+    if config.has_focus:
+        nobody = np.full(focus.SIZE, config.padding)
+        chain = chain._replace(focus=focus.Focus(nobody, np.zeros(focus.SIZE)))
+    if config.infers_dispersion and not (config.weighted or config.metropolis):
+        chain = chain._replace(mirror=point.log_dispersion)
     if config.metropolis:
         at_zero = np.zeros_like(response.y) + (response.log_dispersion + point.log_dispersion)
         chain = chain._replace(omega=likelihood.augment(rng, at_zero).omega)

@@ -57,7 +57,9 @@ class Program:
             alarm = partial(jax.pure_callback, self._warn, jax.ShapeDtypeStruct((), jnp.int32))
             zero = lax.cond(fresh != 0, alarm, jnp.zeros_like, fresh)
             new = new._replace(iteration=new.iteration + zero)
-        return pack(new, jnp), sampler.report(target, new, info, self.dtype)
+        # A chain that an earlier release pickled has fewer fields, and a loop needs it to stay so.
+        packed = replace(pack(new, jnp), structure=chain.structure)
+        return packed, sampler.report(target, new, info, self.dtype)
 
     def _warn(self, code: Any) -> Any:
         health.warn(self.config, int(code))

@@ -1,0 +1,66 @@
+"""A sweep against the enumerated posterior of a small linear-Gaussian model."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from tests.core import build
+from wtgs._core import flips, tableau
+from wtgs._core.columns import Block, columns_of
+from wtgs._core.target import Point
+
+N, P, PRECISION = 12, 3, 0.25
+MODELS = np.array(list(itertools.product((0, 1), repeat=P)))
+
+
+def setting(X, y, method="wtgs", prior=0.3):
+    """A function from a model to the arguments of its sweep, and each model's probability."""
+    fields = {"intercept_precision": None, "inclusion_logit": np.full(P, special.logit(prior))}
+    target = build.target(build.problem("normal", X, y, **fields), method=method)
+    columns = columns_of(target, Block(np.arange(P + 2), np.zeros(P + 2)))
+    quadratic = target.likelihood(0.0).expand(y)
+
+    def at(rng, model):
+        ids, slots = np.flatnonzero(model) + 1, target.config.num_slots
+        members = np.pad(ids, (0, slots - len(ids)), constant_values=P + 1)
+        point = Point(members, np.zeros(slots), 0.0, 0.0)
+        return columns, rng, *tableau.build(columns, rng, quadratic, point)[:2]
+
+    mass = [
+        stats.multivariate_normal.pdf(y, cov=np.eye(N) + (X * model) @ X.T / PRECISION)
+        * stats.bernoulli.pmf(model, prior).prod()
+        for model in MODELS
+    ]
+    return at, mass / np.sum(mass)
+
+
+@pytest.mark.parametrize("method", ["wtgs", "tgs", "wgs"])
+def test_a_sweep_is_reversible_and_its_average_unbiased(method):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(N, 1)) + 0.5 * rng.normal(size=(N, P))
+    at, probability = setting(X, 0.8 * X[:, 0] + rng.normal(size=N), method)
+    flow, pips = np.zeros((len(MODELS), len(MODELS))), []
+    with np.errstate(all="ignore"):
+        for first in rng.choice(len(MODELS), 6000, p=probability):
+            swept = flips.sweep(*at(rng, MODELS[first]), 2.5)
+            flow[first, (swept.tableau.sign[1:-1] < 0) @ 2 ** np.arange(P)[::-1]] += 1
+            pips.append(swept.pip[1:-1])
+    there, back = (matrix[np.triu_indices(len(MODELS), 1)] for matrix in (flow, flow.T))
+    used = there + back >= 10
+    assert used.sum() > 5
+    assert (
+        stats.chi2.sf(((there - back)[used] ** 2 / (there + back)[used]).sum(), used.sum()) > 1e-3
+    )
+    assert (np.abs(np.mean(pips, axis=0) - probability @ MODELS) < 4 * stats.sem(pips)).all()
+
+
+def test_rivals_share_a_sweep_evenly():
+    """The forty or so turns would leave an error near 0.08 if their lengths were exponential."""
+    rng = np.random.default_rng(0)
+    X = 100 * rng.normal(size=(N, 2))[:, [0, 0, 1]] * [1, 1, 100]
+    at, _ = setting(X, X[:, 0] + rng.normal(size=N), prior=1e-4)
+    with np.errstate(all="ignore"):
+        pips = [flips.sweep(*at(rng, [1, 0, 0]), 80.0).pip[1] for _ in range(30)]
+    assert np.std(pips) < 0.025
