@@ -58,25 +58,33 @@ def report(rows: list[tuple[Chains, float]]) -> None:
         print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def compare(problem: str, effort: float) -> None:
+def report_means(runs: list[Chains]) -> None:
+    means = np.array([run.pip.mean(0) for run in runs], float)
+    leading = np.argsort(-np.median(means, axis=0))[:8]
+    print(f"\nMean PIPs of covariates {leading.tolist()}:\n")
+    for run, mean in zip(runs, means, strict=True):
+        print(f"- {run.label}: {mean[leading].round(3).tolist()}")
+
+
+def compare(problem: str, effort: float, length: float) -> None:
     X = problems.load(problem).X.astype(np.float32)
     one_pass = min(timeit.repeat(lambda: X @ X[0], number=1, repeat=20))
     print(f"\n### {problem}, {X.shape[0]:,} × {X.shape[1]:,}\n")
     print(f"One pass over X in float32 takes {1e6 * one_pass:,.0f} µs.\n", flush=True)
     small, huge = X.size < 1e6, X.size > 1e7
-    chains = round(effort * (4 if huge else 8))
+    chains = max(3, round(effort * (4 if huge else 12 if small else 8)))
     jobs = [
-        (peer.millipede, round(600 * effort), chains),
-        (samplers.numpyro, 1000 if small else 500, chains),
-        (samplers.pyro, 500 if small else 400, chains),
+        (peer.millipede, round(length * (1000 if small else 600)), chains),
+        (samplers.numpyro, 500 if small else 250, max(chains, 12)),
+        (samplers.pyro, 500 if small else 400, max(chains, 6)),
     ]
     rows = []
-    for sampler, length, count in jobs:
-        runs, memory = isolated(_run, sampler, problem, length, count)
+    for sampler, steps, count in jobs:
+        runs, memory = isolated(_run, sampler, problem, steps, count)
         rows += [(run, memory) for run in runs]
     note, limit = (
         "DiscreteHMCGibbs was not tried: each of its draws takes P passes over X.",
-        25 * effort,
+        25.0,
     )
     if small:
         try:
@@ -87,6 +95,7 @@ def compare(problem: str, effort: float) -> None:
         except multiprocessing.TimeoutError:
             note = f"DiscreteHMCGibbs did not finish four chains of 120 draws in {limit:.0f} s."
     report(rows)
+    report_means([run for run, _ in rows if len(run.pip)])
     print(f"\n{note}" if note else "", flush=True)
 
 
@@ -95,12 +104,8 @@ if __name__ == "__main__":
     parser.add_argument(
         "problems", nargs="*", default=problems.STANDARD, help=problems.load.__doc__
     )
-    parser.add_argument(
-        "--effort",
-        type=float,
-        default=1.0,
-        help="multiplies the number of chains, and the length of millipede's",
-    )
+    parser.add_argument("--effort", type=float, default=1.0, help="multiplies the number of chains")
+    parser.add_argument("--length", type=float, default=1.0, help="multiplies millipede's chains")
     arguments = parser.parse_args()
     for name in arguments.problems:
-        compare(name, arguments.effort)
+        compare(name, arguments.effort, arguments.length)

@@ -38,10 +38,16 @@ def summarize(mcmc: Any) -> wtgs.Summary:
         return wtgs.summarize(mcmc)
 
 
-def timed_mcmc(kernel: Any, arguments: dict, draws: int, chains: int) -> tuple[Any, float, float]:
+def timed_mcmc(
+    kernel: Any,
+    arguments: dict,
+    draws: int,
+    chains: int,
+    between: Callable[[], None] = lambda: None,
+) -> tuple[Any, float, float]:
     """NumPyro's runner after its run, the median chain's seconds, and the seconds to compile.
 
-    Its own "sequential" method would compile every chain again.
+    Its own "sequential" method would compile every chain again. `between` runs before each chain.
     """
     import jax
     from numpyro.infer import MCMC
@@ -55,6 +61,7 @@ def timed_mcmc(kernel: Any, arguments: dict, draws: int, chains: int) -> tuple[A
             compiled, results = jax.jit(run_chain).lower(each[0]).compile(), []
             for start in each:
                 seconds.append(time.perf_counter() - began)
+                between()
                 began = time.perf_counter()
                 results.append(jax.block_until_ready(compiled(start)))
             seconds.append(time.perf_counter() - began)

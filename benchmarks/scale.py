@@ -71,12 +71,8 @@ def million() -> None:
     print("{}; peak memory {:.2f} GiB.".format(*isolated(_million)))
 
 
-def _seconds_a_draw(data: Dataset, draws: int, compact: bool = True) -> float:
-    return samplers.numpyro(data, draws, 2, compact=compact)[0].seconds / (1.2 * draws)
-
-
 def _growth(num_rows: int, num_covariates: int) -> float:
-    return _seconds_a_draw(genotypes(num_rows, num_covariates)[0], 250)
+    return samplers.numpyro(genotypes(num_rows, num_covariates)[0], 250, 2)[0].seconds / 300
 
 
 def growth() -> None:
@@ -85,13 +81,20 @@ def growth() -> None:
         print(f"{shape}: {1e3 * seconds:.1f} ms a draw, peak memory {memory:.2f} GiB.", flush=True)
 
 
-def progress(problem: str, draws: int) -> None:
+def progress(problem: str, draws: int, compact: bool) -> None:
+    from wtgs.numpyro import WTGS
+
     data = problems.load(problem)
-    without = _seconds_a_draw(data, draws, compact=False)
-    run = _runner(data, draws // 5, draws, bar=True, compact=False)
-    first, second = run(0)[1], run(1)[1]
-    print(f"With the bar a run keeps {1.2 * draws * without / second:.0%} of its speed.")
-    print(f"Its first run takes {first - second:.1f} s longer, to compile.")
+    run = _runner(data, draws // 5, draws, bar=True, compact=compact)
+    first, with_bar = run(0)[1], []
+    model, arguments = samplers.model_and_data("numpyro", data)
+
+    def between() -> None:  # the two take turns, so that a drift in speed hits both
+        with_bar.append(run(0)[1])
+
+    without = samplers.timed_mcmc(WTGS(model, compact=compact), arguments, draws, 5, between)[1]
+    print(f"With the bar a run keeps {without / np.median(with_bar):.0%} of its speed.")
+    print(f"Its first run takes {first - np.median(with_bar):.1f} s longer, to compile.")
 
 
 if __name__ == "__main__":
@@ -103,6 +106,8 @@ if __name__ == "__main__":
         if command in (agreement, progress):
             sub.add_argument("problem", help=problems.load.__doc__)
             sub.add_argument("--draws", type=int, default=2000)
+        if command is progress:
+            sub.add_argument("--compact", action="store_true")
         if command is agreement:
             sub.add_argument("--chains", type=int, default=4)
     options = vars(parser.parse_args())

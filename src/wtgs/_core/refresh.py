@@ -64,15 +64,17 @@ def _under_surrogate(
             estimates = Estimates(exact, conditional_pip(columns, model.system, state.tableau))
         return settle(columns, state.tableau, point), info, estimates
 
-    moved, *rest = bk.cond(wanted & (point.rung == 0), move, lambda: (point, NO_MOVE, nothing))
+    moved, info, estimates = bk.cond(
+        wanted & (point.rung == 0), move, lambda: (point, NO_MOVE, nothing)
+    )
     if not columns.target.config.weighted:  # separated binomial data have the ladder there
-        return moved, *rest
+        return moved, info, estimates
     rescaled = bk.cond(
         (tuned.stall_ratio > _BADLY_STALLED) & (duration < 1),
         lambda: surrogate.rescale(columns, scale_key, moved),
         lambda: moved,
     )
-    return rescaled, *rest
+    return rescaled, info, estimates
 
 
 def refresh(
