@@ -4,6 +4,7 @@ Efficiency is 1 / (the variance of PIPs across chains, summed over covariates, x
 """
 
 import argparse
+import functools
 import multiprocessing
 import timeit
 
@@ -34,6 +35,10 @@ def disagreement(run: Chains, reference: Chains) -> str:
     return f"{gap.max():.3f} ± {error[gap.argmax()]:.3f}"
 
 
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
 def report(rows: list[tuple[Chains, float]]) -> None:
     peers = [run for run, _ in rows if run.label.startswith("millipede")]
     judged = [run for run in peers if len(run.pip)]
@@ -48,11 +53,11 @@ def report(rows: list[tuple[Chains, float]]) -> None:
             cells[3] = f"{peers[0].seconds / peers[0].iterations / cost:,.0f}×"
         if len(run.pip):
             value, error = efficiency(run)
-            cells[1], cells[4] = f"{run.seconds:.2f}", f"{value:,.3g}"
+            cells[1], cells[4] = f"{run.seconds:.2f}", _rounded(value)
             if best is not None and run is not best:
                 ratio, spread = value / efficiency(best)[0], np.hypot(error, efficiency(best)[1])
                 low, high = ratio * np.exp([-spread, spread])
-                cells[5] = f"{ratio:,.3g}× ({low:,.3g} to {high:,.3g})"
+                cells[5] = f"{_rounded(ratio)}× ({_rounded(low)} to {_rounded(high)})"
                 cells[6] = disagreement(run, best)
         cells[7] = f"{run.compile_seconds:.1f}" if run.compile_seconds else ""
         print("| " + " | ".join(cells) + " |", flush=True)
@@ -66,7 +71,7 @@ def report_means(runs: list[Chains]) -> None:
         print(f"- {run.label}: {mean[leading].round(3).tolist()}")
 
 
-def compare(problem: str, effort: float, length: float) -> None:
+def compare(problem: str, effort: float, length: float, subset: int | None) -> None:
     X = problems.load(problem).X.astype(np.float32)
     one_pass = min(timeit.repeat(lambda: X @ X[0], number=1, repeat=20))
     print(f"\n### {problem}, {X.shape[0]:,} × {X.shape[1]:,}\n")
@@ -74,7 +79,11 @@ def compare(problem: str, effort: float, length: float) -> None:
     small, huge = X.size < 1e6, X.size > 1e7
     chains = max(3, round(effort * (4 if huge else 12 if small else 8)))
     jobs = [
-        (peer.millipede, round(length * (1000 if small else 600)), chains),
+        (
+            functools.partial(peer.millipede, only=subset),
+            round(length * (1000 if small else 400 if huge else 600)),
+            chains,
+        ),
         (samplers.numpyro, 500 if small else 250, max(chains, 12)),
         (samplers.pyro, 500 if small else 400, max(chains, 6)),
     ]
@@ -105,7 +114,8 @@ if __name__ == "__main__":
         "problems", nargs="*", default=problems.STANDARD, help=problems.load.__doc__
     )
     parser.add_argument("--effort", type=float, default=1.0, help="multiplies the number of chains")
-    parser.add_argument("--length", type=float, default=1.0, help="multiplies millipede's chains")
+    parser.add_argument("--length", type=float, default=1.0, help="lengthens millipede's chains")
+    parser.add_argument("--subset", type=int, help="runs millipede at this subset size alone")
     arguments = parser.parse_args()
     for name in arguments.problems:
-        compare(name, arguments.effort, arguments.length)
+        compare(name, arguments.effort, arguments.length, arguments.subset)

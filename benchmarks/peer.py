@@ -72,7 +72,7 @@ def _run(data: Dataset, steps: int, chains: int, subset: int | None, settings: l
     return Chains(f"millipede, subset {subset}: failed", np.zeros((0, 1)), np.nan, 1)
 
 
-def millipede(data: Dataset, steps: int, chains: int) -> list[Chains]:
+def millipede(data: Dataset, steps: int, chains: int, only: int | None = None) -> list[Chains]:
     """An entry a subset size, the first with all covariates. Only contenders run whole chains.
 
     A size is no contender if a larger one costs about the same, or another half as much.
@@ -81,7 +81,8 @@ def millipede(data: Dataset, steps: int, chains: int) -> list[Chains]:
     P, results = data.X.shape[1], []
     # The two largest up to a sixteenth of P (its manual suggests 5 to 10%), or else the least.
     sizes = [size for size in SUBSET_SIZES if 16 * size <= P][-2:] or [SUBSET_SIZES[0]]
-    timed = {size: _timed_settings(data, size) for size in (None, *sizes[::-1]) if (size or 0) < P}
+    sizes = [only] if only else [None, *sizes[::-1]]
+    timed = {size: _timed_settings(data, size) for size in sizes if (size or 0) < P}
     cheapest, to_beat = min(settings[0][0] for settings in timed.values()), np.inf
     for subset, settings in timed.items():
         cost, threads, dtype = settings[0]

@@ -89,7 +89,7 @@ def numpyro(data: Dataset, draws: int, chains: int, **options: Any) -> list[Chai
     return [Chains("wtgs, NumPyro", pip, seconds, _iterations(mcmc, draws), compiling)]
 
 
-def pyro(data: Dataset, draws: int, chains: int, **options: Any) -> list[Chains]:
+def pyro(data: Dataset, draws: int, chains: int, bar: bool = False, **options: Any) -> list[Chains]:
     from pyro import set_rng_seed
     from pyro.infer import MCMC
 
@@ -101,7 +101,7 @@ def pyro(data: Dataset, draws: int, chains: int, **options: Any) -> list[Chains]
     for seed in range(chains):
         set_rng_seed(seed)
         began = time.perf_counter()
-        mcmc = MCMC(kernel, draws, draws // 5, disable_progbar=True)
+        mcmc = MCMC(kernel, draws, draws // 5, disable_progbar=not bar)
         mcmc.run(**arguments)
         seconds.append(time.perf_counter() - began)
         pips.append(summarize(mcmc).pip)

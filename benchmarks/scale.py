@@ -1,4 +1,4 @@
-"""How the NumPyro kernel fares on large and hard problems."""
+"""How the kernel fares on large and hard problems."""
 
 import argparse
 import contextlib
@@ -93,8 +93,14 @@ def progress(problem: str, draws: int, compact: bool) -> None:
         with_bar.append(run(0)[1])
 
     without = samplers.timed_mcmc(WTGS(model, compact=compact), arguments, draws, 5, between)[1]
-    print(f"With the bar a run keeps {without / np.median(with_bar):.0%} of its speed.")
+    print(f"With the bar a NumPyro run keeps {without / np.median(with_bar):.0%} of its speed.")
     print(f"Its first run takes {first - np.median(with_bar):.1f} s longer, to compile.")
+    with contextlib.redirect_stderr(io.StringIO()):
+        runs = [
+            samplers.pyro(data, draws // 2, 1, bar, compact=compact) for bar in (False, True) * 5
+        ]
+    without, with_bar = np.median(np.reshape([run[0].seconds for run in runs], (5, 2)), axis=0)
+    print(f"A Pyro run keeps {without / with_bar:.0%}.")
 
 
 if __name__ == "__main__":

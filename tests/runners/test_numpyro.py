@@ -164,6 +164,24 @@ def test_data_that_change_in_place_or_in_shape():
     assert_posterior(mcmc, *OTHER)
 
 
+@pytest.mark.parametrize("bar", [False, True])
+def test_resuming_on_data_that_changed_in_place(bar):
+    """The step runs this model, so it holds small constants of the data and must be traced anew."""
+    x, y = X.copy(), Y.copy()
+
+    def centred_on_y(x, y):
+        numpyro.sample("spare", dist.Normal(y[:2], 0.1).to_event(1))
+        model(x, y)
+
+    mcmc = runner(WTGS(centred_on_y), num_warmup=100, num_samples=200)
+    mcmc.progress_bar = bar
+    mcmc.warmup(KEY, x, y)
+    x[:], y[:] = OTHER
+    mcmc.run(KEY, x, y)
+    assert_allclose(mcmc.get_samples()["spare"][50:].mean(axis=0), y[:2], atol=0.05)
+    assert_posterior(mcmc, *OTHER)
+
+
 def test_pickle_and_resume_a_weighted_run():
     mcmc = runner(WTGS(model, weighted=True), num_warmup=1000, num_samples=10_000)
     mcmc.run(KEY, X, Y)

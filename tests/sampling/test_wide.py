@@ -1,5 +1,7 @@
 """The path for wide data: blocks, compact draws and narrow dtypes."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -20,14 +22,15 @@ def padded(case):
 
 
 QUICK = {("pyro", "logistic", True), ("numpyro", "binomial", False)}
+ALL = {
+    *itertools.product(["numpyro", "pyro"], cases.EXPECTED, [False]),
+    *itertools.product(["pyro"], cases.ORDINARY, [True]),
+}
 
 
 @pytest.mark.parametrize(
     ("name", "case", "weighted"),
-    [
-        pytest.param(*run, marks=() if run in QUICK else pytest.mark.slow)
-        for run in sorted(QUICK | {("numpyro", case, False) for case in cases.EXPECTED})
-    ],
+    [pytest.param(*run, marks=() if run in QUICK else pytest.mark.slow) for run in sorted(ALL)],
 )
 def test_blocks_leave_the_posterior_as_it_is(name, case, weighted):
     data, prior, pip = padded(case)

@@ -25,30 +25,35 @@ def _saturated_predictor(target: Target) -> np.ndarray:
     return logit((response.y + 0.5) / (response.total_count + 1))
 
 
-def _log_dispersion(target: Target, rng: np.random.Generator, given: float | None) -> float:
-    """Near a guess from the response's spread, and within the prior's support."""
-    if not target.config.infers_dispersion:
-        return 0.0
+def _guess_log_dispersion(target: Target) -> float:
+    """From the response's spread."""
     response = target.data.response
     rows = response.observed > 0
-    guess = 0.0
-    if rows.sum() > 1:
-        y = response.y[rows]
-        if target.config.likelihood == "normal":
-            guess = np.log(np.std(y - response.offset[rows]) or 1.0)
-        else:
-            guess = np.log((y.mean() ** 2 + 0.01) / max(y.var() - y.mean(), 0.1 * y.mean(), 0.01))
-        guess -= response.log_dispersion[rows].mean()
-    wanted = guess + (0.0 if target.config.published else rng.normal()) if given is None else given
-    grid = np.append(np.linspace(-100, 100, 4001), wanted)
-    prior = target.data.dispersion_prior
+    if rows.sum() < 2:
+        return 0.0
+    y = response.y[rows]
+    if target.config.likelihood == "normal":
+        guess = np.log(np.std(y - response.offset[rows]) or 1.0)
+    else:
+        guess = np.log((y.mean() ** 2 + 0.01) / max(y.var() - y.mean(), 0.1 * y.mean(), 0.01))
+    return float(guess - response.log_dispersion[rows].mean())
+
+
+def _log_dispersion(target: Target, rng: np.random.Generator, given: float | None) -> float:
+    """The given value, or one near a guess; failing that, the nearest that the prior allows."""
+    if not target.config.infers_dispersion:
+        return 0.0
+    wanted = given
+    if wanted is None:
+        wanted = _guess_log_dispersion(target) + (0.0 if target.config.published else rng.normal())
+    prior, log_density = target.data.dispersion_prior, target.log_dispersion_prior
     ends = np.array([prior.lower, prior.upper])
     middle = (ends[np.isfinite(ends)].sum() / 2 - prior.shift) / prior.stretch
-    grid = np.append(grid, middle)
-    density = np.array([target.log_dispersion_prior(t) for t in grid[-2:]])
-    if np.isfinite(density[0]) and (given is not None or density[0] > density[1] - 30):
+    floor = -np.inf if given is not None else log_density(middle) - 30
+    if np.isfinite(log_density(wanted)) and log_density(wanted) > floor:
         return float(wanted)
-    density = np.array([target.log_dispersion_prior(t) for t in grid])
+    grid = np.append(np.linspace(-100, 100, 4001), [wanted, middle])
+    density = np.array([log_density(t) for t in grid])
     plausible = grid[density > density.max() - 30]
     return float(plausible[np.abs(plausible - wanted).argmin()])
 

@@ -83,15 +83,16 @@ class WTGS(KernelBase, MCMCKernel):
             constants, matrices = tracer.closure(not getattr(runner, "_jit_model_args", False))
         warmup = self._inner_warmup(num_warmup)
         self._chains.load(reading, warmup, afresh(args), afresh(kwargs), matrices)
+        structure = Structure(layout, constants)
         self._carried, self._progress = (), Progress(self._engine)
         if runner is not None and runner.sampler is self:
-            self._serve(runner, variables.get("remove_sites", ()))
-        return Structure(layout, constants)
+            self._serve(runner, structure, variables.get("remove_sites", ()))
+        return structure
 
-    def _serve(self, runner: MCMC, removed: Iterable[str]) -> None:
+    def _serve(self, runner: MCMC, structure: Structure, removed: Iterable[str]) -> None:
         """Make a step cheap to call, if the runner calls it once a draw."""
         as_cargo = steps_from_python(runner) and self._engine.program.sharding is None
-        self._engine.residence.offer(runner, as_cargo)
+        self._engine.residence.offer(runner, as_cargo, structure)
         if as_cargo:
             self._progress = Progress(self._engine, runner._collection_params["upper"])
         if as_cargo and runner.postprocess_fn is None:
@@ -152,7 +153,6 @@ class WTGS(KernelBase, MCMCKernel):
         arguments = afresh(model_args), afresh(kwargs)
         data = self._engine.residence.read(state.cargo)
         carried = [name for name in self._deterministic if name in state.z]
-
         single = is_prng_key(state.rng_key)
         # Cargo shows that the bar's loop is calling. It hands us each state of a single chain.
         watched = bool(single and state.cargo and state.cargo.data)

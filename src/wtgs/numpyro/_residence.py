@@ -59,7 +59,7 @@ class Cargo:
         if _draw_in_progress() in (None, self._made_in):
             return ((),), None
         runner = calling_runner(MCMC)[0]
-        return (_OFFERS[runner].arrays if runner in _OFFERS else (),), None
+        return (_OFFERS[runner].shipment if runner in _OFFERS else (),), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Cargo":
@@ -77,6 +77,7 @@ class Residence:
     def __init__(self) -> None:
         # Programs compiled for earlier data may run again, so Refs are refilled, not replaced.
         self._homes: list[tuple[Any, Any, list[Any]]] = []
+        self.shipment: tuple[Any, ...] = ()
 
     def store(self, data: tuple[Any, ...]) -> None:
         self._data, self._refs, self._fetched = data, None, None
@@ -94,17 +95,20 @@ class Residence:
                     if contents[i] is not leaves[i]:
                         ref[...] = contents[i] = leaves[i]
 
-    def offer(self, runner: MCMC, as_cargo: bool) -> None:
-        """Say how the runner's next run gets the data last stored."""
+    def offer(self, runner: MCMC, as_cargo: bool, label: Any) -> None:
+        """Say how the runner's next run gets the data last stored.
+
+        A new `label`, a pytree without leaves, has even a resumed chain's step traced again.
+        """
         _OFFERS.pop(runner, None)
-        self.arrays = jax.tree.map(jnp.asarray, self._data) if as_cargo else ()
+        self.shipment = (jax.tree.map(jnp.asarray, self._data), label) if as_cargo else ()
         if as_cargo:
             _OFFERS[runner] = self
 
     def read(self, cargo: Cargo | None = None) -> Any:
         """The data last stored, for a step that is being traced or run."""
         if cargo is not None and cargo.data:
-            return cargo.data
+            return cargo.data[0]
         if self._fetched is not None:
             return self._fetched
         if self._refs is None:
