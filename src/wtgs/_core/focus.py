@@ -14,8 +14,6 @@ from wtgs._core.surrogate import Approximation, Corrected
 from wtgs._core.tableau import flip, flip_log_odds
 
 SIZE = 8
-# About what one covariate and the surrogate's tableau cost, in refreshes.
-_COST_EACH, _COST_TO_START = 0.1, 0.35
 _NOISE_LEFT = 0.05
 
 
@@ -79,9 +77,12 @@ def adapt(bk: Backend, old: Focus, ids: Array, noise: Array, spread: Array, rate
     return Focus(chosen, gain, old.noise + rate * (noise.sum() - old.noise), old.count)
 
 
+def cost(count: Array) -> Array:
+    """In refreshes, roughly: the surrogate's tableau, and a pass of the likelihood each."""
+    return 0.35 * (count > 0) + 0.1 * count
+
+
 def worthwhile(xp: Array, focus: Focus, floor: Array, round_cost: Array) -> Array:
     """The count that gives the least variance x time, if other causes add the variance `floor`."""
     saved = (1 - _NOISE_LEFT) * xp.cumsum(xp.concatenate([xp.zeros(1), focus.gain]))
-    counts = xp.arange(SIZE + 1)
-    time = round_cost + _COST_TO_START * (counts > 0) + _COST_EACH * counts
-    return ((focus.noise + floor - saved) * time).argmin()
+    return ((focus.noise + floor - saved) * (round_cost + cost(xp.arange(SIZE + 1)))).argmin()

@@ -10,12 +10,9 @@ from wtgs._core.target import Target
 
 
 def _round(
-    target: Target, key: Key, old: Chain, conditioned: bool, index: Array
+    target: Target, key: Key, old: Chain, conditioned: bool, reflect: Array
 ) -> tuple[Chain, Info]:
     bk, xp = target.bk, target.bk.xp
-    reflect = (old.iteration >= old.num_warmup) * (
-        (old.iteration * target.config.rounds + index) % 2
-    )
     refresh_key, sweep_key = bk.split(key, 2)
     chain, block, columns, system, tableau, num_flips, tally, estimates = refresh(
         target, refresh_key, old, conditioned, reflect
@@ -60,20 +57,27 @@ def _round(
 def step(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[Chain, Info]:
     """Run until enough rounds have ended on the ladder's first rung."""
     bk, xp, rounds = target.bk, target.bk.xp, target.config.rounds
-    plan = chain.plan
+    plan, shape = chain.plan, (rounds, target.config.width)
+    if chain.round_cost is not None:
+        rounds = xp.ceil(rounds / chain.round_cost)
 
     def advance(carry: tuple[Array, Array, Chain, Info]) -> tuple[Array, Array, Chain, Info]:
         done, tried, old, (ids, pip, _, num_flips) = carry
-        new, info = _round(target, bk.fold(key, tried), old._replace(plan=plan), conditioned, done)
+        reflect = (old.iteration >= old.num_warmup) * ((old.iteration * rounds + done) % 2)
+        new, info = _round(
+            target, bk.fold(key, tried), old._replace(plan=plan), conditioned, reflect
+        )
         # A round on another rung is overwritten by the next.
         ids, pip = bk.scatter(ids, done, info.ids), bk.scatter(pip, done, info.pip / rounds)
         info = Info(ids, pip, 1.0, num_flips + info.num_flips)
         return done + (new.point.rung == 0), tried + 1, new._replace(plan=None), info
 
-    shape = (rounds, target.config.width)
     nothing = Info(xp.zeros(shape, xp.int64), xp.zeros(shape), 1.0, 0)
     # The long arrays stay out of the loop's state.
     light = chain._replace(plan=None, scouting=None, batches=None)
-    _, _, light, info = bk.while_loop(lambda c: c[0] < rounds, advance, (0, 0, light, nothing))
+    _, tried, light, info = bk.while_loop(lambda c: c[0] < rounds, advance, (0, 0, light, nothing))
     chain = light._replace(plan=plan, scouting=chain.scouting, batches=chain.batches)
+    if chain.round_cost is not None:
+        cost = tuning.next_round_cost(target, chain, tried / rounds, info.num_flips / rounds)
+        chain = chain._replace(round_cost=cost)
     return chain, info._replace(ids=info.ids.ravel(), pip=info.pip.ravel())

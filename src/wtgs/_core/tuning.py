@@ -135,6 +135,15 @@ def refocus(
     return new._replace(count=trusted * count)
 
 
+def next_round_cost(target: Target, chain: Chain, tries: Array, num_flips: Array) -> Array:
+    """From a draw that took this many refreshes and flips for each round that counted."""
+    refresh = 1.0 + target.config.surrogate * (chain.tuning.stall_ratio > STALLED)
+    cost = tries * refresh + 0.5 * num_flips / target.config.flips_per_sweep
+    cost += 0.0 if chain.focus is None else focus.cost(chain.focus.count)
+    blended = chain.round_cost + 4 / (chain.iteration + 8.0) * (cost - chain.round_cost)
+    return target.bk.select(chain.warming_up, blended, chain.round_cost)
+
+
 def next_mirror(bk: Backend, chain: Chain, change: Array, rise: Array) -> Array:
     """Average a Newton step from the middle of the dispersion's last move: it is less noisy."""
     width = chain.tuning.dispersion_width

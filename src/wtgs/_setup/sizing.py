@@ -32,7 +32,7 @@ class Costs(NamedTuple):
     """The least work that hides the runner's own cost of a draw."""
 
 
-TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, draw=1000.0)
+TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, draw=2000.0)
 EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, draw=0.0)
 _ENTRY = 1.5e-4  # one multiply-add in a pass over a block
 
@@ -70,6 +70,9 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
     refresh = costs.refresh + costs.row * N + (6 + size) * one_pass + size * flip
     # A draw also has costs in proportion to P, which should not outweigh its sampling.
     wanted = costs.draw + (0.02 if options.compact else 0.1) * P
+    # Without blocks or nu, most of a refresh's fixed cost is missing.
+    plain = block_size is None and problem.family != "negative_binomial"
+    saving = 0.75 * plain * (costs.refresh + size * flip)
     single = options.is_weighted or options.method == "asi"
     return Config(
         method=options.method,
@@ -89,7 +92,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         logit_link=problem.logit_link,
         num_slots=slots,
         block_size=block_size,
-        rounds=1 if single else math.ceil(wanted / (2 * refresh)),
+        rounds=1 if single else math.ceil(wanted / (refresh - saving)),
         flips_per_sweep=refresh / flip,
         num_batches=(32 if P <= 200_000 else 16) if options.compact else 0,
     )
@@ -110,7 +113,7 @@ def _pilot(problem: Problem, data: Data, size: int) -> int:
         config = _configure(problem, Options(), EAGER, size, slots)
         config = dataclasses.replace(config, rounds=4)
         target = Target(NumPyBackend(), config, data)
-        chain = start(target, rng, _PILOT_DRAWS // 4, given)
+        chain = start(target, rng, _PILOT_DRAWS // 4, given)._replace(round_cost=None)
         sizes = []
         for _ in range(_PILOT_DRAWS // 2):
             chain, info = sampler.step(target, rng, chain)
