@@ -84,7 +84,7 @@ def compare(problem: str, effort: float, length: float, subset: int | None) -> N
             round(length * (1000 if small else 400 if huge else 600)),
             chains,
         ),
-        (samplers.numpyro, 500 if small else 250, max(chains, 12)),
+        (samplers.numpyro, 400 if small else 250, max(chains, 12)),
         (samplers.pyro, 500 if small else 400, max(chains, 6)),
     ]
     rows = []
