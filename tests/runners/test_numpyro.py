@@ -164,7 +164,7 @@ def test_data_that_change_in_place_or_in_shape():
     assert_posterior(mcmc, *OTHER)
 
 
-@pytest.mark.parametrize("bar", [False, True])
+@pytest.mark.parametrize("bar", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_resuming_on_data_that_changed_in_place(bar):
     """The step runs this model, so it holds small constants of the data and must be traced anew."""
     x, y = X.copy(), Y.copy()

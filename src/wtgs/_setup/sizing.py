@@ -131,6 +131,8 @@ def choose(
     """Size the sampler by `max_active`, by a pilot run on `data`, or else by the prior."""
     if options.omega_update == "metropolis" and problem.family == "normal":
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
+    if conditioned:  # the other sites move only between draws, so long draws would starve them
+        costs = costs._replace(draw=costs.draw / 5)
     logit = problem.inclusion_logit
     forced = int((logit == np.inf).sum())
     volatile = conditioned or problem.inclusion_prior is not None
