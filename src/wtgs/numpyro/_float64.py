@@ -81,6 +81,13 @@ def unpack(packed: Packed, xp: Any = np) -> Any:
     return jax.tree.unflatten(packed.structure, leaves)
 
 
+@dataclass(frozen=True, eq=False)
+class _Sealed:
+    """A program that JAX's transformations cannot look into, and so cannot retrace in float32."""
+
+    jaxpr: Any
+
+
 @lru_cache(maxsize=32)
 def _trace(fn: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> tuple[Any, Any]:
     def flat(*leaves: Any) -> Any:
@@ -92,12 +99,12 @@ def _trace(fn: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> t
         jax.numpy_rank_promotion("allow"),
     ):
         program, result = jax.make_jaxpr(flat, return_shape=True)(*shapes)
-    return program, jax.tree.structure(result)
+    return _Sealed(program), jax.tree.structure(result)
 
 
 _wide_p = Primitive("wtgs_float64")
 _wide_p.multiple_results = True
-_wide_p.def_abstract_eval(lambda *_, program: program.out_avals)
+_wide_p.def_abstract_eval(lambda *_, program: program.jaxpr.out_avals)
 
 
 @lru_cache(maxsize=32)
@@ -106,7 +113,7 @@ def _compiled(program: Any) -> Callable[..., Any]:
 
 
 def _lower(ctx: Any, *args: Any, program: Any) -> Any:
-    run = jaxpr_as_fun(program)
+    run = jaxpr_as_fun(program.jaxpr)
     with jax.enable_x64(True):
         return mlir.lower_fun(run, multiple_results=True)(ctx, *args)
 
