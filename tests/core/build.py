@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 from scipy.special import logit
 
+from wtgs._backend.layout import by_covariate
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core.target import Target
 from wtgs._problem import Problem
-from wtgs._setup import sizing
-from wtgs._setup.data import by_covariate, lay_out
-from wtgs._setup.options import Options
+from wtgs._run import sizing
+from wtgs._run.data import lay_out
+from wtgs._run.options import Options
 
 
 def problem(family, X, y, **fields):

@@ -8,8 +8,8 @@ from tests import oracle
 from tests.core import build
 from wtgs._core import sampler, surrogate
 from wtgs._core.likelihoods import Quadratic
-from wtgs._problem import Position
-from wtgs._setup.start import start
+from wtgs._core.position import Position
+from wtgs._run.start import start
 
 N, DRAWS = 300, 1500
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from wtgs._backend.jax import JaxBackend
-from wtgs.numpyro._float64 import pack, unpack, wide
+from wtgs._backend.jax.backend import JaxBackend
+from wtgs._backend.jax.float64 import pack, unpack, wide
 
 bk = JaxBackend()
 KEY = np.uint64(7)

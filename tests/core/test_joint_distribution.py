@@ -7,11 +7,11 @@ import pytest
 from scipy.special import expit
 
 from tests.core import build
-from wtgs import _scale_prior
 from wtgs._core import blocks, focus, sampler
-from wtgs._problem import Conditions, Position
-from wtgs._setup.data import lay_out
-from wtgs._setup.start import start
+from wtgs._core import scale_prior as _scale_prior
+from wtgs._core.position import Conditions, Position
+from wtgs._run.data import lay_out
+from wtgs._run.start import start
 
 N, STEPS, BATCHES = 4, 4000, 40
 SLAB_MEAN, SLAB_SD, INTERCEPT_SD, DISPERSION = 0.3, 0.8, 0.7, (0.5, 0.6)

@@ -7,7 +7,7 @@ from polyagamma import random_polyagamma
 from scipy import stats
 
 from wtgs._backend.devroye import DevroyeBackend
-from wtgs._backend.jax import JaxBackend
+from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import polya_gamma
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy import special, stats
 
-from wtgs._scale_prior import ScalePrior
+from wtgs._core.scale_prior import ScalePrior
 from wtgs.pyro._models import binomial_model, negative_binomial_model, normal_model
 
 FRAME = pd.DataFrame({"age": [30.0, 40, 80], "dose": [0.3, 0.1 + 0.2, 0.3], "sex": [0, 1, 1]})

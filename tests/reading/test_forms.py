@@ -28,7 +28,7 @@ from tests.reading.parts import (
     reading,
     selection,
 )
-from wtgs import _scale_prior
+from wtgs._core import scale_prior as _scale_prior
 from wtgs._reading import SiteNames
 
 

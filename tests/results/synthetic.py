@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from wtgs import Summary
-from wtgs._draws import Draws, PipBatches, Rows
-from wtgs._problem import Problem
+from wtgs._problem import Problem, Rows
+from wtgs._run.draws import Draws, PipBatches
 
 SITES = {"indicator": "gamma", "coefficient": "beta", "intercept": "intercept", "observed": "y"}
 

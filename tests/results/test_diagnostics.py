@@ -7,8 +7,8 @@ import pytest
 
 from tests.results import synthetic
 from wtgs import Summary
-from wtgs._draws import Health
-from wtgs._scale_prior import ScalePrior, log_normal
+from wtgs._core.scale_prior import ScalePrior, log_normal
+from wtgs._run.draws import Health
 
 HEALTHY = Health(*(np.array([value] * 2) for value in (1.5, 0.9, np.nan, False, 0)))
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from tests.results import synthetic
 from wtgs import Summary
-from wtgs._draws import PipBatches
+from wtgs._run.draws import PipBatches
 
 STORAGE = {
     "dense": lambda draws: draws,

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from tests.results import synthetic
 from wtgs import Summary
-from wtgs._draws import Rows
+from wtgs._problem import Rows
 from wtgs._results import likelihood
 
 ROWS = 300

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Key
 from wtgs._core import batches, sweep_mode, tuning, weighted_mode
+from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import SHIFT, Target
-from wtgs._problem import Conditions, Position
 
 
 class Draw(NamedTuple):

@@ -6,8 +6,8 @@ from wtgs._backend import Array, Backend
 from wtgs._core import likelihoods
 from wtgs._core.config import Config
 from wtgs._core.likelihoods import Likelihood, Response
-from wtgs._problem import Conditions
-from wtgs._scale_prior import ScalePrior
+from wtgs._core.position import Conditions
+from wtgs._core.scale_prior import ScalePrior
 
 LOGIT, MEAN, PRECISION, SHIFT = range(4)
 

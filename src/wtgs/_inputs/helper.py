@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wtgs._draws import Rows
 from wtgs._inputs import checks
 from wtgs._inputs.columns import column_moments, is_sharded
 from wtgs._inputs.data import Data, read_data
 from wtgs._inputs.priors import Dispersion, Priors
-from wtgs._problem import Family, Problem
+from wtgs._problem import Family, Problem, Rows
 
 if TYPE_CHECKING:
     from wtgs._inputs.framework import Framework

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wtgs import _scale_prior
+from wtgs._core import scale_prior
+from wtgs._core.scale_prior import ScalePrior
 from wtgs._inputs.arrays import distinct_names, to_numpy
 from wtgs._inputs.frames import is_instance
-from wtgs._scale_prior import ScalePrior
 
 Names = tuple[str, ...] | None
 
@@ -81,10 +81,10 @@ class Dispersion(NamedTuple):
     @classmethod
     def read(cls, value: Any, site: str, distribution_type: type) -> "Dispersion":
         if value is None:
-            return cls(site, None, _scale_prior.log_normal(0.0, 3.0))
+            return cls(site, None, scale_prior.log_normal(0.0, 3.0))
         options = (
             f'Use None, a positive number, "flat", or one of these scalar distributions with '
-            f"positive support: {', '.join(_scale_prior.SUPPORTED)}."
+            f"positive support: {', '.join(scale_prior.SUPPORTED)}."
         )
         if isinstance(value, str):
             if value != "flat":
@@ -93,7 +93,7 @@ class Dispersion(NamedTuple):
         if not _is_distribution(value, site, distribution_type):
             return cls(site, _positive_number(value, site), None)
         _check_parameters(value, site)
-        prior = _scale_prior.from_distribution(value)
+        prior = scale_prior.from_distribution(value)
         if prior is None:
             raise ValueError(f"{site} cannot have this {_describe(value)} prior. {options}")
         return cls(site, value, prior)

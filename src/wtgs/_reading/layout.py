@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from wtgs._problem import Conditions, Family
+from wtgs._core.position import Conditions
+from wtgs._problem import Family
 from wtgs._reading import sites
 from wtgs._reading.sites import Evaluator, Shape, Target, Trace, Values
 

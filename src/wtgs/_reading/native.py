@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from wtgs import _scale_prior
+from wtgs._core.scale_prior import ScalePrior, from_distribution
 from wtgs._reading import refusals, sites
 from wtgs._reading.layout import Layout
 from wtgs._reading.probing import (
@@ -20,7 +20,6 @@ from wtgs._reading.probing import (
     same_site,
 )
 from wtgs._reading.sites import Site, Trace
-from wtgs._scale_prior import ScalePrior
 
 
 def scale_prior(site: Site) -> ScalePrior | None:
@@ -28,7 +27,7 @@ def scale_prior(site: Site) -> ScalePrior | None:
         return ScalePrior()
     numbers = {name: value.item() for name, value in site.numbers.parameters.items()}
     scalar = type(site.kind, (SimpleNamespace,), {})(batch_shape=(), event_shape=(), **numbers)
-    return _scale_prior.from_distribution(scalar)
+    return from_distribution(scalar)
 
 
 def beta_prior(site: Site) -> tuple[float, float] | None:

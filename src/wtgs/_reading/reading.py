@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._core.position import Conditions
 from wtgs._inputs import HelperModel, check_problem
-from wtgs._problem import Conditions, Problem
+from wtgs._problem import Problem
 from wtgs._reading import design, native, refusals, sites
 from wtgs._reading.design import Matrix
 from wtgs._reading.layout import Anchor, Layout, SiteNames, Slab, evaluate

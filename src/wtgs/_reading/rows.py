@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._draws import Rows
 from wtgs._inputs import check_problem
+from wtgs._problem import Rows
 from wtgs._reading import design, sites
 from wtgs._reading.layout import evaluate
 from wtgs._reading.probing import Prober

@@ -13,9 +13,6 @@ from wtgs._problem import Family
 
 Shape = tuple[int, ...]
 
-LARGE = 1_000_000
-"""Elements in a matrix from which passes over it, not overheads, are what a run costs."""
-
 FAMILIES: Mapping[str, Family] = {
     "Bernoulli": "binomial",
     "Binomial": "binomial",

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from wtgs._problem import Conditions, Problem
+from wtgs._backend.layout import LARGE
+from wtgs._core.position import Conditions
+from wtgs._problem import Problem
 from wtgs._reading import refusals, sites
 from wtgs._reading.design import product
 from wtgs._reading.layout import Anchor, Layout, Slab, emptied, evaluate
@@ -41,7 +43,7 @@ def verify(
     moved = layout.others + layout.given
     settings = [{}, *(prober.moved(moved, spread) for spread in SPREADS if moved)]
     # A run costs a pass over X, and wide data offers more coordinates to be wrong in at each.
-    total = 120 if problem.X.size < sites.LARGE else 40
+    total = 120 if problem.X.size < LARGE else 40
     for number, setting in enumerate(settings):
         count = total if len(settings) == 1 else total // (10 if number else 2)
         _Check(prober, layout, anchor, problem, sizes, setting).run(count)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from wtgs._draws import Draws
 from wtgs._results.weights import tails
+from wtgs._run.draws import Draws
 
 
 def _visits(draws: Draws, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from wtgs._draws import Draws, Health, Rows
+from wtgs._problem import Rows
 from wtgs._results.inclusion import Inclusion
 from wtgs._results.likelihood import total_log_likelihood
 from wtgs._results.marginal import Marginal, mixing
 from wtgs._results.weights import effective_size, within_chains
+from wtgs._run.draws import Draws, Health
 
 MIN_DRAWS = 100
 MIN_PIP_ESS = 100

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._draws import Draws, Rows
+from wtgs._problem import Rows
 from wtgs._results.inclusion import positions
 from wtgs._results.likelihood import require_parameters, responses
 from wtgs._results.weights import check_count, flat, systematic, within_chains
+from wtgs._run.draws import Draws
 
 _LARGEST = 250_000_000
 """Cells of one array that we are willing to build from a compact run."""

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wtgs._draws import Draws, PipBatches
 from wtgs._results.error import batch_edges, halves, split_rhat, standard_error
+from wtgs._run.draws import Draws, PipBatches
 
 _BATCHES = 32
 _FINE_BATCHES = 4096

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from wtgs._draws import Draws, Rows
-from wtgs._problem import Family
+from wtgs._problem import Family, Rows
 from wtgs._results.weights import flat
+from wtgs._run.draws import Draws
 
 _CELLS = 1 << 20
 _POISSON = 30.0

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._draws import Draws, Rows
+from wtgs._problem import Rows
 from wtgs._results.error import halves, split_rhat, standard_error
 from wtgs._results.weights import quantiles, tails
+from wtgs._run.draws import Draws
 
 
 class Marginal:

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from wtgs._draws import Draws, Rows
-from wtgs._problem import Problem
+from wtgs._problem import Problem, Rows
 from wtgs._results.likelihood import Response, require_parameters, responses
 from wtgs._results.weights import quantiles, systematic, tails
+from wtgs._run.draws import Draws
 
 _RESAMPLED = 4000
 

@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
-from wtgs._draws import Draws
 from wtgs._results.diagnostics import ConvergenceWarning
 from wtgs._results.summary import Summary
+from wtgs._run.draws import Draws
 
 
 def summarize(mcmc: Any) -> Summary:

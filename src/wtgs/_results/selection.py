@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wtgs._draws import Draws
 from wtgs._results.weights import check_count, check_probability, flat
+from wtgs._run.draws import Draws
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from wtgs._draws import Draws
 from wtgs._problem import Problem
 from wtgs._results.likelihood import take_columns
 from wtgs._results.weights import check_probability, flat
+from wtgs._run.draws import Draws
 
 _CANDIDATES = 5000
 _LARGEST_SET = 1000

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._draws import Draws
 from wtgs._results import coefficients, export, inclusion, selection, sets, table
 from wtgs._results.diagnostics import diagnose
 from wtgs._results.marginal import Marginal, other_scalar_sites, scalars
 from wtgs._results.prediction import Prediction
 from wtgs._results.weights import check_count, normalize
+from wtgs._run.draws import Draws
 
 Covariates = Iterable[int | str] | int | str
 

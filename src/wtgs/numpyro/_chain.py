@@ -11,12 +11,12 @@ from jax import lax
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from wtgs import _sites
+from wtgs._backend.jax.constants import compiled, substituted
+from wtgs._core.position import Conditions
 from wtgs._core.sampler import Draw
-from wtgs._problem import Conditions
 from wtgs._reading import Anchor, Layout, Reading, Slab, refusals
-from wtgs._sites import Sites
-from wtgs.numpyro._constants import compiled, substituted
+from wtgs._run import sites as _sites
+from wtgs._run.sites import Sites
 from wtgs.numpyro._engine import Engine, Resident
 from wtgs.numpyro._others import Others, conditions_at, settled
 from wtgs.numpyro._state import State, Structure, Surroundings

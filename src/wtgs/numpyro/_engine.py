@@ -11,19 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from wtgs._backend.jax import JaxBackend, ShardedBackend
+from wtgs._backend.jax import placement as _placement
+from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
+from wtgs._backend.jax.float64 import Packed, pack, unpack, wide
 from wtgs._core import sampler
 from wtgs._core.config import Config
+from wtgs._core.position import Conditions, Position
 from wtgs._core.sampler import Draw
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import Target
-from wtgs._problem import Conditions, Position, Problem
-from wtgs._setup import health, sizing
-from wtgs._setup.data import lay_out
-from wtgs._setup.options import Options
-from wtgs._setup.start import start
-from wtgs.numpyro import _placement
-from wtgs.numpyro._float64 import Packed, pack, unpack, wide
+from wtgs._problem import Problem
+from wtgs._run import health, sizing
+from wtgs._run.data import lay_out
+from wtgs._run.options import Options
+from wtgs._run.start import start
 from wtgs.numpyro._residence import Residence
 
 

@@ -12,16 +12,17 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from wtgs import _memory, _sites
-from wtgs._collect import collect
-from wtgs._draws import Draws
+from wtgs._backend.jax.program import afresh
 from wtgs._inputs import HelperModel
-from wtgs._kernel import KernelBase
 from wtgs._reading import EXTRAS, Layout, Reading, named_arguments, of_helper, read
-from wtgs._setup import health
+from wtgs._run import health
+from wtgs._run import memory as _memory
+from wtgs._run import sites as _sites
+from wtgs._run.collect import collect
+from wtgs._run.draws import Draws
+from wtgs._run.kernel import KernelBase
 from wtgs.numpyro._chain import Chains
 from wtgs.numpyro._engine import Engine
-from wtgs.numpyro._program import afresh
 from wtgs.numpyro._progress import Progress
 from wtgs.numpyro._residence import Cargo, steps_from_python, tracing
 from wtgs.numpyro._state import State, Structure

@@ -14,12 +14,12 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
-from wtgs._problem import Conditions
+from wtgs._backend.jax.widen import accurately
+from wtgs._core.position import Conditions
 from wtgs._reading import Anchor, Layout, Slab, evaluate
 from wtgs._reading.sites import describe
-from wtgs._sites import Sites, interweave
+from wtgs._run.sites import Sites, interweave
 from wtgs.numpyro._tracing import Bound
-from wtgs.numpyro._widen import accurately
 
 _HELD = "_wtgs_sites"
 

@@ -3,8 +3,8 @@
 import math
 import time
 
-from wtgs import _sites
-from wtgs._setup import health
+from wtgs._run import health
+from wtgs._run import sites as _sites
 from wtgs.numpyro._engine import Engine
 from wtgs.numpyro._state import State
 

@@ -16,7 +16,7 @@ import numpy as np
 from numpyro.infer import MCMC
 from numpyro.util import fori_collect
 
-from wtgs._memory import calling_runner
+from wtgs._run.memory import calling_runner
 
 _OFFERS: "WeakKeyDictionary[MCMC, Residence]" = WeakKeyDictionary()
 

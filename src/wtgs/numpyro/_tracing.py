@@ -11,9 +11,9 @@ import numpyro
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
+from wtgs._backend.jax.program import Program, afresh, check_concrete
 from wtgs._reading import checksum, refusals
 from wtgs._reading.sites import Numbers, Site, Target, Trace, Values, by_event, describe
-from wtgs.numpyro._program import Program, afresh, check_concrete
 
 
 def _floats(value: Any) -> Any:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from wtgs import _sites
 from wtgs._reading import Reading
-from wtgs._sites import Sites
+from wtgs._run import sites as _sites
+from wtgs._run.sites import Sites
 from wtgs.pyro._engine import Engine
 from wtgs.pyro._others import Others
 

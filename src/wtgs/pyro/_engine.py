@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 
 from wtgs._backend.devroye import DevroyeBackend
+from wtgs._backend.layout import by_covariate
 from wtgs._core import sampler
+from wtgs._core.position import Conditions, Position
 from wtgs._core.sampler import Draw
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import Target
-from wtgs._problem import Conditions, Position, Problem
-from wtgs._setup import health, sizing
-from wtgs._setup.data import by_covariate, lay_out
-from wtgs._setup.options import Options
-from wtgs._setup.start import start
+from wtgs._problem import Problem
+from wtgs._run import health, sizing
+from wtgs._run.data import lay_out
+from wtgs._run.options import Options
+from wtgs._run.start import start
 
 
 class Engine:

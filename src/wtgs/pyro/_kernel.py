@@ -9,14 +9,15 @@ import torch
 from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from wtgs import _memory, _sites
-from wtgs._collect import collect
 from wtgs._core.state import Batches
-from wtgs._draws import Draws, Health
 from wtgs._inputs import HelperModel, to_numpy
-from wtgs._kernel import KernelBase
 from wtgs._reading import Reading, named_arguments, of_helper, read
-from wtgs._setup import health
+from wtgs._run import health
+from wtgs._run import memory as _memory
+from wtgs._run import sites as _sites
+from wtgs._run.collect import collect
+from wtgs._run.draws import Draws, Health
+from wtgs._run.kernel import KernelBase
 from wtgs.pyro._chain import Chain
 from wtgs.pyro._engine import Engine
 from wtgs.pyro._others import Others

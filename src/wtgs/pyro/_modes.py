@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
-from wtgs._reading.sites import LARGE
+from wtgs._backend.layout import LARGE
 
 _QUERIES = ("__get__", "__set__", "__hash__", "size", "dim", "numel")
 

@@ -16,10 +16,10 @@ from pyro.poutine.messenger import Messenger
 from torch.distributions import biject_to
 from torch.distributions.transforms import identity_transform
 
-from wtgs._problem import Conditions
+from wtgs._core.position import Conditions
 from wtgs._reading import Reading, Slab, evaluate, refusals
 from wtgs._reading.sites import describe
-from wtgs._sites import Sites, interweave
+from wtgs._run.sites import Sites, interweave
 from wtgs.pyro._tracing import Tracer
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from wtgs._backend import Array
-from wtgs._backend.jax import ShardedBackend
+from wtgs._backend.jax.backend import ShardedBackend
+from wtgs._backend.layout import by_covariate
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._setup.data import by_covariate
 
 
 def arrange(X: Any, float_dtype: np.dtype) -> tuple[Any, NamedSharding | None]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from wtgs._core.config import Config
 from wtgs._core.state import Batches, Tally
-from wtgs._draws import Health, PipBatches
+from wtgs._run.draws import Health, PipBatches
 
 _TRUNCATED = (
     "The model size reached the sampler's capacity of {capacity} covariates, so the posterior is "

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._draws import Draws, Health, PipBatches, Rows
 from wtgs._inputs import HelperModel
+from wtgs._problem import Rows
 from wtgs._reading import EXTRAS, Reading, named_arguments
 from wtgs._reading.rows import Deferred, each_draw, read_rows, with_draws
 from wtgs._reading.sites import Tracer
+from wtgs._run.draws import Draws, Health, PipBatches
 
 _KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
 

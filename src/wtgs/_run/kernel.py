@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 from wtgs._core.config import Method
 from wtgs._reading import Cache, Reading, SiteNames
-from wtgs._setup.options import Options
+from wtgs._run.options import Options
 
 
 class KernelBase:

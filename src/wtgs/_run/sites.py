@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from wtgs._core.config import Config
+from wtgs._core.position import Conditions, Position
 from wtgs._core.sampler import Draw
 from wtgs._core.state import Chain
-from wtgs._problem import Conditions, Position
 from wtgs._reading import EXTRAS, Layout, Reading, Slab
 
 Sites = Mapping[str, Any]

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wtgs._reading.sites import LARGE
-from wtgs.numpyro._widen import interpret
+from wtgs._backend.jax.widen import interpret
+from wtgs._backend.layout import LARGE
 
 
 class _Lowered:

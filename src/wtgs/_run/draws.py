@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wtgs._problem import Problem
+from wtgs._problem import Problem, Rows
 
 
 class Health(NamedTuple):
@@ -35,18 +35,6 @@ class PipBatches(NamedTuple):
     """(chains, batches, P): the sum of ``weight * pip``."""
     weight: np.ndarray
     """(chains, batches): the sum of ``weight``."""
-
-
-class Rows(NamedTuple):
-    """A model's data for some rows, with whatever about them varies from draw to draw."""
-
-    problem: Problem
-    has_response: bool
-    """False if no response was given; ``problem.y`` is then zero."""
-    offset: np.ndarray | None = None
-    """(chains, draws, N): replaces ``problem.offset`` where other latent sites move it."""
-    log_dispersion: np.ndarray | None = None
-    """(chains, draws, N): replaces ``problem.log_dispersion`` likewise."""
 
 
 @dataclass(frozen=True, eq=False)

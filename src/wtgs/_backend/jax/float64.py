@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from wtgs._backend.jax import JaxBackend
+from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.numpy import NumPyBackend
 
 _Leaf = tuple[tuple[int, ...], str] | None

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from wtgs._scale_prior import ScalePrior
+from wtgs._core.scale_prior import ScalePrior
 
 Family = Literal["binomial", "negative_binomial", "normal"]
 
@@ -65,33 +65,13 @@ class Problem:
         return int(self.X.shape[1])
 
 
-class Conditions(NamedTuple):
-    """Fields of a `Problem` that depend on a model's other latent sites, at their current values.
+class Rows(NamedTuple):
+    """A model's data for some rows, with whatever about them varies from draw to draw."""
 
-    Each has its `Problem` field's shape, or is None where the field is constant.
-    """
-
-    offset: Any = None
-    log_dispersion: Any = None
-    inclusion_logit: Any = None
-    prior_mean: Any = None
-    prior_precision: Any = None
-    intercept_mean: Any = None
-    intercept_precision: Any = None
-    intercept: Any = None
-    """The intercept's own new value, if it was moved along with the other sites."""
-    beta: Any = None
-    """(P,): the included coefficients' new values likewise, as under a non-centred slab."""
-
-
-class Position(NamedTuple):
-    """Values of a `Problem`'s unknowns. As a starting point, None leaves one to the sampler."""
-
-    gamma: Any = None
-    """(P,) bool."""
-    beta: Any = None
-    """(P,); zero where excluded."""
-    intercept: Any = None
-    log_dispersion: Any = None
-    """The scalar ``t``."""
-    inclusion_prob: Any = None
+    problem: Problem
+    has_response: bool
+    """False if no response was given; ``problem.y`` is then zero."""
+    offset: np.ndarray | None = None
+    """(chains, draws, N): replaces ``problem.offset`` where other latent sites move it."""
+    log_dispersion: np.ndarray | None = None
+    """(chains, draws, N): replaces ``problem.log_dispersion`` likewise."""

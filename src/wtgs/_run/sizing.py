@@ -12,10 +12,11 @@ import numpy as np
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import sampler
 from wtgs._core.config import Config
+from wtgs._core.position import Position
 from wtgs._core.target import Data, Target
-from wtgs._problem import Position, Problem
-from wtgs._setup.options import Options
-from wtgs._setup.start import start
+from wtgs._problem import Problem
+from wtgs._run.options import Options
+from wtgs._run.start import start
 
 _LEAST_SLOTS = 24
 _PILOT_DRAWS = 24

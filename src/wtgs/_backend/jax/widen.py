@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from wtgs.numpyro._float64 import wide
+from wtgs._backend.jax.float64 import wide
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _EXACT_BITS = ("bitcast_convert_type", "pure_callback", "io_callback", "ffi_call")

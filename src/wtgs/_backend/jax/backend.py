@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from wtgs._backend import jax_random
+from wtgs._backend.jax import random as jax_random
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")

@@ -5,26 +5,9 @@ from typing import Any
 import numpy as np
 
 from wtgs._core.likelihoods import Response
+from wtgs._core.scale_prior import ScalePrior
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data
 from wtgs._problem import Problem
-from wtgs._scale_prior import ScalePrior
-
-_TILE = 512
-
-
-def by_covariate(X: np.ndarray, dtype: Any = None) -> np.ndarray:
-    """X's transpose in C order, copied in tiles that fit the cache; a view if X is so already."""
-    dtype = np.dtype(X.dtype if dtype is None else dtype)
-    if X.T.flags.c_contiguous and X.dtype == dtype:
-        return X.T
-    # JAX takes a buffer over without a copy if it is aligned to 64 bytes.
-    raw = np.empty(X.size * dtype.itemsize + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    result = raw[skip : skip + X.size * dtype.itemsize].view(dtype).reshape(X.shape[::-1])
-    for j in range(0, X.shape[1], _TILE):
-        for n in range(0, X.shape[0], _TILE):
-            result[j : j + _TILE, n : n + _TILE] = X[n : n + _TILE, j : j + _TILE].T
-    return result
 
 
 def _priors(problem: Problem) -> np.ndarray:

@@ -9,10 +9,10 @@ from wtgs._core import focus
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
 from wtgs._core.ladder import NUM_RUNGS
+from wtgs._core.position import Position
 from wtgs._core.state import Batches, Chain, Pace, Scaling, Scouting, Tally, Tuning, Walk
 from wtgs._core.tableau import System, Tableau
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
-from wtgs._problem import Position
 
 
 def _saturated_predictor(target: Target) -> np.ndarray:

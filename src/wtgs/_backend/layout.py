@@ -1,0 +1,25 @@
+"""X in the order that the back ends read it."""
+
+from typing import Any
+
+import numpy as np
+
+LARGE = 1_000_000
+"""Elements in a matrix from which passes over it, not overheads, are what a run costs."""
+
+_TILE = 512
+
+
+def by_covariate(X: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """X's transpose in C order, copied in tiles that fit the cache; a view if X is so already."""
+    dtype = np.dtype(X.dtype if dtype is None else dtype)
+    if X.T.flags.c_contiguous and X.dtype == dtype:
+        return X.T
+    # JAX takes a buffer over without a copy if it is aligned to 64 bytes.
+    raw = np.empty(X.size * dtype.itemsize + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    result = raw[skip : skip + X.size * dtype.itemsize].view(dtype).reshape(X.shape[::-1])
+    for j in range(0, X.shape[1], _TILE):
+        for n in range(0, X.shape[0], _TILE):
+            result[j : j + _TILE, n : n + _TILE] = X[n : n + _TILE, j : j + _TILE].T
+    return result
