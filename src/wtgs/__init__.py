@@ -10,6 +10,7 @@ from wtgs._results import (
     Prediction,
     Selection,
     Summary,
+    load,
     summarize,
 )
 
@@ -22,6 +23,7 @@ __all__ = [
     "Selection",
     "Summary",
     "as_arrays",
+    "load",
     "plot",
     "summarize",
 ]

@@ -81,7 +81,8 @@ def test_arviz_summary_and_loo(exact, draws, store):
         chosen = rest.models * X[n]
         sd = np.sqrt(1 + np.einsum("mi,mij,mj->m", chosen, rest.covariance, chosen))
         total += np.log(rest.probability @ stats.norm(rest.means @ X[n], sd).pdf(y[n]))
-    assert az.loo(data)["elpd_loo"] == pytest.approx(total, abs=0.2)
+    name = "elpd_loo" if az.__version__.startswith("0.") else "elpd"
+    assert az.loo(data)[name] == pytest.approx(total, abs=0.2)
 
 
 def test_round_trip_through_netcdf(draws, tmp_path):

@@ -18,6 +18,7 @@ import wtgs
 import wtgs.numpyro
 import wtgs.pyro
 from tests import cases
+from tests.results.test_storage import assert_same
 
 NAMES = list("abcdef")
 
@@ -86,6 +87,44 @@ def test_prediction_agrees_with_the_frameworks_predictive(fit):
         summary.predict(**new | {"X": new["X"][NAMES[::-1]]})
 
 
+def test_a_saved_run_answers_as_the_live_one(fit, tmp_path):
+    _, _, data, _, summary = fit
+    summary.save(tmp_path / "run")
+    loaded = wtgs.load(tmp_path / "run")
+    assert_same(summary, loaded)
+    new = {name: value[:25] for name, value in data.items()}
+    for each in summary, loaded:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            density = each.predict(**new).log_density
+        np.testing.assert_allclose(density, summary.predict().log_density[:25])
+        with pytest.warns(UserWarning, match=r"offset=\.\.\."):
+            each.predict(new["X"])
+
+
+def test_predict_names_what_a_model_written_by_hand_was_fitted_with():
+    def model(X, hits=None, tries=1, shift=0.0, width=1.0):
+        dist = pyro.distributions
+        on = pyro.sample("on", dist.Bernoulli(0.3).expand([2]).to_event(1))
+        w = pyro.sample("w", dist.Normal(0.0, width).expand([2]).to_event(1))
+        with pyro.plate("rows", len(X)):
+            pyro.sample("hits", dist.Binomial(tries, logits=shift + X @ (on * w)), obs=hits)
+
+    pyro.set_rng_seed(0)
+    X, hits, shift = torch.randn(30, 2), torch.randint(5, (30,)).float(), torch.randn(30)
+    mcmc = pyro.infer.MCMC(wtgs.pyro.WTGS(model), 10, 10, disable_progbar=True)
+    mcmc.run(X, hits, 4, shift, width=2.0)
+    with pytest.warns(wtgs.ConvergenceWarning):
+        summary = wtgs.summarize(mcmc)
+    with pytest.warns(UserWarning, match="fitted with shift, which"):
+        summary.predict(X[:5], tries=4)
+    with pytest.warns(UserWarning, match="fitted with tries"):
+        summary.predict(X[:5], shift=shift[:5])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        summary.predict(X[:5], tries=4, shift=shift[:5])
+
+
 def test_arviz_holds_the_models_own_log_likelihood(fit):
     framework, _, data, model, summary = fit
     exported = summary.to_arviz()
@@ -124,7 +163,7 @@ def non_centred(features, group, counts=None):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["compact", "gibbs"])
-def test_a_model_written_by_hand(form):
+def test_a_model_written_by_hand(form, tmp_path):
     rng = np.random.default_rng(0)
     features, group = rng.normal(size=(60, 4)), np.arange(60) % 3
     counts = rng.binomial(40, 1 / (1 + np.exp(1 - group - 0.5 * features[:, 2])))
@@ -139,6 +178,8 @@ def test_a_model_written_by_hand(form):
         summary = wtgs.summarize(mcmc)
     assert abs(summary.mean[2] - 0.5) < 3 * summary.sd[2] < 0.2
     assert set(summary.parameters) == {"model_size", "scale"}
+    summary.save(tmp_path / "run")
+    assert_same(summary, wtgs.load(tmp_path / "run"))
 
     new = 2 * features[:9], group[:9]
     predictive = numpyro.infer.Predictive(non_centred, summary.resample())

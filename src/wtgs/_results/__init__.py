@@ -6,7 +6,7 @@ from wtgs._results.prediction import Prediction
 from wtgs._results.runner import summarize
 from wtgs._results.selection import Model, Selection
 from wtgs._results.sets import CredibleSet
-from wtgs._results.summary import Summary
+from wtgs._results.summary import Summary, load
 
 __all__ = [
     "ConvergenceWarning",
@@ -16,5 +16,6 @@ __all__ = [
     "Prediction",
     "Selection",
     "Summary",
+    "load",
     "summarize",
 ]

@@ -1,11 +1,13 @@
 """What a run says about the regression."""
 
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wtgs._results import coefficients, export, inclusion, selection, sets, table
+from wtgs._results import coefficients, export, inclusion, selection, sets, storage, table
 from wtgs._results.diagnostics import diagnose
 from wtgs._results.marginal import Marginal, other_scalar_sites, scalars
 from wtgs._results.prediction import Prediction
@@ -54,11 +56,12 @@ class Summary:
     num_draws: int
     """Of each chain."""
 
-    def __init__(self, draws: Draws) -> None:
+    def __init__(self, draws: Draws, _warnings: tuple[str, ...] | None = None) -> None:
         self._draws = draws
         self._weight = weight = normalize(draws.weight)
         self.num_chains, self.num_draws = weight.shape
         problem, rows = draws.problem, draws.rows()
+        self._subject = problem.family, int(problem.observed.sum())
         self.names = problem.names or tuple(f"x{j}" for j in range(problem.num_covariates))
 
         found = inclusion.estimate(draws, weight)
@@ -77,7 +80,9 @@ class Summary:
 
         acceptance = np.nan if draws.health is None else draws.health.omega_acceptance
         self.omega_acceptance = np.full(self.num_chains, acceptance, dtype=float)
-        self.warnings = diagnose(draws, rows, weight, found, self.parameters, self.names)
+        if _warnings is None:  # a saved summary brings its own, as some checks need the model
+            _warnings = diagnose(draws, rows, weight, found, self.parameters, self.names)
+        self.warnings = _warnings
 
     def interval(self, prob: float = 0.95) -> np.ndarray:
         """(P, 2): each coefficient's central credible interval given inclusion."""
@@ -155,13 +160,20 @@ class Summary:
         """The text that `print` shows, with the `max_rows` highest PIPs; None shows all."""
         if max_rows is not None:
             check_count("max_rows", max_rows)
-        return table.as_text(self, max_rows)
+        return table.as_text(self, *self._subject, max_rows)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run and its data to exactly `path`, for `wtgs.load`.
+
+        The file holds plain arrays. If saving fails, a file that was there is left as it was.
+        """
+        storage.save(Path(path), self._draws, self.warnings)
 
     def __repr__(self) -> str:
         return self.table()
 
     def _repr_html_(self) -> str:
-        return table.as_html(self, 15)
+        return table.as_html(self, *self._subject, 15)
 
     def _columns(self, covariates: Covariates) -> np.ndarray:
         """Positions, without repeats, from names or positions."""
@@ -184,3 +196,11 @@ class Summary:
         if not found:
             raise ValueError("covariates is empty. Give at least one name or position.")
         return np.array(list(dict.fromkeys(found)))
+
+
+def load(path: str | os.PathLike[str]) -> Summary:
+    """Read a file that `Summary.save` wrote. It needs neither framework, and runs no stored code.
+
+    Raises `ValueError` for a file that is damaged, of another kind, or from a newer version.
+    """
+    return Summary(*storage.load(Path(path)))

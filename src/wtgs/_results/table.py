@@ -2,29 +2,50 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from wtgs._results.summary import Summary
+from wtgs._results.marginal import Marginal
 
 Table = list[list[str]]
 _NAME_WIDTH = 32
 
 
-def as_text(summary: "Summary", max_rows: int | None) -> str:
+class Estimates(Protocol):
+    """What a table shows of a summary."""
+
+    names: tuple[str, ...]
+    pip: np.ndarray
+    pip_mcse: np.ndarray
+    pip_ess: np.ndarray
+    pip_rhat: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    parameters: dict[str, Marginal]
+    warnings: tuple[str, ...]
+    omega_acceptance: np.ndarray
+    num_chains: int
+    num_draws: int
+
+    def interval(self) -> np.ndarray: ...
+
+
+def as_text(summary: Estimates, family: str, num_rows: int, max_rows: int | None) -> str:
     covariates, rest = _covariates(summary, max_rows)
-    parts = [_title(summary), _aligned(covariates) + (f"\n{rest}" if rest else "")]
+    parts = [
+        _title(summary, family, num_rows),
+        _aligned(covariates) + (f"\n{rest}" if rest else ""),
+    ]
     parts.append(_aligned(_parameters(summary)))
     parts += _acceptance(summary)
     parts += [textwrap.fill(f"Warning: {message}", 96) for message in summary.warnings]
     return "\n\n".join(parts)
 
 
-def as_html(summary: "Summary", max_rows: int) -> str:
+def as_html(summary: Estimates, family: str, num_rows: int, max_rows: int) -> str:
     covariates, rest = _covariates(summary, max_rows)
-    parts = [f"<p>{html.escape(_title(summary))}</p>"]
+    parts = [f"<p>{html.escape(_title(summary, family, num_rows))}</p>"]
     parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in summary.warnings]
     parts += [_tags(covariates), f"<p>{rest}</p>" if rest else "", _tags(_parameters(summary))]
     parts += [f"<p>{line}</p>" for line in _acceptance(summary)]
@@ -43,17 +64,16 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _title(summary: "Summary") -> str:
-    problem = summary._draws.problem
+def _title(summary: Estimates, family: str, num_rows: int) -> str:
     return (
-        f"{problem.family.replace('_', ' ').capitalize()} regression: "
-        f"{_count(int(problem.observed.sum()), 'row')}, {_count(len(summary.pip), 'covariate')}; "
+        f"{family.replace('_', ' ').capitalize()} regression: "
+        f"{_count(num_rows, 'row')}, {_count(len(summary.pip), 'covariate')}; "
         f"{_count(summary.num_chains, 'chain')} of {_count(summary.num_draws, 'draw')}\n"
         "A coefficient's mean, sd and interval are given that its covariate is included."
     )
 
 
-def _acceptance(summary: "Summary") -> list[str]:
+def _acceptance(summary: Estimates) -> list[str]:
     rate = summary.omega_acceptance.mean()
     return [] if np.isnan(rate) else [f"The Metropolis move for omega accepted {rate:.1%}."]
 
@@ -71,13 +91,13 @@ def _estimate(mean: float, sd: float, interval: np.ndarray) -> list[str]:
     return [f"{value:#.{count}g}".rstrip(".") for value, count in cells]
 
 
-def _mixing(summary: "Summary", ess: float, rhat: float) -> list[str]:
+def _mixing(summary: Estimates, ess: float, rhat: float) -> list[str]:
     total = summary.num_chains * summary.num_draws
     size = "-" if np.isnan(ess) else f">{total}" if ess > total else f"{ess:.0f}"
     return [size, "-" if np.isnan(rhat) else f"{rhat:.2f}"]
 
 
-def _covariates(summary: "Summary", max_rows: int | None) -> tuple[Table, str]:
+def _covariates(summary: Estimates, max_rows: int | None) -> tuple[Table, str]:
     order = np.argsort(-summary.pip, kind="stable")
     shown, interval = order[:max_rows], summary.interval()
     table = [["covariate", "pip", "mcse", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]]
@@ -97,7 +117,7 @@ def _covariates(summary: "Summary", max_rows: int | None) -> tuple[Table, str]:
     return table, f"... and {rest.size:,} more (largest PIP {rest[0]:.2g}, sum {rest.sum():.3g})"
 
 
-def _parameters(summary: "Summary") -> Table:
+def _parameters(summary: Estimates) -> Table:
     return [["parameter", "mean", "sd", "2.5%", "97.5%", "ess", "r_hat"]] + [
         [printable(name), *_estimate(m.mean, m.sd, m.interval()), *_mixing(summary, m.ess, m.rhat)]
         for name, m in summary.parameters.items()

@@ -12,6 +12,7 @@ from wtgs._reading import EXTRAS, Reading, named_arguments
 from wtgs._reading.rows import Deferred, each_draw, read_rows, with_draws
 from wtgs._reading.sites import Tracer
 from wtgs._run.draws import Draws, Health, PipBatches
+from wtgs._run.new_rows import helper_rows, omitted_arguments, warn_of_omitted
 
 _KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
 
@@ -98,10 +99,12 @@ def collect(
         if not (args or kwargs):
             return with_draws(Rows(problem, True), tracer(run_arguments), reading, samples)
         if isinstance(model, HelperModel):
-            return model.rows(*args, **kwargs)
-        new = read_rows(
-            make_tracer(model, args, kwargs), named_arguments(model, args, kwargs), reading
-        )
+            new, omitted = helper_rows(problem, *args, **kwargs)
+            warn_of_omitted(omitted)
+            return new
+        before, now = named_arguments(model, *run_arguments), named_arguments(model, args, kwargs)
+        new = read_rows(make_tracer(model, args, kwargs), now, reading)
+        warn_of_omitted(omitted_arguments(problem, new.problem, before, now))
         return with_draws(new, tracer((args, kwargs)), reading, samples)
 
     index, value = _included(reading, sites, extras, tracer(run_arguments))
@@ -137,4 +140,5 @@ def collect(
         to_framework=to_framework,
         health=health,
         missing=tuple(role for role in ("coefficient", "intercept", "dispersion") if role in lost),
+        helper=isinstance(model, HelperModel),
     )

@@ -73,3 +73,5 @@ class Draws:
     missing: tuple[str, ...] = field(default=())
     """Roles whose sites the run did not keep ("coefficient", "intercept", "dispersion"); their
     arrays here hold NaN."""
+    helper: bool = False
+    """Whether the model is a helper's, whose new rows can be read without it."""

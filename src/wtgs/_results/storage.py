@@ -1,0 +1,166 @@
+"""A run's draws as the header and arrays of a summary file, and back.
+
+The names here are those of the format, which docs/results.md sets out. If a field of `Draws` or
+`Problem` is renamed, map it to its old name. If what is stored changes, raise `archive.VERSION`
+and keep reading the older ones.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wtgs._core.scale_prior import ScalePrior
+from wtgs._problem import Problem, Rows
+from wtgs._reading.rows import Deferred
+from wtgs._results import archive
+from wtgs._run.draws import Draws, Health, PipBatches
+from wtgs._run.new_rows import helper_rows, warn_of_omitted
+
+_BY_ROW = ("y", "total_count", "offset", "observed", "log_dispersion")
+_BY_COLUMN = ("inclusion_logit", "prior_mean", "prior_precision")
+_PRIORS = ("center", "intercept_mean", "intercept_precision", "dispersion_prior", "inclusion_prior")
+_SCALARS = ("intercept", "log_dispersion", "inclusion_prob")
+_MOVING = ("offset", "log_dispersion")
+_EXTRAS = ("num_flips", "site_value")
+_HEALTH = (
+    "stall_ratio",
+    "surrogate_acceptance",
+    "omega_acceptance",
+    "truncated",
+    "numerical_failures",
+)
+
+
+def save(path: Path, draws: Draws, warnings: Sequence[str]) -> None:
+    problem, rows = draws.problem, draws.rows()
+    values: dict[str, Any] = {
+        **_fields("data", problem, ("X", *_BY_ROW)),
+        **_fields("prior", problem, _BY_COLUMN + _PRIORS),
+        **_fields("draws", draws, ("weight", "index", "value", *_SCALARS)),
+        **_fields("rows", rows, _MOVING),
+        **{f"extras/{name}": draws.extras.get(name) for name in _EXTRAS},
+        **{f"sites/{k}": value for k, value in enumerate(draws.sites.values())},
+    }
+    if isinstance(draws.pip, PipBatches):
+        values |= _fields("batches", draws.pip, ("weighted_sum", "weight"))
+    else:
+        values["draws/pip"] = draws.pip
+    if draws.health is not None:
+        values |= _fields("health", draws.health, _HEALTH)
+
+    arrays, unavailable = {}, {}
+    for name, value in values.items():
+        try:
+            if value is not None:
+                arrays[name] = _plain(value)
+        except ValueError as error:
+            if not isinstance(value, Deferred):
+                raise
+            unavailable[name] = str(error)  # it needs sites that the run did not keep
+    header = {
+        "family": problem.family,
+        "logit_link": bool(problem.logit_link),
+        "helper": draws.helper,
+        "names": problem.names,
+        "sites": list(draws.sites),
+        "roles": dict(draws.site_names),
+        "missing": draws.missing,
+        "unavailable": unavailable,
+        "warnings": warnings,
+    }
+    archive.write(path, header, arrays)
+
+
+def _fields(group: str, owner: Any, names: Sequence[str]) -> dict[str, Any]:
+    return {f"{group}/{name}": getattr(owner, name) for name in names}
+
+
+def _plain(value: Any) -> np.ndarray:
+    """An array of a type that NumPy knows by itself, which bfloat16 is not."""
+    array = np.asarray(value)
+    return array if array.dtype.kind in "biufc" else array.astype(np.float32)
+
+
+def load(path: Path) -> tuple[Draws, tuple[str, ...]]:
+    header, arrays = archive.read(path)
+    try:
+        return _draws(header, arrays), tuple(header["warnings"])
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise archive.damaged(path, error) from error
+
+
+def _draws(header: Mapping[str, Any], arrays: dict[str, Any]) -> Draws:
+    problem = _problem(header, arrays)
+    weight, index, value = (arrays[f"draws/{name}"] for name in ("weight", "index", "value"))
+    if index.shape != value.shape or index.shape[:2] != weight.shape:
+        raise ValueError("its draws differ in shape")
+    for name, message in header["unavailable"].items():
+        arrays[name] = Deferred(partial(_refuse, message), (*weight.shape, problem.num_rows))
+    fitted = Rows(problem, True, *(arrays.get(f"rows/{name}") for name in _MOVING))
+    helper = bool(header["helper"])
+
+    def rows(*args: Any, **kwargs: Any) -> Rows:
+        if not (args or kwargs):
+            return fitted
+        if not helper:
+            raise ValueError(
+                "Predicting new rows needs the model, and a saved summary does not hold one that "
+                "was written by hand. Give summary.resample() to the framework's Predictive with "
+                "your model, or call predict() without arguments for the fitted rows."
+            )
+        new, omitted = helper_rows(problem, *args, **kwargs)
+        warn_of_omitted(omitted)
+        return new
+
+    pip, health = arrays.get("draws/pip"), None
+    if "batches/weight" in arrays:
+        pip = PipBatches(arrays["batches/weighted_sum"], arrays["batches/weight"])
+    if "health/truncated" in arrays:
+        health = Health(**{name: arrays[f"health/{name}"] for name in _HEALTH})
+    scalars: dict[str, Any] = {name: arrays.get(f"draws/{name}") for name in _SCALARS}
+    return Draws(
+        problem=problem,
+        weight=weight,
+        index=index,
+        value=value,
+        pip=pip,
+        sites={name: arrays[f"sites/{k}"] for k, name in enumerate(header["sites"])},
+        extras={name: arrays[f"extras/{name}"] for name in _EXTRAS if f"extras/{name}" in arrays},
+        site_names=dict(header["roles"]),
+        rows=rows,
+        health=health,
+        missing=tuple(header["missing"]),
+        helper=helper,
+        **scalars,
+    )
+
+
+def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
+    X = arrays["data/X"]
+    num_rows, num_columns = X.shape
+    by_row = {name: arrays[f"data/{name}"].reshape(num_rows) for name in _BY_ROW}
+    by_column = {name: arrays[f"prior/{name}"].reshape(num_columns) for name in _BY_COLUMN}
+
+    def optional(name: str, convert: Any) -> Any:
+        return convert(arrays[f"prior/{name}"].tolist()) if f"prior/{name}" in arrays else None
+
+    return Problem(
+        family=header["family"],
+        X=X,
+        intercept_precision=optional("intercept_precision", float),
+        intercept_mean=float(arrays["prior/intercept_mean"]),
+        center=arrays.get("prior/center"),
+        dispersion_prior=optional("dispersion_prior", ScalePrior._make),
+        inclusion_prior=optional("inclusion_prior", tuple),
+        logit_link=header["logit_link"],
+        names=None if header["names"] is None else tuple(header["names"]),
+        **by_row,
+        **by_column,
+    )
+
+
+def _refuse(message: str) -> np.ndarray:
+    raise ValueError(message)
