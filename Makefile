@@ -5,17 +5,30 @@ READY := $(VENV)/.installed
 # One thread a process: the tests run in parallel, on small matrices.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
 
-.PHONY: demo test test-slow calibration bench
+# For `make check`: every layer once, with few runs that compile.
+CHECKED := tests/inputs tests/core/test_tableau.py tests/core/test_likelihoods.py \
+	tests/results/test_summary.py tests/results/test_api_page.py tests/runners/test_cases.py
+
+.PHONY: demo lint check test test-newest test-slow calibration bench
 
 demo: $(READY)
 	$(BIN)/python examples/hospital.py --framework numpyro
 	$(BIN)/python examples/hospital.py --framework pyro
 
-test: $(READY)
+lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+check: lint
+	$(PYTEST) $(CHECKED)
+
+test: lint
 	$(PYTEST)
+
+test-newest:
+	.ci/newest
 
 test-slow: $(READY)
 	$(PYTEST) -m slow --dist load

@@ -69,6 +69,7 @@ class Pyro:
 
 @functools.cache
 def framework(name):
+    pytest.importorskip(name)  # the run on the newest releases has no Pyro
     return {"numpyro": NumPyro, "pyro": Pyro}[name]()
 
 

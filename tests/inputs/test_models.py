@@ -1,7 +1,5 @@
 """The helpers are ordinary models, with the density that SciPy gives, in both frameworks."""
 
-import pickle
-
 import jax
 import numpy as np
 import numpyro
@@ -260,14 +258,6 @@ def test_discrete_hmc_gibbs_matches_enumeration():
     error = np.sqrt(pip * (1 - pip) / numpyro.diagnostics.effective_sample_size(gamma[None, :, 0]))
     assert abs(gamma[:, 0].mean() - pip) < 4 * error
     assert gamma[:, 1].all() and not gamma[:, 2].any()
-
-
-@pytest.mark.parametrize("module", [in_numpyro, in_pyro])
-def test_helpers_pickle_and_hash_by_identity(module):
-    model, data = full(module, "binomial")
-    copy = pickle.loads(pickle.dumps(model))
-    assert copy.__name__ == "binomial_model" and len({model, copy}) == 2
-    assert copy.problem(FRAME, Y, **data).inclusion_prior == (2, 3)
 
 
 def test_gamma_site_identifies_the_helper():

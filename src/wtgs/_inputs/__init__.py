@@ -3,11 +3,11 @@
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.checks import check_problem
 from wtgs._inputs.data import as_arrays
-from wtgs._inputs.framework import Framework
+from wtgs._inputs.factories import Factories
 from wtgs._inputs.helper import HelperModel
 
 __all__ = [
-    "Framework",
+    "Factories",
     "HelperModel",
     "NamedMatrix",
     "as_arrays",

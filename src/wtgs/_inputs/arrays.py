@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs import pickles
 from wtgs._inputs.frames import from_pandas, from_polars, is_instance
 
 
@@ -31,6 +32,12 @@ class NamedMatrix:
 
     def __matmul__(self, other: Any) -> Any:
         return self.values @ other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickles.versioned(values=self.values, names=self.names)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickles.opened(state, "matrix"))
 
     def __repr__(self) -> str:
         more = ", ..." if len(self.names) > 5 else ""

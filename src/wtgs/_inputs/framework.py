@@ -1,15 +1,14 @@
-"""What the helpers need of a framework, and the public helpers built on that."""
+"""What the helpers need of a framework."""
 
 from abc import ABC, abstractmethod
 from typing import Any
-
-from wtgs._inputs.helper import BinomialModel, DispersedModel
-from wtgs._inputs.priors import DEFAULT_TAU, Dispersion, Priors
 
 
 class Framework(ABC):
     """NumPyro or Pyro. An instance serves one call of a model, in the precision that suits X."""
 
+    module: str
+    """The public module that holds its helpers."""
     xp: Any
     """The array library."""
     dist: Any
@@ -42,99 +41,3 @@ class Framework(ABC):
     @abstractmethod
     def flat_on_log(self) -> Any:
         """The improper density 1/x on the positive numbers."""
-
-    @classmethod
-    def binomial_model(
-        cls,
-        inclusion_prob: Any = None,
-        tau: Any = DEFAULT_TAU,
-        *,
-        tau_intercept: float | None = None,
-        always_include: Any = (),
-        standardize: bool = False,
-    ) -> BinomialModel:
-        """Logistic or binomial regression with a spike-and-slab prior.
-
-        The log odds are ``offset + intercept + X @ (gamma * beta)``.
-
-        Args:
-            inclusion_prob: Prior probability that a covariate is included: a number strictly
-                between 0 and 1, a vector in [0, 1] (a pandas Series or a dict is matched to X's
-                columns by name), or a Beta distribution, which adds the site `inclusion_prob`.
-                The default is ``min(5 / P, 0.5)``.
-            tau: Precision of each coefficient's Normal prior: a number, or one a covariate.
-            tau_intercept: Precision of the intercept's prior. The default is `tau`, or 0.01 if
-                `tau` is a vector.
-            always_include: Indices or names of columns that are in every model.
-            standardize: Put the priors on centred columns of unit variance. Draws stay in the
-                units of X.
-
-        Returns:
-            ``model(X, y=None, total_count=1, offset=0.0)``, with the sites `gamma`, `beta`,
-            `intercept` and `y`.
-        """
-        priors = Priors.read(
-            inclusion_prob, tau, tau_intercept, always_include, standardize, cls.dist.Distribution
-        )
-        return BinomialModel(cls, "binomial", priors)
-
-    @classmethod
-    def negative_binomial_model(
-        cls,
-        inclusion_prob: Any = None,
-        tau: Any = DEFAULT_TAU,
-        *,
-        tau_intercept: float | None = None,
-        always_include: Any = (),
-        standardize: bool = False,
-        nu: Any = None,
-    ) -> DispersedModel:
-        """Negative binomial regression with a spike-and-slab prior.
-
-        The log mean is ``offset + intercept + X @ (gamma * beta)`` and the variance is
-        ``mean + mean**2 / nu``. The other arguments are those of `binomial_model`.
-
-        Args:
-            nu: None for a LogNormal(0, 3) prior; a positive number to fix it; "flat" for a flat
-                prior on its log, which makes the posterior improper; or a scalar LogNormal,
-                Gamma, Chi2, Exponential, InverseGamma, HalfNormal, HalfCauchy or Uniform.
-
-        Returns:
-            ``model(X, y=None, offset=0.0)``, with the sites `gamma`, `beta`, `intercept`, `y`
-            and, unless it is fixed, `nu`.
-        """
-        priors = Priors.read(
-            inclusion_prob, tau, tau_intercept, always_include, standardize, cls.dist.Distribution
-        )
-        dispersion = Dispersion.read(nu, "nu", cls.dist.Distribution)
-        return DispersedModel(cls, "negative_binomial", priors, dispersion)
-
-    @classmethod
-    def normal_model(
-        cls,
-        inclusion_prob: Any = None,
-        tau: Any = DEFAULT_TAU,
-        *,
-        tau_intercept: float | None = None,
-        always_include: Any = (),
-        standardize: bool = False,
-        sigma: Any = None,
-    ) -> DispersedModel:
-        """Linear regression with a spike-and-slab prior.
-
-        The mean is ``offset + intercept + X @ (gamma * beta)``. The priors are in the units of y,
-        which is never rescaled. The other arguments are those of `binomial_model`.
-
-        Args:
-            sigma: The noise's standard deviation, with the choices of `nu` in
-                `negative_binomial_model`. The default is a LogNormal(0, 3) prior.
-
-        Returns:
-            ``model(X, y=None, offset=0.0)``, with the sites `gamma`, `beta`, `intercept`, `y`
-            and, unless it is fixed, `sigma`.
-        """
-        priors = Priors.read(
-            inclusion_prob, tau, tau_intercept, always_include, standardize, cls.dist.Distribution
-        )
-        dispersion = Dispersion.read(sigma, "sigma", cls.dist.Distribution)
-        return DispersedModel(cls, "normal", priors, dispersion)

@@ -1,20 +1,20 @@
 """The ready-made models: each is at once an ordinary model and a recipe for a `Problem`."""
 
+import importlib
 import inspect
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from wtgs._inputs import checks
+from wtgs._inputs import checks, pickles
 from wtgs._inputs.columns import column_moments, is_sharded
 from wtgs._inputs.data import Data, read_data
+from wtgs._inputs.framework import Framework
 from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._problem import Family, Problem, Rows
-
-if TYPE_CHECKING:
-    from wtgs._inputs.framework import Framework
 
 
 class HelperModel(ABC):
@@ -22,7 +22,7 @@ class HelperModel(ABC):
 
     def __init__(
         self,
-        framework: "type[Framework]",
+        framework: type[Framework],
         family: Family,
         priors: Priors,
         dispersion: Dispersion | None = None,
@@ -35,6 +35,22 @@ class HelperModel(ABC):
 
     def __repr__(self) -> str:
         return f"<{self.__name__} for {self.framework.__name__}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As the public factory and its arguments, so that a pickle names nothing private."""
+        arguments = self.priors.arguments()
+        if self.dispersion is not None:
+            arguments[self.dispersion.site] = self.dispersion.given
+        return self._factory(), (), pickles.versioned(arguments=arguments)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = pickles.opened(state, "model")
+        if "arguments" in fields:  # a pickle without a version holds the attributes themselves
+            fields = vars(self._factory()(**fields["arguments"]))
+        vars(self).update(fields)
+
+    def _factory(self) -> Callable[..., "HelperModel"]:
+        return getattr(importlib.import_module(self.framework.module), f"{self.family}_model")
 
     @abstractmethod
     def __call__(self, *args: Any, **kwargs: Any) -> None: ...
@@ -161,7 +177,7 @@ class HelperModel(ABC):
         with fw.plate("rows", rows, dim=-1):
             fw.sample("y", likelihood, obs=observed)
 
-    def _likelihood(self, fw: "Framework", predictor: Any, data: Data) -> Any:
+    def _likelihood(self, fw: Framework, predictor: Any, data: Data) -> Any:
         if self.dispersion is None:
             if isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all():
                 return fw.bernoulli(logits=predictor)
@@ -191,7 +207,7 @@ class DispersedModel(HelperModel):
         self._sample(X, y, 1, offset)
 
 
-def _center_and_spread(fw: "Framework", X: Any, matrix: Any) -> tuple[Any, Any]:
+def _center_and_spread(fw: Framework, X: Any, matrix: Any) -> tuple[Any, Any]:
     """Column means and standard deviations, with 1 for a constant column."""
     if isinstance(X, np.ndarray) or is_sharded(X):
         mean, variance = column_moments(X)

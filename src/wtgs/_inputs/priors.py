@@ -38,6 +38,11 @@ class PerColumn(NamedTuple):
             )
         return cls(label, values, keys)
 
+    def argument(self) -> Any:
+        """Plain numbers that `read` takes back to this."""
+        values = self.values.tolist()
+        return values if self.keys is None else dict(zip(self.keys, values, strict=True))
+
     def require(self, good: np.ndarray, need: str) -> None:
         if good.all():
             return
@@ -158,6 +163,17 @@ class Priors:
             _read_columns(always_include),
             bool(standardize),
         )
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords of a helper that has these priors."""
+        fixed = self.inclusion_prob
+        return {
+            "inclusion_prob": self.inclusion_distribution if fixed is None else fixed.argument(),
+            "tau": self.tau.argument(),
+            "tau_intercept": self.tau_intercept,
+            "always_include": self.always_include,
+            "standardize": self.standardize,
+        }
 
     @property
     def beta_parameters(self) -> tuple[float, float] | None:

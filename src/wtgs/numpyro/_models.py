@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import betaln, gammaln
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from wtgs._inputs import Framework, NamedMatrix
+from wtgs._inputs import Factories, NamedMatrix
 
 jax.tree_util.register_dataclass(NamedMatrix, data_fields=["values"], meta_fields=["names"])
 
@@ -75,7 +75,8 @@ class FlatOnLog(dist.Distribution):
         )
 
 
-class NumPyro(Framework):
+class NumPyro(Factories):
+    module = "wtgs.numpyro"
     xp = jnp
     dist = dist
     sample = staticmethod(numpyro.sample)
@@ -104,6 +105,6 @@ class NumPyro(Framework):
         return FlatOnLog()
 
 
-binomial_model = NumPyro.binomial_model
-negative_binomial_model = NumPyro.negative_binomial_model
-normal_model = NumPyro.normal_model
+binomial_model = NumPyro.public(NumPyro.binomial_model)
+negative_binomial_model = NumPyro.public(NumPyro.negative_binomial_model)
+normal_model = NumPyro.public(NumPyro.normal_model)

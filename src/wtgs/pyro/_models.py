@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 from torch.nn.functional import logsigmoid
 
-from wtgs._inputs import Framework
+from wtgs._inputs import Factories
 
 
 def _widened(*tensors: torch.Tensor) -> list[torch.Tensor]:
@@ -80,7 +80,8 @@ class FlatOnLog(dist.TorchDistribution):
         return self.sample(sample_shape)
 
 
-class Pyro(Framework):
+class Pyro(Factories):
+    module = "wtgs.pyro"
     xp = torch
     dist = dist
     sample = staticmethod(pyro.sample)
@@ -115,6 +116,6 @@ class Pyro(Framework):
         return FlatOnLog(self.floats(1.0))
 
 
-binomial_model = Pyro.binomial_model
-negative_binomial_model = Pyro.negative_binomial_model
-normal_model = Pyro.normal_model
+binomial_model = Pyro.public(Pyro.binomial_model)
+negative_binomial_model = Pyro.public(Pyro.negative_binomial_model)
+normal_model = Pyro.public(Pyro.normal_model)
