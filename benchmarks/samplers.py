@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import wtgs
+from examples._chains import OneByOne
 from examples.datasets import Dataset
 
 
@@ -52,27 +53,11 @@ def timed_mcmc(
     import jax
     from numpyro.infer import MCMC
 
-    seconds = []
-
-    def one_by_one(run_chain: Callable) -> Callable:
-        def run_all(starts: Any) -> Any:
-            each = [jax.tree.map(lambda x, k=k: x[k], starts) for k in range(chains)]
-            began = time.perf_counter()
-            compiled, results = jax.jit(run_chain).lower(each[0]).compile(), []
-            for start in each:
-                seconds.append(time.perf_counter() - began)
-                between()
-                began = time.perf_counter()
-                results.append(jax.block_until_ready(compiled(start)))
-            seconds.append(time.perf_counter() - began)
-            return jax.tree.map(lambda *xs: jax.numpy.stack(xs), *results)
-
-        return run_all
-
+    one_by_one = OneByOne(before=between)
     sizes = {"num_warmup": draws // 5, "num_samples": draws, "num_chains": chains}
     mcmc = MCMC(kernel, **sizes, chain_method=one_by_one, progress_bar=False)
     mcmc.run(jax.random.key(0), **arguments)
-    return mcmc, float(np.median(seconds[1:])), seconds[0]
+    return mcmc, float(np.median(one_by_one.seconds)), one_by_one.compile_seconds
 
 
 def _iterations(mcmc: Any, draws: int) -> float:

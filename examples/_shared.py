@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from _chains import OneByOne
 from datasets import Dataset
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -136,28 +137,13 @@ def _run_numpyro(
     import jax
     from numpyro.infer import MCMC
 
-    def one_by_one(run_chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """As the method "sequential", which would compile each chain's loop anew."""
-        compiled = jax.jit(run_chain)
-
-        def run_all(starts: Any) -> Any:
-            chains = []
-            for k in range(count):
-                start = jax.tree.map(lambda x, k=k: x[k], starts)
-                chains.append(jax.block_until_ready(compiled(start)))
-                if tick:
-                    tick()
-            return jax.tree.map(lambda *xs: jax.numpy.stack(xs), *chains)
-
-        return run_all
-
     with tqdm(total=count * (warmup + draws), unit="draw", disable=tick is not None) as bar:
         mcmc = MCMC(
             kernel,
             num_warmup=warmup,
             num_samples=draws,
             num_chains=count,
-            chain_method=one_by_one,
+            chain_method=OneByOne(after=tick),
             progress_bar=False,
             postprocess_fn=None if tick else _advancing(bar),
         )
