@@ -118,7 +118,7 @@ def test_dispersion(helper, site):
         ({"inclusion_prob": dist.Beta(1.0, np.inf)}, "concentration0 of inclusion_prob"),
         *[({"tau": t}, "tau must be positive and finite") for t in (0, -1, np.inf, [1, np.nan])],
         ({"tau": torch.ones((), requires_grad=True)}, "tau is traced or carries gradients"),
-        ({"tau": None}, "tau must be positive and finite"),
+        ({"autoscale": "yes"}, "autoscale must be True or False"),
         ({"tau": dist.Gamma(1.0, 1.0)}, "tau is a fixed precision"),
         ({"tau_intercept": 0}, "tau_intercept must be a positive"),
         ({"tau_intercept": [1, 2]}, "tau_intercept must be a single number"),

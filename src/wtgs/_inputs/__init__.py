@@ -3,6 +3,7 @@
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.checks import check_problem
 from wtgs._inputs.data import as_arrays
+from wtgs._inputs.doubts import doubts
 from wtgs._inputs.factories import Factories
 from wtgs._inputs.helper import HelperModel
 
@@ -13,5 +14,6 @@ __all__ = [
     "as_arrays",
     "check_problem",
     "column_names",
+    "doubts",
     "to_numpy",
 ]

@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.helper import BinomialModel, DispersedModel
-from wtgs._inputs.priors import DEFAULT_TAU, Dispersion, Priors
+from wtgs._inputs.priors import Dispersion, Priors
 
 Arguments = ParamSpec("Arguments")
 Model = TypeVar("Model")
@@ -30,11 +30,12 @@ class Factories(Framework):
     def binomial_model(
         cls,
         inclusion_prob: Any = None,
-        tau: Any = DEFAULT_TAU,
+        tau: Any = None,
         *,
         tau_intercept: float | None = None,
         always_include: Any = (),
         standardize: bool = False,
+        autoscale: bool = False,
     ) -> BinomialModel:
         """Logistic or binomial regression with a spike-and-slab prior.
 
@@ -45,19 +46,29 @@ class Factories(Framework):
                 between 0 and 1, a vector in [0, 1] (a pandas Series or a dict is matched to X's
                 columns by name), or a Beta distribution, which adds the site `inclusion_prob`.
                 The default is ``min(5 / P, 0.5)``.
-            tau: Precision of each coefficient's Normal prior: a number, or one a covariate.
+            tau: Precision of each coefficient's Normal prior: a number, or one a covariate. The
+                default is 0.01, or 1 with `autoscale`.
             tau_intercept: Precision of the intercept's prior. The default is `tau`, or 0.01 if
-                `tau` is a vector.
+                `tau` is a vector or with `autoscale`.
             always_include: Indices or names of columns that are in every model.
             standardize: Put the priors on centred columns of unit variance. Draws stay in the
                 units of X.
+            autoscale: Scale the priors to X and y, so that PIPs depend on the units and origin of
+                neither. It implies `standardize`, and centres the intercept's prior on the mean
+                response. Draws stay in the data's units.
 
         Returns:
             ``model(X, y=None, total_count=1, offset=0.0)``, with the sites `gamma`, `beta`,
             `intercept` and `y`.
         """
         priors = Priors.read(
-            inclusion_prob, tau, tau_intercept, always_include, standardize, cls.dist.Distribution
+            inclusion_prob,
+            tau,
+            tau_intercept,
+            always_include,
+            standardize,
+            autoscale,
+            cls.dist.Distribution,
         )
         return BinomialModel(cls, "binomial", priors)
 
@@ -65,11 +76,12 @@ class Factories(Framework):
     def negative_binomial_model(
         cls,
         inclusion_prob: Any = None,
-        tau: Any = DEFAULT_TAU,
+        tau: Any = None,
         *,
         tau_intercept: float | None = None,
         always_include: Any = (),
         standardize: bool = False,
+        autoscale: bool = False,
         nu: Any = None,
     ) -> DispersedModel:
         """Negative binomial regression with a spike-and-slab prior.
@@ -87,7 +99,13 @@ class Factories(Framework):
             and, unless it is fixed, `nu`.
         """
         priors = Priors.read(
-            inclusion_prob, tau, tau_intercept, always_include, standardize, cls.dist.Distribution
+            inclusion_prob,
+            tau,
+            tau_intercept,
+            always_include,
+            standardize,
+            autoscale,
+            cls.dist.Distribution,
         )
         dispersion = Dispersion.read(nu, "nu", cls.dist.Distribution)
         return DispersedModel(cls, "negative_binomial", priors, dispersion)
@@ -96,28 +114,37 @@ class Factories(Framework):
     def normal_model(
         cls,
         inclusion_prob: Any = None,
-        tau: Any = DEFAULT_TAU,
+        tau: Any = None,
         *,
         tau_intercept: float | None = None,
         always_include: Any = (),
         standardize: bool = False,
+        autoscale: bool = False,
         sigma: Any = None,
     ) -> DispersedModel:
         """Linear regression with a spike-and-slab prior.
 
-        The mean is ``offset + intercept + X @ (gamma * beta)``. The priors are in the units of y,
-        which is never rescaled. The other arguments are those of `binomial_model`.
+        The mean is ``offset + intercept + X @ (gamma * beta)``. The priors are in the units of y.
+        With `autoscale`, `tau` and `tau_intercept` are in standard deviations of ``y - offset``.
+        The other arguments are those of `binomial_model`.
 
         Args:
             sigma: The noise's standard deviation, with the choices of `nu` in
-                `negative_binomial_model`. The default is a LogNormal(0, 3) prior.
+                `negative_binomial_model`. The default is a LogNormal(0, 3) prior, which
+                `autoscale` centres on that standard deviation. A given one is in the units of y.
 
         Returns:
             ``model(X, y=None, offset=0.0)``, with the sites `gamma`, `beta`, `intercept`, `y`
             and, unless it is fixed, `sigma`.
         """
         priors = Priors.read(
-            inclusion_prob, tau, tau_intercept, always_include, standardize, cls.dist.Distribution
+            inclusion_prob,
+            tau,
+            tau_intercept,
+            always_include,
+            standardize,
+            autoscale,
+            cls.dist.Distribution,
         )
         dispersion = Dispersion.read(sigma, "sigma", cls.dist.Distribution)
         return DispersedModel(cls, "normal", priors, dispersion)

@@ -31,6 +31,10 @@ class Framework(ABC):
         """The framework's array for a value that must not pass through NumPy; otherwise None."""
 
     @abstractmethod
+    def traced_sample(self, name: str, distribution: Any) -> Any:
+        """Sample a site, and return its entry in a trace."""
+
+    @abstractmethod
     def floats(self, value: Any) -> Any:
         """A number or array as the framework's float array."""
 

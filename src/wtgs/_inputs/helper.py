@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from wtgs._inputs import checks, pickles
-from wtgs._inputs.columns import column_moments, is_sharded
 from wtgs._inputs.data import Data, read_data
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.priors import Dispersion, Priors
+from wtgs._inputs.scaling import Scales, scales
 from wtgs._problem import Family, Problem, Rows
 
 
@@ -80,14 +81,9 @@ class HelperModel(ABC):
             )
         size = data.X.shape[1]
         probability = self.priors.probabilities(size, data.names)
-        precision = self.priors.tau.resolve(size, data.names)
-        center = None
-        if self.priors.standardize:
-            center, variance = column_moments(data.X)
-            precision = precision * _unit_if_constant(np, center, variance)
         with np.errstate(divide="ignore"):
             logit = np.log(probability) - np.log1p(-probability)
-        problem = self._assemble(data, logit, precision, center)
+        problem = self._assemble(data, logit, scales(self.priors, self.family, data))
         words = checks.Wording({"prior_precision": "tau times the variance"}, data.names)
         checks.check_priors(problem, words)
         return problem
@@ -100,7 +96,8 @@ class HelperModel(ABC):
         """
         data = self._read(args, kwargs)
         size = data.X.shape[1]
-        return Rows(self._assemble(data, np.zeros(size), np.ones(size), None), data.y is not None)
+        placeholders = Scales(np.ones(size), self.priors.tau_intercept)
+        return Rows(self._assemble(data, np.zeros(size), placeholders), data.y is not None)
 
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Data:
         signature = inspect.signature(self)
@@ -111,12 +108,13 @@ class HelperModel(ABC):
             raise TypeError(f"{self.__name__} takes ({takes}): {error}") from None
         return read_data(self.family, **bound.arguments)
 
-    def _assemble(
-        self, data: Data, logit: np.ndarray, precision: np.ndarray, center: np.ndarray | None
-    ) -> Problem:
+    def _assemble(self, data: Data, logit: np.ndarray, scaled: Scales) -> Problem:
         rows, size = data.X.shape
         dispersion = self.dispersion
         fixed = dispersion.given if dispersion and dispersion.prior is None else 1.0
+        dispersion_prior = dispersion.prior if dispersion else None
+        if dispersion and dispersion.given is None and dispersion_prior is not None:
+            dispersion_prior = dispersion_prior.transformed(1.0, math.log(scaled.unit))
         return Problem(
             family=self.family,
             X=data.X,
@@ -127,10 +125,11 @@ class HelperModel(ABC):
             log_dispersion=np.full(rows, math.log(fixed)),
             inclusion_logit=logit,
             prior_mean=np.zeros(size),
-            prior_precision=precision,
-            intercept_precision=self.priors.tau_intercept,
-            center=center,
-            dispersion_prior=dispersion.prior if dispersion else None,
+            prior_precision=scaled.precision,
+            intercept_precision=float(scaled.intercept_precision),
+            intercept_mean=float(scaled.level),
+            center=scaled.center,
+            dispersion_prior=dispersion_prior,
             inclusion_prior=self.priors.beta_parameters,
             names=data.names,
         )
@@ -146,10 +145,8 @@ class HelperModel(ABC):
         if priors.inclusion_distribution is not None:
             shared = fw.floats(fw.sample("inclusion_prob", priors.inclusion_distribution))
             probability = fw.xp.where(probability == 1, probability, shared)
-        scale = fw.floats(priors.tau.resolve(size, data.names) ** -0.5)
-        if priors.standardize:
-            center, sd = _center_and_spread(fw, data.X, matrix)
-            scale = scale / sd
+        scaled = scales(priors, self.family, data, fw)
+        scale = fw.floats(scaled.precision**-0.5)
 
         note = {"names": data.names, "zero_excluded": True, "helper": self}
         with fw.plate("covariates", size, dim=-1):
@@ -163,21 +160,29 @@ class HelperModel(ABC):
             )
         effect = gamma * fw.floats(beta)
 
-        location = fw.floats(0.0)
-        if priors.standardize:  # under a vectorising plate, scalar sites have shape (draws, 1)
-            location = -(effect @ (center if effect.ndim == 1 else center[:, None]))
-        spread = fw.floats(priors.tau_intercept**-0.5)
+        location = fw.floats(scaled.level)
+        if scaled.center is not None:  # under a vectorising plate, scalars have shape (draws, 1)
+            center = fw.floats(scaled.center)
+            location = location - effect @ (center if effect.ndim == 1 else center[:, None])
+        spread = fw.floats(scaled.intercept_precision**-0.5)
         intercept = fw.floats(fw.sample("intercept", fw.dist.Normal(location, spread)))
         predictor = fw.floats(data.offset) + intercept + effect @ matrix.T
 
         observed = data.y
         if observed is not None:
             observed = fw.floats(observed) if self.family == "normal" else fw.counts(observed)
-        likelihood = self._likelihood(fw, predictor, data)
+        likelihood = self._likelihood(fw, predictor, data, scaled.unit)
         with fw.plate("rows", rows, dim=-1):
-            fw.sample("y", likelihood, obs=observed)
+            if not priors.autoscale or observed is not None:
+                fw.sample("y", likelihood, obs=observed)
+            elif fw.traced_sample("y", likelihood)["is_observed"]:
+                warnings.warn(
+                    "autoscale=True scales the priors to the argument y, but here y is given by "
+                    "conditioning, so they are left on the unit scale. Pass y to the model.",
+                    stacklevel=3,
+                )
 
-    def _likelihood(self, fw: Framework, predictor: Any, data: Data) -> Any:
+    def _likelihood(self, fw: Framework, predictor: Any, data: Data, unit: Any) -> Any:
         if self.dispersion is None:
             if isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all():
                 return fw.bernoulli(logits=predictor)
@@ -185,7 +190,7 @@ class HelperModel(ABC):
         site, value, prior = self.dispersion
         if prior is not None:
             if value is None:
-                value = fw.dist.LogNormal(fw.floats(0.0), fw.floats(3.0))
+                value = fw.dist.LogNormal(fw.xp.log(fw.floats(unit)), fw.floats(3.0))
             value = fw.sample(site, fw.flat_on_log() if isinstance(value, str) else value)
         value = fw.floats(value)
         if self.family == "normal":
@@ -205,20 +210,3 @@ class DispersedModel(HelperModel):
 
     def __call__(self, X: Any, y: Any = None, offset: Any = 0.0) -> None:
         self._sample(X, y, 1, offset)
-
-
-def _center_and_spread(fw: Framework, X: Any, matrix: Any) -> tuple[Any, Any]:
-    """Column means and standard deviations, with 1 for a constant column."""
-    if isinstance(X, np.ndarray) or is_sharded(X):
-        mean, variance = column_moments(X)
-        return fw.floats(mean), fw.floats(np.sqrt(_unit_if_constant(np, mean, variance)))
-    shifted = matrix - matrix[0]  # exactly zero in a constant column
-    shift = shifted.mean(0)
-    variance = ((shifted - shift) ** 2).mean(0)
-    mean = matrix[0] + shift
-    return mean, fw.xp.sqrt(_unit_if_constant(fw.xp, mean, variance))
-
-
-def _unit_if_constant(xp: Any, mean: Any, variance: Any) -> Any:
-    """A column that varies only by float64 round-off, as 0.3 and 0.1 + 0.2 do, is constant."""
-    return xp.where(variance > (1e-15 * mean) ** 2, variance, 1.0)

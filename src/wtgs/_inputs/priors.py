@@ -16,6 +16,9 @@ from wtgs._inputs.frames import is_instance
 
 Names = tuple[str, ...] | None
 
+VAGUE = 0.01
+"""The precision of a default Normal prior."""
+
 
 class PerColumn(NamedTuple):
     """One number for all columns, or one each, by position or by name."""
@@ -116,6 +119,7 @@ class Priors:
     tau_intercept: float
     always_include: tuple[int | str, ...]
     standardize: bool
+    autoscale: bool = False
 
     @classmethod
     def read(
@@ -125,8 +129,13 @@ class Priors:
         tau_intercept: Any,
         always_include: Any,
         standardize: Any,
+        autoscale: Any,
         distribution_type: type,
     ) -> "Priors":
+        for label, flag in [("standardize", standardize), ("autoscale", autoscale)]:
+            if not isinstance(flag, bool | np.bool_):
+                raise ValueError(f"{label} must be True or False, not {flag!r}.")
+
         probability = beta = None
         if _is_distribution(inclusion_prob, "inclusion_prob", distribution_type):
             beta = inclusion_prob
@@ -149,12 +158,12 @@ class Priors:
                 "tau is a fixed precision. To put a prior on the slab's scale, write the model "
                 "by hand with that scale as a sample site."
             )
+        if tau is None:
+            tau = 1.0 if autoscale else VAGUE
         slab = PerColumn.read(tau, "tau")
         slab.require((slab.values > 0) & (slab.values < math.inf), "positive and finite")
         if tau_intercept is None:
-            tau_intercept = DEFAULT_TAU if slab.values.ndim else slab.values
-        if not isinstance(standardize, bool | np.bool_):
-            raise ValueError(f"standardize must be True or False, not {standardize!r}.")
+            tau_intercept = VAGUE if slab.values.ndim or autoscale else slab.values
         return cls(
             probability,
             beta,
@@ -162,6 +171,7 @@ class Priors:
             _positive_number(tau_intercept, "tau_intercept"),
             _read_columns(always_include),
             bool(standardize),
+            bool(autoscale),
         )
 
     def arguments(self) -> dict[str, Any]:
@@ -173,6 +183,7 @@ class Priors:
             "tau_intercept": self.tau_intercept,
             "always_include": self.always_include,
             "standardize": self.standardize,
+            "autoscale": self.autoscale,
         }
 
     @property
@@ -197,9 +208,6 @@ class Priors:
                 )
             result[j] = 1.0
         return result
-
-
-DEFAULT_TAU = 0.01
 
 
 def _read_columns(value: Any) -> tuple[int | str, ...]:

@@ -93,6 +93,9 @@ class NumPyro(Factories):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         return jnp.asarray(value) if traced else None
 
+    def traced_sample(self, name: str, distribution: Any) -> Any:
+        return numpyro.handlers.trace(numpyro.sample).get_trace(name, distribution)[name]
+
     def floats(self, value: Any) -> Any:
         return jnp.asarray(value, dtype=float)
 

@@ -102,6 +102,11 @@ class Pyro(Factories):
         dense = torch.is_tensor(value) and value.layout == torch.strided
         return value if dense and not value.is_complex() else None
 
+    def traced_sample(self, name: str, distribution: Any) -> Any:
+        with pyro.poutine.trace() as tracing:
+            pyro.sample(name, distribution)
+        return tracing.trace.nodes[name]
+
     def floats(self, value: Any) -> torch.Tensor:
         if isinstance(value, np.ndarray):
             shareable = value.flags.writeable and min(value.strides, default=0) >= 0
