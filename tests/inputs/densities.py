@@ -30,6 +30,8 @@ def problem_log_density(problem, point):
     if problem.family == "binomial":
         chance = special.expit(predictor)
         return total + stats.binom.logpmf(problem.y, problem.total_count, chance).sum()
+    if problem.family == "poisson":
+        return total + stats.poisson.logpmf(problem.y, np.exp(predictor)).sum()
     value, prior = point["sigma" if problem.family == "normal" else "nu"], problem.dispersion_prior
     total += stats.lognorm.logpdf(value, prior.precision**-0.5, scale=np.exp(-prior.shift))
     if problem.family == "normal":

@@ -14,7 +14,7 @@ from tests.frameworks import framework
 from tests.inputs.densities import log_density, problem_log_density
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
-FAMILIES = ("binomial", "negative_binomial", "normal")
+FAMILIES = ("binomial", "negative_binomial", "normal", "poisson")
 RNG = np.random.default_rng(0)
 N = 60
 X = np.column_stack([RNG.normal(size=(N, 3)), np.ones(N)])
@@ -25,6 +25,7 @@ Y = {
     "binomial": RNG.binomial(TOTAL, special.expit(SIGNAL - 1)),
     "negative_binomial": RNG.negative_binomial(3, 3 / (3 + np.exp(SIGNAL + 2))),
     "normal": SIGNAL + RNG.normal(size=N),
+    "poisson": RNG.poisson(np.exp(SIGNAL)),
 }
 POINT = {
     "gamma": np.array([1, 0, 1, 1]),

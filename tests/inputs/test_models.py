@@ -263,4 +263,5 @@ def test_discrete_hmc_gibbs_matches_enumeration():
 def test_gamma_site_identifies_the_helper():
     model = in_pyro.normal_model()
     note = pyro_trace(model, POINT, FRAME, Y).nodes["gamma"]["infer"]["wtgs"]
-    assert note == {"names": ("a", "b", "c"), "zero_excluded": True, "helper": model}
+    names = ("a", "b", "c")
+    assert note == {"names": names, "columns": names, "zero_excluded": True, "helper": model}

@@ -19,6 +19,8 @@ OPTIONS = [
     ("negative_binomial", lambda dist: {"tau": np.arange(1, 4), "nu": dist.Gamma(2.0, 1.0)}),
     ("normal", lambda dist: {"always_include": ["b", 0], "standardize": True, "sigma": 2}),
     ("normal", lambda dist: {"inclusion_prob": 0.2, "tau_intercept": 3.0}),
+    ("normal", lambda dist: {"autoscale": True, "g": 4, "groups": [7, 3, 7]}),
+    ("poisson", lambda dist: {"groups": {"pair": ["c", 0]}, "always_include": "pair"}),
 ]
 
 

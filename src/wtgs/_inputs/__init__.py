@@ -5,10 +5,12 @@ from wtgs._inputs.checks import check_problem
 from wtgs._inputs.data import as_arrays
 from wtgs._inputs.doubts import doubts
 from wtgs._inputs.factories import Factories
+from wtgs._inputs.g_prior import GPriorBase
 from wtgs._inputs.helper import HelperModel
 
 __all__ = [
     "Factories",
+    "GPriorBase",
     "HelperModel",
     "NamedMatrix",
     "as_arrays",

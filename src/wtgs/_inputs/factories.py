@@ -36,6 +36,8 @@ class Factories(Framework):
         always_include: Any = (),
         standardize: bool = False,
         autoscale: bool = False,
+        groups: Any = None,
+        g: float | None = None,
     ) -> BinomialModel:
         """Logistic or binomial regression with a spike-and-slab prior.
 
@@ -56,19 +58,27 @@ class Factories(Framework):
             autoscale: Scale the priors to X and y, so that PIPs depend on the units and origin of
                 neither. It implies `standardize`, and centres the intercept's prior on the mean
                 response. Draws stay in the data's units.
+            groups: Columns that enter and leave together: one label a column, or a dict from a
+                group's name to its columns, where the rest stand alone. `gamma` and
+                `inclusion_prob` are then by group, and `always_include` may name one.
+            g: Use Zellner's g-prior in place of `tau`: the included coefficients have the
+                covariance ``g * inverse(Xc' Xc)`` of their centred columns, times sigma squared
+                in `normal_model`. At most 64 columns can be included.
 
         Returns:
             ``model(X, y=None, total_count=1, offset=0.0)``, with the sites `gamma`, `beta`,
             `intercept` and `y`.
         """
         priors = Priors.read(
+            cls.dist.Distribution,
             inclusion_prob,
             tau,
             tau_intercept,
             always_include,
             standardize,
             autoscale,
-            cls.dist.Distribution,
+            groups,
+            g,
         )
         return BinomialModel(cls, "binomial", priors)
 
@@ -82,6 +92,8 @@ class Factories(Framework):
         always_include: Any = (),
         standardize: bool = False,
         autoscale: bool = False,
+        groups: Any = None,
+        g: float | None = None,
         nu: Any = None,
     ) -> DispersedModel:
         """Negative binomial regression with a spike-and-slab prior.
@@ -99,13 +111,15 @@ class Factories(Framework):
             and, unless it is fixed, `nu`.
         """
         priors = Priors.read(
+            cls.dist.Distribution,
             inclusion_prob,
             tau,
             tau_intercept,
             always_include,
             standardize,
             autoscale,
-            cls.dist.Distribution,
+            groups,
+            g,
         )
         dispersion = Dispersion.read(nu, "nu", cls.dist.Distribution)
         return DispersedModel(cls, "negative_binomial", priors, dispersion)
@@ -120,6 +134,8 @@ class Factories(Framework):
         always_include: Any = (),
         standardize: bool = False,
         autoscale: bool = False,
+        groups: Any = None,
+        g: float | None = None,
         sigma: Any = None,
     ) -> DispersedModel:
         """Linear regression with a spike-and-slab prior.
@@ -138,13 +154,50 @@ class Factories(Framework):
             and, unless it is fixed, `sigma`.
         """
         priors = Priors.read(
+            cls.dist.Distribution,
             inclusion_prob,
             tau,
             tau_intercept,
             always_include,
             standardize,
             autoscale,
-            cls.dist.Distribution,
+            groups,
+            g,
         )
         dispersion = Dispersion.read(sigma, "sigma", cls.dist.Distribution)
         return DispersedModel(cls, "normal", priors, dispersion)
+
+    @classmethod
+    def poisson_model(
+        cls,
+        inclusion_prob: Any = None,
+        tau: Any = None,
+        *,
+        tau_intercept: float | None = None,
+        always_include: Any = (),
+        standardize: bool = False,
+        autoscale: bool = False,
+        groups: Any = None,
+        g: float | None = None,
+    ) -> DispersedModel:
+        """Poisson regression with a spike-and-slab prior.
+
+        The log mean is ``offset + intercept + X @ (gamma * beta)``. The arguments are those of
+        `binomial_model`. Counts that vary more than Poisson ones give false discoveries: for
+        those, use `negative_binomial_model`.
+
+        Returns:
+            ``model(X, y=None, offset=0.0)``, with the sites `gamma`, `beta`, `intercept` and `y`.
+        """
+        priors = Priors.read(
+            cls.dist.Distribution,
+            inclusion_prob,
+            tau,
+            tau_intercept,
+            always_include,
+            standardize,
+            autoscale,
+            groups,
+            g,
+        )
+        return DispersedModel(cls, "poisson", priors)

@@ -21,6 +21,10 @@ class Framework(ABC):
     """Takes the total and `logits`."""
     negative_binomial: Any
     """Takes nu and `logits`."""
+    poisson: Any
+    """Takes the log of the rate."""
+    g_prior: Any
+    """Takes X, its centred columns' lengths, the columns' indicators, and sqrt(g) times sigma."""
 
     @abstractmethod
     def __init__(self, X: Any) -> None: ...

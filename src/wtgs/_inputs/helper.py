@@ -3,9 +3,9 @@
 import importlib
 import inspect
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,10 @@ import numpy as np
 from wtgs._inputs import checks, pickles
 from wtgs._inputs.data import Data, read_data
 from wtgs._inputs.framework import Framework
+from wtgs._inputs.g_prior import check_includable
+from wtgs._inputs.groups import indicators
 from wtgs._inputs.priors import Dispersion, Priors
+from wtgs._inputs.program import sample_sites
 from wtgs._inputs.scaling import Scales, scales
 from wtgs._problem import Family, Problem, Rows
 
@@ -57,6 +60,11 @@ class HelperModel(ABC):
     def __call__(self, *args: Any, **kwargs: Any) -> None: ...
 
     @property
+    def conjugate(self) -> bool:
+        """Whether the core can sample its `Problem`; if not, only the model's density is exact."""
+        return self.family != "poisson" and self.priors.groups is None and self.priors.g is None
+
+    @property
     def site_names(self) -> dict[str, str]:
         """The name of the site in each role that this model has."""
         names = {
@@ -72,18 +80,33 @@ class HelperModel(ABC):
         return names
 
     def problem(self, *args: Any, **kwargs: Any) -> Problem:
-        """The checked regression for the model's arguments, which must include y."""
+        """The checked regression for the model's arguments, which must include y.
+
+        A `Problem` has independent slabs, so for a g-prior it holds each coefficient's prior
+        alone, at a sigma that is fixed or else at the standard deviation of y.
+        """
         data = self._read(args, kwargs)
         if data.y is None:
             raise ValueError(
                 "y is missing, so there is nothing to fit. Pass it after X in mcmc.run; to draw "
                 "from the prior, use Predictive."
             )
-        size = data.X.shape[1]
-        probability = self.priors.probabilities(size, data.names)
+        switches = indicators(self.priors.groups, data.X.shape[1], data.names)
+        probability = switches.by_column(self.priors.probabilities(switches, data.names))
         with np.errstate(divide="ignore"):
             logit = np.log(probability) - np.log1p(-probability)
-        problem = self._assemble(data, logit, scales(self.priors, self.family, data))
+        scaled = scales(self.priors, self.family, data)
+        problem = self._assemble(data, logit, scaled)
+        if self.priors.groups is not None:
+            problem = replace(problem, groups=switches.of_column, group_names=switches.names)
+        if self.priors.g is not None:
+            check_includable(problem)
+            if self.family == "normal":
+                sigma = np.exp(problem.log_dispersion[0])
+                if problem.dispersion_prior is not None:
+                    sigma = np.std(data.y - data.offset) or 1.0
+                precision = scaled.precision * (scaled.unit / sigma) ** 2
+                problem = replace(problem, prior_precision=precision)
         words = checks.Wording({"prior_precision": "tau times the variance"}, data.names)
         checks.check_priors(problem, words)
         return problem
@@ -135,67 +158,8 @@ class HelperModel(ABC):
         )
 
     def _sample(self, X: Any, y: Any, total_count: Any, offset: Any) -> None:
-        """The model itself, in the framework's own primitives."""
         data = read_data(self.family, X, y, total_count, offset, self.framework.live)
-        fw = self.framework(data.X)
-        priors, (rows, size) = self.priors, data.X.shape
-        matrix = fw.floats(data.X)
-
-        probability = fw.floats(priors.probabilities(size, data.names))
-        if priors.inclusion_distribution is not None:
-            shared = fw.floats(fw.sample("inclusion_prob", priors.inclusion_distribution))
-            probability = fw.xp.where(probability == 1, probability, shared)
-        scaled = scales(priors, self.family, data, fw)
-        scale = fw.floats(scaled.precision**-0.5)
-
-        note = {"names": data.names, "zero_excluded": True, "helper": self}
-        with fw.plate("covariates", size, dim=-1):
-            gamma = fw.sample("gamma", fw.bernoulli(probs=probability), infer={"wtgs": note})
-            beta = fw.sample("beta", fw.dist.Normal(fw.floats(0.0), scale))
-        gamma = fw.floats(gamma)
-        if gamma.ndim > 1 and gamma.shape[-1] != size:
-            raise ValueError(
-                "gamma cannot be enumerated, as every row depends on all of it. Sample this "
-                "model with WTGS, or condition on gamma first."
-            )
-        effect = gamma * fw.floats(beta)
-
-        location = fw.floats(scaled.level)
-        if scaled.center is not None:  # under a vectorising plate, scalars have shape (draws, 1)
-            center = fw.floats(scaled.center)
-            location = location - effect @ (center if effect.ndim == 1 else center[:, None])
-        spread = fw.floats(scaled.intercept_precision**-0.5)
-        intercept = fw.floats(fw.sample("intercept", fw.dist.Normal(location, spread)))
-        predictor = fw.floats(data.offset) + intercept + effect @ matrix.T
-
-        observed = data.y
-        if observed is not None:
-            observed = fw.floats(observed) if self.family == "normal" else fw.counts(observed)
-        likelihood = self._likelihood(fw, predictor, data, scaled.unit)
-        with fw.plate("rows", rows, dim=-1):
-            if not priors.autoscale or observed is not None:
-                fw.sample("y", likelihood, obs=observed)
-            elif fw.traced_sample("y", likelihood)["is_observed"]:
-                warnings.warn(
-                    "autoscale=True scales the priors to the argument y, but here y is given by "
-                    "conditioning, so they are left on the unit scale. Pass y to the model.",
-                    stacklevel=3,
-                )
-
-    def _likelihood(self, fw: Framework, predictor: Any, data: Data, unit: Any) -> Any:
-        if self.dispersion is None:
-            if isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all():
-                return fw.bernoulli(logits=predictor)
-            return fw.binomial(fw.counts(data.total_count), logits=predictor)
-        site, value, prior = self.dispersion
-        if prior is not None:
-            if value is None:
-                value = fw.dist.LogNormal(fw.xp.log(fw.floats(unit)), fw.floats(3.0))
-            value = fw.sample(site, fw.flat_on_log() if isinstance(value, str) else value)
-        value = fw.floats(value)
-        if self.family == "normal":
-            return fw.dist.Normal(predictor, value)
-        return fw.negative_binomial(value, logits=predictor - fw.xp.log(value))
+        sample_sites(self.framework(data.X), self.family, self.priors, self.dispersion, data, self)
 
 
 class BinomialModel(HelperModel):
@@ -206,7 +170,7 @@ class BinomialModel(HelperModel):
 
 
 class DispersedModel(HelperModel):
-    """The model that `negative_binomial_model` or `normal_model` returns."""
+    """The model that `negative_binomial_model`, `normal_model` or `poisson_model` returns."""
 
     def __call__(self, X: Any, y: Any = None, offset: Any = 0.0) -> None:
         self._sample(X, y, 1, offset)

@@ -1,8 +1,6 @@
 """A helper model's priors: checked when they are given, and matched to columns when X arrives."""
 
-import difflib
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,8 +11,8 @@ from wtgs._core import scale_prior
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._inputs.arrays import distinct_names, to_numpy
 from wtgs._inputs.frames import is_instance
-
-Names = tuple[str, ...] | None
+from wtgs._inputs.groups import Groups, Indicators, read_groups
+from wtgs._inputs.references import Names, Reference, no_names, read_references
 
 VAGUE = 0.01
 """The precision of a default Normal prior."""
@@ -53,8 +51,8 @@ class PerColumn(NamedTuple):
         place = f" for column {self.keys[j] if self.keys else j!r}" if good.ndim else ""
         raise ValueError(f"{self.label} must be {need}, but is {self.values.flat[j]:g}{place}.")
 
-    def resolve(self, size: int, names: Names) -> np.ndarray:
-        """The (P,) values in the order of X's columns."""
+    def resolve(self, size: int, names: Names, unit: str = "column") -> np.ndarray:
+        """The values in the order of X's columns, or of its groups."""
         if self.keys is not None and self.keys != names:
             position = {key: j for j, key in enumerate(self.keys)}
             wanted = names or tuple(map(str, range(size)))
@@ -63,15 +61,15 @@ class PerColumn(NamedTuple):
             if absent is None and not (unlabelled and names is None):
                 return self.values[[position[name] for name in wanted]]
             if not unlabelled and names is None:
-                raise _no_names(f"{self.label} is given by name")
+                raise no_names(f"{self.label} is given by name")
             if not unlabelled:
                 raise ValueError(
-                    f"{self.label} has no entry for column {absent!r} of X. Give one for every "
-                    "column."
+                    f"{self.label} has no entry for {unit} {absent!r} of X. Give one for every "
+                    f"{unit}."
                 )
         if self.values.shape not in ((), (size,)):
             raise ValueError(
-                f"{self.label} has {len(self.values)} values, but X has {size} columns. Give one "
+                f"{self.label} has {len(self.values)} values, but X has {size} {unit}s. Give one "
                 "for each, or a single number."
             )
         return np.full(size, self.values)
@@ -109,7 +107,7 @@ class Dispersion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    """The priors that the three helpers share."""
+    """The priors that all helpers share."""
 
     inclusion_prob: PerColumn | None
     """None for the default, and under a Beta prior."""
@@ -117,20 +115,25 @@ class Priors:
     """The framework's Beta distribution, or None."""
     tau: PerColumn
     tau_intercept: float
-    always_include: tuple[int | str, ...]
+    always_include: tuple[Reference, ...]
     standardize: bool
     autoscale: bool = False
+    groups: Groups | None = None
+    g: float | None = None
+    """If given, the slab is the g-prior, and `tau` is unused."""
 
     @classmethod
     def read(
         cls,
+        distribution_type: type,
         inclusion_prob: Any,
         tau: Any,
         tau_intercept: Any,
         always_include: Any,
         standardize: Any,
         autoscale: Any,
-        distribution_type: type,
+        groups: Any,
+        g: Any,
     ) -> "Priors":
         for label, flag in [("standardize", standardize), ("autoscale", autoscale)]:
             if not isinstance(flag, bool | np.bool_):
@@ -158,6 +161,11 @@ class Priors:
                 "tau is a fixed precision. To put a prior on the slab's scale, write the model "
                 "by hand with that scale as a sample site."
             )
+        if g is not None and tau is not None:
+            raise ValueError(
+                "g and tau each set the prior of the coefficients. Give one of them; the "
+                "intercept has tau_intercept."
+            )
         if tau is None:
             tau = 1.0 if autoscale else VAGUE
         slab = PerColumn.read(tau, "tau")
@@ -169,9 +177,11 @@ class Priors:
             beta,
             slab,
             _positive_number(tau_intercept, "tau_intercept"),
-            _read_columns(always_include),
+            read_references(always_include, "always_include"),
             bool(standardize),
             bool(autoscale),
+            read_groups(groups),
+            None if g is None else _positive_number(g, "g"),
         )
 
     def arguments(self) -> dict[str, Any]:
@@ -179,11 +189,13 @@ class Priors:
         fixed = self.inclusion_prob
         return {
             "inclusion_prob": self.inclusion_distribution if fixed is None else fixed.argument(),
-            "tau": self.tau.argument(),
+            "tau": self.tau.argument() if self.g is None else None,
             "tau_intercept": self.tau_intercept,
             "always_include": self.always_include,
             "standardize": self.standardize,
             "autoscale": self.autoscale,
+            "groups": self.groups,
+            "g": self.g,
         }
 
     @property
@@ -191,72 +203,23 @@ class Priors:
         beta = self.inclusion_distribution
         return None if beta is None else (float(beta.concentration1), float(beta.concentration0))
 
-    def probabilities(self, size: int, names: Names) -> np.ndarray:
-        """(P,) prior inclusion probabilities. Under a Beta prior, 1/2 marks those it governs."""
+    def probabilities(self, indicators: Indicators, columns: Names) -> np.ndarray:
+        """Each indicator's prior probability. Under a Beta prior, 1/2 marks those it governs."""
+        size, unit = indicators.size, "column" if self.groups is None else "group"
         if self.inclusion_prob is not None:
-            result = self.inclusion_prob.resolve(size, names)
+            result = self.inclusion_prob.resolve(size, indicators.names, unit)
         else:
             default = min(5 / size, 0.5) if self.inclusion_distribution is None else 0.5
             result = np.full(size, default)
-        position = {name: j for j, name in enumerate(names or ())} if self.always_include else {}
-        for column in self.always_include:
-            j = _find_column(column, size, position)
+        forced = indicators.find(self.always_include, columns)
+        for column, j in zip(self.always_include, forced, strict=True):
             if result[j] == 0:
                 raise ValueError(
-                    f"Column {column!r} is in always_include, but its inclusion_prob is 0. "
-                    "Change one of the two."
+                    f"{unit.capitalize()} {column!r} is in always_include, but its inclusion_prob "
+                    "is 0. Change one of the two."
                 )
             result[j] = 1.0
         return result
-
-
-def _read_columns(value: Any) -> tuple[int | str, ...]:
-    if value is None:
-        return ()
-    for method in ("to_list", "tolist"):
-        if hasattr(value, method):
-            value = getattr(value, method)()
-    single = isinstance(value, str) or not hasattr(value, "__iter__")
-    columns: list[int | str] = []
-    for item in [value] if single else value:
-        item = item.item() if getattr(item, "ndim", None) == 0 else item
-        if isinstance(item, bool):
-            raise ValueError(
-                "always_include takes column indices or names, not a Boolean mask. Pass "
-                "numpy.flatnonzero(mask)."
-            )
-        if not isinstance(item, str | numbers.Integral):
-            raise ValueError(f"always_include takes column indices or names, not {item!r}.")
-        columns.append(item if isinstance(item, str) else int(item))
-    return tuple(columns)
-
-
-def _find_column(column: int | str, size: int, position: Mapping[str, int]) -> int:
-    if isinstance(column, str):
-        if not position:
-            raise _no_names(f"always_include names the column {column!r}")
-        if column not in position:
-            close = difflib.get_close_matches(column, list(position)[:10_000], n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else "Use one of X's column names."
-            raise ValueError(f"always_include names {column!r}, which is not a column of X. {hint}")
-        return position[column]
-    if position.get(str(column), column) != column:
-        raise ValueError(
-            f"always_include has {column}, which could be a position or the column named "
-            f"{str(column)!r}. Give the column's name as a string."
-        )
-    if not -size <= column < size:
-        raise ValueError(
-            f"always_include has the index {column}, but X has {size} columns. Use indices from "
-            f"0 to {size - 1}."
-        )
-    return column
-
-
-def _no_names(cause: str) -> ValueError:
-    return ValueError(
-        f"{cause}, but X has no column names. Pass X as a data frame, or go by position."
-    )
 
 
 def _constant(value: Any, label: str) -> np.ndarray:

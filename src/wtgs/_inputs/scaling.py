@@ -16,7 +16,7 @@ class Scales(NamedTuple):
     """In NumPy, or in the framework's arrays if they depend on an argument that was left live."""
 
     precision: Any
-    """(P,), of the slab."""
+    """(P,), of the slab. For a g-prior, that of each coefficient alone when sigma is `unit`."""
     intercept_precision: Any
     center: Any = None
     """(P,) column means, if the intercept's prior is on the predictor there."""
@@ -24,12 +24,14 @@ class Scales(NamedTuple):
     """The mean of that prior."""
     unit: Any = 1.0
     """The median of sigma's default prior."""
+    lengths: Any = None
+    """(P,), for a g-prior: of the centred columns, and zero for a constant one."""
 
 
 def scales(priors: Priors, family: Family, data: Data, fw: Framework | None = None) -> Scales:
     """`fw` is needed only if some of the data are live."""
     tau = priors.tau.resolve(data.X.shape[1], data.names)
-    if not (priors.standardize or priors.autoscale):
+    if not (priors.standardize or priors.autoscale or priors.g):
         return Scales(tau, priors.tau_intercept)
     vectors = (data.y, data.total_count, data.offset) if priors.autoscale else ()
     xp: Any = np
@@ -40,8 +42,13 @@ def scales(priors: Priors, family: Family, data: Data, fw: Framework | None = No
         floats, column_moments(data.X) if _is_concrete(data.X) else _moments(floats(data.X).T)
     )
     varies = _varies(center, variance)
+    lengths = None
+    if priors.g:
+        tau = np.full_like(tau, data.X.shape[0] / priors.g)
+        lengths = varies * (data.X.shape[0] * xp.where(varies, variance, 1.0)) ** 0.5
     if not priors.autoscale:
-        return Scales(floats(tau) * xp.where(varies, variance, 1.0), priors.tau_intercept, center)
+        precision = floats(tau) * xp.where(varies, variance, 1.0)
+        return Scales(precision, priors.tau_intercept, center, lengths=lengths)
 
     precision = floats(tau) * xp.where(varies, variance, _square_or_one(xp, center))
     level, unit = floats(0.0), floats(1.0)
@@ -50,7 +57,7 @@ def scales(priors: Priors, family: Family, data: Data, fw: Framework | None = No
     # The sampler holds `level` and `center` in float32, so the prior must span their round-off.
     round_off = 1e-6 * (abs(level) + unit * (abs(center) * precision**-0.5).max())
     spread = xp.maximum(unit * priors.tau_intercept**-0.5, round_off)
-    return Scales(precision / unit**2, spread**-2, center, level, unit)
+    return Scales(precision / unit**2, spread**-2, center, level, unit, lengths)
 
 
 def _response(xp: Any, family: Family, y: Any, total_count: Any, offset: Any) -> tuple[Any, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from wtgs._core.scale_prior import ScalePrior
 
-Family = Literal["binomial", "negative_binomial", "normal"]
+Family = Literal["binomial", "negative_binomial", "normal", "poisson"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,7 @@ class Problem:
     - binomial: the log odds; no dispersion.
     - negative_binomial: the log mean (with ``logit_link``, the log mean less log nu); nu.
     - normal: the mean; the standard deviation sigma.
+    - poisson: the log mean; no dispersion.
     """
 
     family: Family
@@ -55,6 +56,11 @@ class Problem:
     logit_link: bool = False
     names: tuple[str, ...] | None = None
     """Column names, if the data had them."""
+    groups: np.ndarray | None = None
+    """(P,) int: each column's indicator, if columns share them. ``inclusion_logit`` stays by
+    column, and a Beta prior governs the groups."""
+    group_names: tuple[str, ...] | None = None
+    """Of those indicators."""
 
     @property
     def num_rows(self) -> int:

@@ -10,7 +10,21 @@ except ModuleNotFoundError as error:
     ) from error
 
 from wtgs.numpyro._kernel import WTGS
-from wtgs.numpyro._models import binomial_model, negative_binomial_model, normal_model
+from wtgs.numpyro._models import (
+    binomial_model,
+    negative_binomial_model,
+    normal_model,
+    poisson_model,
+)
 from wtgs.numpyro._variants import ASI, TGS, WGS
 
-__all__ = ["ASI", "TGS", "WGS", "WTGS", "binomial_model", "negative_binomial_model", "normal_model"]
+__all__ = [
+    "ASI",
+    "TGS",
+    "WGS",
+    "WTGS",
+    "binomial_model",
+    "negative_binomial_model",
+    "normal_model",
+    "poisson_model",
+]

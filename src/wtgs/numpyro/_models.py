@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import betaln, gammaln
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from wtgs._inputs import Factories, NamedMatrix
+from wtgs._inputs import Factories, GPriorBase, NamedMatrix
 
 jax.tree_util.register_dataclass(NamedMatrix, data_fields=["values"], meta_fields=["names"])
 
@@ -60,6 +60,43 @@ class NegativeBinomialLogits(dist.NegativeBinomialLogits):
         )
 
 
+class Poisson(dist.Poisson):
+    """NumPyro's distribution from the log rate, with a density that is smooth in float32."""
+
+    pytree_data_fields = ("log_rate",)
+
+    def __init__(self, log_rate: Any, *, validate_args: bool | None = None) -> None:
+        self.log_rate = log_rate
+        super().__init__(jnp.exp(jnp.clip(log_rate, -80, 80)), validate_args=validate_args)
+
+    @validate_sample
+    def log_prob(self, value: Any) -> Any:
+        count = jnp.asarray(value, dtype=float)
+        anchor = jnp.maximum(count, 1.0)
+        gap = self.log_rate - jnp.log(anchor)
+        at_anchor = count * jnp.log(anchor) - anchor - gammaln(count + 1)
+        return at_anchor + (count * gap - anchor * jnp.expm1(gap))
+
+
+class GPrior(GPriorBase, dist.Distribution):
+    """Zellner's g-prior on the included coefficients."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("X", "lengths", "included", "scale")
+    xp = jnp
+    largest = staticmethod(lambda values, k: jax.lax.top_k(values, k)[1])
+    take = staticmethod(lambda values, index: jnp.take_along_axis(values, index, -1))
+
+    def __init__(self, X: Any, lengths: Any, included: Any, spread: Any) -> None:
+        super().__init__(self._bind(X, lengths, included, spread), X.shape[1:])
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        return self._log_density(value)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self._draw(jax.random.normal(key, self.shape(sample_shape)))
+
+
 class FlatOnLog(dist.Distribution):
     """The improper density 1/x on the positive numbers."""
 
@@ -84,6 +121,8 @@ class NumPyro(Factories):
     bernoulli = staticmethod(dist.Bernoulli)
     binomial = BinomialLogits
     negative_binomial = NegativeBinomialLogits
+    poisson = Poisson
+    g_prior = GPrior
 
     def __init__(self, X: Any) -> None:
         """JAX's precision is global, so X has no say in it."""
@@ -111,3 +150,4 @@ class NumPyro(Factories):
 binomial_model = NumPyro.public(NumPyro.binomial_model)
 negative_binomial_model = NumPyro.public(NumPyro.negative_binomial_model)
 normal_model = NumPyro.public(NumPyro.normal_model)
+poisson_model = NumPyro.public(NumPyro.poisson_model)

@@ -11,7 +11,16 @@ except ModuleNotFoundError as error:
     ) from error
 
 from wtgs.pyro._kernel import WTGS
-from wtgs.pyro._models import binomial_model, negative_binomial_model, normal_model
+from wtgs.pyro._models import binomial_model, negative_binomial_model, normal_model, poisson_model
 from wtgs.pyro._variants import ASI, TGS, WGS
 
-__all__ = ["ASI", "TGS", "WGS", "WTGS", "binomial_model", "negative_binomial_model", "normal_model"]
+__all__ = [
+    "ASI",
+    "TGS",
+    "WGS",
+    "WTGS",
+    "binomial_model",
+    "negative_binomial_model",
+    "normal_model",
+    "poisson_model",
+]

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 from torch.nn.functional import logsigmoid
 
-from wtgs._inputs import Factories
+from wtgs._inputs import Factories, GPriorBase
 
 
 def _widened(*tensors: torch.Tensor) -> list[torch.Tensor]:
@@ -52,6 +52,43 @@ class NegativeBinomial(dist.NegativeBinomial):
         return result.to(self.logits.dtype)
 
 
+class Poisson(dist.Poisson):
+    """Pyro's distribution from the log rate, with a density that stays accurate in float32."""
+
+    def __init__(self, log_rate: torch.Tensor) -> None:
+        self.log_rate = log_rate
+        super().__init__(log_rate.clamp(max=41.0).exp())  # draws wrap round beyond int64
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Poisson":
+        return Poisson(self.log_rate.expand(batch_shape))
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        log_rate, count = _widened(self.log_rate, value)
+        return (count * log_rate - log_rate.exp() - (count + 1).lgamma()).to(self.log_rate.dtype)
+
+
+class GPrior(GPriorBase, dist.TorchDistribution):
+    """Zellner's g-prior on the included coefficients."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.real_vector
+    xp = torch
+    largest = staticmethod(lambda values, k: values.topk(k).indices)
+    take = staticmethod(lambda values, index: values.gather(-1, index))
+
+    def __init__(self, X: torch.Tensor, lengths: Any, included: Any, spread: Any) -> None:
+        super().__init__(torch.Size(self._bind(X, lengths, included, spread)), X.shape[1:])
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return self._log_density(value)
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        with torch.no_grad():
+            return self._draw(self.scale.new_empty(self.shape(torch.Size(sample_shape))).normal_())
+
+
 class FlatOnLog(dist.TorchDistribution):
     """The improper density 1/x on the positive numbers."""
 
@@ -89,6 +126,8 @@ class Pyro(Factories):
     bernoulli = Bernoulli
     binomial = Binomial
     negative_binomial = NegativeBinomial
+    poisson = Poisson
+    g_prior = GPrior
 
     def __init__(self, X: Any) -> None:
         """Follow a tensor's device, and its precision if it has one; else torch's defaults."""
@@ -124,3 +163,4 @@ class Pyro(Factories):
 binomial_model = Pyro.public(Pyro.binomial_model)
 negative_binomial_model = Pyro.public(Pyro.negative_binomial_model)
 normal_model = Pyro.public(Pyro.normal_model)
+poisson_model = Pyro.public(Pyro.poisson_model)

@@ -1,0 +1,110 @@
+"""A helper as an ordinary model, in a framework's own primitives."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from wtgs._inputs.data import Data
+from wtgs._inputs.framework import Framework
+from wtgs._inputs.groups import Indicators, indicators
+from wtgs._inputs.priors import Dispersion, Priors
+from wtgs._inputs.scaling import scales
+from wtgs._problem import Family
+
+
+def sample_sites(
+    fw: Framework,
+    family: Family,
+    priors: Priors,
+    dispersion: Dispersion | None,
+    data: Data,
+    helper: Any,
+) -> None:
+    """Under a vectorising plate, vectors have shape (draws, P) and scalars (draws, 1)."""
+    (rows, size), matrix = data.X.shape, fw.floats(data.X)
+    switches = indicators(priors.groups, size, data.names)
+    scaled = scales(priors, family, data, fw)
+    note = {"names": switches.names, "columns": data.names, "zero_excluded": True, "helper": helper}
+    covariates = fw.plate("covariates", size, dim=-1)
+
+    probability = _probability(fw, priors, switches, data)
+    with covariates if priors.groups is None else fw.plate("groups", switches.size, dim=-1):
+        gamma = fw.sample("gamma", fw.bernoulli(probs=probability), infer={"wtgs": note})
+    gamma = fw.floats(gamma)
+    if gamma.ndim > 1 and gamma.shape[-1] != switches.size:
+        raise ValueError(
+            "gamma cannot be enumerated, as every row depends on all of it. Sample this "
+            "model with WTGS, or condition on gamma first."
+        )
+    included, spread = switches.by_column(gamma), None
+
+    if priors.g is None:
+        with covariates:
+            slab = fw.dist.Normal(fw.floats(0.0), fw.floats(scaled.precision**-0.5))
+            beta = fw.sample("beta", slab)
+    else:
+        spread = _dispersion(fw, dispersion, scaled.unit)
+        slab = fw.g_prior(
+            matrix,
+            fw.floats(scaled.lengths),
+            included if included.ndim == 1 else included[..., None, :],
+            priors.g**0.5 * (spread if family == "normal" else fw.floats(1.0)),
+        )
+        beta = fw.floats(fw.sample("beta", slab))
+        beta = beta[..., 0, :] if beta.ndim > 2 else beta
+    effect = included * fw.floats(beta)
+
+    location = fw.floats(scaled.level)
+    if scaled.center is not None:
+        center = fw.floats(scaled.center)
+        location = location - effect @ (center if effect.ndim == 1 else center[:, None])
+    prior = fw.dist.Normal(location, fw.floats(scaled.intercept_precision**-0.5))
+    intercept = fw.floats(fw.sample("intercept", prior))
+    predictor = fw.floats(data.offset) + intercept + effect @ matrix.T
+
+    if priors.g is None:
+        spread = _dispersion(fw, dispersion, scaled.unit)
+    likelihood = _likelihood(fw, family, predictor, spread, data.total_count)
+    with fw.plate("rows", rows, dim=-1):
+        if data.y is not None:
+            fw.sample("y", likelihood, obs=(fw.floats if family == "normal" else fw.counts)(data.y))
+        elif not priors.autoscale:
+            fw.sample("y", likelihood)
+        elif fw.traced_sample("y", likelihood)["is_observed"]:
+            warnings.warn(
+                "autoscale=True scales the priors to the argument y, but here y is given by "
+                "conditioning, so they are left on the unit scale. Pass y to the model.",
+                stacklevel=4,
+            )
+
+
+def _probability(fw: Framework, priors: Priors, switches: Indicators, data: Data) -> Any:
+    probability = fw.floats(priors.probabilities(switches, data.names))
+    if priors.inclusion_distribution is None:
+        return probability
+    shared = fw.floats(fw.sample("inclusion_prob", priors.inclusion_distribution))
+    return fw.xp.where(probability == 1, probability, shared)
+
+
+def _dispersion(fw: Framework, dispersion: Dispersion | None, unit: Any) -> Any:
+    if dispersion is None:
+        return None
+    site, value, prior = dispersion
+    if prior is not None:
+        if value is None:
+            value = fw.dist.LogNormal(fw.xp.log(fw.floats(unit)), fw.floats(3.0))
+        value = fw.sample(site, fw.flat_on_log() if isinstance(value, str) else value)
+    return fw.floats(value)
+
+
+def _likelihood(fw: Framework, family: Family, predictor: Any, spread: Any, total: Any) -> Any:
+    if family == "normal":
+        return fw.dist.Normal(predictor, spread)
+    if family == "negative_binomial":
+        return fw.negative_binomial(spread, logits=predictor - fw.xp.log(spread))
+    if family == "poisson":
+        return fw.poisson(predictor)
+    if isinstance(total, np.ndarray) and (total == 1).all():
+        return fw.bernoulli(logits=predictor)
+    return fw.binomial(fw.counts(total), logits=predictor)
