@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 from wtgs._inputs import doubts
+from wtgs._reading import read
 from wtgs.pyro import binomial_model, negative_binomial_model, normal_model
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -117,3 +118,26 @@ def test_an_exposure_without_its_log(longest, shape, rate):
     assert "Pass log(exposure) as the offset" in said(COUNTS, X, y, offset=exposure)
     assert not said(COUNTS, X, y, offset=np.log(exposure))
     assert not said(COUNTS, X, y, offset=np.log(1e9 * exposure))
+
+
+@pytest.mark.parametrize("by_logits", [False, True])
+def test_an_exposure_in_a_model_written_by_hand(fw, by_logits):
+    rng = np.random.default_rng(5)
+    X, years = rng.normal(size=(100, 3)), rng.integers(1, 13, 100).astype(float)
+    y = rng.poisson(years * np.exp(0.3 * X[:, 0])).astype(float)
+
+    def model(X, y, offset):
+        on = fw.sample("on", fw.dist.Bernoulli(0.3).expand([3]).to_event(1))
+        w = fw.sample("w", fw.dist.Normal(0.0, 1.0).expand([3]).to_event(1))
+        eta = fw.sample("b", fw.dist.Normal(0.0, 3.0)) + offset + X @ (on * w)
+        nu = fw.sample("nu", fw.dist.Gamma(2.0, 0.5))
+        if not by_logits:
+            likelihood = fw.negative_binomial(fw.xp.exp(eta), nu)
+        else:
+            kind = getattr(fw.dist, "NegativeBinomialLogits", fw.dist.NegativeBinomial)
+            likelihood = kind(nu, logits=eta)
+        fw.sample("y", likelihood.to_event(1), obs=y)
+
+    for offset, count in [(years, 1), (np.log(years), 0)]:
+        args = tuple(map(fw.array, (X, y, offset)))
+        assert len(doubts(read(fw.Tracer(model, args, {}), {"X": args[0]}).problem)) == count
