@@ -13,6 +13,9 @@ from wtgs._results import (
     load,
     summarize,
 )
+from wtgs._run import legacy as _legacy
+
+_legacy.install()
 
 __all__ = [
     "ConvergenceWarning",

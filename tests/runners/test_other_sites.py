@@ -239,16 +239,22 @@ def test_counts_with_the_intercept_and_dispersion_left_to_nuts(fw):
     assert (error < 0.005 + 4 * summary.pip_mcse).all()  # the reference is good to 0.005
 
 
-def test_pyro_refuses_what_would_go_stale():
+def test_a_site_whose_support_moves_with_another():
     fw = framework("pyro")
 
     def moving_support(X, group, y):
-        limit = fw.sample("limit", fw.dist.HalfNormal(1.0))
+        limit = fw.sample("limit", fw.dist.Gamma(4.0, 2.0))
         fw.sample("inside", fw.dist.Uniform(0.0, limit))
         gaussian.plain_model(fw, X, y)
 
-    with pytest.raises(ValueError, match="'inside' has a support that depends"):
-        fw.run(fw.runner(fw.wtgs.WTGS(moving_support), 1, 1), *arguments(fw))
+    z = fw.run(fw.runner(fw.wtgs.WTGS(moving_support), 100, 400), *arguments(fw)).get_samples()
+    assert (z["inside"] < z["limit"]).all()
+    assert_mean(z["limit"].numpy(), 2.0)
+    assert_mean(z["inside"].numpy(), 1.0)
+
+
+def test_pyro_refuses_what_would_go_stale():
+    fw = framework("pyro")
     with pytest.raises(ValueError, match="jit_compile"):
         fit(fw, "conjugate", 4, inner_kernel=functools.partial(fw.ppl.infer.NUTS, jit_compile=True))
 
@@ -258,7 +264,7 @@ def test_pyros_random_walk_stops_adapting_with_the_warm_up():
 
     def hook(kernel, params, stage, i):
         if stage == "Sample":
-            sizes.add(kernel._chain.others.kernel._log_step_size)
+            sizes.add(params.chain.inner.kernel._log_step_size)
 
     model, inner = functools.partial(conjugate, fw), fw.ppl.infer.RandomWalkKernel
     kernel = fw.wtgs.WTGS(model, weighted=True, xi=0.05, inner_kernel=inner)

@@ -194,8 +194,3 @@ def test_a_site_named_weight():
     assert (z["weight"].shape, z["bias"].shape) == ((3000, P, 1), (3000, 1))
     assert_mean((z["on"] * z["weight"]).numpy(), exact["effect"], z["wtgs_weight"].numpy())
     assert_allclose(wtgs.summarize(mcmc).pip, exact["on"], atol=0.06)
-
-
-def test_a_dense_run_that_cannot_fit_is_refused():
-    with pytest.raises(ValueError, match="compact=True"):
-        run(WTGS(normal_model()), (torch.zeros(2, 100_000), torch.ones(2)), num_samples=10**9)

@@ -100,6 +100,16 @@ class Tracer(Evaluator, Protocol):
     """Whether the model runs in float32 when left to itself."""
     names: tuple[str, ...]
     """Of all its sites, the deterministic ones and plates included."""
+    latent: tuple[str, ...]
+    deterministic: tuple[str, ...]
+    """Those that the runner returns with each draw."""
+
+    @property
+    def fingerprint(self) -> int | None:
+        """Equal only for equal models and data, however the data reach them; None if unknown."""
+
+    def closure(self) -> list[Any]:
+        """The matrices that a compiled run of the model would hold."""
 
     def push(self, target: Target, values: Values, name: str, columns: Any) -> Any:
         """``columns @ J.T``."""
@@ -125,6 +135,13 @@ def describe(array: Callable[[Any], Any], fn: Any) -> tuple[str, dict[str, Any],
             by_logits = fn._param is vars(fn).get("logits")
         names += ("logits" if by_logits else "probs",)
     return kind, {name: array(getattr(fn, name)) for name in names}, mask
+
+
+def unwrapped(fn: Any) -> Any:
+    """A distribution without its plates, events and masks."""
+    while _kind(fn) in _WRAPPERS:
+        fn = fn.base_dist
+    return fn
 
 
 def by_event(array: Any, fn: Any) -> Any:

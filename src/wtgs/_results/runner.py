@@ -37,9 +37,6 @@ def _read(mcmc: Any) -> Draws:
             f"{type(mcmc).__name__} keeps no draws, so there is nothing to summarise. Use MCMC, "
             "with WTGS(model, compact=True) if memory is short."
         )
-    # Neither runner has a public way to ask whether it has run.
-    if getattr(mcmc, "_states" if _is_numpyro(mcmc) else "_samples", True) is None:
-        raise ValueError("This MCMC has no draws yet. Call mcmc.run(...) before summarize.")
     return ours[0]._draws(mcmc)
 
 

@@ -1,12 +1,13 @@
-"""What the kernels of both frameworks share: their arguments, and what they remember."""
+"""What the kernels of both frameworks share: their arguments. A kernel holds nothing else."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal
-from weakref import WeakKeyDictionary
 
 from wtgs._core.config import Method
-from wtgs._reading import Cache, Reading, SiteNames
+from wtgs._reading import SiteNames
+from wtgs._run import legacy, stored
 from wtgs._run.options import Options
+from wtgs._run.run import Settings
 
 
 class KernelBase:
@@ -43,7 +44,6 @@ class KernelBase:
     """
 
     _method: ClassVar[Method] = "wtgs"
-    _settings: ClassVar[tuple[str, ...]] = ("_model", "_inner_kernel", "_names", "_options")
 
     def __init__(
         self,
@@ -73,9 +73,8 @@ class KernelBase:
                 "`inner_kernel` must be a kernel such as NUTS(model), or a function from a model "
                 f"to a kernel, not {type(inner_kernel).__name__}."
             )
-        self._model, self._inner_kernel = model, inner_kernel
-        self._names = SiteNames(indicator_site, coefficient_site, intercept_site, observed_site)
-        self._options = Options(
+        names = SiteNames(indicator_site, coefficient_site, intercept_site, observed_site)
+        options = Options(
             method=self._method,
             weighted=weighted,
             compact=compact,
@@ -89,26 +88,19 @@ class KernelBase:
             epsilon=epsilon,
             published=published,
         )
-        self._forget()
-
-    def _forget(self) -> None:
-        """Drop all that was derived from data. It is rebuilt on demand, so it is never pickled."""
-        self._cache = Cache()
-        self._readings: WeakKeyDictionary[Any, Reading] = WeakKeyDictionary()
-        """By runner, since several may share a kernel."""
+        self._settings = Settings(model, inner_kernel, names, options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name in self._settings}
+        model, inner_kernel, names, options = self._settings
+        arguments = {name: value for name, value in vars(options).items() if name != "method"}
+        arguments |= {f"{role}_site": name for role, name in names._asdict().items()}
+        arguments |= {"model": model, "inner_kernel": inner_kernel}
+        return {"version": stored.VERSION, "arguments": arguments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._forget()
-
-    def _inner_warmup(self, num_warmup: int) -> int:
-        """In weighted mode only refreshes move the other sites, and their number is random."""
-        share = 0.7 * self._options.refresh_share if self._options.is_weighted else 1.0
-        return int(share * num_warmup)
+        stored.check_version(state.get("version", 1))
+        KernelBase.__init__(self, **state.get("arguments") or legacy.kernel_arguments(state))
 
     @property
     def model(self) -> Callable[..., Any]:
-        return self._model
+        return self._settings.model

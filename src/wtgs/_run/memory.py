@@ -1,29 +1,14 @@
-"""Refusing at once a run whose draws cannot fit in memory."""
+"""Stopping, before it samples, a dense run whose draws cannot fit in memory."""
 
-import inspect
 import math
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
-
-from wtgs._reading import Layout
 
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def calling_runner(kind: Any) -> tuple[Any, dict[str, Any]]:
-    """The nearest caller that is a method of a `kind`: its object and its local variables.
-
-    Neither framework tells a kernel how many draws will be kept, or by which runner.
-    """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code.co_varnames[:1] == ("self",):
-            variables = frame.f_locals
-            if isinstance(variables.get("self"), kind):
-                return variables["self"], dict(variables)
-    return None, {}
+# Neither framework tells a kernel how many draws will be kept.
+_FEWEST_DRAWS, _USUAL_DRAWS = 300, 3000
 
 
 def capacity() -> float:
@@ -37,16 +22,16 @@ def capacity() -> float:
     return min(limits)
 
 
-def check_fits(
-    layout: Layout, is_kept: Callable[[str], bool], draws: int, bytes_each: int, room: float
-) -> None:
-    """`bytes_each` is what the runner spends on one number, with the copies that it makes."""
-    width = math.prod(layout.shape(layout.indicator))
-    names = [n for n in (layout.indicator, layout.coefficient, layout.extra("pip")) if is_kept(n)]
-    needed = len(names) * width * draws * bytes_each
-    if needed > room:
-        raise ValueError(
-            f"Keeping {names} for {draws:,} draws of {width:,} covariates takes about "
-            f"{needed / 1e9:,.1f} GB, and there are {room / 1e9:,.1f} GB. Pass compact=True to the "
-            "kernel, which stores only the included covariates, or keep fewer draws."
-        )
+def check_fits(sizes: Mapping[str, int], bytes_each: int, room: float) -> None:
+    """`sizes` counts each wide site's numbers, and `bytes_each` includes the runner's copies."""
+    one = sum(sizes.values()) * bytes_each
+    if one * _USUAL_DRAWS <= room:
+        return
+    message = (
+        f"One draw of {list(sizes)} takes about {one / 1e6:,.1f} MB, so only {int(room // one):,} "
+        f"fit in {room / 1e9:,.1f} GB of memory. Pass compact=True to the kernel, which stores "
+        "only the included covariates."
+    )
+    if one * _FEWEST_DRAWS > room:
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=2)

@@ -1,16 +1,15 @@
 """Between the core's draws and a model's own sites, in NumPy or in JAX."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from wtgs._core.config import Config
 from wtgs._core.position import Conditions, Position
 from wtgs._core.sampler import Draw
 from wtgs._core.state import Chain
-from wtgs._reading import EXTRAS, Layout, Reading, Slab
-
-Sites = Mapping[str, Any]
+from wtgs._reading import Layout, Reading, Slab
+from wtgs._run.host import Sites
 
 
 def to_sites(xp: Any, layout: Layout, draw: Draw, slab: Slab, noise: Any) -> dict[str, Any]:
@@ -54,28 +53,27 @@ def to_conditions(layout: Layout, evaluated: Conditions, slab: Slab, values: Sit
     return Conditions(**fields)
 
 
-def check_start(layout: Layout, params: Sites, argument: str) -> bool:
-    """Check a starting point's names, and tell whether it is one of the kernel's own draws.
+def latent_values(xp: Any, layout: Layout, z: Sites, slab: Slab) -> dict[str, Any]:
+    """A draw's latent sites. A compact draw's vectors are filled in."""
+    values = {name: z[name] for name, _ in layout.shapes if name in z}
+    if layout.indicator not in values:
+        index, value = z[layout.extra("active_index")], z[layout.extra("active_value")]
+        place = index[:, None] == xp.arange(math.prod(layout.shape(layout.indicator)))
+        on = place.any(axis=0)
+        coefficients = on * to_coefficients(layout, slab, (place * value[:, None]).sum(axis=0))
+        values[layout.indicator] = on.astype(int).reshape(layout.shape(layout.indicator))
+        values[layout.coefficient] = coefficients.reshape(layout.shape(layout.coefficient))
+    return values
 
-    Such a draw is constrained, whereas both frameworks otherwise start from unconstrained values.
-    """
-    if not isinstance(params, Mapping):
-        raise ValueError(f"`{argument}` must be a dict from site names to values.")
-    latent = [name for name, _ in layout.shapes]
-    extras = [layout.extra(name) for name in EXTRAS]
-    if unknown := [name for name in params if name not in latent + extras]:
-        raise ValueError(f"`{argument}` has {unknown}, but the model's latent sites are {latent}.")
-    return any(name in extras for name in params)
 
-
-def check_shapes(reading: Reading, params: Sites, constrained: bool, argument: str) -> None:
+def check_shapes(reading: Reading, params: Sites, constrained: bool) -> None:
     for name, value in params.items():
         free = name in reading.layout.others and not constrained
         shape = reading.base[name].shape if free else reading.layout.shape(name)
         if tuple(value.shape) != shape:
             raise ValueError(
-                f"`{argument}` gives site {name!r} the shape {tuple(value.shape)}, but it needs "
-                f"{shape} for each chain."
+                f"The initial values give site {name!r} the shape {tuple(value.shape)}, but it "
+                f"needs {shape} for each chain."
             )
 
 

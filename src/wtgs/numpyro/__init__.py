@@ -9,14 +9,14 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-from wtgs.numpyro._kernel import WTGS
+from wtgs.numpyro._carry import restore as _restore  # noqa: F401  (pickles name it)
+from wtgs.numpyro._kernel import ASI, TGS, WGS, WTGS
 from wtgs.numpyro._models import (
     binomial_model,
     negative_binomial_model,
     normal_model,
     poisson_model,
 )
-from wtgs.numpyro._variants import ASI, TGS, WGS
 
 __all__ = [
     "ASI",

@@ -11,9 +11,11 @@ import numpyro
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-from wtgs._backend.jax.program import Program, afresh, check_concrete
-from wtgs._reading import checksum, refusals
-from wtgs._reading.sites import Numbers, Site, Target, Trace, Values, by_event, describe
+from wtgs._backend.checksum import checksum
+from wtgs._backend.jax.program import Program, check_concrete, now
+from wtgs._reading import refusals
+from wtgs._reading.density import Term
+from wtgs._reading.sites import Numbers, Shape, Site, Target, Trace, Values, by_event, describe
 
 
 def _floats(value: Any) -> Any:
@@ -46,29 +48,46 @@ class Bound:
     ) -> None:
         self.model, self.args, self.kwargs, self.constrained = model, args, kwargs, constrained
 
-    def messages(self, values: Values) -> dict[str, Any]:
-        """NumPyro's own trace."""
-
+    def _messages(self, choose: Callable[[str, Any, Shape], Any]) -> dict[str, Any]:
         def value(message: dict[str, Any]) -> Any:
-            if message["type"] == "plate":
-                size, subsample_size = message["args"]
-                if subsample_size not in (None, size):
-                    raise refusals.subsampled(message["name"])
+            if message["type"] == "plate" and message["args"][1] not in (None, message["args"][0]):
+                raise refusals.subsampled(message["name"])
             if message["type"] != "sample" or message["is_observed"]:
                 return None
-            fn, given = message["fn"], values.get(message["name"])
-            if fn.support.is_discrete:
-                zeros = jnp.zeros(_shape(message), int)
-                return fn.support.feasible_like(zeros).astype(int) if given is None else given
-            if given is not None and self.constrained:
-                return given
-            transform = biject_to(fn.support)
-            zeros = jnp.zeros(transform.inverse_shape(_shape(message)))
-            return transform(zeros if given is None else given)
+            return choose(message["name"], message["fn"], _shape(message))
 
         model = handlers.substitute(self.model, substitute_fn=value)
         with handlers.block(), numpyro.validation_enabled(False):
             return handlers.trace(model).get_trace(*self.args, **self.kwargs)
+
+    def terms(self, choose: Callable[[str, Any, Shape], Any]) -> dict[str, Term]:
+        found = self._messages(choose).items()
+        return {
+            name: Term(m["fn"], m["value"], m["is_observed"], m["scale"])
+            for name, m in found
+            if m["type"] == "sample"
+        }
+
+    def transform(self, fn: Any) -> Any:
+        return biject_to(fn.support)
+
+    def messages(self, values: Values) -> dict[str, Any]:
+        """NumPyro's own trace."""
+
+        def choose(name: str, fn: Any, shape: Shape) -> Any:
+            given = values.get(name)
+            if given is not None and (self.constrained or fn.support.is_discrete):
+                return given
+            if fn.support.is_discrete:
+                return fn.support.feasible_like(jnp.zeros(shape, int)).astype(int)
+            transform = biject_to(fn.support)
+            return transform(jnp.zeros(transform.inverse_shape(shape)) if given is None else given)
+
+        return self._messages(choose)
+
+    def deterministic(self, values: Values) -> dict[str, Any]:
+        found = self.messages(values).items()
+        return {name: m["value"] for name, m in found if m["type"] == "deterministic"}
 
     def run(self, values: Values, densities: bool = False) -> Trace:
         return _sites(self.messages(values), densities)
@@ -121,12 +140,13 @@ class Tracer:
         self, model: Callable[..., Any], args: Any, kwargs: Any, constrained: bool = False
     ) -> None:
         check_concrete((args, kwargs))
-        self._bound = Bound(model, afresh(args), afresh(kwargs), constrained)
+        self._bound = Bound(model, args, kwargs, constrained)
         self._programs: dict[Any, Program] = {}
         self.single = bool(jnp.result_type(float) != jnp.float64)
-        with jax.core.eval_context():
+        with now():
             jax.eval_shape(lambda: self._discover())
         latent = [site for site in self._sites.values() if not site.observed]
+        self.latent = tuple(site.name for site in latent)
         self._zeros = {
             site.name: np.zeros(
                 site.batch if constrained else site.free, int if site.discrete else float
@@ -150,27 +170,12 @@ class Tracer:
 
     @cached_property
     def fingerprint(self) -> int:
-        """Equal for two tracers only if the model and its data are, however the data reach it."""
-        return self._digest(self._run)
-
-    def closure(self, with_arguments: bool) -> tuple[int, list[Any]]:
-        """A fingerprint of all that the model closes over, and the matrices among it."""
-        bound = self._bound
-
-        def numbers(values: Values, args: Any, kwargs: Any) -> dict[str, Numbers]:
-            return _numbers(Bound(bound.model, args, kwargs, bound.constrained), values)
-
-        if with_arguments:
-            program, fingerprint = self._run, self.fingerprint
-        else:
-            program = Program(numbers, self._zeros, bound.args, bound.kwargs)
-            fingerprint = self._digest(program)
-        return fingerprint, [array for array in program.arrays if array.ndim > 1]
-
-    def _digest(self, program: Program) -> int:
-        contents = [checksum(np.asarray(array)) for array in program.arrays]
+        contents = [checksum(np.asarray(array)) for array in self._run.arrays]
         kinds = [(s.kind, s.observed, s.note.get("names")) for s in self._sites.values()]
-        return hash((program.lowered, self.names, *kinds, *contents))
+        return hash((self._run.lowered, self.names, *kinds, *contents))
+
+    def closure(self) -> list[Any]:
+        return [array for array in self._run.arrays if array.ndim > 1]
 
     def run(self, values: Values) -> Trace:
         found = self._run(self._filled(values))

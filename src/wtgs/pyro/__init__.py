@@ -10,9 +10,9 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-from wtgs.pyro._kernel import WTGS
+from wtgs.pyro._finished import restore as _restore  # noqa: F401  (pickles name it)
+from wtgs.pyro._kernel import ASI, TGS, WGS, WTGS
 from wtgs.pyro._models import binomial_model, negative_binomial_model, normal_model, poisson_model
-from wtgs.pyro._variants import ASI, TGS, WGS
 
 __all__ = [
     "ASI",

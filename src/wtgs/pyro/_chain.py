@@ -1,77 +1,70 @@
-"""One chain of a model: the core's step, between updates of the model's other sites."""
+"""One chain as Pyro's runner steps it."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import torch
 
-from wtgs._reading import Reading
-from wtgs._run import sites as _sites
-from wtgs._run.sites import Sites
-from wtgs.pyro._engine import Engine
-from wtgs.pyro._others import Others
+from wtgs._run.host import Sites
+from wtgs._run.run import Run
+from wtgs.pyro._finished import Receipt, digests
+from wtgs.pyro._private import divergences
+
+
+class Params(dict[str, torch.Tensor]):
+    """A draw, which points to its chain."""
+
+    chain: "Chain"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 class Chain:
-    """`sites` holds the current draw, in NumPy."""
-
     def __init__(
-        self,
-        reading: Reading,
-        engine: Engine,
-        others: Others | None,
-        rng: np.random.Generator,
-        num_warmup: tuple[int, int],
-        params: Sites,
-        constrained: bool,
+        self, run: Run, rng: np.random.Generator, num_warmup: int, params: Sites, is_draw: bool
     ) -> None:
-        """`num_warmup` counts the chain's draws, and then the inner kernel's steps."""
-        self._layout = reading.layout
-        self._engine, self.others, self._rng = engine, others, rng
-        self._slab, self._values = reading.slab, {}
-        self._iteration = -num_warmup[0]
-        self.divergences: list[int] = []
-        _sites.check_shapes(reading, params, constrained, "initial_params")
-        if others:
-            self._values = others.place(rng, params, constrained)
-            self._evaluated, self._slab = others.evaluate(self._values)
-        position = _sites.to_position(np, reading, self._slab, params, constrained)
-        self.state, self.draw = engine.init(rng, num_warmup[0], position)
-        self._report()
-        if others:
-            others.setup(num_warmup[1], self._latent_values())
+        self._run, self._rng, self._form = run, rng, run.route.form(num_warmup)
+        self._iteration = -num_warmup
+        self._divergences: list[int] = []
+        with np.errstate(all="ignore"):
+            self._carry = run.route.start(rng, self._form, params, is_draw, num_warmup, {})
 
-    def _report(self) -> None:
-        layout, beta = self._layout, self.draw.position.beta
-        noise = None
-        if beta is not None and not layout.zero_excluded:
-            noise = self._rng.standard_normal(len(beta), beta.dtype)
-        self.sites = _sites.to_sites(np, layout, self.draw, self._slab, noise)
-        self.sites |= {name: self._values[name] for name in layout.others}
-
-    def _latent_values(self) -> dict[str, Any]:
-        """Every latent site. A compact draw's vectors are filled in."""
-        layout, draw = self._layout, self.draw
-        values = {name: self.sites[name] for name, _ in layout.shapes if name in self.sites}
-        if layout.indicator not in values:
-            on, beta = np.zeros((2, np.prod(layout.shape(layout.indicator), dtype=int) + 1))
-            on[draw.active_index], beta[draw.active_index] = 1, draw.active_value
-            coefficients = on[:-1] * _sites.to_coefficients(layout, self._slab, beta[:-1])
-            values[layout.indicator] = on[:-1].reshape(layout.shape(layout.indicator))
-            values[layout.coefficient] = coefficients.reshape(layout.shape(layout.coefficient))
-        return values
+    @property
+    def inner(self) -> Any:
+        return self._carry.surroundings and self._carry.surroundings.inner
 
     def step(self) -> None:
-        conditions = None
-        if self.others:
-            self._values = self._latent_values()
-            if self.draw.refresh_next:
-                self._values = self.others.step(self._rng, self._values, self._iteration >= 0)
-                self._evaluated, self._slab = self.others.evaluate(self._values)
-                if self.others.diverged and self._iteration >= 0:
-                    self.divergences.append(self._iteration)
-            conditions = _sites.to_conditions(
-                self._layout, self._evaluated, self._slab, self._values
-            )
-        self.state, self.draw = self._engine.step(self._rng, self.state, conditions)
+        known = divergences(self.inner and self.inner.kernel)
+        with np.errstate(all="ignore"):
+            self._carry = self._run.route.step(self._rng, self._form, self._carry, 0, {})
+        if divergences(self.inner and self.inner.kernel) > known and self._iteration >= 0:
+            self._divergences.append(self._iteration)
         self._iteration += 1
-        self._report()
+
+    def params(self) -> Params:
+        host, z = self._run.route.host, self._carry.z
+        dtype = host.engine.dtype
+        found = Params({name: host.to_framework(np.array(z[name], dtype)) for name in sorted(z)})
+        found.chain = self
+        return found
+
+    def progress(self) -> dict[str, str]:
+        num_flips = int(self._carry.z[self._form.extras[2]])
+        parts = self._run.route.progress(self._form, self._carry.chain, num_flips)
+        if self.inner:
+            parts["inner acc. prob"] = self.inner.kernel.logging()["acc. prob"]
+        return parts
+
+    def diagnostics(self) -> dict[str, Any]:
+        chain = self._carry.chain
+        # Keys share a dict with the sites' names, and a space keeps them apart.
+        found = {
+            "divergences": self._divergences,
+            "sampler health": self._run.route.health(self._form, chain)._asdict(),
+            "wtgs run": Receipt(self._run, digests(self.params())),
+        }
+        if chain.batches is not None:
+            found["pip batches"] = SimpleNamespace(**chain.batches._asdict())
+        return found

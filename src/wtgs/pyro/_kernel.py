@@ -1,39 +1,47 @@
 """The kernels for Pyro's `MCMC` runner."""
 
+import threading
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 import torch
-from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from wtgs._core.state import Batches
-from wtgs._inputs import HelperModel, to_numpy
-from wtgs._reading import Reading, named_arguments, of_helper, read
-from wtgs._run import health
-from wtgs._run import memory as _memory
-from wtgs._run import sites as _sites
-from wtgs._run.collect import collect
-from wtgs._run.draws import Draws, Health
+from wtgs._inputs import to_numpy
+from wtgs._run import legacy, memory
+from wtgs._run.draws import Draws
 from wtgs._run.kernel import KernelBase
-from wtgs.pyro._chain import Chain
-from wtgs.pyro._engine import Engine
-from wtgs.pyro._others import Others
-from wtgs.pyro._tracing import Tracer
+from wtgs._run.run import Run, prepare
+from wtgs.pyro._chain import Chain, Params
+from wtgs.pyro._finished import finished
+from wtgs.pyro._host import Host
+
+
+class _Calls(threading.local):
+    """Pyro passes a state to `sample` alone. Its other calls are about this thread's last one."""
+
+    def __init__(self) -> None:
+        self.last: WeakKeyDictionary[WTGS, Params] = WeakKeyDictionary()
+        self.runs: WeakSet[Run] = WeakSet()
+
+
+_calls = _Calls()
 
 
 class WTGS(KernelBase, MCMCKernel):
     __doc__ = KernelBase.__doc__
-    _settings = (*KernelBase._settings, "_given", "_saved")
+    __module__ = "wtgs.pyro"
     _given: Any = None
     _saved: list[str] | None = None
 
-    def _forget(self) -> None:
-        super()._forget()
-        self._loaded: tuple[Any, Engine] | None = None
-        self._started: dict[str, torch.Tensor] | None = None
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_given": self._given, "_saved": self._saved}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._given, self._saved = state.get("_given"), state.get("_saved")
 
     @property
     def transforms(self) -> dict[str, Any]:
@@ -42,11 +50,11 @@ class WTGS(KernelBase, MCMCKernel):
 
     @property
     def initial_params(self) -> Any:
-        return self._given if self._started is None else self._started
+        return _calls.last.get(self) if self._given is None else self._given
 
     @initial_params.setter
     def initial_params(self, params: Any) -> None:
-        self._given, self._started = params, None
+        self._given = params
 
     @property
     def save_params(self) -> list[str]:
@@ -58,109 +66,65 @@ class WTGS(KernelBase, MCMCKernel):
     def save_params(self, names: Iterable[str]) -> None:
         self._saved = sorted(set(names))  # the runner unpacks them in this order
 
-    def _read(self, args: Any, kwargs: Any) -> tuple[Reading, torch.Tensor]:
-        """The reading, and a tensor in the dtype and on the device that the draws should have."""
-        model, arguments = self._model, named_arguments(self._model, args, kwargs)
-        if isinstance(model, HelperModel):
-            reading = self._cache.get(lambda: of_helper(model, model.problem(*args, **kwargs)))
-            return reading, model.framework(arguments["X"]).floats(0.0)
-        tracer = Tracer(model, args, kwargs)
-        reading = self._cache.get(lambda: read(tracer, arguments, self._names))
-        return reading, tracer.like[reading.layout.coefficient]
-
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        given, self._given = self._given, None
         rng = np.random.default_rng(torch.randint(1 << 62, (2,), device="cpu").tolist())
-        reading, self._like = self._read(args, kwargs)
-        layout = reading.layout
-        self._dtype = np.dtype(np.float64 if self._like.dtype == torch.float64 else np.float32)
-        runner, _ = _memory.calling_runner(MCMC)
-        self._check_storage(reading, runner)
-        if runner is not None:
-            self._readings[runner] = reading
-        key = (reading.problem, layout.conditioned, self._dtype)
-        if self._loaded is None or self._loaded[0] != key:
-            self._loaded = key, Engine(reading.problem, self._options, *key[1:])
+        run = prepare(self._settings, Host, args, kwargs, known=_calls.runs)
+        _calls.runs.add(run)
+        self._check_storage(run)
+        params, is_draw = run.starting_point(given, "initial_params")
+        params = {name: to_numpy(value).astype(float) for name, value in params.items()}
+        first = _calls.last[self] = Chain(run, rng, warmup_steps, params, is_draw).params()
+        if unknown := [name for name in self._saved or () if name not in first]:
+            raise ValueError(f"`save_params` has {unknown}, but draws have {list(first)}.")
 
-        given = {} if self._given is None else self._given
-        constrained = _sites.check_start(layout, given, "initial_params")
-        params = {k: to_numpy(given[k]).astype(float) for k, _ in layout.shapes if k in given}
-        others = None
-        if layout.others:
-            others = Others(self._model, args, kwargs, reading, self._inner_kernel)
-        warmup = warmup_steps, self._inner_warmup(warmup_steps)
-        with np.errstate(all="ignore"):
-            self._chain = Chain(reading, self._loaded[1], others, rng, warmup, params, constrained)
-        self._started = self._tensors()
-        if unknown := [name for name in self._saved or () if name not in self._started]:
-            raise ValueError(f"`save_params` has {unknown}, but draws have {list(self._started)}.")
-
-    def _check_storage(self, reading: Reading, runner: MCMC | None) -> None:
-        indexed = self._options.compact or reading.layout.rescaled
-        if indexed and self._dtype == np.float32 and reading.problem.num_covariates > 1 << 24:
+    def _check_storage(self, run: Run) -> None:
+        dtype = run.route.host.engine.dtype
+        if dtype == np.float32 and run.route.largest_index > 1 << 24:
             raise ValueError(
                 "Pyro stores `active_index` as floats, and float32 cannot number this many "
                 "covariates. Call torch.set_default_dtype(torch.float64)."
             )
-        if runner is not None and not self._options.compact:
-            _memory.check_fits(
-                reading.layout,
-                lambda name: self._saved is None or name in self._saved,
-                runner.num_chains * runner.num_samples,
-                3 * self._dtype.itemsize,  # the runner stacks its list of draws twice
-                _memory.capacity(),
-            )
+        kept = {k: n for k, n in run.wide_sites.items() if k in (self._saved or run.wide_sites)}
+        # The runner stacks its list of draws twice.
+        memory.check_fits(kept, 3 * dtype.itemsize, memory.capacity())
 
-    def _tensors(self) -> dict[str, torch.Tensor]:
-        sites, device = self._chain.sites, self._like.device
-        tensors = {k: torch.from_numpy(np.asarray(sites[k], self._dtype)) for k in sorted(sites)}
-        return tensors if device.type == "cpu" else {k: v.to(device) for k, v in tensors.items()}
-
-    def sample(self, params: Any) -> dict[str, torch.Tensor]:
-        with np.errstate(all="ignore"):
-            self._chain.step()
-        return self._tensors()
+    def sample(self, params: Any) -> Params:
+        chain = (params if isinstance(params, Params) else _calls.last[self]).chain
+        chain.step()
+        params = _calls.last[self] = chain.params()
+        return params
 
     def logging(self) -> dict[str, str]:
-        assert self._loaded is not None
-        chain = self._chain
-        parts = _sites.progress(self._loaded[1].config, chain.state, int(chain.draw.num_flips))
-        if chain.others:
-            parts["inner acc. prob"] = chain.others.kernel.logging()["acc. prob"]
-        return parts
+        return _calls.last[self].chain.progress()
 
     def diagnostics(self) -> dict[str, Any]:
-        assert self._loaded is not None
-        state, engine = self._chain.state, self._loaded[1]
-        account = health.health(
-            engine.config, state.tally, state.tuning.stall_ratio, engine.num_includable
-        )
-        # Keys share a dict with the sites' names, and a space keeps them apart.
-        found = {"divergences": self._chain.divergences, "sampler health": account._asdict()}
-        return found if state.batches is None else found | {"pip batches": state.batches}
+        return _calls.last[self].chain.diagnostics()
 
     def cleanup(self) -> None:
-        self._given = self._started = None
+        self._given = None
+        _calls.last.pop(self, None)
 
     def _draws(self, mcmc: Any) -> Draws:
-        samples = mcmc.get_samples(group_by_chain=True)
-        reading = self._readings.get(mcmc)
-        if reading is None:  # the chains ran in other processes, or the runner was pickled
-            reading = self._read(mcmc._args, mcmc._kwargs)[0]
-        chains = mcmc._diagnostics
-        account = {k: np.stack([d["sampler health"][k] for d in chains]) for k in Health._fields}
-        batches = None
-        if self._options.compact:
-            fields = zip(*[d["pip batches"] for d in chains], strict=True)
-            batches = health.pip_batches(Batches(*map(np.stack, fields)))
-        device = next((value.device for value in samples.values()), None)
-        return collect(
-            self._model,
-            partial(Tracer, densities=False),
-            (mcmc._args, mcmc._kwargs),
-            reading,
-            {name: value.numpy(force=True) for name, value in samples.items()},
-            weighted=self._options.is_weighted,
-            health=Health(**account),
-            batches=batches,
-            to_framework=partial(torch.as_tensor, device=device),
-        )
+        return finished(self._settings, mcmc)
+
+
+class TGS(WTGS):
+    """Tempered Gibbs sampling, which attends to all covariates equally."""
+
+    __module__, _method = WTGS.__module__, "tgs"
+
+
+class WGS(WTGS):
+    """Weighted Gibbs sampling, whose flips are not tempered and face a Metropolis test."""
+
+    __module__, _method = WTGS.__module__, "wgs"
+
+
+class ASI(WTGS):
+    """Adaptively scaled individual adaptation, which proposes several flips at once."""
+
+    __module__, _method = WTGS.__module__, "asi"
+
+
+legacy.install_variants("wtgs.pyro", TGS, WGS, ASI)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,18 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
 from wtgs._reading import refusals
-from wtgs._reading.sites import Numbers, Site, Target, Trace, Values, by_event, describe
+from wtgs._reading.density import Term
+from wtgs._reading.sites import (
+    Numbers,
+    Shape,
+    Site,
+    Target,
+    Trace,
+    Values,
+    by_event,
+    describe,
+    unwrapped,
+)
 from wtgs.pyro._modes import Watch, Widen
 
 
@@ -30,9 +42,9 @@ def like_of(fn: Any) -> torch.Tensor:
 class _Assign(Messenger):
     """Sets every latent site, and keeps every site's message."""
 
-    def __init__(self, values: Values, constrained: bool) -> None:
+    def __init__(self, choose: Callable[[str, Any, Shape], Any]) -> None:
         super().__init__()
-        self.values, self.constrained = values, constrained
+        self.choose = choose
         self.messages: dict[str, Any] = {}
         self.names: list[str] = []
 
@@ -48,19 +60,60 @@ class _Assign(Messenger):
         if name in self.messages:
             raise RuntimeError(f"Multiple sample sites named {name!r}")
         self.messages[name] = message
-        if message["is_observed"]:
-            return
-        like, shape, value = like_of(fn), fn.batch_shape + fn.event_shape, self.values.get(name)
-        if value is not None and not isinstance(value, torch.Tensor):
-            value = torch.tensor(np.asarray(value), dtype=like.dtype, device=like.device)
-        if fn.support.is_discrete:
-            value = like.new_zeros(shape) if value is None else value
-        elif value is None or not self.constrained:
-            transform = biject_to(fn.support)
-            zeros = like.new_zeros(transform.inverse_shape(shape))
-            value = transform(zeros if value is None else value)
-        integer = hasattr(fn, "_num_events") and not fn.event_shape  # a Categorical indexes
-        message["value"] = value.long() if integer else value
+        if not message["is_observed"]:
+            message["value"] = self.choose(name, fn, fn.batch_shape + fn.event_shape)
+
+
+def _choose(values: Values, constrained: bool, name: str, fn: Any, shape: Shape) -> Any:
+    like, value = like_of(fn), values.get(name)
+    if value is not None and not isinstance(value, torch.Tensor):
+        value = torch.tensor(np.asarray(value), dtype=like.dtype, device=like.device)
+    if fn.support.is_discrete:
+        value = like.new_zeros(shape) if value is None else value
+    elif value is None or not constrained:
+        transform = biject_to(fn.support)
+        zeros = like.new_zeros(transform.inverse_shape(shape))
+        value = transform(zeros if value is None else value)
+    indexes = isinstance(unwrapped(fn), torch.distributions.Categorical)
+    return value.long() if indexes else value
+
+
+def arrays(tree: Any) -> Any:
+    """Tensors as NumPy arrays, in dicts and tuples too."""
+    if isinstance(tree, dict):
+        return {name: arrays(value) for name, value in tree.items()}
+    if isinstance(tree, tuple):
+        return getattr(tree, "_make", tuple)(map(arrays, tree))
+    return tree.numpy(force=True) if isinstance(tree, torch.Tensor) else tree
+
+
+class Bound:
+    """A model with its arguments, in its own tensors. `like` has an example for each site."""
+
+    xp: Any = torch
+
+    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any, like: Values) -> None:
+        self._run, self._like = partial(model, *args, **kwargs), like
+
+    def tensors(self, values: Values) -> dict[str, torch.Tensor]:
+        return {name: self._like[name].new_tensor(np.asarray(x)) for name, x in values.items()}
+
+    def terms(self, choose: Callable[[str, Any, Shape], Any]) -> dict[str, Term]:
+        with poutine.block(), pyro.validation_enabled(False), _Assign(choose) as assign:
+            self._run()
+        return {name: _term(message) for name, message in assign.messages.items()}
+
+    def transform(self, fn: Any) -> Any:
+        return biject_to(fn.support)
+
+
+def _term(message: Any) -> Term:
+    fn, value, scale, mask = (message[key] for key in ("fn", "value", "scale", "mask"))
+    if message["is_observed"] and (mask is not None or unwrapped(fn) is not fn):
+        value = torch.as_tensor(value).nan_to_num(0.0)  # a masked NaN would reach the gradient
+    scale = None if isinstance(scale, float) and scale == 1 else scale
+    mask = torch.tensor(mask) if isinstance(mask, bool) else mask
+    return Term(fn, value, message["is_observed"], scale, mask)
 
 
 def _site(message: Any, densities: bool) -> Site:
@@ -90,14 +143,12 @@ def _is_deterministic(site: Site) -> bool:
     return site.kind == "Delta" and site.observed and not site.numbers.weight.any()
 
 
-def _numpy(tensor: Any) -> Any:
-    return None if tensor is None else tensor.numpy(force=True)
-
-
 class Tracer:
     """A model with its arguments, that takes and returns NumPy arrays."""
 
     xp: Any = np
+    fingerprint = None
+    deterministic: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -117,6 +168,7 @@ class Tracer:
         self.like = {name: site.numbers.value.new_zeros(()) for name, site in first.items()}
         """For each site, a tensor in the model's own dtype and on its device."""
         self.single = all(like.dtype != torch.float64 for like in self.like.values())
+        self.latent = tuple(name for name, site in first.items() if not site.observed)
         self._wide = True
         try:
             self.run({})
@@ -134,7 +186,7 @@ class Tracer:
 
     def _trace(self, values: Values, densities: bool) -> Trace:
         with self._running():
-            with _Assign(values, self._constrained) as assign:
+            with _Assign(partial(_choose, values, self._constrained)) as assign:
                 self._model(*self._args, **self._kwargs)
             self.names = tuple(assign.names)
             sites = [_site(message, densities) for message in assign.messages.values()]
@@ -143,12 +195,7 @@ class Tracer:
     def run(self, values: Values) -> Trace:
         with torch.no_grad():
             trace = self._trace(values, self._densities)
-        for name, site in trace.items():
-            value, parameters, weight, density = site.numbers
-            arrays = {key: _numpy(parameter) for key, parameter in parameters.items()}
-            numbers = Numbers(_numpy(value), arrays, _numpy(weight), _numpy(density))
-            trace[name] = site._replace(numbers=numbers)
-        return trace
+        return {name: site._replace(numbers=arrays(site.numbers)) for name, site in trace.items()}
 
     def _along(self, target: Target, values: Values, name: str) -> tuple[Any, Any]:
         like = self.like[name]
@@ -173,6 +220,9 @@ class Tracer:
         )
         return _gradients(back, dual, columns)
 
+    def closure(self) -> list[Any]:
+        return []
+
     def matrices(self) -> list[Any]:
         return self._matrices
 
@@ -186,4 +236,4 @@ def _gradients(result: torch.Tensor, point: torch.Tensor, basis: np.ndarray) -> 
     if not result.requires_grad:
         return np.zeros((len(basis), len(point)))
     vectors = torch.tensor(basis, dtype=result.dtype, device=result.device)
-    return _numpy(one(vectors[0])[None] if len(basis) == 1 else torch.vmap(one)(vectors))
+    return arrays(one(vectors[0])[None] if len(basis) == 1 else torch.vmap(one)(vectors))

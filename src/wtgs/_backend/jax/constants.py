@@ -1,45 +1,108 @@
-"""Keeps the matrices that a model closes over, such as X, out of the programs that run it."""
+"""The arrays that a step closes over. Small ones are compiled in; large ones stay outside.
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
-from typing import Any
+Compiling X in would copy it several times over. A program that reads a `jax.Ref` takes it as a
+hidden argument instead. `pmap` takes no Ref, so there each device fetches the array once.
+"""
+
+import threading
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from wtgs._backend.checksum import checksum
 
-def substituted(function: Callable[[], Any], originals: Sequence[Any], stand_ins: Any) -> Any:
-    """``function()``, reading `stand_ins` wherever it would read a constant among `originals`."""
-    if not originals:
-        return function()
+T = TypeVar("T")
+LARGEST_CONSTANT = 1 << 24
+"""In bytes."""
+
+
+class _Residents(threading.local):
+    """By content, so that an entry of another run can never stand in for the wrong array."""
+
+    def __init__(self) -> None:
+        self.refs: dict[Any, Any] = {}
+        self.fetched: dict[Any, Any] = {}
+
+
+_residents = _Residents()
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _is_split(array: Any) -> bool:
+    return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
+
+
+def _identity(array: Any) -> Any:
+    """None for an array that may be compiled in."""
+    if is_traced(array) or np.ndim(array) < 2:
+        return None
+    if _is_split(array):
+        return id(array)
+    return checksum(np.ascontiguousarray(array)) if array.nbytes > LARGEST_CONSTANT else None
+
+
+def _under_pmap() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _fetch(array: Any) -> Any:
+    return jax.pure_callback(lambda: array, jax.ShapeDtypeStruct(array.shape, array.dtype))
+
+
+def reside(arrays: Iterable[Any]) -> None:
+    """Put the large ones among a run's arrays on the device. Call it outside the run's loop."""
+    large = {key: array for array in arrays if (key := _identity(array)) is not None}
+    if _under_pmap():
+        _residents.fetched = {key: _fetch(np.asarray(array)) for key, array in large.items()}
+        return
+    known, _residents.refs, _residents.fetched = _residents.refs, {}, {}
+    for key, array in large.items():
+        if key not in known or _is_split(array):
+            with jax.core.eval_context():
+                known[key] = jax.new_ref(jnp.asarray(array))
+        _residents.refs[key] = known[key]
+
+
+def _stand_in(constant: Any) -> Any:
+    key = _identity(constant)
+    if _under_pmap() and key in _residents.fetched:
+        return _residents.fetched[key]
+    if not _under_pmap() and key in _residents.refs:
+        return _residents.refs[key][...]
+    return detached(constant)
+
+
+def detached(constant: Any) -> Any:
+    """JAX reuses its conversion of a NumPy array while that lives, even if the array is written
+    to. So no program may keep such a conversion."""
+    return np.array(constant) if isinstance(constant, np.ndarray) else constant
+
+
+def _with_constants(function: Callable[[], T], evaluate: Callable[[Any], Any]) -> T:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-
-    def choose(value: Any, aval: Any) -> Any:
-        if isinstance(value, jax.core.Tracer):
-            return value
-        for original, stand_in in zip(originals, stand_ins, strict=True):
-            alike = (original.shape, original.dtype) == (aval.shape, aval.dtype)
-            if alike and np.array_equal(original, np.asarray(value, aval.dtype), equal_nan=True):
-                return stand_in
-        return value
-
-    pairs = zip(closed.consts, closed.jaxpr.constvars, strict=True)
-    results = jax.core.eval_jaxpr(closed.jaxpr, [choose(value, v.aval) for value, v in pairs])
+    results = evaluate(closed) if closed.out_avals else []
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-@lru_cache(maxsize=8)
-def _evaluator(jaxpr: Any) -> Callable[..., Any]:
-    return jax.jit(partial(jax.core.eval_jaxpr, jaxpr))
+def hoisted(function: Callable[[], T]) -> T:
+    """``function()`` within a program, which reads the resident arrays where they lie."""
+    return _with_constants(
+        function, lambda closed: jax.core.eval_jaxpr(closed.jaxpr, [*map(_stand_in, closed.consts)])
+    )
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `jax.jit`, but the arrays that `function` closes over become arguments."""
-    trace = jax.make_jaxpr(function, return_shape=True)
+def compiled(function: Callable[[], T]) -> T:
+    """``function()`` as one program, of which the arrays that it closes over are arguments."""
 
-    def call(*args: Any) -> Any:
-        closed, shapes = trace(*args)
-        results = _evaluator(closed.jaxpr)(closed.consts, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    def evaluate(closed: Any) -> Any:
+        constants = [_stand_in(x) if is_traced(closed.consts) else x for x in closed.consts]
+        return jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr))(constants)
 
-    return call
+    return _with_constants(function, evaluate)

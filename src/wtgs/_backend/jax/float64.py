@@ -35,8 +35,14 @@ class Packed:
     structure: Any = field(metadata={"static": True})
 
 
-def pack(tree: Any, xp: Any = np) -> Packed:
-    """With `xp` as `jax.numpy`, this must be called inside a `wide` function."""
+def pack(tree: Any, xp: Any = np, chains: tuple[int, ...] = ()) -> Packed:
+    """With `xp` as `jax.numpy`, this must be called inside a `wide` function.
+
+    `chains` is the shape of a leading axis that arrays have. Python's scalars need none.
+    """
+    if chains:
+        each = [jax.tree.map(partial(_of_chain, k), tree) for k in range(chains[0])]
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(pack, each))
     leaves, structure = jax.tree.flatten(tree)
     layout: list[_Leaf] = []
     scalars, vectors, arrays = [], [], []
@@ -58,6 +64,10 @@ def pack(tree: Any, xp: Any = np) -> Packed:
         else lax.bitcast_convert_type(flat, "uint32")
     )
     return Packed(words, arrays, tuple(layout), structure)
+
+
+def _of_chain(number: int, leaf: Any) -> Any:
+    return leaf[number] if np.ndim(leaf) else leaf
 
 
 def unpack(packed: Packed, xp: Any = np) -> Any:
@@ -94,6 +104,7 @@ def _trace(fn: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> t
         return fn(*jax.tree.unflatten(structure, leaves))
 
     with (
+        jax.disable_jit(False),
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
@@ -110,6 +121,11 @@ _wide_p.def_abstract_eval(lambda *_, program: program.jaxpr.out_avals)
 @lru_cache(maxsize=32)
 def _compiled(program: Any) -> Callable[..., Any]:
     return jax.jit(partial(_wide_p.bind, program=program))
+
+
+def _run(*args: Any, program: Any) -> Any:
+    with jax.disable_jit(False):  # which is for stepping through a model, not through this
+        return _compiled(program)(*args)
 
 
 def _lower(ctx: Any, *args: Any, program: Any) -> Any:
@@ -129,7 +145,7 @@ def _batch(args: Any, axes: Any, *, program: Any) -> tuple[Any, Any]:
     return results, [0] * len(results)
 
 
-_wide_p.def_impl(lambda *args, program: _compiled(program)(*args))
+_wide_p.def_impl(_run)
 mlir.register_lowering(_wide_p, _lower, cacheable=False)
 batching.primitive_batchers[_wide_p] = _batch
 

@@ -44,13 +44,3 @@ class _FetchingBackend(NumPyBackend):
 def host_backend(sharding: NamedSharding | None) -> NumPyBackend:
     """An eager back end that can read columns of X wherever it lies."""
     return NumPyBackend() if sharding is None else _FetchingBackend(sharding)
-
-
-def replicate(tree: Any, sharding: NamedSharding | None) -> Any:
-    """Put the same NumPy arrays on every device that holds a share of X."""
-    if sharding is None:
-        return tree
-    everywhere = NamedSharding(sharding.mesh, PartitionSpec())
-    return jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, everywhere, lambda _: np.asarray(x)), tree
-    )

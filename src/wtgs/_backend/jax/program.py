@@ -1,7 +1,7 @@
 """Compiling a function of a model without compiling in the data that it closes over."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wtgs._backend.jax.constants import is_traced
 from wtgs._backend.jax.widen import interpret
 from wtgs._backend.layout import LARGE
 
@@ -32,7 +33,7 @@ def _compile(program: _Lowered, optimise: bool) -> Any:
 
 
 def check_concrete(tree: Any) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+    if is_traced(tree):
         raise ValueError(
             "The model's data are JAX tracers, but their values are needed to read the model. "
             "Call mcmc.run outside jax.jit, vmap and pmap, or close over the data instead of "
@@ -40,13 +41,11 @@ def check_concrete(tree: Any) -> None:
         )
 
 
-def afresh(value: Any) -> Any:
-    """New views of NumPy arrays: JAX remembers an array's conversion even if it is written to."""
-    if type(value) is dict:
-        return {key: afresh(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(afresh, value))
-    return value.view() if type(value) is np.ndarray else value
+@contextmanager
+def now() -> Iterator[None]:
+    """Compile and compute, even while `init` is being traced or `jit` is switched off."""
+    with jax.core.eval_context(), jax.disable_jit(False):
+        yield
 
 
 class Program:
@@ -56,10 +55,10 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
-        with jax.core.eval_context():  # even while `init` is being traced
+        with now():
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*_stand_ins(args))
             check_concrete(closed.consts)
-            self.arrays = [jnp.asarray(value) for value in closed.consts]
+            self.arrays = [jnp.array(v) if isinstance(v, np.ndarray) else v for v in closed.consts]
             self.lowered = _lower(closed.jaxpr, self.arrays, closed.in_avals)
         self._jaxpr, self._structure = closed.jaxpr, jax.tree.structure(shapes)
         self._ready: Callable[..., Any] | None = None
@@ -82,14 +81,14 @@ class Program:
         # Indicators keep the integer type that they were traced with.
         pairs = zip(jax.tree.leaves(args), self._jaxpr.invars, strict=True)
         leaves = [np.asarray(x, float if x.dtype.kind == "f" else v.aval.dtype) for x, v in pairs]
-        with jax.core.eval_context(), jax.enable_x64(True):
+        with now(), jax.enable_x64(True):
             self._ready = self._ready or self._prepare(leaves)
             results = self._ready(*leaves)
         return jax.tree.unflatten(self._structure, [np.asarray(result) for result in results])
 
 
 def _stand_ins(args: Any) -> Any:
-    return jax.eval_shape(lambda *args: args, *afresh(args))
+    return jax.eval_shape(lambda *args: args, *args)
 
 
 def _lower(jaxpr: Any, constants: list[Any], inputs: Any) -> _Lowered:

@@ -1,0 +1,21 @@
+"""Recognising an array by its contents, which can change in place."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+
+def checksum(value: Any) -> Any:
+    """A hashable that stands for an array's contents, or for any other value."""
+    if not hasattr(value, "shape"):
+        return value
+    if not isinstance(value, np.ndarray | np.generic):
+        return id(value)  # a sharded JAX array, which cannot change
+    rows = np.atleast_2d(value.T if np.isfortran(value) else value)
+    height, total = max(1, (1 << 22) * len(rows) // max(rows.size, 1)), 0
+    for top in range(0, len(rows), height):
+        total = zlib.crc32(
+            np.ascontiguousarray(rows[top : top + height]).view(np.uint8).data, total
+        )
+    return value.shape, value.dtype.str, np.isfortran(value), total

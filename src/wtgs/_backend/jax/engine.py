@@ -1,0 +1,105 @@
+"""Runs the core as part of a JAX program."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from wtgs._backend.engine import Step
+from wtgs._backend.jax import placement
+from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
+from wtgs._backend.jax.constants import compiled, is_traced
+from wtgs._backend.jax.float64 import Packed, pack, unpack, wide
+from wtgs._backend.numpy import NumPyBackend
+from wtgs._backend.protocol import Array, Key
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class TracedEngine:
+    dtype: np.dtype
+    sharding: Any = None
+    xp = jnp
+    traced = True
+
+    @property
+    def host(self) -> NumPyBackend:
+        return placement.host_backend(self.sharding)
+
+    def arrange(self, X: Any, whole: bool) -> tuple[Any, "TracedEngine"]:
+        with jax.core.eval_context():
+            covariates, sharding = placement.arrange(X, self.dtype)
+        return covariates, replace(self, sharding=sharding)
+
+    def split(self, key: Key, num: int) -> Any:
+        return jax.random.split(key, num)
+
+    def normal(self, key: Key, shape: tuple[int, ...]) -> Array:
+        return jax.random.normal(key, shape)
+
+    def uniform(self, key: Key, shape: tuple[int, ...]) -> Array:
+        return jax.random.uniform(key, shape)
+
+    def cond(self, predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        return lax.cond(predicate, if_true, if_false)
+
+    def once(self, fn: Callable[..., T], *args: Any) -> T:
+        return compiled(partial(fn, *args))
+
+    def pack(self, tree: Any) -> Packed:
+        return pack(tree)
+
+    def unpack(self, packed: Packed) -> Any:
+        """In NumPy, with any leading axis for chains kept."""
+        return unpack(jax.tree.map(np.asarray, packed))
+
+    def begin(self, fn: Callable[..., Any], key: Key, *args: Any) -> tuple[Any, Any]:
+        def on_host(seed: Any, args: Any) -> tuple[Packed, Any]:
+            rng = np.random.default_rng(np.asarray(seed))
+            with np.errstate(all="ignore"):
+                chain, draw = fn(rng, *jax.tree.map(np.asarray, args))
+            return pack(chain), draw
+
+        seed = _seed(key)
+        if not is_traced((seed, args)):
+            return jax.tree.map(jnp.asarray, on_host(seed, args))
+        stand_in = jax.tree.map(lambda x: np.full(jnp.shape(x), 0.5), args)
+        with warnings.catch_warnings(action="ignore"):
+            example = on_host(np.zeros(2, np.uint32), stand_in)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
+        return jax.pure_callback(on_host, shapes, seed, args, vmap_method="sequential")
+
+    def advance(self, step: Step, key: Key, chain: Packed, *args: Any) -> tuple[Packed, Any]:
+        return wide(_Advance(step, self.sharding), _seed(key), chain, *args)
+
+
+@dataclass(frozen=True)
+class _Advance:
+    step: Step
+    sharding: Any
+
+    def __call__(self, seed: Any, *args: Any) -> tuple[Packed, Any]:
+        bk = JaxBackend() if self.sharding is None else ShardedBackend(self.sharding)
+        opened = [unpack(arg, jnp) if isinstance(arg, Packed) else arg for arg in args]
+        chain, draw, faults = self.step(bk, lax.bitcast_convert_type(seed, jnp.uint64), *opened)
+        packed = pack(chain, jnp)
+        # A callback with no effect needs a result that is used, or it is dropped.
+        alarm = partial(jax.pure_callback, self._warn, jax.ShapeDtypeStruct((), jnp.uint32))
+        zero = lax.cond(faults != 0, alarm, jnp.zeros_like, jnp.asarray(faults, jnp.uint32))
+        return replace(packed, words=packed.words + zero), draw
+
+    def _warn(self, code: Any) -> Any:
+        self.step.warn(int(code))
+        return np.uint32(0)
+
+
+def _seed(key: Key) -> Array:
+    """64 bits of a key that has been split off for this use alone."""
+    return jax.random.key_data(key)[:2]

@@ -1,0 +1,70 @@
+"""A model's log density in unconstrained coordinates, in its framework's own arrays."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+from wtgs._reading.sites import Shape, Values, unwrapped
+
+
+class Term(NamedTuple):
+    """One sample statement of a run of the model."""
+
+    fn: Any
+    value: Any
+    observed: bool
+    scale: Any = None
+    mask: Any = None
+
+
+class Model(Protocol):
+    """A model with its arguments, as its framework runs it."""
+
+    xp: Any
+
+    def terms(self, choose: Callable[[str, Any, Shape], Any]) -> dict[str, Term]:
+        """Run it with each latent site at ``choose(name, distribution, shape)``."""
+
+    def transform(self, fn: Any) -> Any:
+        """The bijection from the real numbers to a distribution's support."""
+
+
+def place(model: Model, free: Values, held: Values) -> dict[str, Term]:
+    """Run the model at the constrained values `held`, and else at the unconstrained `free`."""
+    return model.terms(
+        lambda name, fn, _: held[name] if name in held else model.transform(fn)(free[name])
+    )
+
+
+def constrain(model: Model, free: Values, held: Values) -> dict[str, Any]:
+    """The value of every latent site."""
+    return {k: term.value for k, term in place(model, free, held).items() if not term.observed}
+
+
+def unconstrain(model: Model, free: Values, held: Values) -> dict[str, Any]:
+    """`free`, with the sites that `held` also has moved there."""
+    terms = place(model, free, held)
+    return {k: model.transform(terms[k].fn).inv(held[k]) if k in held else free[k] for k in free}
+
+
+def log_density(xp: Any, term: Term) -> Any:
+    """Not summed over the site's batch."""
+    found = term.fn.log_prob(term.value)
+    found = found if term.scale is None else term.scale * found
+    return found if term.mask is None else xp.where(term.mask, found, 0.0)
+
+
+def log_jacobian(model: Model, terms: Mapping[str, Term], free: Values) -> Any:
+    return sum(
+        model.transform(terms[name].fn).log_abs_det_jacobian(value, terms[name].value).sum()
+        for name, value in free.items()
+    )
+
+
+def potential(indicator: str, coefficient: str, model: Model, free: Values, held: Values) -> Any:
+    """Minus the log density. Excluded coefficients' priors integrate to one, so are left out."""
+    terms = place(model, free, held)
+    slab = terms[coefficient]
+    on = held[indicator].reshape(slab.value.shape) != 0
+    total = model.xp.where(on, unwrapped(slab.fn).log_prob(slab.value), 0.0).sum()
+    total += sum(log_density(model.xp, t).sum() for k, t in terms.items() if k != coefficient)
+    return -(total + log_jacobian(model, terms, free))

@@ -1,0 +1,299 @@
+"""The conjugate route: the core's own step, between updates of a model's other latent sites."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wtgs._backend import Array, Backend, Key
+from wtgs._backend.checksum import checksum
+from wtgs._backend.engine import Engine
+from wtgs._core import sampler
+from wtgs._core.config import Config
+from wtgs._core.position import Conditions, Position
+from wtgs._core.state import Chain, Info
+from wtgs._core.target import Data, Target
+from wtgs._problem import Problem
+from wtgs._reading import EXTRAS, Reading, Slab, density, evaluate, refusals
+from wtgs._run import health, sites, sizing
+from wtgs._run.data import lay_out
+from wtgs._run.draws import Health
+from wtgs._run.host import Host, Inner, Sites
+from wtgs._run.options import Options
+from wtgs._run.ownership import owned
+from wtgs._run.start import start
+
+
+class Surroundings(NamedTuple):
+    """What a chain carries for a model's other latent sites."""
+
+    inner: Any
+    conditions: Conditions
+    """Those that move, at the sites' current values."""
+    slab: Slab
+    refresh_next: Any
+    warmup_left: Any
+
+
+class Carry(NamedTuple):
+    """One chain between draws. `z` is its draw: the latent sites, constrained, and the extras."""
+
+    z: dict[str, Any]
+    chain: Any
+    surroundings: Surroundings | None = None
+
+
+@dataclass(frozen=True)
+class Form:
+    """The shape of a chain, which stays as it was when the chain is resumed on other data."""
+
+    config: Config
+    num_rows: int
+    inner_warmup: int
+    extras: tuple[str, ...]
+    """The sites' names for `weight`, `pip` and `num_flips`."""
+    given: tuple[str, ...]
+
+
+class Setup:
+    """A problem as the core reads it. Its sizes take a pilot run, so they wait until needed."""
+
+    def __init__(self, problem: Problem, options: Options, engine: Engine, moves: bool) -> None:
+        covariates, self.engine = engine.arrange(problem.X, options.uses_all_covariates)
+        if isinstance(covariates, np.ndarray) and np.may_share_memory(covariates, problem.X):
+            covariates = owned(covariates)
+        same = isinstance(covariates, np.ndarray) and covariates.dtype == problem.X.dtype
+        self.problem = replace(problem, X=covariates.T if same else owned(problem.X))
+        self.covariates, self.options, self._moves = covariates, options, moves
+        self._checksum = checksum(self.problem.X)
+
+    @property
+    def intact(self) -> bool:
+        """A large X may be the user's own array, and so may have changed."""
+        return bool(checksum(self.problem.X) == self._checksum)
+
+    @cached_property
+    def data(self) -> Data:
+        return lay_out(self.problem, self.covariates)
+
+    @cached_property
+    def packed(self) -> Any:
+        return self.engine.pack(self.data._replace(covariates=None))
+
+    @cached_property
+    def config(self) -> Config:
+        costs = sizing.TRACED if self.engine.traced else sizing.EAGER
+        pilot_data = self.data if isinstance(self.covariates, np.ndarray) else None
+        return sizing.choose(self.problem, self.options, costs, pilot_data, self._moves)
+
+
+@dataclass(frozen=True)
+class _Step:
+    config: Config
+    dtype: np.dtype
+
+    def __call__(self, bk: Backend, key: Key, chain: Any, *args: Any) -> tuple[Chain, Any, Array]:
+        data, covariates, segment, conditions = args
+        run = bk.xp.asarray(segment, np.int64)
+        target = Target(bk, self.config, data._replace(covariates=covariates, run=run))
+        known = health.fault_code(self.config, chain.tally, data.num_includable)
+        new, info = sampler.step(target, key, chain, conditions)
+        faults = health.fault_code(self.config, new.tally, data.num_includable) & ~known
+        return new, sampler.report(target, new, info, self.dtype), faults
+
+    def warn(self, code: int) -> None:
+        health.warn(self.config, code)
+
+
+@dataclass(frozen=True, eq=False)
+class Conjugate:
+    """Starts and advances chains. `given` holds the sites of a Gibbs kernel's other blocks."""
+
+    reading: Reading
+    setup: Setup
+    host: Host
+    inner_kernel: Any
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        return self.reading.layout.given
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the latent sites."""
+        return dict(self.reading.layout.shapes)
+
+    def extra(self, name: str) -> str:
+        return self.reading.layout.extra(name)
+
+    @property
+    def largest_index(self) -> int:
+        """That a draw may hold."""
+        indexed = self.setup.options.compact or self.reading.layout.rescaled
+        return indexed * self.reading.problem.num_covariates
+
+    @property
+    def wide_sites(self) -> dict[str, int]:
+        """The sizes of the sites that a compact run leaves out."""
+        layout = self.reading.layout
+        names = layout.indicator, layout.coefficient, layout.extra("pip")
+        return dict.fromkeys(names, self.reading.problem.num_covariates)
+
+    def form(self, num_warmup: int) -> Form:
+        config = self.setup.config
+        # In weighted mode only refreshes move the other sites, and their number is random.
+        share = 0.7 * config.refresh_share if config.weighted else 1.0
+        extras, rows = tuple(map(self.extra, EXTRAS[:3])), self.reading.problem.num_rows
+        return Form(config, rows, int(share * num_warmup), extras, self.given)
+
+    def check_resumes(self, form: Form, z: Sites) -> None:
+        problem, config = self.reading.problem, form.config
+        old, new = (form.num_rows, config.num_covariates), problem.X.shape
+        parts = ("likelihood", "has_intercept", "infers_dispersion", "infers_inclusion")
+        same = all(getattr(config, k) == getattr(self.setup.config, k) for k in parts)
+        if old != new:
+            fault = f"ran on an X of shape {old}, but this one has shape {new}"
+        elif not (same and set(self.reading.layout.others) <= z.keys()):
+            fault = "ran on a model with other sites or another likelihood"
+        else:
+            return
+        raise ValueError(
+            f"The resumed chain {fault}. To start afresh, set `mcmc.post_warmup_state = None`."
+        )
+
+    def progress(self, form: Form, chain: Chain, num_flips: int) -> dict[str, str]:
+        return sites.progress(form.config, chain, num_flips)
+
+    def health(self, form: Form, chain: Chain) -> Health:
+        includable = self.setup.data.num_includable
+        return health.health(form.config, chain.tally, chain.tuning.stall_ratio, includable)
+
+    @property
+    def _potential(self) -> Any:
+        layout = self.reading.layout
+        return partial(density.potential, layout.indicator, layout.coefficient)
+
+    def _narrowed(self, numbers: Any) -> Any:
+        dtype = self.setup.engine.dtype if self.setup.engine.traced else float
+        return type(numbers)(*(x if x is None else np.asarray(x, dtype) for x in numbers))
+
+    def _evaluate(self, values: Sites) -> tuple[Conditions, Slab]:
+        layout, anchor = self.reading.layout, self._narrowed(self.reading.anchor)
+        found, slab = self.host.precisely(lambda model: evaluate(model, layout, anchor, values))
+        return Conditions(**{name: getattr(found, name) for name in layout.moving}), slab
+
+    def _report(self, key: Key, draw: sampler.Draw, slab: Slab, values: Sites) -> dict[str, Any]:
+        engine, layout, beta = self.setup.engine, self.reading.layout, draw.position.beta
+        noise = None if layout.zero_excluded or beta is None else engine.normal(key, beta.shape)
+        z = sites.to_sites(engine.xp, layout, draw, slab, noise)
+        return z | {name: values[name] for name in layout.others}
+
+    def check(self) -> None:
+        """Refuse a model whose other sites have no finite gradient to follow."""
+        layout, base = self.reading.layout, self.reading.base
+        if layout.others:
+            held = {name: base[name] for name in (layout.indicator, layout.coefficient)}
+            held |= {k: v for k, v in base.items() if v.dtype.kind == "i"}
+            free = {name: value for name, value in base.items() if name not in held}
+            energy, slopes = self.host.gradient(self._potential, free, held)
+            if not all(np.isfinite(x).all() for x in (energy, *(slopes[k] for k in layout.others))):
+                raise refusals.no_start(list(layout.inner_sites))
+
+    def _place(self, key: Key, params: Sites, constrained: bool, given: Sites) -> Any:
+        """A start for the other sites: unconstrained, constrained, and the conditions there."""
+        reading, layout, engine = self.reading, self.reading.layout, self.setup.engine
+        free = {k: v for k, v in reading.base.items() if k not in (layout.indicator, *given)}
+        for name, own in zip(layout.others, engine.split(key, len(layout.others)), strict=True):
+            jitter = 2 * engine.uniform(own, free[name].shape) - 1
+            free[name] = free[name] + reading.steps[name] * jitter
+        held = {layout.indicator: reading.base[layout.indicator], **given}
+        chosen = {name: params[name] for name in layout.others if name in params}
+        if chosen and constrained:
+            free = self.host.call(density.unconstrain, free, held | chosen)
+        values = self.host.call(density.constrain, free if constrained else free | chosen, held)
+        free = {name: (free if constrained else free | chosen)[name] for name in layout.others}
+        return free, values, self._evaluate(values)
+
+    def start(
+        self, key: Key, form: Form, params: Sites, constrained: bool, num_warmup: int, given: Sites
+    ) -> Carry:
+        """`params` are floats, for any of the latent sites."""
+        reading, layout, engine = self.reading, self.reading.layout, self.setup.engine
+        start_key, noise_key, others_key, inner_key = engine.split(key, 4)
+        sites.check_shapes(reading, params, constrained)
+        slab, values = self._narrowed(reading.slab), {}
+        if layout.conditioned:
+            free, values, (conditions, slab) = engine.once(
+                self._place, others_key, params, constrained, given
+            )
+        target = Target(engine.host, form.config, self.setup.data)
+
+        def begin(rng: np.random.Generator, position: Position) -> tuple[Chain, sampler.Draw]:
+            chain = start(target, rng, num_warmup, position)
+            return chain, sampler.report(target, chain, Info.at_rest(chain), engine.dtype)
+
+        position = sites.to_position(engine.xp, reading, slab, params, constrained)
+        chain, draw = engine.begin(begin, start_key, position)
+        z = engine.once(self._report, noise_key, draw, slab, values)
+        if not layout.conditioned:
+            return Carry(z, chain)
+        free = {name: free.get(name, z[name]) for name in layout.inner_sites}
+        inner = engine.once(self._inner(form).start, inner_key, free) if free else None
+        left = engine.xp.asarray(num_warmup, np.int32)
+        return Carry(z, chain, Surroundings(inner, conditions, slab, draw.refresh_next, left))
+
+    def _inner(self, form: Form) -> Inner:
+        return self.host.inner(self.inner_kernel, form.inner_warmup)
+
+    def _move_others(self, kernel: Inner, key: Key, around: Surroundings, values: Sites) -> Any:
+        layout, engine, host = self.reading.layout, self.setup.engine, self.host
+        held = {name: value for name, value in values.items() if name not in layout.inner_sites}
+        free = kernel.position(around.inner)
+        if layout.intercept in free:
+            free[layout.intercept] = values[layout.intercept]
+        key, normal_key, uniform_key = engine.split(key, 3)
+        if layout.slab_sites:
+            free, held[layout.coefficient] = sites.interweave(
+                engine.xp,
+                layout,
+                free,
+                held,
+                lambda free: self._evaluate(host.call(density.constrain, free, held))[1],
+                partial(host.call, self._potential),
+                engine.normal(normal_key, (len(layout.slab_sites),)),
+                engine.uniform(uniform_key, (2,)),
+            )
+        warm = around.warmup_left == 0
+        inner = kernel.step(key, around.inner, self._potential, free, held, warm)
+        return inner, host.call(density.constrain, kernel.position(inner), held)
+
+    def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
+        """A new `segment` marks a resumed chain."""
+        layout, setup, engine = self.reading.layout, self.setup, self.setup.engine
+        step_key, noise_key, others_key = engine.split(key, 3)
+        advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)
+        advance = partial(advance, setup.packed, setup.covariates, segment)
+        if carry.surroundings is None:
+            chain, draw = advance(None)
+            slab = self._narrowed(self.reading.slab)
+            return Carry(self._report(noise_key, draw, slab, {}), chain)
+        around = carry.surroundings
+        before = sites.latent_values(engine.xp, layout, carry.z, around.slab) | dict(given)
+
+        def move() -> Any:
+            inner, values = around.inner, before
+            if layout.others:
+                inner, values = self._move_others(self._inner(form), others_key, around, before)
+            return inner, values, self._evaluate(values)
+
+        def stay() -> Any:
+            return self._inner(form).rest(around.inner), before, (around.conditions, around.slab)
+
+        inner, values, (conditions, slab) = (
+            engine.cond(around.refresh_next, move, stay) if form.config.weighted else move()
+        )
+        chain, draw = advance(sites.to_conditions(layout, conditions, slab, values))
+        left = engine.xp.maximum(around.warmup_left - 1, 0)
+        after = Surroundings(inner, conditions, slab, draw.refresh_next, left)
+        return Carry(self._report(noise_key, draw, slab, values), chain, after)

@@ -1,0 +1,77 @@
+"""What a run asks of Pyro. The model runs in torch, and all else in NumPy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from pyro.ops.integrator import potential_grad
+
+from wtgs._backend.devroye import DevroyeBackend
+from wtgs._backend.engine import EagerEngine
+from wtgs._inputs import HelperModel
+from wtgs._reading import named_arguments
+from wtgs._run.host import Potential, Sites
+from wtgs.pyro._inner import Inner
+from wtgs.pyro._tracing import Bound, Tracer, arrays
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Host:
+    model: Callable[..., Any]
+    args: Any
+    kwargs: Any
+
+    @cached_property
+    def _evaluator(self) -> Tracer:
+        return self.evaluator()
+
+    @cached_property
+    def like(self) -> torch.Tensor:
+        """A tensor in the dtype and on the device that the draws should have."""
+        if isinstance(self.model, HelperModel):
+            X = named_arguments(self.model, self.args, self.kwargs).get("X")
+            return self.model.framework(X).floats(0.0)
+        found = self._evaluator.like
+        latent = [found[name] for name in self._evaluator.latent if found[name].is_floating_point()]
+        return max(latent, key=torch.Tensor.element_size, default=torch.zeros(()))
+
+    @property
+    def engine(self) -> EagerEngine:
+        wide = self.like.dtype == torch.float64
+        return EagerEngine(_BACKEND, np.dtype(np.float64 if wide else np.float32))
+
+    def to_framework(self, array: Any) -> torch.Tensor:
+        return torch.as_tensor(array, device=self.like.device)
+
+    def tracer(self) -> Tracer:
+        return Tracer(self.model, self.args, self.kwargs)
+
+    def evaluator(self) -> Tracer:
+        return Tracer(self.model, self.args, self.kwargs, constrained=True, densities=False)
+
+    @cached_property
+    def _bound(self) -> Bound:
+        return Bound(self.model, self.args, self.kwargs, self._evaluator.like)
+
+    def call(self, fn: Callable[..., T], *args: Any) -> T:
+        with torch.no_grad():
+            return arrays(fn(self._bound, *map(self._bound.tensors, args)))
+
+    def gradient(self, fn: Potential, free: Sites, held: Any) -> tuple[Any, dict[str, Any]]:
+        bound, held = self._bound, self._bound.tensors(held)
+        slopes, value = potential_grad(lambda x: fn(bound, x, held), bound.tensors(free))
+        return arrays((value, slopes))
+
+    def precisely(self, fn: Callable[[Any], T]) -> T:
+        return fn(self._evaluator)
+
+    def inner(self, kernel: Any, num_warmup: int) -> Inner:
+        return Inner(self._bound, kernel, num_warmup)
+
+
+_BACKEND = DevroyeBackend()
