@@ -67,6 +67,9 @@ def coefficients(
         style = {"color": "C0", "alpha": 0.3 + 0.7 * float(np.nan_to_num(summary.pip[j]))}
         ax.plot(interval[row], [row, row], lw=2, **style)
         ax.plot(summary.mean[j], row, "o", **style)
+        if np.isnan(summary.mean[j]):
+            place = {"transform": ax.get_yaxis_transform(), "ha": "right", "va": "center"}
+            ax.text(0.99, row, "too few draws", color=_GREY, fontsize="small", **place)
     labels = [f"{printable(summary.names[j])}  (PIP {summary.pip[j]:.2f})" for j in columns]
     ax.set_yticks(height, labels, **_AS_TEXT)
     ax.set_ylim(len(columns) - 0.5, -0.5)

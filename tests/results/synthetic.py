@@ -68,7 +68,7 @@ def summary_of_pips(pip, weight=None, seed=0, **fields):
 def draws_of_pips(pip, weight=None, seed=0, names=None, **fields):
     rng = np.random.default_rng(seed)
     beta = (rng.random(pip.shape) < pip) * rng.normal(size=pip.shape)
-    problem = make_problem(rng.normal(size=(5, pip.shape[2])), names=names)
+    problem = make_problem(rng.normal(size=(5, pip.shape[2])), rng.normal(size=5), names=names)
     return make_draws(problem, beta, weight, pip, **fields)
 
 

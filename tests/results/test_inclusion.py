@@ -24,11 +24,32 @@ STORAGE = {
 @pytest.mark.parametrize("power", [1.0, 0.4])
 def test_two_errors_cover_the_exact_pip(storage, power):
     exact, rng = synthetic.example(), np.random.default_rng(1)
-    scores = []
+    misses, errors = [], []
     for _ in range(100):
         summary = Summary(STORAGE[storage](exact.draws(rng, length=400, power=power)))
-        scores.append((summary.pip - exact.pip)[1:] / summary.pip_mcse[1:])
-    assert 0.92 < np.mean(np.abs(scores) < 2) < 0.99  # 500 scores: 0.955 +- 0.01
+        misses.append(summary.pip - exact.pip)
+        errors.append(summary.pip_mcse)
+    assert np.mean(np.abs(misses) < 2 * np.array(errors)) > 0.93  # 600 of them: 0.955 +- 0.01
+    # Beyond the true error, there is only the allowance of a draw or two for what was not met.
+    allowance = 2 / (800 if power == 1 else 400)  # the weights cost half the draws
+    assert np.all(np.median(errors, axis=0) < 1.3 * np.std(misses, axis=0) + allowance)
+
+
+@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize("power", [1.0, 0.5])
+def test_errors_cover_pips_near_zero_and_one(storage, power):
+    covered = {"low": [], "high": []}
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        X = synthetic.blocks(rng, 100, [3, 2, 1], rng.choice([0.5, 0.8, 0.9]))
+        y = X[:, [0, 3, 5]] @ rng.uniform(0.5, 1.1, 3) + rng.normal(size=100)
+        exact = synthetic.Enumerated(synthetic.make_problem(X, y, prior=0.02))
+        summary = Summary(STORAGE[storage](exact.draws(rng, 1, 300, power)), ())
+        hit = np.abs(summary.pip - exact.pip) < 1.96 * summary.pip_mcse
+        covered["low"] += [*hit[exact.pip < 0.05]]
+        covered["high"] += [*hit[exact.pip > 0.95]]
+    for hits in covered.values():
+        assert len(hits) > 200 and np.mean(hits) >= 0.92
 
 
 @pytest.mark.parametrize("storage", ["dense", "compact"])
@@ -59,12 +80,15 @@ def test_error_covers_the_disagreement_of_settled_chains(storage):
 
 
 @pytest.mark.parametrize("storage", ["dense", "compact"])
-def test_constant_pips_have_no_error(storage):
+def test_constant_pips_err_by_no_more_than_a_few_draws(storage):
     weight = np.random.default_rng(5).random((2, 500))
     pip = np.broadcast_to(np.array([0.0, 0.25, 1.0]), (2, 500, 3))
-    summary = Summary(STORAGE[storage](synthetic.draws_of_pips(pip, weight)))
+    draws = STORAGE[storage](synthetic.draws_of_pips(pip, weight))
+    summary = Summary(draws)
     np.testing.assert_allclose(summary.pip, [0, 0.25, 1], rtol=1e-12)
-    assert summary.pip_mcse.tolist() == [0, 0, 0]
+    assert np.all((summary.pip_mcse > 0) & (summary.pip_mcse < [0.003, 0.001, 1e-6]))
+    draws.problem.inclusion_logit[[0, 2]] = -np.inf, np.inf
+    assert Summary(draws).pip_mcse[[0, 2]].tolist() == [0, 0]
     assert summary.pip_rhat.tolist() == [1, 1, 1]
     assert summary.pip_ess.tolist() == [1000] * 3
     assert summary.warnings == ()
@@ -121,7 +145,7 @@ def test_wide_runs_need_little_memory():
         summary, peak = _peak_megabytes(replace(draws, pip=pip))
         assert peak < 120  # draws x P would take 800 in float32
         np.testing.assert_allclose(summary.pip, 1e-4, rtol=1e-6)
-    assert len(str(summary).splitlines()) < 30
+    assert len(str(summary).splitlines()) < 40
     assert "99,985 more" in str(summary)
 
 

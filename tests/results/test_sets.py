@@ -1,5 +1,7 @@
 """Credible sets, against enumerated posteriors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -86,6 +88,66 @@ def test_every_one_of_many_copies_is_kept():
     assert members(summary.credible_sets()) == [list(range(60))]
 
 
+def one_of_each(rng, shares, length, chains=1, dwell=1, power=1.0):
+    """Draws in which each row of `shares` is one effect's probabilities over the columns."""
+    beta, weight = np.zeros((chains * length // dwell, shares.shape[1])), 1.0
+    for share in shares:
+        tempered = share**power / (share**power).sum()
+        picks = rng.choice(len(share), len(beta), p=tempered)
+        beta[np.arange(len(beta)), picks] = 1.0
+        weight = weight * share[picks] / tempered[picks]
+    beta, weight = (np.repeat(x, dwell, axis=0) for x in (beta, weight))
+    return beta.reshape(chains, length, -1), weight.reshape(chains, length)
+
+
+@pytest.mark.parametrize("storage", ["dense", "compact", "indicators"])
+@pytest.mark.parametrize(
+    ("count", "length", "options"),
+    [
+        (250, 100, {}),
+        (250, 500, {}),
+        (250, 250, {"chains": 4}),
+        (40, 200, {}),
+        (100, 1000, {"dwell": 5, "power": 0.6}),
+        (6, 60, {}),
+    ],
+)
+def test_coverage_among_many_copies_is_not_overstated(storage, count, length, options):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X = synthetic.blocks(rng, 60, [count, *[1] * 20], 0.99)
+        share = np.pad(rng.lognormal(0, seed / 3, count), (0, 20))
+        share /= share.sum()
+        beta, weight = one_of_each(rng, share[None], length, **options)
+        draws = synthetic.make_draws(synthetic.make_problem(X), beta, weight, beta)
+        draws = synthetic.compacted(draws) if storage == "compact" else draws
+        draws = replace(draws, pip=None) if storage == "indicators" else draws
+        (group,) = Summary(draws, ()).credible_sets()
+        assert 0.95 <= group.coverage <= share[group.indices].sum() + 0.03
+        assert group.indices.max() < count
+
+
+def test_a_long_run_gives_nearly_the_smallest_set():
+    rng = np.random.default_rng(7)
+    share = np.sort(rng.lognormal(0, 2, 100))[::-1]
+    share /= share.sum()
+    beta, _ = one_of_each(rng, share[None], 8000)
+    (group,) = of_indicators(beta[0], synthetic.blocks(rng, 60, [100], 0.99)).credible_sets()
+    assert len(group) <= 1.15 * (np.searchsorted(np.cumsum(share), 0.95) + 1)
+
+
+@pytest.mark.parametrize("length", [150, 1000])
+def test_two_effects_with_many_copies_in_one_region(length):
+    rng = np.random.default_rng(8)
+    X = np.repeat(synthetic.blocks(rng, 200, [2], 0.75), 80, axis=1)
+    X += 0.1 * rng.normal(size=X.shape)
+    shares = np.kron(np.eye(2), rng.dirichlet(np.full(80, 2.0)))
+    sets = of_indicators(one_of_each(rng, shares, length)[0][0], X).credible_sets()
+    first, second = members(sets)
+    assert max(first) < 80 <= min(second)
+    assert all(g.coverage <= shares[:, g.indices].sum() + 0.03 for g in sets)
+
+
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(seed=st.integers(0, 10**6), coverage=st.floats(0.3, 0.99), purity=st.floats(0, 1))
 def test_sets_keep_their_promises(seed, coverage, purity):
@@ -95,8 +157,8 @@ def test_sets_keep_their_promises(seed, coverage, purity):
     sets = of_indicators(gamma, X).credible_sets(coverage, purity)
     held = [j for group in sets for j in group.indices]
     assert len(held) == len(set(held))
-    assert set(np.flatnonzero(gamma.mean(0) >= coverage)) <= set(held)
+    assert set(np.flatnonzero(gamma.mean(0) >= coverage + 0.3)) <= set(held)
     for group in sets:
-        assert group.coverage == pytest.approx(gamma[:, group.indices].any(1).mean())
+        assert group.coverage <= gamma[:, group.indices].any(1).mean() + 1e-9
         assert group.coverage >= coverage - 1e-9
         assert np.abs(np.corrcoef(X[:, group.indices].T)).min() >= purity - 1e-4

@@ -128,11 +128,51 @@ def test_text_is_sorted_and_narrow(summary):
     assert "4 more" in summary.table(2)
 
 
-def test_a_single_visit_shows_no_spread():
-    beta = np.zeros((1, 300, 1))
-    beta[0, :3] = 0.0559142493
-    summary = Summary(synthetic.make_draws(synthetic.make_problem(np.ones((2, 1))), beta))
-    assert str(summary).splitlines()[4].split()[3:7] == ["0.0559", "-", "-", "-"]
+@pytest.mark.parametrize("fault", ["few", "repeated", "one heavy", "slow"])
+def test_a_coefficient_that_few_draws_inform_is_not_reported(fault):
+    rng = np.random.default_rng(0)
+    beta, weight = rng.normal(size=(1, 600, 2)), np.ones((1, 600))
+    beta[0, 200:, 1] = 0.0
+    if fault == "few":
+        beta[0, 3:, 1] = 0.0
+    elif fault == "repeated":
+        beta[0, :200, 1] = np.repeat([0.3, 0.5, 0.4, 0.9], 50)
+    elif fault == "one heavy":
+        weight[0, 2:200] = 1e-3
+    else:
+        beta[0, :200, 1] = synthetic.autoregressive(rng, (1, 200), 300)
+    summary = Summary(synthetic.make_draws(synthetic.make_problem(np.eye(2)), beta, weight))
+    figures = np.array([summary.mean, summary.sd, *summary.interval().T])
+    assert np.isfinite(figures[:, 0]).all() and np.isnan(figures[:, 1]).all()
+    assert str(summary).splitlines()[5].split()[3:7] == ["-"] * 4
+    assert summary.to_frame().loc["x1", ["mean", "sd", "lower", "upper"]].isna().all()
+
+
+def test_every_reported_coefficient_is_near_the_truth(exact):
+    rng, misses = np.random.default_rng(2), []
+    for length in [30, 100, 300, 1000] * 10:
+        summary = Summary(exact.draws(rng, 1, length, power=rng.choice([1.0, 0.5])))
+        misses.append((summary.mean - exact.mean) / exact.sd)
+    assert 0.1 < np.isnan(misses).mean() < 0.6
+    assert np.nanmax(np.abs(misses)) < 4 / np.sqrt(20)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_columns_that_the_data_say_nothing_about(intercept):
+    rng = np.random.default_rng(3)
+    X, observed, total = rng.normal(size=(40, 5)), np.arange(40) > 3, np.ones(40)
+    X[:, 1], X[4:, 2], X[:, 3], X[5:, 4], total[4] = 0.0, 0.0, 0.3, 0.0, 0
+    X[::2, 3] = 0.1 + 0.2
+    y = (rng.random(40) < 0.5) * total
+    problem = synthetic.make_problem(X, y, "binomial", observed=observed, total_count=total)
+    draws = synthetic.make_draws(problem, rng.normal(size=(1, 200, 5)))
+    if intercept:
+        problem = replace(problem, intercept_precision=1.0)
+        draws = replace(draws, problem=problem, intercept=rng.normal(size=(1, 200)))
+    summary, kept = Summary(draws), ("x0",) if intercept else ("x0", "x3")
+    assert summary.select().names == summary.select(fdr=0.5).names == kept
+    assert [group.names for group in summary.credible_sets(purity=0)] == [(x,) for x in kept]
+    assert f"nothing about x1, x2, {'x3 and 1 more' if intercept else 'x4'}:" in summary.warnings[0]
 
 
 def test_names_stay_text_in_html(summary):

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._core.scale_prior import SUPPORTED
 from wtgs._inputs import check_problem
 from wtgs._problem import Rows
-from wtgs._reading import design, sites
-from wtgs._reading.layout import evaluate
+from wtgs._reading import design, native, sites
+from wtgs._reading.layout import emptied, evaluate
 from wtgs._reading.probing import Prober
 from wtgs._reading.reading import Reading, assemble, check_start, labels
 from wtgs._reading.sites import Tracer
@@ -82,6 +83,30 @@ def with_draws(rows: Rows, tracer: Callable[[], Tracer], fitted: Reading, draws:
 
 def each_draw(tracer: Tracer, fitted: Reading, draws: Draws, shape: tuple[int, ...]) -> Any:
     """Yield each (chain, draw) with the model's `evaluate` there."""
+    for at in np.ndindex(shape):
+        with np.errstate(all="ignore"):
+            found = evaluate(tracer, fitted.layout, fitted.anchor, _values(fitted, draws, at))
+        yield at, found
+
+
+@np.errstate(all="ignore")
+def setting(
+    tracer: Tracer, fitted: Reading, draws: Draws, at: tuple[int, ...]
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """In one (chain, draw): the fields that the other latent sites move, and their own priors."""
+    layout, values = fitted.layout, _values(fitted, draws, at)
+    conditions, _ = evaluate(tracer, layout, fitted.anchor, values)
+    trace = tracer.run(emptied(np, layout, fitted.anchor, values))
+    priors: dict[str, Any] = {}
+    for site in (trace[name] for name in layout.others + layout.given):
+        if site.kind == "Normal":
+            priors[site.name] = site.parameter(np, "loc"), site.parameter(np, "scale")
+        elif site.size == 1 and site.kind in SUPPORTED and (prior := native.scale_prior(site)):
+            priors[site.name] = prior
+    return {name: np.asarray(getattr(conditions, name), float) for name in layout.moving}, priors
+
+
+def _values(fitted: Reading, draws: Draws, at: tuple[int, ...]) -> dict[str, np.ndarray]:
     layout = fitted.layout
     names = [
         *layout.others,
@@ -93,7 +118,4 @@ def each_draw(tracer: Tracer, fitted: Reading, draws: Draws, shape: tuple[int, .
             f"This needs the draws of {missing}, which the run did not keep. Run it again without "
             "leaving them out (save_params in Pyro, '~z.' in NumPyro's extra_fields)."
         )
-    for at in np.ndindex(shape):
-        with np.errstate(all="ignore"):
-            found = evaluate(tracer, layout, fitted.anchor, {k: draws[k][at] for k in names})
-        yield at, found
+    return {name: draws[name][at] for name in names}

@@ -5,6 +5,11 @@ import numpy as np
 from wtgs._results.weights import tails
 from wtgs._run.draws import Draws
 
+MIN_VISITS = 20
+"""The draws, or their equivalent in weight, that must include a coefficient to estimate it."""
+MIN_INDEPENDENT = 10
+"""And how many they must be worth, given their autocorrelation."""
+
 
 def _visits(draws: Draws, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The covariate, coefficient and weight of every inclusion in every draw."""
@@ -14,18 +19,33 @@ def _visits(draws: Draws, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
 
 
 def moments(draws: Draws, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means and standard deviations; NaN for a covariate that no draw includes."""
+    """Means and standard deviations; NaN for a covariate that too few draws include."""
     column, value, mass = _visits(draws, weight)
-    size = draws.problem.num_covariates
-    total = np.bincount(column, mass, size)
-    with np.errstate(invalid="ignore"):
-        mean = np.bincount(column, mass * value, size) / total
-        sd = np.sqrt(np.bincount(column, mass * (value - mean[column]) ** 2, size) / total)
-    return mean, np.where(sd < 1e-13 * np.abs(mean), 0.0, sd)
+    order = np.argsort(column, kind="stable")
+    column, value, mass = column[order], value[order], mass[order]
+
+    def total(terms: np.ndarray) -> np.ndarray:
+        return np.bincount(column, terms, draws.problem.num_covariates)
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        share = mass / total(mass)[column]
+        visits = 1 / total(share**2)
+        mean = total(share * value)
+        deviation = value - mean[column]
+        sd = np.sqrt(total(share * deviation**2))
+        # The correlation of successive inclusions, with the bias of a short series undone.
+        terms = share * deviation
+        previous = np.where(column == np.roll(column, 1), np.roll(terms, 1), 0.0)
+        lagged = total(terms * previous) / total(terms**2)
+        lagged = np.clip(lagged + (1 + 3 * lagged) / visits, 0.0, 1.0)
+        independent = visits * (1 - lagged) / (1 + lagged)
+    known = (visits > MIN_VISITS - 1e-6) & (independent >= MIN_INDEPENDENT)
+    known &= sd > 1e-13 * np.abs(mean)
+    return np.where(known, mean, np.nan), np.where(known, sd, np.nan)
 
 
-def intervals(draws: Draws, weight: np.ndarray, prob: float) -> np.ndarray:
-    """(P, 2) central intervals; NaN for a covariate that no draw includes."""
+def intervals(draws: Draws, weight: np.ndarray, known: np.ndarray, prob: float) -> np.ndarray:
+    """(P, 2) central intervals; NaN where the coefficient is not `known`."""
     levels = np.array(tails(prob))
     column, value, mass = _visits(draws, weight)
     size = draws.problem.num_covariates
@@ -37,4 +57,5 @@ def intervals(draws: Draws, weight: np.ndarray, prob: float) -> np.ndarray:
     picks = np.searchsorted(cumulative, np.arange(len(visited))[:, None] + levels - 1e-10)
     result = np.full((size, 2), np.nan)
     result[visited] = value[np.clip(picks, first[:, None], (first + count - 1)[:, None])]
+    result[~known] = np.nan
     return result

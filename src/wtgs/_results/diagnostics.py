@@ -57,8 +57,17 @@ def diagnose(
     return tuple(found)
 
 
-def _listing(items: Sequence[str]) -> str:
+def listing(items: Sequence[str]) -> str:
     return ", ".join(items[:3]) + (f" and {len(items) - 3:,} more" if len(items) > 3 else "")
+
+
+def blank_columns(blank: np.ndarray, names: Sequence[str]) -> Iterator[str]:
+    if items := [names[j] for j in np.flatnonzero(blank).tolist()]:
+        yield (
+            f"The data say nothing about {listing(items)}: in "
+            "the observed rows, each is all zero, or constant beside an intercept. Its PIP comes "
+            "from the priors alone, so select and credible_sets leave it out. Drop it from X."
+        )
 
 
 def _non_finite(draws: Draws, inclusion: Inclusion) -> Iterator[str]:
@@ -137,14 +146,15 @@ def _pips(inclusion: Inclusion, names: Sequence[str]) -> Iterator[str]:
         worst = np.flatnonzero(split)[np.argsort(-spread[split])]
         who = "The chains, or their halves," if len(by_chain) > 1 else "The chain's two halves"
         items = [f"{names[j]} (by {spread[j]:.2f}, R-hat {rhat[j]:.2f})" for j in worst]
-        yield f"{who} disagree on the PIP of {_listing(items)}. {_LONGER} until they agree."
-    rough = (ess < MIN_PIP_ESS) & (mcse > NEGLIGIBLE_ERROR) & ~split
+        yield f"{who} disagree on the PIP of {listing(items)}. {_LONGER} until they agree."
+    # The error that the draws show: what it is widened by near 0 and 1 is no sign of a fault.
+    rough = (ess < MIN_PIP_ESS) & (pip * (1 - pip) > ess * NEGLIGIBLE_ERROR**2) & ~split
     if rough.any():
         worst = np.flatnonzero(rough)[np.argsort(-mcse[rough])]
         items = [f"{names[j]} ({pip[j]:.2f} ± {mcse[j]:.2f})" for j in worst]
         factor = math.ceil(2 * MIN_PIP_ESS / ess[rough].min())
         yield (
-            f"The Monte Carlo error is large for the PIP of {_listing(items)}. "
+            f"The Monte Carlo error is large for the PIP of {listing(items)}. "
             f"Raise num_samples about {factor}-fold."
         )
 
@@ -189,6 +199,6 @@ def _slow(monitored: Mapping[str, tuple[float, float]]) -> Iterator[str]:
     ]
     if items:
         yield (
-            f"Mixing is poor for {_listing(items)}, so the PIPs may be wrong even where their "
+            f"Mixing is poor for {listing(items)}, so the PIPs may be wrong even where their "
             f"errors look small. {_LONGER}, with several chains and the kernel's default options."
         )

@@ -4,19 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wtgs._results.design import Design
 from wtgs._results.error import batch_edges, halves, split_rhat, standard_error
+from wtgs._results.marginal import mixing
+from wtgs._results.weights import effective_size
 from wtgs._run.draws import Draws, PipBatches
 
 _BATCHES = 32
 _FINE_BATCHES = 4096
 _FINE_COLUMNS = 256
 _CELLS = 1 << 20
+_CERTAIN = 1e-12
+_LEADERS = 64
 
 
 class Inclusion(NamedTuple):
     pip: np.ndarray
     mcse: np.ndarray
     ess: np.ndarray
+    """From the error that the draws show, before `mcse` is widened near 0 and 1."""
     rhat: np.ndarray
     by_chain: np.ndarray
     """(chains, P)."""
@@ -47,7 +53,32 @@ def estimate(draws: Draws, weight: np.ndarray) -> Inclusion:
     half_mass = halves(mass)
     half = _clean(halves(sums)[half_mass > 0] / half_mass[half_mass > 0, None])
     rhat = split_rhat(half, half * (1 - half))
+    mcse = _with_rare_states(mcse, pip, draws, weight)
     return Inclusion(pip, mcse, ess, rhat, by_chain, np.ptp(half, axis=0))
+
+
+def _with_rare_states(
+    mcse: np.ndarray, pip: np.ndarray, draws: Draws, weight: np.ndarray
+) -> np.ndarray:
+    """Widen errors near 0 and 1, where a PIP rests on states that a run meets seldom or never."""
+    rest = np.maximum(np.minimum(pip, 1 - pip), _CERTAIN)
+    # A run that met too few of them has both too extreme a PIP and too small an error.
+    skew = 1 + 1.5 * np.abs(1 - 2 * pip) * np.minimum(mcse / rest, 1.0)
+    # A state that it never met may weigh as much as an independent draw. This is how far such a
+    # state would move the PIP. Near 1 it is one with a rival, which can undo much of the evidence.
+    jump = np.where(pip > 0.5, np.cbrt(rest), 1.5 * rest)
+    # With nothing but counts to go by, two errors are the rule of three.
+    jump = np.where((pip == 0) | (draws.pip is None), 1.5, jump)
+    size = min(effective_size(weight), mixing((draws.index >= 0).sum(axis=-1), weight)[0])
+    own = np.hypot(skew * mcse, jump / size)
+
+    # What a likely covariate may lose to such states, one that resembles it may gain.
+    free = np.isfinite(draws.problem.inclusion_logit)
+    stake = np.where(free & (pip > 0.3), np.minimum(2 * own, 1 / size), 0.0)
+    leaders = np.argsort(-stake, kind="stable")[: min(_LEADERS, np.count_nonzero(stake > 0))]
+    gain = Design.of(draws.problem).closeness(leaders, stake[leaders] ** 0.25) ** 4
+    widened = np.hypot(own, np.where(pip > 0.3, 0.0, gain))
+    return np.where(free, np.minimum(widened, 0.5), mcse)
 
 
 def running(draws: Draws, weight: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,9 +90,29 @@ def running(draws: Draws, weight: np.ndarray, columns: np.ndarray) -> tuple[np.n
     return batch_edges(length, steps)[1:], estimates
 
 
+def folds(
+    draws: Draws, weight: np.ndarray, count: int, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut the run into about `count` stretches.
+
+    Returns the fold of each of the flattened draws, and each fold's part of the PIPs of `columns`.
+    """
+    chains = len(weight)
+    each = max(2, count // chains)
+    sums, mass = batches(draws, weight, each, columns)
+    total = mass.sum(axis=1, keepdims=True)
+    starts = batch_edges(mass.shape[1], each)[:-1]
+    parts = np.add.reduceat(sums / (chains * total[..., None]), starts, axis=1)
+    # A compact run does not record where its batches end, but their weights tell.
+    ends = np.cumsum(np.add.reduceat(mass, starts, axis=1), axis=1)[:, :-1] / (chains * total)
+    middle = np.cumsum(weight, axis=1) - weight / 2
+    fold = [c * len(starts) + np.searchsorted(ends[c], middle[c]) for c in range(chains)]
+    return np.concatenate(fold), parts.reshape(-1, len(columns))
+
+
 def _clean(pip: np.ndarray) -> np.ndarray:
     """Undo the round-off that leaves a certain inclusion just off one."""
-    return np.where(pip > 1 - 1e-12, 1.0, pip)
+    return np.where(pip > 1 - _CERTAIN, 1.0, pip)
 
 
 def batches(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse, special
 
 from wtgs._problem import Family, Rows
+from wtgs._results.design import take_columns
 from wtgs._results.weights import flat
 from wtgs._run.draws import Draws
 
@@ -47,6 +48,18 @@ class Response:
             - y * (np.maximum(-logit, 0.0) + shared)
             - failures * (np.maximum(logit, 0.0) + shared)
         )
+
+    def derivatives(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log density's slope in the predictor, and the Fisher information."""
+        if self.family == "normal":
+            precision = np.exp(-2 * self.log_dispersion) + np.zeros_like(self.predictor)
+            return (y - self.predictor) * precision, precision
+        if self.family == "binomial":
+            mean = self.mean()
+            return y - mean, mean * special.expit(-self.predictor)
+        nu, logit = self._nu_and_logit()
+        information = nu * special.expit(logit)
+        return y * special.expit(-logit) - information, information
 
     def below(self, y: np.ndarray) -> np.ndarray:
         """The probability of a response strictly less than y."""
@@ -115,11 +128,6 @@ def _per_row(
     if varying is None:
         return fixed[part]
     return varying[..., part][np.unravel_index(picks, varying.shape[:2])]
-
-
-def take_columns(X: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Some columns of a NumPy or sharded JAX matrix, as a NumPy array of the same dtype."""
-    return np.asarray(X[:, columns]) if len(columns) else np.zeros((X.shape[0], 0))
 
 
 def total_log_likelihood(draws: Draws, rows: Rows, picks: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from wtgs._results.weights import check_count, check_probability, flat
-from wtgs._run.draws import Draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +31,16 @@ class Model:
 
 
 def select(
-    draws: Draws,
     pip: np.ndarray,
+    eligible: np.ndarray,
     names: Sequence[str],
     threshold: float | None,
     fdr: float | None,
 ) -> Selection:
     if threshold is not None and fdr is not None:
         raise ValueError("Give select either threshold or fdr, not both.")
-    # An always-included covariate is no discovery, and would dilute the rate of false ones.
     order = np.argsort(-pip, kind="stable")
-    order = order[np.isfinite(draws.problem.inclusion_logit[order])]
+    order = order[eligible[order]]
     rate = np.cumsum(1 - pip[order]) / np.arange(1, len(order) + 1)
     if fdr is None:
         threshold = 0.5 if threshold is None else threshold
@@ -57,9 +55,11 @@ def select(
     )
 
 
-def top_models(draws: Draws, weight: np.ndarray, names: Sequence[str], count: int) -> list[Model]:
+def top_models(
+    index: np.ndarray, weight: np.ndarray, names: Sequence[str], count: int
+) -> list[Model]:
     check_count("count", count)
-    padded = np.pad(flat(draws.index), ((0, 0), (1, 0)), constant_values=-1)
+    padded = np.pad(flat(index), ((0, 0), (1, 0)), constant_values=-1)
     models, which = np.unique(np.sort(padded, axis=1), axis=0, return_inverse=True)
     mass = np.bincount(which.ravel(), weight.ravel())
     found = []

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from wtgs._problem import Problem
-from wtgs._results.likelihood import take_columns
+from wtgs._results.coverage import ROUND_OFF, Region, of_one
+from wtgs._results.design import Design
+from wtgs._results.inclusion import Inclusion, folds
 from wtgs._results.weights import check_probability, flat
 from wtgs._run.draws import Draws
 
 _CANDIDATES = 5000
-_LARGEST_SET = 1000
-_CELLS = 1 << 21
-_ROUND_OFF = 1e-5
-"""Of a correlation in float32."""
+_STRANGERS = 2000
+"""Further candidates, for their correlation alone."""
+_LEADERS = 256
+_LARGEST_SET = 2000
+_FOLDS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,126 +39,95 @@ class CredibleSet:
 def credible_sets(
     draws: Draws,
     weight: np.ndarray,
-    pip: np.ndarray,
+    inclusion: Inclusion,
+    design: Design,
+    eligible: np.ndarray,
     names: Sequence[str],
     coverage: float,
     purity: float,
 ) -> list[CredibleSet]:
-    """Grow a set from each covariate in turn, most often included first, among those left."""
+    """Build a set around each `eligible` covariate in turn, by falling PIP, among those left."""
     check_probability("coverage", coverage)
     check_probability("purity", purity, closed=True)
-    weight, goal = weight.ravel(), coverage - 1e-12
-    columns, visits = _candidates(draws, weight)
-    frequency = visits @ weight
-    if frequency.sum() < goal:
+    goal, pip = coverage - 1e-12, np.where(eligible, np.nan_to_num(inclusion.pip), 0.0)
+    if pip.sum() < goal:
         return []
-    correlation = _correlations(draws.problem, columns)
-    free = np.ones(len(columns), dtype=bool)
+    alone = np.where(eligible, of_one(pip, inclusion.mcse), 0.0)
+    visits = _visits(draws.index, weight.ravel(), len(pip))
+    wanted = eligible & ((np.diff(visits.indptr) > 0) | (pip >= coverage / _LARGEST_SET))
+    columns = _highest(pip, wanted, _CANDIDATES)
+    correlation = design.correlations(columns)
+
+    # What no draw includes may still hold much of the probability, when there are many such.
+    mass = np.maximum(pip[columns], visits[columns] @ weight.ravel())
+    leaders = _leaders(correlation, mass, alone[columns] < goal, goal, purity)
+    closeness = design.closeness(columns[leaders])
+    close = eligible & (closeness > 0) & (closeness >= purity - ROUND_OFF)
+    close[columns] = False
+    if close.any():
+        columns = np.concatenate([columns, _highest(closeness, close, _STRANGERS)])
+        correlation = design.correlations(columns)
+
+    visits, pip, alone = visits[columns], pip[columns], alone[columns]
+    fold, fold_pip = folds(draws, weight, _FOLDS, columns)
+    frequency = visits @ weight.ravel()
+    free, tried = np.ones(len(columns), dtype=bool), pip < coverage / _LARGEST_SET
     found = []
-    for seed in range(np.count_nonzero(frequency >= coverage / _LARGEST_SET)):
-        near = np.flatnonzero(free & (correlation[seed] >= purity - _ROUND_OFF))
-        if not free[seed] or frequency[near].sum() < goal:
+    for seed in np.argsort(-pip, kind="stable")[: np.count_nonzero(~tried)]:
+        if tried[seed] or not free[seed]:
             continue
-        members = _grow(seed, near, visits, weight, correlation, goal, purity)
-        if members is None:
-            continue
-        members = _prune(members, visits, weight, goal)
-        members = _with_twins(members, free, correlation, pip[columns])
+        if alone[seed] >= goal:
+            members, stated = np.array([seed]), float(alone[seed])
+        else:
+            near = np.flatnonzero(free & (correlation[seed] >= purity - ROUND_OFF))
+            if min(pip[near].sum(), frequency[near].sum()) < goal:
+                continue
+            region = Region(seed, near, visits, weight, fold, fold_pip, correlation, purity)
+            members, stated = region.smallest_set(goal)
+            if stated < goal:
+                tried[members] = True  # from them, the same search would only try its luck again
+                continue
+        members = _with_twins(members, free, correlation, pip)
         free[members] = False
-        chosen = np.sort(columns[members])
-        chosen = chosen[np.argsort(-pip[chosen], kind="stable")]
+        members = members[np.lexsort((columns[members], -pip[members]))]
+        chosen = columns[members]
+        least = round(float(correlation[np.ix_(members, members)].min()), 5)
         found.append(
-            CredibleSet(
-                chosen,
-                tuple(names[j] for j in chosen),
-                pip[chosen],
-                min(float(weight @ (visits[members].sum(axis=0) > 0)), 1.0),
-                round(float(correlation[np.ix_(members, members)].min()), 5),
-            )
+            CredibleSet(chosen, tuple(names[j] for j in chosen), pip[members], stated, least)
         )
     return sorted(found, key=lambda group: -group.pip[0])
 
 
-def _candidates(draws: Draws, weight: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
-    """The most often included covariates, and a (candidates, draws) matrix of their visits."""
-    index, size = flat(draws.index), draws.problem.num_covariates
-    draw, slot = np.nonzero(index >= 0)
-    visits = sparse.csr_array((np.ones(len(draw)), (index[draw, slot], draw)), (size, len(weight)))
-    frequency = np.where(np.isfinite(draws.problem.inclusion_logit), visits @ weight, 0.0)
-    count = min(_CANDIDATES, np.count_nonzero(frequency))
-    columns = np.argsort(-frequency, kind="stable")[:count]
-    return columns, visits[columns]
+def _visits(index: np.ndarray, weight: np.ndarray, size: int) -> sparse.csr_array:
+    """(covariates, draws): 1 where a draw of positive weight includes the covariate."""
+    index = flat(index)
+    draw, slot = np.nonzero((index >= 0) & (weight > 0)[:, None])
+    return sparse.csr_array((np.ones(len(draw)), (index[draw, slot], draw)), (size, len(weight)))
 
 
-def _correlations(problem: Problem, columns: np.ndarray) -> np.ndarray:
-    """Absolute correlations over the observed rows. A constant column has none with another."""
-    X = take_columns(problem.X, columns)
-    rows = np.flatnonzero(problem.observed & (problem.total_count > 0))
-    result = np.zeros((len(columns), len(columns)), dtype=np.float32)
-    if len(rows):
-        parts = np.array_split(rows, min(len(rows), 1 + len(rows) * len(columns) // _CELLS))
-        origin = X[rows[0]].astype(float)  # leaves a constant column exactly zero
-        mean = sum((X[part] - origin).sum(axis=0) for part in parts) / len(rows)
-        norm = np.sqrt(sum(((X[part] - origin - mean) ** 2).sum(axis=0) for part in parts))
-        norm[norm == 0] = 1.0
-        for part in parts:
-            unit = ((X[part] - origin - mean) / norm).astype(np.float32)
-            result += unit.T @ unit
-    np.fill_diagonal(result, 1.0)
-    return np.minimum(np.abs(result, out=result), 1.0, out=result)
+def _highest(score: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+    positions = np.flatnonzero(among)
+    return positions[np.argsort(-score[positions], kind="stable")[:count]]
 
 
-def _grow(
-    seed: int,
-    near: np.ndarray,
-    visits: sparse.csr_array,
-    weight: np.ndarray,
-    correlation: np.ndarray,
-    goal: float,
-    purity: float,
-) -> list[int] | None:
-    """Add neighbours that keep the set pure until it reaches the goal; None if it cannot."""
-    local = visits[near]
-    frequency = local @ weight
-    uncovered = weight.copy()
-    allowed = np.ones(len(near), dtype=bool)
-    members, newest = [], seed
-    while True:
-        members.append(newest)
-        uncovered[visits.indices[visits.indptr[newest] : visits.indptr[newest + 1]]] = 0.0
-        covered = 1 - uncovered.sum()
-        if covered >= goal:
-            return members
-        allowed &= correlation[newest, near] >= purity - _ROUND_OFF
-        gain = (local @ uncovered) * allowed
-        if not gain.any() or covered + uncovered @ (allowed @ local > 0) < goal:
-            return None
-        # A stand-in is included when the members are not. A covariate that is mostly included
-        # beside them carries another effect, and is better kept for a set of its own.
-        newest = near[np.argmax(gain * (gain / frequency))]
-
-
-def _prune(
-    members: list[int], visits: sparse.csr_array, weight: np.ndarray, goal: float
-) -> list[int]:
-    """Drop the members that later ones made needless, rarest first."""
-    hits = visits[members].sum(axis=0)
-    kept = []
-    for member in sorted(members, reverse=True):
-        without = hits - visits[[member]].toarray()[0]
-        if weight @ (without > 0) >= goal and without.any():
-            hits = without
-        else:
-            kept.append(member)
-    return kept
+def _leaders(
+    correlation: np.ndarray, mass: np.ndarray, unsure: np.ndarray, goal: float, purity: float
+) -> np.ndarray:
+    """A few candidates that between them resemble all those that could start a larger set."""
+    left, leaders = unsure.copy(), []
+    for seed in np.flatnonzero(unsure):
+        if left[seed] and mass @ (unsure & (correlation[seed] >= purity - ROUND_OFF)) >= goal:
+            leaders.append(seed)
+            left &= correlation[seed] < max(purity, 0.9)
+    return np.array(leaders[:_LEADERS], dtype=int)
 
 
 def _with_twins(
-    members: list[int], free: np.ndarray, correlation: np.ndarray, pip: np.ndarray
-) -> list[int]:
+    members: np.ndarray, free: np.ndarray, correlation: np.ndarray, pip: np.ndarray
+) -> np.ndarray:
     """Add copies of members: only chance would decide which of two equal columns is left out.
 
     A copy with a far lower PIP differs in its prior or its scale, and stays out.
     """
-    twin = (correlation[members] >= 1 - _ROUND_OFF) & (pip >= 0.1 * pip[members, None])
-    return sorted({*members, *np.flatnonzero(free & twin.any(axis=0))})
+    twin = (correlation[members] >= 1 - ROUND_OFF) & (pip >= 0.1 * pip[members, None])
+    return np.union1d(members, np.flatnonzero(free & twin.any(axis=0)))

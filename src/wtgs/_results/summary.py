@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs import doubts
 from wtgs._results import coefficients, export, inclusion, selection, sets, storage, table
-from wtgs._results.diagnostics import diagnose
+from wtgs._results.conflict import conflicts
+from wtgs._results.design import Design, uninformed
+from wtgs._results.diagnostics import blank_columns, diagnose
 from wtgs._results.marginal import Marginal, other_scalar_sites, scalars
 from wtgs._results.prediction import Prediction
 from wtgs._results.weights import check_count, normalize
@@ -36,7 +39,7 @@ class Summary:
     chain_pip: np.ndarray
     """(chains, P): each chain's own PIPs."""
     mean: np.ndarray
-    """Each coefficient's mean given inclusion; NaN if no draw includes it."""
+    """Each coefficient's mean given inclusion; NaN if too few draws include it."""
     sd: np.ndarray
     """Each coefficient's standard deviation given inclusion; NaN likewise."""
     intercept: Marginal | None
@@ -64,7 +67,11 @@ class Summary:
         self._subject = problem.family, int(problem.observed.sum())
         self.names = problem.names or tuple(f"x{j}" for j in range(problem.num_covariates))
 
-        found = inclusion.estimate(draws, weight)
+        blank, optional = uninformed(problem), np.isfinite(problem.inclusion_logit)
+        # Neither an always-included covariate nor one that keeps its prior is a discovery.
+        self._eligible = optional & ~blank
+
+        self._inclusion = found = inclusion.estimate(draws, weight)
         self.pip, self.pip_mcse, self.pip_ess, self.pip_rhat, self.chain_pip, _ = found
         self.mean, self.sd = coefficients.moments(draws, weight)
 
@@ -81,12 +88,20 @@ class Summary:
         acceptance = np.nan if draws.health is None else draws.health.omega_acceptance
         self.omega_acceptance = np.full(self.num_chains, acceptance, dtype=float)
         if _warnings is None:  # a saved summary brings its own, as some checks need the model
-            _warnings = diagnose(draws, rows, weight, found, self.parameters, self.names)
+            _warnings = (
+                *blank_columns(blank & optional, self.names),
+                # Degenerate data are at odds with any prior, through no fault of the prior's.
+                *(
+                    doubts(problem)
+                    or conflicts(draws, weight, self.pip, self._eligible, self.names)
+                ),
+                *diagnose(draws, rows, weight, found, self.parameters, self.names),
+            )
         self.warnings = _warnings
 
     def interval(self, prob: float = 0.95) -> np.ndarray:
         """(P, 2): each coefficient's central credible interval given inclusion."""
-        return coefficients.intervals(self._draws, self._weight, prob)
+        return coefficients.intervals(self._draws, self._weight, ~np.isnan(self.mean), prob)
 
     def running_pip(self, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
         """Up to 500 numbers of draws, and the (chains, steps, covariates) PIPs from that many.
@@ -99,20 +114,31 @@ class Summary:
         self, threshold: float | None = None, *, fdr: float | None = None
     ) -> selection.Selection:
         """The covariates with a PIP of at least `threshold` (by default 0.5), or the longest list
-        whose expected false discovery rate is at most `fdr`. Always-included ones are left out.
+        whose expected false discovery rate is at most `fdr`.
+
+        Always-included covariates are left out, and so are those the data say nothing about.
         """
-        return selection.select(self._draws, self.pip, self.names, threshold, fdr)
+        return selection.select(self.pip, self._eligible, self.names, threshold, fdr)
 
     def top_models(self, count: int = 10) -> list[selection.Model]:
         """The most probable combinations of covariates."""
-        return selection.top_models(self._draws, self._weight, self.names, count)
+        return selection.top_models(self._draws.index, self._weight, self.names, count)
 
     def credible_sets(self, coverage: float = 0.95, purity: float = 0.5) -> list[sets.CredibleSet]:
         """Disjoint sets that each hold an included covariate with probability `coverage` or more.
 
         Any two members of a set have an absolute correlation of at least `purity`.
         """
-        return sets.credible_sets(self._draws, self._weight, self.pip, self.names, coverage, purity)
+        return sets.credible_sets(
+            self._draws,
+            self._weight,
+            self._inclusion,
+            Design.of(self._draws.problem),
+            self._eligible,
+            self.names,
+            coverage,
+            purity,
+        )
 
     def predict(self, /, *args: Any, **kwargs: Any) -> Prediction:
         """Predict for the model's own arguments; with none, for the rows of the run."""

@@ -1,6 +1,6 @@
 """From the sites that a runner collected to `Draws`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 from wtgs._inputs import HelperModel
 from wtgs._problem import Rows
 from wtgs._reading import EXTRAS, Reading, named_arguments
-from wtgs._reading.rows import Deferred, each_draw, read_rows, with_draws
+from wtgs._reading.rows import Deferred, each_draw, read_rows, setting, with_draws
 from wtgs._reading.sites import Tracer
-from wtgs._run.draws import Draws, Health, PipBatches
+from wtgs._run.draws import Draws, Health, PipBatches, Setting
 from wtgs._run.new_rows import helper_rows, omitted_arguments, warn_of_omitted
 
 _KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
@@ -110,6 +110,11 @@ def collect(
     index, value = _included(reading, sites, extras, tracer(run_arguments))
     shape = index.shape[:2]
 
+    def settings(picks: np.ndarray) -> Iterator[Setting]:
+        bound = tracer(run_arguments)()
+        for pick in picks:
+            yield Setting(*setting(bound, reading, samples, divmod(int(pick), shape[1])))
+
     def scalar(name: str | None) -> Any:
         if name is None:
             return None
@@ -141,4 +146,5 @@ def collect(
         health=health,
         missing=tuple(role for role in ("coefficient", "intercept", "dispersion") if role in lost),
         helper=isinstance(model, HelperModel),
+        settings=settings if layout.conditioned else None,
     )

@@ -1,11 +1,12 @@
 """A finished run in NumPy: all that the results layer knows of a runner."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from wtgs._core.scale_prior import ScalePrior
 from wtgs._problem import Problem, Rows
 
 
@@ -35,6 +36,15 @@ class PipBatches(NamedTuple):
     """(chains, batches, P): the sum of ``weight * pip``."""
     weight: np.ndarray
     """(chains, batches): the sum of ``weight``."""
+
+
+class Setting(NamedTuple):
+    """What the model's other latent sites make of the problem in one draw."""
+
+    moved: Mapping[str, np.ndarray]
+    """The fields of the problem that they change, at their values in this draw."""
+    priors: Mapping[str, ScalePrior | tuple[np.ndarray, np.ndarray]]
+    """Their own priors, where those are a scalar's `ScalePrior` or a Normal's mean and sd."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +85,6 @@ class Draws:
     arrays here hold NaN."""
     helper: bool = False
     """Whether the model is a helper's, whose new rows can be read without it."""
+    settings: Callable[[np.ndarray], Iterator[Setting]] | None = None
+    """Yields a `Setting` for each of some flattened draws, by running the model. None if there
+    are no other latent sites."""

@@ -1,0 +1,83 @@
+"""What the results need to know of X's columns, found without a widened copy of X."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wtgs._problem import Problem
+
+_CELLS = 1 << 19
+
+
+class Design(NamedTuple):
+    X: Any
+    """A NumPy matrix of any real dtype, or a sharded JAX one."""
+    rows: np.ndarray
+    """The positions of the rows that add to the likelihood."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Design":
+        return cls(problem.X, np.flatnonzero(problem.observed & (problem.total_count > 0)))
+
+    def tiles(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Blocks of columns over those rows, in X's dtype."""
+        height, size = self.X.shape
+        width = max(16, _CELLS // height)
+        for left in range(0, size if len(self.rows) else 0, width):
+            part = slice(left, left + width)
+            tile = np.asarray(self.X[:, part])
+            yield part, tile if len(self.rows) == height else tile[self.rows]
+
+    def flat_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which columns are zero, and which are constant to within float64 round-off."""
+        low, high = np.zeros((2, self.X.shape[1]))
+        for part, tile in self.tiles():
+            low[part], high[part] = tile.min(axis=0), tile.max(axis=0)
+        return (low == 0) & (high == 0), high - low <= 1e-15 * np.abs(high)
+
+    def correlations(self, columns: np.ndarray) -> np.ndarray:
+        """Absolute correlations among `columns`. A constant column has none with another."""
+        X, rows = take_columns(self.X, columns), self.rows
+        result = np.zeros((len(columns), len(columns)), dtype=np.float32)
+        if len(rows):
+            count = min(len(rows), 1 + len(rows) * len(columns) // (4 * _CELLS))
+            parts = np.array_split(rows, count)
+            origin = X[rows[0]].astype(float)  # leaves a constant column exactly zero
+            mean = sum((X[part] - origin).sum(axis=0) for part in parts) / len(rows)
+            norm = np.sqrt(sum(((X[part] - origin - mean) ** 2).sum(axis=0) for part in parts))
+            norm[norm == 0] = 1.0
+            for part in parts:
+                unit = ((X[part] - origin - mean) / norm).astype(np.float32)
+                result += unit.T @ unit
+        np.fill_diagonal(result, 1.0)
+        return np.minimum(np.abs(result, out=result), 1.0, out=result)
+
+    def closeness(self, columns: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+        """Every column's largest absolute correlation with one of `columns`, times its `scale`."""
+        result = np.zeros(self.X.shape[1])
+        if len(columns) and len(self.rows):
+            targets = scale * _unit(take_columns(self.X, columns)[self.rows])
+            for part, tile in self.tiles():
+                result[part] = np.abs(targets.T @ _unit(tile)).max(axis=0)
+        return result
+
+
+def _unit(X: np.ndarray) -> np.ndarray:
+    X = X - X[0].astype(float)
+    X -= X.mean(axis=0)
+    norm = np.sqrt(np.einsum("np,np->p", X, X))
+    X /= np.where(norm > 0, norm, 1.0)
+    return X
+
+
+def take_columns(X: Any, columns: np.ndarray) -> np.ndarray:
+    """Some columns of a NumPy or sharded JAX matrix, as a NumPy array of the same dtype."""
+    return np.asarray(X[:, columns]) if len(columns) else np.zeros((X.shape[0], 0))
+
+
+def uninformed(problem: Problem) -> np.ndarray:
+    """Which columns the data say nothing about: zero, or constant beside an intercept."""
+    zero, constant = Design.of(problem).flat_columns()
+    ones = constant & ~zero & (problem.inclusion_logit == np.inf)
+    return constant if problem.intercept_precision is not None or ones.any() else zero
