@@ -52,6 +52,26 @@ def test_a_beta_prior_on_the_inclusion_probability():
     runs.assert_pips(runs.summary_of(mcmc), truth.pip)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("inclusion_prob", "options"),
+    [
+        ([1.0, 1], {"weighted": True}),
+        ([1.0, 0], {"published": True}),
+        ([0.0, 0], {"weighted": True, "refresh_share": 0.01}),
+        ([1.0, 1e-200], {"weighted": True, "epsilon": 1e-200}),
+        ([1.0, 0], {}),
+    ],
+)
+def test_nothing_or_next_to_nothing_can_flip(inclusion_prob, options):
+    data, prior = logistic(60, [0.7, 0]), {"inclusion_prob": np.array(inclusion_prob)}
+    mcmc = runs.run(pyro, data, 2000 if options else 100, 1000, prior=prior, **options)
+    summary, truth = runs.summary_of(mcmc), runs.exact(data, **prior)
+    assert mcmc.get_samples()["weight"].isfinite().all()
+    np.testing.assert_allclose(summary.pip, truth.pip, atol=1e-6)
+    runs.assert_coefficients(summary, *truth[:3])
+
+
 @pytest.mark.parametrize(("family", "fixed"), [("negative_binomial", 2.0), ("normal", None)])
 def test_other_likelihoods(family, fixed):
     rng = np.random.default_rng(1)

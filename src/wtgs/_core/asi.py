@@ -3,33 +3,38 @@
 As Wan and Griffin (2021) use it with Pólya-Gamma weights, and with the paper's settings.
 """
 
+from typing import NamedTuple
+
 from wtgs._backend import Array, Key
 from wtgs._core import flips
 from wtgs._core.columns import Columns
-from wtgs._core.state import Chain, Scaling
+from wtgs._core.state import Scaling
 from wtgs._core.tableau import System, Tableau, flip, flip_log_odds
 
-_DECAY = 0.75
-_ACCEPTANCE = 0.25
 _MARGIN = 0.1  # over P
 
 
+class ASIInfo(NamedTuple):
+    acceptance: Array
+    logit_scale: Array
+    """As it was used, which may be above the chain's own."""
+
+
 def move(
-    columns: Columns, key: Key, system: System, tableau: Tableau, chain: Chain
-) -> tuple[flips.Sweep, Scaling]:
+    columns: Columns, key: Key, system: System, tableau: Tableau, scaling: Scaling
+) -> tuple[flips.Sweep, ASIInfo]:
     """Propose to flip each column independently, and test the lot at once."""
     bk, xp = columns.target.bk, columns.target.bk.xp
-    assert chain.scaling is not None
     pick_key, noise_key, test_key = bk.split(key, 3)
     mobile = flips.mobility(columns, system)
     margin = _MARGIN / columns.target.config.num_covariates
-    estimate = margin + (1 - 2 * margin) * chain.scaling.pip
+    estimate = margin + (1 - 2 * margin) * scaling.pip
     logit = xp.log(estimate / (1 - estimate))
 
     # The scale is kept high enough for a proposal to flip one column on average.
     spread = 2 * mobile @ xp.minimum(estimate, 1 - estimate)
     least = xp.clip((1 / spread - margin) / (1 - 2 * margin), 1e-9, 0.99)
-    logit_scale = xp.maximum(chain.scaling.logit_scale, xp.log(least / (1 - least)))
+    logit_scale = xp.maximum(scaling.logit_scale, xp.log(least / (1 - least)))
     scale = margin + (1 - 2 * margin) / (1 + xp.exp(-logit_scale))
     chance = mobile * scale * xp.exp(xp.minimum(tableau.sign * logit, 0.0))
     picked = bk.uniform(pick_key, chance.shape) < chance
@@ -48,12 +53,5 @@ def move(
     accept = bk.uniform(test_key) < acceptance
     tableau = bk.select(accept, proposal, tableau)
     now = flips.rates(columns, system, tableau, mobile)
-
-    count = chain.iteration + 1.0
-    adapted = Scaling(
-        chain.scaling.pip + (now.pip - chain.scaling.pip) / (count + 1),
-        logit_scale + count**-_DECAY * (acceptance - _ACCEPTANCE),
-    )
-    usable = chain.warming_up & xp.isfinite(now.pip.sum() + acceptance)
-    swept = flips.Sweep(tableau, now.pip, now.pip**2, picked.sum() * accept, now.full)
-    return swept, bk.select(usable, adapted, chain.scaling)
+    swept = flips.Sweep(tableau, now.pip, picked.sum() * accept, now.full)
+    return swept, ASIInfo(acceptance, logit_scale)

@@ -31,7 +31,7 @@ class Config:
     block_size: int | None
     """Columns that a sweep can flip, with the intercept and the padding; None for all."""
     rounds: int
-    """What a draw of the default mode should cost, in refreshes. It has at most so many rounds."""
+    """Of a refresh and a sweep, in a draw of the default mode."""
     flips_per_sweep: float
     """What the length of a sweep is tuned to give."""
     num_batches: int

@@ -27,25 +27,29 @@ class Sweep(NamedTuple):
     tableau: Tableau
     pip: Array
     """The conditional inclusion probabilities, averaged over the sweep's time."""
-    square: Array
-    """Their squares, likewise."""
     num_flips: Array
     full: Array
 
-    @property
-    def spread(self) -> Array:
-        """Their variances over the sweep's time."""
-        return abs(self.square - self.pip * self.pip)
+
+def _conditional(columns: Columns, system: System, tableau: Tableau) -> tuple[Array, ...]:
+    """Each flip's log odds, its capped odds, one more than those, and the column's `pip`."""
+    xp = columns.target.bk.xp
+    log_odds = flip_log_odds(columns, system, tableau)
+    odds = xp.exp(xp.minimum(log_odds, _CAP))
+    total = 1 + odds
+    return log_odds, odds, total, xp.where(tableau.sign > 0, odds, 1.0) / total
+
+
+def conditional_pip(columns: Columns, system: System, tableau: Tableau) -> Array:
+    """Each column's inclusion probability given the others."""
+    return _conditional(columns, system, tableau)[-1]
 
 
 def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> Rates:
     """Rates for the columns where `mobile` is 1, and zero where it is 0."""
     bk, config = columns.target.bk, columns.target.config
     xp, width = bk.xp, len(mobile)
-    log_odds = flip_log_odds(columns, system, tableau)
-    odds = xp.exp(xp.minimum(log_odds, _CAP))
-    inverse_probability = 1 + odds
-    pip = xp.where(tableau.sign > 0, odds, 1.0) / inverse_probability
+    log_odds, odds, inverse_probability, pip = _conditional(columns, system, tableau)
     attention = 1 / (width - 2) if config.method == "tgs" else pip + config.epsilon / (width - 2)
     full = tableau.members.max() < width - 1
     mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
@@ -111,19 +115,16 @@ def sweep(columns: Columns, key: Key, system: System, tableau: Tableau, duration
         j = urgency.argmax()
         wait = now.unit / urgency[j]
         fuses = bk.put(abs(fuses - now.scaled / urgency[j]), j, 1.0)
-        part = (bk.select(remaining < wait, remaining, wait) / duration) * now.pip
-        sums = done.pip + part, done.square + part * now.pip
-        done = Sweep(done.tableau, *sums, done.num_flips, done.full | now.full)
+        pip = done.pip + (bk.select(remaining < wait, remaining, wait) / duration) * now.pip
+        done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full)
         return _Progress(done, events + 1, remaining - wait, fuses, j, now.odds[j])
 
     def jump(progress: _Progress) -> _Progress:
         done, events, remaining, fuses, j, odds = progress
         moved, accepted = attempt(columns, bk.fold(flip_key, events), system, done.tableau, j, odds)
-        done = Sweep(moved, done.pip, done.square, done.num_flips + accepted, done.full)
+        done = Sweep(moved, done.pip, done.num_flips + accepted, done.full)
         return hold(done, events, remaining, fuses)
 
     zeros = xp.zeros(len(mobile))
-    start = hold(
-        Sweep(tableau, zeros, zeros, 0, False), 0, duration, bk.uniform(fuse_key, zeros.shape)
-    )
+    start = hold(Sweep(tableau, zeros, 0, False), 0, duration, bk.uniform(fuse_key, zeros.shape))
     return bk.while_loop(lambda progress: progress.remaining > 0, jump, start).sweep

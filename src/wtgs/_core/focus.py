@@ -9,12 +9,11 @@ of the likelihood a covariate, and unlike a sweep does not average over the othe
 
 from typing import NamedTuple
 
-from wtgs._backend import Array, Backend, Key
+from wtgs._backend import Array, Key
 from wtgs._core.surrogate import Approximation, Corrected
 from wtgs._core.tableau import flip, flip_log_odds
 
 SIZE = 8
-_NOISE_LEFT = 0.05
 
 
 class Focus(NamedTuple):
@@ -56,33 +55,3 @@ def estimate(
         return bk.cond(free & has_room, step, lambda: carry)
 
     return bk.for_loop(count, visit, (start, xp.full(padding + 1, -1.0)))
-
-
-def adapt(bk: Backend, old: Focus, ids: Array, noise: Array, spread: Array, rate: Array) -> Focus:
-    """Take in one round, with weight `rate`, of a block with these `ids`.
-
-    `noise` is each column's squared error from omega, and `spread` its variance over the sweep,
-    which the estimate would give up averaging.
-    """
-    xp = bk.xp
-    gains, listed = noise - spread, old.ids[:, None] == ids
-    gain = old.gain + rate * ((listed * gains).sum(axis=1) - old.gain)
-    outside = xp.where(listed.any(axis=0), -1.0, gains)
-    best, worst = outside.argmax(), gain.argmin()
-    place = bk.select(rate * outside[best] > xp.maximum(gain[worst], 0.0), worst, SIZE)
-    entering = xp.arange(SIZE) == place
-    gain = xp.where(entering, rate * outside[best], gain)
-    order = xp.argsort(-gain)
-    gain, chosen = gain[order], xp.where(entering, ids[best], old.ids)[order]
-    return Focus(chosen, gain, old.noise + rate * (noise.sum() - old.noise), old.count)
-
-
-def cost(count: Array) -> Array:
-    """In refreshes, roughly: the surrogate's tableau, and a pass of the likelihood each."""
-    return 0.35 * (count > 0) + 0.1 * count
-
-
-def worthwhile(xp: Array, focus: Focus, floor: Array, round_cost: Array) -> Array:
-    """The count that gives the least variance x time, if other causes add the variance `floor`."""
-    saved = (1 - _NOISE_LEFT) * xp.cumsum(xp.concatenate([xp.zeros(1), focus.gain]))
-    return ((focus.noise + floor - saved) * (round_cost + cost(xp.arange(SIZE + 1)))).argmin()

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import blocks, focus, hyperparameters, ladder, metropolis, surrogate, tuning
+from wtgs._core import blocks, focus, hyperparameters, ladder, metropolis, surrogate
 from wtgs._core.columns import Block, Columns, columns_of
 from wtgs._core.likelihoods import Binomial
 from wtgs._core.state import Chain, Tally
 from wtgs._core.surrogate import NO_MOVE, SurrogateInfo
-from wtgs._core.tableau import System, Tableau, build, conditional_pip, settle
+from wtgs._core.tableau import System, Tableau, build, settle
 from wtgs._core.target import Point, Target
 
 _BADLY_STALLED = 3.0
@@ -16,43 +16,68 @@ _SURROGATE_TIME = 4.0
 _MOST_PROPOSALS = 8
 
 
+class Cues(NamedTuple):
+    """What a refresh is asked to do, beyond the chain's own settings."""
+
+    conditioned: bool
+    """Other latent sites have moved, with omega integrated out."""
+    reflect: Array
+    """Send the dispersion to its mirror image, whose errors cancel the last round's."""
+    num_focused: Array
+    watch_surrogate: Array
+    """Report the surrogate's odds even if no move needs them."""
+    force_omega: Array
+    """Take any finite proposal of the Metropolis move."""
+
+
 class Estimates(NamedTuple):
-    """Inclusion probabilities by position that owe nothing to omega; -1 where there is none."""
+    """What owes nothing to omega, by position."""
 
     exact: Array
-    approximate: Array
-    """The surrogate's own, for the model that the sweep starts from."""
+    """Inclusion probabilities; -1 where there is none."""
+    pivot: Array
+    score: Array
+    """The surrogate's, for the model that the sweep starts from; NaN if it was not built."""
+
+
+class RefreshInfo(NamedTuple):
+    surrogate: SurrogateInfo = NO_MOVE
+    dispersion_change: Array = 0.0
+    dispersion_rise: Array = 0.0
+    """In the log density."""
 
 
 class Refreshed(NamedTuple):
-    chain: Chain
+    point: Point
+    omega: Array | None
+    """As the chain keeps it."""
     block: Block
     columns: Columns
     system: System
     tableau: Tableau
-    num_flips: Array
+    predictor: Array
     tally: Tally
     estimates: Estimates | None
+    info: RefreshInfo
 
 
 def _under_surrogate(
-    columns: Columns, key: Key, point: Point, chain: Chain
+    columns: Columns, key: Key, point: Point, chain: Chain, cues: Cues
 ) -> tuple[Point, SurrogateInfo, Estimates | None]:
     """The moves that need no omega, as far as this round calls for them."""
     bk, xp, tuned = columns.target.bk, columns.target.bk.xp, chain.tuning
     coin_key, build_key, slice_key, sweep_key, focus_key, scale_key = bk.split(key, 6)
     duration = tuned.surrogate_duration
     num_proposals = xp.minimum(xp.ceil(_SURROGATE_TIME / duration), _MOST_PROPOSALS)
-    poor = xp.less(duration, tuning.POOR_SURROGATE)
+    poor = xp.less(duration, surrogate.POOR)
     num_proposals, superseded = bk.select(poor, 2.0, num_proposals), poor & chain.on_ladder
     # Even where the ratio is low, one coefficient may be separated: so never stop altogether.
-    relied_on = (tuned.stall_ratio > tuning.STALLED) & ~superseded
+    relied_on = (tuned.stall_ratio > surrogate.STALLED) & ~superseded
     moving = relied_on | (bk.uniform(coin_key) < 0.125)
     wanted, nothing = moving, None
     if chain.focus is not None:
-        count = bk.select(chain.warming_up, 0, chain.focus.count)
-        wanted = moving | (count > 0) | (chain.warming_up & ~superseded)
-        nothing = Estimates(*[xp.full(len(columns.ids), -1.0)] * 2)
+        wanted = moving | (cues.num_focused > 0) | (cues.watch_surrogate & ~superseded)
+        nothing = Estimates(*[xp.full(len(columns.ids), fill) for fill in (-1.0, xp.nan, xp.nan)])
 
     def move() -> tuple[Point, SurrogateInfo, Estimates | None]:
         model = surrogate.Approximation(columns, build_key, point, tuned.surrogate)
@@ -60,8 +85,10 @@ def _under_surrogate(
         state, info = model.sweep(sweep_key, state, duration, moving * num_proposals)
         estimates = None
         if chain.focus is not None:
-            state, exact = focus.estimate(model, focus_key, state, chain.focus.ids, count)
-            estimates = Estimates(exact, conditional_pip(columns, model.system, state.tableau))
+            state, exact = focus.estimate(
+                model, focus_key, state, chain.focus.ids, cues.num_focused
+            )
+            estimates = Estimates(exact, state.tableau.pivot, state.tableau.score)
         return settle(columns, state.tableau, point), info, estimates
 
     moved, info, estimates = bk.cond(
@@ -77,17 +104,11 @@ def _under_surrogate(
     return rescaled, info, estimates
 
 
-def refresh(
-    target: Target, key: Key, chain: Chain, conditioned: bool, reflect: Array = False
-) -> Refreshed:
-    """Draw a block, update what omega would hold back, draw omega, and rebuild the tableau.
-
-    `conditioned` says that other latent sites have moved, with omega integrated out. With
-    `reflect` the dispersion goes to its mirror image, whose errors cancel the last round's.
-    """
+def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
+    """Draw a block, update what omega would hold back, draw omega, and rebuild the tableau."""
     bk, config = target.bk, target.config
     keys = bk.split(key, 8)
-    point, tuned, info, estimates = chain.point, chain.tuning, NO_MOVE, None
+    point, info, estimates, rise = chain.point, NO_MOVE, None, 0.0
     block, overflow = blocks.choose(target, keys[0], chain.plan, point)
     columns = columns_of(target, block)
 
@@ -101,34 +122,29 @@ def refresh(
     if config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[2], point)
     if config.surrogate:
-        point, info, estimates = _under_surrogate(columns, keys[1], point, chain)
+        point, info, estimates = _under_surrogate(columns, keys[1], point, chain, cues)
     linear = columns.combine(columns.positions(point), point.coefficients)
     if config.infers_dispersion and not config.metropolis:
-        jump = 0.0 if chain.mirror is None else 2 * reflect * (chain.mirror - point.log_dispersion)
+        mirror = chain.mirror
+        jump = 0.0 if mirror is None else 2 * cues.reflect * (mirror - point.log_dispersion)
         point, linear, rise = hyperparameters.update_dispersion(
-            columns, keys[3], point, linear, tuned.dispersion_width, jump
+            columns, keys[3], point, linear, chain.tuning.dispersion_width, jump
         )
     likelihood = target.likelihood(point.log_dispersion)
     predictor = linear + target.offset(point.log_dispersion)
 
     omega, omega_acceptance = chain.omega, 0.0
-    if omega is None or config.surrogate or conditioned:
+    if omega is None or config.surrogate or cues.conditioned:
         quadratic = likelihood.augment(keys[4], predictor)
         omega = quadratic.omega
     if config.metropolis:
-        early = 4 * chain.iteration < chain.num_warmup
-        point, omega, omega_acceptance = metropolis.move(columns, keys[5], point, omega, early)
+        point, omega, omega_acceptance = metropolis.move(
+            columns, keys[5], point, omega, cues.force_omega
+        )
         after = target.likelihood(point.log_dispersion)
         assert isinstance(after, Binomial)
         quadratic = after.given(omega)
-        chain = chain._replace(omega=omega)
 
-    change = point.log_dispersion - chain.point.log_dispersion
-    adapted = bk.cond(
-        chain.warming_up & (point.rung == 0) & bk.xp.isfinite(omega.sum()),
-        lambda: tuning.after_refresh(bk, tuned, likelihood, predictor, omega, change, info),
-        lambda: tuned,
-    )
     system, tableau, _ = build(columns, keys[6], quadratic, point)
     tally = Tally(
         refreshes=1,
@@ -138,7 +154,8 @@ def refresh(
         full=info.full,
         overflows=overflow,
     )
-    chain = chain._replace(point=point, tuning=adapted)
-    if chain.mirror is not None:
-        chain = chain._replace(mirror=tuning.next_mirror(bk, chain, change, rise))
-    return Refreshed(chain, block, columns, system, tableau, info.num_flips, tally, estimates)
+    kept = omega if config.metropolis else None
+    seen = RefreshInfo(info, point.log_dispersion - chain.point.log_dispersion, rise)
+    return Refreshed(
+        point, kept, block, columns, system, tableau, predictor, tally, estimates, seen
+    )

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import batches, sweep_mode, tuning, weighted_mode
+from wtgs._core import batches
 from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import SHIFT, Target
+from wtgs._core.warmup import adapt, scouting
 
 
 class Draw(NamedTuple):
@@ -21,6 +22,30 @@ class Draw(NamedTuple):
     num_flips: Array
     refresh_next: Array
     """Whether the next draw starts with a refresh. Only then may the conditions change."""
+
+
+def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[Chain, Info]:
+    """A draw of the default mode: run until enough rounds have ended on the ladder's first rung."""
+    bk, xp, rounds = target.bk, target.bk.xp, target.config.rounds
+    # The long arrays stay out of the loop's state.
+    fixed = {name: getattr(chain, name) for name in ("plan", "scouting", "batches")}
+    absent: dict[str, Any] = dict.fromkeys(fixed)
+    shape = rounds, target.config.width
+
+    def advance(carry: tuple[Array, Array, Chain, Info]) -> tuple[Array, Array, Chain, Info]:
+        done, tried, old, (ids, pip, _, num_flips) = carry
+        reflect = (old.iteration * rounds + done) % 2
+        new, info = adapt.sweep_round(
+            target, bk.fold(key, tried), old._replace(**fixed), conditioned, reflect
+        )
+        # A round on another rung is overwritten by the next.
+        ids, pip = bk.scatter(ids, done, info.ids), bk.scatter(pip, done, info.pip / rounds)
+        info = Info(ids, pip, 1.0, num_flips + info.num_flips)
+        return done + (new.point.rung == 0), tried + 1, new._replace(**absent), info
+
+    first = 0, 0, chain._replace(**absent), Info(xp.zeros(shape, xp.int64), xp.zeros(shape), 1.0, 0)
+    _, _, chain, info = bk.while_loop(lambda carry: carry[0] < rounds, advance, first)
+    return chain._replace(**fixed), info._replace(ids=info.ids.ravel(), pip=info.pip.ravel())
 
 
 def step(
@@ -38,9 +63,9 @@ def step(
             change = conditions.intercept - target.data.priors[members, SHIFT] @ coefficients
             point = chain.point._replace(coefficients=coefficients + change * (members == 0))
             chain = chain._replace(point=point)
-    mode = weighted_mode if target.config.weighted else sweep_mode
-    chain, info = mode.step(target, key, tuning.replan(target, chain), conditions is not None)
-    chain = tuning.note_visits(bk, chain, info.ids, info.pip, info.weight)
+    advance = adapt.weighted_iteration if target.config.weighted else _rounds
+    chain, info = advance(target, key, scouting.replan(target, chain), conditions is not None)
+    chain = scouting.note_visits(bk, chain, info)
     if chain.batches is not None:
         counts = chain.iteration >= chain.num_warmup
         chain = chain._replace(

@@ -8,15 +8,21 @@ _MOST_TRIALS = 60
 
 
 def step(
-    bk: Backend, key: Key, log_density: Callable[[Array], Array], width: Array, jump: Array = 0.0
+    bk: Backend,
+    key: Key,
+    log_density: Callable[[Array], Array],
+    width: Array,
+    jump: Array = 0.0,
+    start: Array = None,
 ) -> tuple[Array, Array]:
     """A displacement from zero that leaves `log_density` invariant, and the rise in it.
 
     Any `width` will do. A `jump` other than zero is the only trial, which makes this a
-    Metropolis test of it.
+    Metropolis test of it. `start` is the log density at zero, if that is known.
     """
     level_key, bracket_key, trial_key = bk.split(key, 3)
-    start, depth = log_density(0.0), bk.exponential(level_key)
+    start = log_density(0.0) if start is None else start
+    depth = bk.exponential(level_key)
     lower = -width * bk.uniform(bracket_key)
     most_trials = bk.select(jump == 0, _MOST_TRIALS, 1)
 

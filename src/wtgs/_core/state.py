@@ -108,8 +108,6 @@ class Chain(NamedTuple):
     focus: Focus | None = None
     mirror: Array | None = None
     """The mean log dispersion in warm-up, about which every other round reflects it."""
-    round_cost: Array | None = None
-    """In refreshes, as warm-up found it. It sets the number of rounds in a draw."""
 
     @property
     def warming_up(self) -> Array:

@@ -17,6 +17,11 @@ from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.tableau import Tableau, build
 from wtgs._core.target import Point
 
+STALLED = 1.5
+"""Above this stall ratio, the surrogate move does most of the mixing."""
+POOR = 0.2
+"""The surrogate fits badly if its sweeps must be shorter than this to be accepted."""
+
 
 class SurrogateInfo(NamedTuple):
     num_proposals: Array
@@ -60,8 +65,9 @@ class Approximation:
         bk, xp = columns.target.bk, columns.target.bk.xp
         positions = columns.positions(self._point)
         current = bk.scatter(xp.zeros(len(fresh.draw)), positions, self._point.coefficients)
+        start = self.correct(fresh._replace(draw=current)).log_correction
 
-        def stirred() -> Array:
+        def stirred() -> tuple[Array, Array]:
             # The ellipse's centre and its two axes.
             ellipse = [fresh.score, current - fresh.score, fresh.draw - fresh.score]
             rows = [columns.combine(fresh.members, axis[fresh.members]) for axis in ellipse]
@@ -69,12 +75,13 @@ class Approximation:
             def along(angle: Array, axes: Array) -> Array:
                 return axes[0] + xp.cos(angle) * axes[1] + xp.sin(angle) * axes[2]
 
-            angle, _ = slicing.step(
-                bk, key, lambda x: self._log_correction(along(x, rows)), math.tau
+            angle, rise = slicing.step(
+                bk, key, lambda x: self._log_correction(along(x, rows)), math.tau, start=start
             )
-            return along(angle, ellipse)
+            return along(angle, ellipse), start + rise
 
-        return self.correct(fresh._replace(draw=bk.cond(stir, stirred, lambda: current)))
+        draw, log_correction = bk.cond(stir, stirred, lambda: (current, start))
+        return Corrected(fresh._replace(draw=draw), log_correction)
 
     def sweep(
         self, key: Key, start: Corrected, duration: Array, num_proposals: Array

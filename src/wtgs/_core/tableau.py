@@ -135,12 +135,6 @@ def flip_log_odds(columns: Columns, system: System, tableau: Tableau) -> Array:
     return 0.5 * (tableau.score * tableau.score / pivot - log_size) + sign * system.base
 
 
-def conditional_pip(columns: Columns, system: System, tableau: Tableau) -> Array:
-    """Each column's inclusion probability given the others."""
-    log_odds = tableau.sign * flip_log_odds(columns, system, tableau)
-    return 1 / (1 + columns.target.bk.xp.exp(-log_odds))
-
-
 def settle(columns: Columns, tableau: Tableau, point: Point) -> Point:
     """The point with the tableau's model and draw."""
     members = tableau.members

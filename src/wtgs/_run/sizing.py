@@ -29,12 +29,12 @@ class Costs(NamedTuple):
     refresh: float
     row: float
     """Of a refresh, for each row of the data."""
-    draw: float
-    """The least work that hides the runner's own cost of a draw."""
+    rounds: int
+    """In a draw, if they are so cheap that handing the draw over takes a good part of one."""
 
 
-TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, draw=2000.0)
-EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, draw=0.0)
+TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, rounds=4)
+EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, rounds=1)
 _ENTRY = 1.5e-4  # one multiply-add in a pass over a block
 
 
@@ -69,11 +69,9 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
     one_pass = _ENTRY * N * width
     flip = costs.flip + 0.5 * one_pass + 0.02 * width + 4e-4 * slots * width
     refresh = costs.refresh + costs.row * N + (6 + size) * one_pass + size * flip
-    # A draw also has costs in proportion to P, which should not outweigh its sampling.
-    wanted = costs.draw + (0.02 if options.compact else 0.1) * P
-    # Without blocks or nu, most of a refresh's fixed cost is missing.
-    plain = block_size is None and problem.family != "negative_binomial"
-    saving = 0.75 * plain * (costs.refresh + size * flip)
+    rounds = min(costs.rounds, math.ceil(20 * costs.refresh / refresh))
+    # On wide data more rounds cover more columns, and a draw has costs in proportion to P.
+    rounds = max(rounds, math.ceil((0.01 if options.compact else 0.05) * P / refresh))
     single = options.is_weighted or options.method == "asi"
     return Config(
         method=options.method,
@@ -93,7 +91,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         logit_link=problem.logit_link,
         num_slots=slots,
         block_size=block_size,
-        rounds=1 if single else math.ceil(wanted / (refresh - saving)),
+        rounds=1 if single else rounds,
         flips_per_sweep=refresh / flip,
         num_batches=(32 if P <= 200_000 else 16) if options.compact else 0,
     )
@@ -114,7 +112,7 @@ def _pilot(problem: Problem, data: Data, size: int) -> int:
         config = _configure(problem, Options(), EAGER, size, slots)
         config = dataclasses.replace(config, rounds=4)
         target = Target(NumPyBackend(), config, data)
-        chain = start(target, rng, _PILOT_DRAWS // 4, given)._replace(round_cost=None)
+        chain = start(target, rng, _PILOT_DRAWS // 4, given)
         sizes = []
         for _ in range(_PILOT_DRAWS // 2):
             chain, info = sampler.step(target, rng, chain)
@@ -133,7 +131,7 @@ def choose(
     if options.omega_update == "metropolis" and problem.family == "normal":
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
     if conditioned:  # the other sites move only between draws, so long draws would starve them
-        costs = costs._replace(draw=costs.draw / 5)
+        costs = costs._replace(rounds=min(costs.rounds, 2))
     logit = problem.inclusion_logit
     forced = int((logit == np.inf).sum())
     volatile = conditioned or problem.inclusion_prior is not None

@@ -145,8 +145,6 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
         plan = Plan(np.ones(config.num_anchors, np.int64), np.ones(num_ids, np.int32), 1.0)
         scouting = Scouting(np.zeros(num_ids, np.float32), np.zeros(num_ids, np.float32))
         chain = chain._replace(plan=plan, scouting=scouting)
-    if config.rounds > 1:
-        chain = chain._replace(round_cost=2.0)
     if config.has_focus:
         nobody = np.full(focus.SIZE, config.padding)
         chain = chain._replace(focus=focus.Focus(nobody, np.zeros(focus.SIZE)))
