@@ -28,7 +28,7 @@ def respond(rng, problem, position):
     return rng.poisson(rng.gamma(scale, mean / scale))
 
 
-def worst_z_score(family, P=3, ladder=False, focused=0, options=None, **fields):
+def worst_z_score(family, P=3, ladder=False, focused=0, attended=False, options=None, **fields):
     rng = np.random.default_rng(0)
     X = 0.6 * rng.normal(size=(N, P)) + 0.4 * rng.normal(size=(N, 1))
     if family != "binomial":
@@ -46,7 +46,7 @@ def worst_z_score(family, P=3, ladder=False, focused=0, options=None, **fields):
         intercept_precision=INTERCEPT_SD**-2,
         **fields,
     )
-    target = build.target(problem, {"rounds": 1}, **options or {})
+    target = build.target(problem, {"rounds": 1, "has_pairs": attended}, **options or {})
     chain = start(target, rng, 0, Position())
     chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=int(ladder)))
     if ladder:  # unequal weights, which must not matter
@@ -54,6 +54,11 @@ def worst_z_score(family, P=3, ladder=False, focused=0, options=None, **fields):
     if focused:  # under a surrogate fitted to nothing
         ids = np.resize(np.arange(P + 2), focus.SIZE)
         chain = chain._replace(focus=chain.focus._replace(ids=ids, count=focused))
+
+    if attended:  # after the first step's scan, which would replace it
+        with np.errstate(all="ignore"):
+            chain = sampler.step(target, rng, chain)[0]
+        chain = chain._replace(attention=np.resize(np.float32([1, 1, 0.3, 0, 0, 0]), P + 2))
 
     records = []
     for _ in range(STEPS):
@@ -79,7 +84,8 @@ def worst_z_score(family, P=3, ladder=False, focused=0, options=None, **fields):
             ]
         )
         problem = dataclasses.replace(problem, y=respond(rng, problem, at).astype(float))
-        target = target._replace(data=lay_out(problem, target.data.covariates))
+        response = lay_out(problem, None).response
+        target = target._replace(data=target.data._replace(response=response))
     means = np.reshape(records, (BATCHES, STEPS // BATCHES, -1)).mean(axis=1)
     return np.abs(means.mean(axis=0) / means.std(axis=0, ddof=1) * np.sqrt(BATCHES)).max()
 
@@ -89,6 +95,7 @@ BLOCKS = {"P": 30, "options": {"block_size": 14}}
 SETTINGS = {
     "logistic on the ladder": ("binomial", {"ladder": True}),
     "binomial in blocks": ("binomial", TOTALS | BLOCKS),
+    "with attention to pairs": ("binomial", TOTALS | BLOCKS | {"attended": True}),
     "in focus in blocks": ("binomial", TOTALS | BLOCKS | {"focused": 8}),
     "negative binomial": ("negative_binomial", {"center": np.array([0.5, -1, 0]), "focused": 5}),
     "by logits": ("negative_binomial", {"logit_link": True}),

@@ -59,7 +59,7 @@ class Backend(Protocol):
         """``rows**power @ vector`` in float64, for large `rows` of any dtype."""
 
     def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
-        """Join ``fn(chunk of rows, their indices)``, one number a row, over chunks of `size`."""
+        """Join ``fn(chunk of rows, their indices)``, one entry a row, over chunks of `size`."""
 
     def take(self, rows: Array, indices: Array) -> Array: ...
 

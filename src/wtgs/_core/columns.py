@@ -17,6 +17,8 @@ class Block(NamedTuple):
     """In increasing order; every included column is among them."""
     log_boost: Array
     """What being chosen adds to each one's prior log odds."""
+    attention: Array | None = None
+    """What each one gets beyond its share of epsilon."""
 
 
 def gather(target: Target, ids: Array) -> Array:
@@ -37,6 +39,9 @@ class Columns:
         priors = target.data.priors[block.ids].astype(target.bk.xp.float64)
         self.prior_logit = priors[:, LOGIT] + block.log_boost
         self.prior_mean, self.prior_precision = priors[:, MEAN], priors[:, PRECISION]
+        self.least_attention = target.config.epsilon / (target.config.width - 2)
+        if block.attention is not None:
+            self.least_attention += block.attention
         self._load()
 
     def _load(self) -> None:

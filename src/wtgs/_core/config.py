@@ -36,6 +36,8 @@ class Config:
     """What the length of a sweep is tuned to give."""
     num_batches: int
     """Batches of accumulated PIPs; zero unless the run is compact."""
+    has_pairs: bool = False
+    """Whether warm-up looks for covariates that matter only together."""
 
     @property
     def padding(self) -> int:

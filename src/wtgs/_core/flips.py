@@ -50,7 +50,7 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
     bk, config = columns.target.bk, columns.target.config
     xp, width = bk.xp, len(mobile)
     log_odds, odds, inverse_probability, pip = _conditional(columns, system, tableau)
-    attention = 1 / (width - 2) if config.method == "tgs" else pip + config.epsilon / (width - 2)
+    attention = 1 / (width - 2) if config.method == "tgs" else pip + columns.least_attention
     full = tableau.members.max() < width - 1
     mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
     if config.method == "wgs":

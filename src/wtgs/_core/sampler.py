@@ -28,7 +28,7 @@ def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[
     """A draw of the default mode: run until enough rounds have ended on the ladder's first rung."""
     bk, xp, rounds = target.bk, target.bk.xp, target.config.rounds
     # The long arrays stay out of the loop's state.
-    fixed = {name: getattr(chain, name) for name in ("plan", "scouting", "batches")}
+    fixed = {name: getattr(chain, name) for name in ("plan", "attention", "scouting", "batches")}
     absent: dict[str, Any] = dict.fromkeys(fixed)
     shape = rounds, target.config.width
 

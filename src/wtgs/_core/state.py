@@ -108,6 +108,8 @@ class Chain(NamedTuple):
     focus: Focus | None = None
     mirror: Array | None = None
     """The mean log dispersion in warm-up, about which every other round reflects it."""
+    attention: Array | None = None
+    """(P + 2,) float32, by id: the extra attention of flips to members of masked pairs."""
 
     @property
     def warming_up(self) -> Array:

@@ -12,6 +12,15 @@ from wtgs._core.scale_prior import ScalePrior
 LOGIT, MEAN, PRECISION, SHIFT = range(4)
 
 
+class Neighbours(NamedTuple):
+    """Pairs of correlated covariates, each listed once. Both arrays are (P + 2, M), by id."""
+
+    partner: Array
+    """int32 ids; zero for none."""
+    correlation: Array
+    """float32."""
+
+
 class Data(NamedTuple):
     covariates: Array
     """(P, N): X with a covariate to a row, in its own dtype."""
@@ -25,6 +34,7 @@ class Data(NamedTuple):
     num_includable: Array
     run: Array
     """Tells one run of a runner from the next, when a chain is resumed."""
+    neighbours: Neighbours | None = None
 
 
 class Point(NamedTuple):

@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 
 from wtgs._core.likelihoods import Response
+from wtgs._core.neighbours import close_pairs
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Neighbours
 from wtgs._problem import Problem
+
+# Up to this many covariates, each one's share of epsilon is attention enough for a masked pair.
+_FEW = 12
 
 
 def _priors(problem: Problem) -> np.ndarray:
@@ -46,6 +50,18 @@ def _response(problem: Problem) -> Response:
     return Response(y, total_count, observed, offset, log_dispersion, groups, used)
 
 
+def _neighbours(problem: Problem, covariates: Any) -> Neighbours | None:
+    P = problem.num_covariates
+    if P <= _FEW or not isinstance(covariates, np.ndarray):  # no one host holds a split X
+        return None
+    shape = P + 2, min(max(2**19 // P, 2), 32)
+    pairs = close_pairs(covariates.T, most=shape[1], rows=problem.observed)
+    table = Neighbours(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
+    place = pairs.first + 1, pairs.rank
+    table.partner[place], table.correlation[place] = pairs.second + 1, pairs.correlation
+    return table
+
+
 def lay_out(problem: Problem, covariates: Any) -> Data:
     """`covariates` is X with a covariate to a row.
 
@@ -61,4 +77,5 @@ def lay_out(problem: Problem, covariates: Any) -> Data:
         inclusion_prior=np.array([*(problem.inclusion_prior or (1.0, 1.0)), governed], np.float64),
         num_includable=int((priors[:, LOGIT] > -np.inf).sum()),
         run=0,
+        neighbours=_neighbours(problem, covariates),
     )

@@ -97,6 +97,13 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
     )
 
 
+def _with_pairs(config: Config, data: Data | None) -> Config:
+    """Look for masked pairs if some columns are correlated, and the method can attend to them."""
+    correlated = data is not None and data.neighbours is not None and data.neighbours.partner.any()
+    has_pairs = bool(correlated) and config.method == "wtgs" and not config.published
+    return dataclasses.replace(config, has_pairs=has_pairs)
+
+
 def _slots_for(size: int, volatile: bool) -> int:
     """Room to spare: more where the prior itself is random."""
     margin = 40 + size if volatile else 8 + 4 * math.sqrt(size)
@@ -110,7 +117,7 @@ def _pilot(problem: Problem, data: Data, size: int) -> int:
     while True:
         slots = _slots_for(size, volatile=False)
         config = _configure(problem, Options(), EAGER, size, slots)
-        config = dataclasses.replace(config, rounds=4)
+        config = _with_pairs(dataclasses.replace(config, rounds=4), data)
         target = Target(NumPyBackend(), config, data)
         chain = start(target, rng, _PILOT_DRAWS // 4, given)
         sizes = []
@@ -124,6 +131,13 @@ def _pilot(problem: Problem, data: Data, size: int) -> int:
         given = sampler.report(target, chain, info, np.float64).position
 
 
+def _expected_size(problem: Problem, data: Data | None, forced: int) -> int:
+    if data is None:
+        return 16 + int(np.sum(1 / (1 + np.exp(-np.clip(problem.inclusion_logit, -50, 50)))))
+    with np.errstate(all="ignore"):
+        return _pilot(problem, data, forced + 1)
+
+
 def choose(
     problem: Problem, options: Options, costs: Costs, data: Data | None, conditioned: bool
 ) -> Config:
@@ -132,8 +146,7 @@ def choose(
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
     if conditioned:  # the other sites move only between draws, so long draws would starve them
         costs = costs._replace(rounds=min(costs.rounds, 2))
-    logit = problem.inclusion_logit
-    forced = int((logit == np.inf).sum())
+    forced = int((problem.inclusion_logit == np.inf).sum())
     volatile = conditioned or problem.inclusion_prior is not None
     if options.max_active is not None:
         if options.max_active < forced:
@@ -142,15 +155,11 @@ def choose(
             )
         # One slot is the intercept's, and one more shows that the limit was passed.
         slots = int(options.max_active) + 1 + (problem.intercept_precision is not None)
-        return _configure(problem, options, costs, max(forced + 1, slots // 3), slots)
-    if problem.num_covariates < 2 * _LEAST_SLOTS:
-        size = min(forced + 4, problem.num_covariates)
-        return _configure(problem, options, costs, size, problem.num_covariates + 1)
-    if data is None:
-        size = 16 + int(np.sum(1 / (1 + np.exp(-np.clip(logit, -50, 50)))))
+        size = max(forced + 1, slots // 3)
+    elif problem.num_covariates < 2 * _LEAST_SLOTS:
+        size, slots = min(forced + 4, problem.num_covariates), problem.num_covariates + 1
     else:
-        with np.errstate(all="ignore"):
-            size = _pilot(problem, data, forced + 1)
-    # The sizes depend on the pilot only through the slots, which seldom change with the data.
-    slots = _slots_for(size, volatile)
-    return _configure(problem, options, costs, max(forced + 1, slots // 5), slots)
+        # The sizes depend on the pilot only through the slots, which seldom change with the data.
+        slots = _slots_for(_expected_size(problem, data, forced), volatile)
+        size = max(forced + 1, slots // 5)
+    return _with_pairs(_configure(problem, options, costs, size, slots), data)

@@ -141,10 +141,15 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, np.array(Tally(), float))
 
     num_ids, width, slots = config.padding + 1, config.width, config.num_slots
-    if config.block_size is not None:  # the first step fills these in
+    # The first step fills in these three.
+    if config.block_size is not None:
         plan = Plan(np.ones(config.num_anchors, np.int64), np.ones(num_ids, np.int32), 1.0)
+        chain = chain._replace(plan=plan)
+    if config.has_pairs:
+        chain = chain._replace(attention=np.zeros(num_ids, np.float32))
+    if config.block_size is not None or config.has_pairs:
         scouting = Scouting(np.zeros(num_ids, np.float32), np.zeros(num_ids, np.float32))
-        chain = chain._replace(plan=plan, scouting=scouting)
+        chain = chain._replace(scouting=scouting)
     if config.has_focus:
         nobody = np.full(focus.SIZE, config.padding)
         chain = chain._replace(focus=focus.Focus(nobody, np.zeros(focus.SIZE)))
@@ -155,7 +160,7 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
         chain = chain._replace(omega=likelihood.augment(rng, at_zero).omega)
     if config.weighted:
         blank = np.zeros(width)
-        block = Block(np.zeros(width, np.int64), blank)
+        block = Block(np.zeros(width, np.int64), blank, blank if config.has_pairs else None)
         system = System(0 * response.y, blank, blank)
         tableau = Tableau(np.zeros(slots, np.int64), np.zeros((slots, width + slots)), *[blank] * 4)
         chain = chain._replace(walk=Walk(block, system, tableau, -1, 0.0))

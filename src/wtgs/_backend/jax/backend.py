@@ -90,8 +90,9 @@ class JaxBackend:
             part = fn(lax.dynamic_slice_in_dim(rows, start, size), start + jnp.arange(size))
             return lax.dynamic_update_slice_in_dim(result, part, start, 0)
 
-        dtype = jax.eval_shape(fn, rows[:size], jnp.arange(size)).dtype
-        return self.for_loop(-(-total // size), visit, jnp.zeros(total, dtype))
+        part = jax.eval_shape(fn, rows[:size], jnp.arange(size))
+        blank = jnp.zeros((total, *part.shape[1:]), part.dtype)
+        return self.for_loop(-(-total // size), visit, blank)
 
     def take(self, rows: Array, indices: Array) -> Array:
         return rows.at[indices].get(mode="promise_in_bounds")

@@ -1,0 +1,140 @@
+"""Finds the columns of a matrix that resemble each other. Plain NumPy, and the same every time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+ALL_PAIRS_UP_TO = 20_000
+"""Columns. Beyond that only nearby ones are all compared, and distant ones by hashing."""
+
+_SKETCH = 64
+_SLACK = 0.25  # two standard errors of a sketched correlation, on Fisher's scale
+_TILE = 128
+_CHUNK_ENTRIES = 1 << 18
+
+
+class Pairs(NamedTuple):
+    """Pairs of columns with ``first < second``, in order of `first` and then closest first."""
+
+    first: np.ndarray
+    second: np.ndarray
+    correlation: np.ndarray
+    """With its sign; good to about 1e-6."""
+
+    @property
+    def rank(self) -> np.ndarray:
+        """Each pair's place among those with the same `first`."""
+        return np.arange(len(self.first)) - np.searchsorted(self.first, self.first)
+
+
+def close_pairs(
+    X: np.ndarray, least: float = 0.7, most: int = 32, rows: np.ndarray | None = None
+) -> Pairs:
+    """Pairs of columns of X, (N, P), whose correlation is at least `least` in size.
+
+    A column is paired with about its `most` closest among the later ones. Only the `rows` that
+    this mask selects count. X is never copied whole, and is read fastest in Fortran order.
+
+    Candidates come from a random sketch, so a pair just above `least` may be missed: one in forty
+    at 0.7, and none from 0.9. Far below 0.6, chance candidates make the search slow.
+    """
+    columns = _Columns(X, rows)
+    if columns.length < 3 or X.shape[1] < 2:
+        return Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32))
+    sketch, P = columns.sketch(), X.shape[1]
+    slack = _SLACK if columns.length > _SKETCH else 1e-4
+    bar = float(np.tanh(np.arctanh(min(least, 1 - 1e-4)) - slack))
+    window = P if P <= ALL_PAIRS_UP_TO else max(_TILE, ALL_PAIRS_UP_TO**2 // (2 * P))
+    found = [*_nearby(sketch, window, bar, most), *(_hashed(sketch, bar) if window < P else ())]
+    first, second = np.divmod(np.unique(np.concatenate([a * P + b for a, b in found])), P)
+    correlation = columns.correlations(first, second)
+    order = np.lexsort((-np.abs(correlation), first))
+    pairs = Pairs(first[order], second[order], correlation[order])
+    kept = (np.abs(pairs.correlation) >= least) & (pairs.rank < most)
+    return Pairs(*(field[kept] for field in pairs))
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    norm = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))
+    return (vectors / np.where(norm > 0, norm, 1.0)[:, None].astype(vectors.dtype)).astype("f4")
+
+
+class _Columns:
+    """Reads some columns at a time, each as a row."""
+
+    def __init__(self, X: np.ndarray, rows: np.ndarray | None) -> None:
+        self._columns = X.T
+        self._rows = slice(None) if rows is None or rows.all() else rows
+        self.length = len(X) if rows is None else int(rows.sum())
+        self._chunk = max(16, _CHUNK_ENTRIES // max(self.length, 1))
+
+    def _read(self, which: slice | np.ndarray) -> np.ndarray:
+        """Less their first entries, so that a large mean costs no digits."""
+        values = self._columns[which][:, self._rows]
+        values = values.astype(np.result_type(values, np.float32))
+        values -= values[:, :1].copy()
+        return values
+
+    def _standardised(self, which: np.ndarray) -> np.ndarray:
+        values = self._read(which)
+        values -= values.mean(axis=1, keepdims=True)
+        return _unit(values)
+
+    def sketch(self) -> np.ndarray:
+        """A short unit vector a column. Their inner products are about the correlations."""
+        if self.length > _SKETCH:
+            mixer = np.random.default_rng(0).standard_normal((self.length, _SKETCH), np.float32)
+        else:
+            mixer = np.eye(self.length, _SKETCH, dtype=np.float32)
+        mixer -= mixer.mean(axis=0)
+        sketch = np.empty((len(self._columns), _SKETCH), np.float32)
+        for start in range(0, len(sketch), self._chunk):
+            part = slice(start, start + self._chunk)
+            sketch[part] = _unit(self._read(part) @ mixer)
+        return sketch
+
+    def correlations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        result = np.empty(len(first), np.float32)
+        # Many pairs in a row often share a few columns, which are then read only once.
+        step = 2 * self._chunk if self._chunk < _TILE else 2 * _TILE
+        for start in range(0, len(first), step):
+            part = slice(start, start + step)
+            which, (a, b) = np.unique([first[part], second[part]], return_inverse=True)
+            values = self._standardised(which)
+            result[part] = np.einsum("ij,ij->i", values[a], values[b])
+        return np.clip(result, -1, 1)
+
+
+def _nearby(sketch: np.ndarray, window: int, bar: float, most: int) -> Iterator[np.ndarray]:
+    """Compare each column with at least the next `window`."""
+    later = np.triu(np.ones((_TILE, _TILE), np.float32), 1)
+    for start in range(0, len(sketch), _TILE):
+        likeness = sketch[start : start + _TILE] @ sketch[start : start + _TILE + window].T
+        np.abs(likeness, out=likeness)
+        size = len(likeness)
+        likeness[:, :size] *= later[:size, :size]
+        hit = np.flatnonzero(likeness.max(axis=1) > bar)
+        likeness = likeness[hit]
+        close = likeness > bar
+        for i in np.flatnonzero(np.count_nonzero(close, axis=1) > most):
+            close[i] = False
+            close[i, np.argpartition(likeness[i], -most)[-most:]] = True
+        a, b = np.divmod(np.flatnonzero(close), close.shape[1])
+        yield start + np.stack([hit[a], b])
+
+
+def _hashed(sketch: np.ndarray, bar: float) -> Iterator[np.ndarray]:
+    """Sort by the sketch's signs, starting from each of several places, and compare neighbours."""
+    signs = np.packbits(sketch > 0, axis=1).view(np.uint64).ravel()
+    varying = np.flatnonzero(signs)
+    signs = signs[varying]
+    for turn in range(1, 64, 4):
+        key = (signs << turn) | (signs >> (64 - turn))
+        key = np.minimum(key, ~key)  # a column and its negative sort together
+        order = np.argsort(key)
+        key = key[order]
+        for lag in (1, 2, 3):
+            near = np.flatnonzero(np.bitwise_count(key[lag:] ^ key[:-lag]) <= 10)
+            pairs = np.sort(varying[order[[near, near + lag]]], axis=0)
+            yield pairs[:, np.abs(np.einsum("ij,ij->i", *sketch[pairs])) > bar]

@@ -1,0 +1,122 @@
+"""Finds masked pairs: two covariates far likelier to flip together than either is alone.
+
+Tempered flips cross such a gap by themselves, given attention. Once one member is added, however
+poor its odds, the other follows it or it is dropped, in proportion to the odds of the two ends.
+So a pair needs no move of its own, and any fixed attention keeps detailed balance.
+"""
+
+from typing import NamedTuple
+
+from wtgs._backend import Array
+from wtgs._core.columns import gather
+from wtgs._core.target import LOGIT, PRECISION, Point
+from wtgs._core.warmup.scan import Fit, interest_at
+
+_SHORTLIST = 48
+_DOUBT = 4.0  # in log odds: one scan sees one model, under a surrogate
+_ATTENTION = 0.5
+"""For a likely pair's members. Each is then added in about every other sweep."""
+_MOST_ATTENTION = 8.0
+_CERTAIN = 20.0  # in log odds
+
+
+class Masked(NamedTuple):
+    """Some columns, each with what it could do together with another of them."""
+
+    ids: Array
+    need: Array
+    """Of attention, from 0 to 1."""
+    entering: Array
+    """Log odds of adding it and a partner, over the best model with at most one of them."""
+
+
+def _shortlist(fit: Fit, score: Array, precision: Array) -> Array:
+    """Ids of the excluded neighbours that gain most from each other, by a rough measure.
+
+    It takes their plain correlation for their weighted one, and so does not read X.
+    """
+    target = fit.target
+    bk, xp, priors = target.bk, target.bk.xp, target.data.priors
+    assert target.data.neighbours is not None
+    partner, correlation = target.data.neighbours
+    total = xp.maximum(precision, 0) + priors[:, PRECISION]
+    z, shrink = score / xp.sqrt(total), xp.sqrt(1 - priors[:, PRECISION] / total)
+    alone = fit.log_odds(score, total, priors).astype(xp.float32)
+    alone = bk.scatter(xp.where(xp.isfinite(alone), alone, -xp.inf), fit.point.members, -xp.inf)
+
+    rho = correlation * shrink[:, None] * shrink[partner]
+    left = xp.maximum(1 - rho * rho, 1e-5)
+    own, other = z[:, None], z[partner]
+    extra = 0.5 * ((other - rho * own) ** 2 / left - other * other - xp.log(left))
+    gain = extra + xp.minimum(alone[:, None], alone[partner])
+    gain += xp.minimum(xp.maximum(alone[:, None], alone[partner]), 0)
+    gain = xp.where(xp.isnan(gain), -xp.inf, gain)
+    best = bk.top_k(gain.max(axis=1), min(_SHORTLIST, len(gain)))
+    ids = xp.concatenate([best, partner[best, gain[best].argmax(axis=1)]])
+    ids = xp.where(xp.isfinite(alone[ids]), ids, target.config.padding)
+    return bk.unique(ids, len(ids), target.config.padding)
+
+
+def _score(fit: Fit, ids: Array, pivots: Array, score: Array, sign: Array) -> Masked:
+    """The arguments are as in a tableau, but `pivots` is the whole matrix."""
+    xp = fit.target.bk.xp
+    priors = fit.target.data.priors[ids].astype(xp.float64)
+    base = priors[:, LOGIT] + fit.point.inclusion_logit + 0.5 * xp.log(priors[:, PRECISION])
+    pivot = xp.diag(pivots)
+
+    def log_odds(score: Array, pivot: Array) -> Array:
+        found = 0.5 * (score * score / pivot - xp.log(sign * pivot)) + sign * base
+        return xp.where(xp.isfinite(found), found, -xp.inf)
+
+    alone, ratio = log_odds(score, pivot), pivots / pivot[:, None]
+    both = alone[:, None] + log_odds(score - ratio * score[:, None], pivot - ratio * pivots)
+    both = xp.where((ids[:, None] != ids) & (sign[:, None] == sign), both, -xp.inf)
+
+    def chance(log_odds: Array) -> Array:
+        return 1 / (1 + xp.exp(-log_odds - _DOUBT))
+
+    single = xp.maximum(alone[:, None], alone)
+    need = xp.maximum(chance(both) - chance(single), 0.0).max(axis=1)
+    entering = (both - xp.maximum(single, 0.0)).max(axis=1)
+    return Masked(ids, need, xp.where(sign > 0, entering, -xp.inf))
+
+
+def find(fit: Fit, surveyed: Array) -> Masked:
+    """Score all pairs within a shortlist of neighbours, and all within the model."""
+    target = fit.target
+    xp, members = target.bk.xp, fit.point.members
+    outside = _shortlist(fit, surveyed[:, 1], surveyed[:, 2])
+    x = gather(target, outside)
+    cross = x @ fit.weighted.T
+    gram = (x * fit.omega) @ x.T
+    ridge = target.data.priors[outside, PRECISION] + 1e-13 * xp.diag(gram)
+    adding = gram - cross @ fit.covariance @ cross.T + xp.diag(ridge)
+    ids = xp.concatenate([outside, members])
+    sign = xp.concatenate([xp.ones(len(outside)), -xp.ones(len(members))])
+    pivots = xp.pad(adding, (0, len(members))) - xp.pad(fit.covariance, (len(outside), 0))
+    return _score(fit, ids, pivots, xp.concatenate([x @ fit.residual, fit.mean]), sign)
+
+
+def attend(fit: Fit, masked: Masked, old: Array) -> tuple[Array, Array]:
+    """By id, the next attention after `old`, and the covariates' interest as members of pairs."""
+    bk, xp = fit.target.bk, fit.target.bk.xp
+    ids, need, entering = masked
+    attention = xp.maximum(bk.scatter(xp.zeros_like(old), ids, _ATTENTION * need), 0.5 * old)
+    attention /= xp.maximum(attention.sum() / _MOST_ATTENTION, 1)
+    return attention, bk.scatter(xp.zeros_like(old), ids, interest_at(xp, entering + _DOUBT))
+
+
+def admit(fit: Fit, masked: Masked) -> tuple[Point, Array]:
+    """Put the surest pairs into the model, in place of its weakest members; and say if any were.
+
+    That is no Markov step, so it is for warm-up alone. It is needed where the noise is known and
+    small: while a pair is missing, chance covariates fill every slot before time can pass.
+    """
+    bk, xp, point = fit.target.bk, fit.target.bk.xp, fit.point
+    count = min(max(2, len(point.members) // 6 * 2), len(point.members), len(masked.ids))
+    best, weakest = xp.argsort(-masked.entering)[:count], xp.argsort(fit.staying)[:count]
+    admitted = masked.entering[best] > xp.maximum(fit.staying[weakest], _CERTAIN)
+    entrants = xp.where(admitted, masked.ids[best], point.members[weakest])
+    new = point._replace(members=bk.scatter(point.members.copy(), weakest, entrants))
+    new = new._replace(coefficients=Fit(fit.target, fit.quadratic, new).mean)
+    return new, admitted.any() & xp.isfinite(new.coefficients.sum())
