@@ -103,14 +103,12 @@ def test_a_triple_is_found_by_way_of_a_pair_within_it():
 
 @functools.cache
 def middling(kind):
-    """Two masked pairs, with priors that give each about even odds, and their exact PIPs."""
-    data, true = masked(
-        kind, 0.99, N=200, P=4, num_pairs=2, size=0.45 if kind == "normal" else 0.25
-    )
-    family, prior = KINDS[kind][0], np.full(4, 1e-4)
-    for _ in range(2):
-        pip = runs.exact(data, family, inclusion_prob=prior, num_samples=400).pip
-        prior = np.minimum(prior * np.sqrt((1 - pip) / pip), 0.01)
+    """A masked pair and another column, priors that give the pair even odds, and exact PIPs."""
+    data, true = masked(kind, 0.99, N=400, P=3, size=0.2 if kind == "logistic" else 0.3)
+    family, prior = KINDS[kind][0], np.full(3, 0.3)
+    prior[true] = 1e-4
+    pip = runs.exact(data, family, inclusion_prob=prior, num_samples=400).pip[true]
+    prior[true] *= np.sqrt((1 - pip) / pip)
     return data, true, prior, runs.exact(data, family, inclusion_prob=prior).pip
 
 
@@ -125,14 +123,14 @@ def middling(kind):
 )
 def test_pairs_of_middling_odds_come_and_go_in_the_right_proportion(name, kind, blanks, weighted):
     data, true, prior, pip = middling(kind)
-    assert ((pip > 0.2) & (pip < 0.8)).all()
+    assert (np.abs(pip[true] - 0.5) < 0.1).all()
     data = data | {"X": np.pad(data["X"], ((0, 0), (0, blanks)))}
     prior = {"inclusion_prob": np.append(prior, np.full(blanks, 1e-4))}
-    draws, options = 20_000 if weighted else 1500, {"family": KINDS[kind][0], "weighted": weighted}
+    draws, options = 20_000 if weighted else 2000, {"family": KINDS[kind][0], "weighted": weighted}
     mcmc = runs.run(framework(name), data, 200, draws, prior=prior, **options)
     runs.assert_pips(runs.summary_of(mcmc), pip)
-    a, b = np.asarray(mcmc.get_samples()["gamma"])[:, true].reshape(draws, 2, 2).swapaxes(0, 1)
-    assert (np.count_nonzero(np.diff(a * b, axis=0), axis=0) > 200).all()
+    a, b = np.asarray(mcmc.get_samples()["gamma"])[:, true].T
+    assert np.count_nonzero(np.diff(a * b)) > 200
     assert weighted or (a != b).mean() < 0.01
 
 

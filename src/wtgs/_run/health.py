@@ -34,11 +34,6 @@ def fault_code(config: Config, tally: Tally, num_includable: Any) -> Any:
     return 1 * truncated + 2 * (unsound > 0)
 
 
-def new_faults(config: Config, before: Tally, after: Tally, num_includable: Any) -> Any:
-    """The code of the faults that show in `after` but not in `before`."""
-    return fault_code(config, after, num_includable) & ~fault_code(config, before, num_includable)
-
-
 def warn(config: Config, code: int) -> None:
     capacity = config.num_slots - config.has_intercept - 1
     truncated = _TRUNCATED.format(capacity=capacity, advice=2 * capacity + 8)

@@ -13,7 +13,7 @@ from wtgs._core.target import LOGIT, PRECISION, Point
 from wtgs._core.warmup.scan import Fit, interest_at
 
 _SHORTLIST = 48
-_DOUBT = 4.0  # in log odds: one scan sees one model, under a surrogate
+_DOUBT = 5.0  # in log odds: one scan sees one model, under a surrogate
 _ATTENTION = 0.5
 """For a likely pair's members. Each is then added in about every other sweep."""
 _MOST_ATTENTION = 8.0
@@ -101,7 +101,7 @@ def attend(fit: Fit, masked: Masked, old: Array) -> tuple[Array, Array]:
     """By id, the next attention after `old`, and the covariates' interest as members of pairs."""
     bk, xp = fit.target.bk, fit.target.bk.xp
     ids, need, entering = masked
-    attention = xp.maximum(bk.scatter(xp.zeros_like(old), ids, _ATTENTION * need), 0.5 * old)
+    attention = xp.maximum(bk.scatter(xp.zeros_like(old), ids, _ATTENTION * need), 0.6 * old)
     attention /= xp.maximum(attention.sum() / _MOST_ATTENTION, 1)
     return attention, bk.scatter(xp.zeros_like(old), ids, interest_at(xp, entering + _DOUBT))
 
