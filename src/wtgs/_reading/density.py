@@ -27,6 +27,20 @@ class Model(Protocol):
     def transform(self, fn: Any) -> Any:
         """The bijection from the real numbers to a distribution's support."""
 
+    def discrete(self, name: str, value: Any) -> Any:
+        """Whole numbers that are held as floats, in the type that their site draws."""
+
+    def supported(self, term: Term) -> Any:
+        """Whether all its values that are not masked lie in its support."""
+
+    def sample(self, key: Any, number: int, fn: Any, shape: Shape) -> Any:
+        """A draw, which is independent of those with another `number`."""
+
+    def value_and_grad(self, fn: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
+        """`x` is an array, or a dict of them."""
+
+    def hessian_products(self, fn: Callable[[Any], Any], x: Any, vectors: Any) -> Any: ...
+
 
 def place(model: Model, free: Values, held: Values) -> dict[str, Term]:
     """Run the model at the constrained values `held`, and else at the unconstrained `free`."""
@@ -68,3 +82,8 @@ def potential(indicator: str, coefficient: str, model: Model, free: Values, held
     total = model.xp.where(on, unwrapped(slab.fn).log_prob(slab.value), 0.0).sum()
     total += sum(log_density(model.xp, t).sum() for k, t in terms.items() if k != coefficient)
     return -(total + log_jacobian(model, terms, free))
+
+
+def descent(potential: Callable[..., Any]) -> Callable[..., tuple[Any, Any]]:
+    """From ``potential(model, free, held)`` to its value and its gradient in `free`."""
+    return lambda model, free, held: model.value_and_grad(lambda x: potential(model, x, held), free)

@@ -25,7 +25,7 @@ def find_matrices(
 ) -> list[Matrix]:
     """Arrays of X's shape, or its transpose's: the model's arguments first, then what it used."""
     found = []
-    labelled = [*_leaves(arguments, ""), *(("the design matrix", value) for value in seen)]
+    labelled = [*leaves(arguments, ""), *(("the design matrix", value) for value in seen)]
     for label, value in labelled:
         size = tuple(getattr(value, "shape", ()))
         if size not in (shape, shape[::-1]):
@@ -41,13 +41,13 @@ def find_matrices(
     return found
 
 
-def _leaves(value: Any, label: str) -> Iterator[tuple[str, Any]]:
+def leaves(value: Any, label: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for key, item in value.items():
-            yield from _leaves(item, f"{label}[{key!r}]" if label else key)
+            yield from leaves(item, f"{label}[{key!r}]" if label else key)
     elif isinstance(value, list | tuple) and len(value) <= 100:
         for position, item in enumerate(value):
-            yield from _leaves(item, f"{label}[{position}]")
+            yield from leaves(item, f"{label}[{position}]")
     else:
         yield label, value
 

@@ -1,5 +1,6 @@
 """What each site of a model is to the sampler, and the map between their values."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +10,14 @@ from wtgs._reading import sites
 from wtgs._reading.sites import Evaluator, Shape, Target, Trace, Values
 
 EXTRAS = ("weight", "pip", "num_flips", "active_index", "active_value")
+
+
+def extra_prefix(names: Collection[str]) -> str:
+    """For an extra whose name is one of a model's own `names`."""
+    prefix = "wtgs_"
+    while any(prefix + extra in names for extra in EXTRAS):
+        prefix += "_"
+    return prefix
 
 
 class SiteNames(NamedTuple):

@@ -1,4 +1,4 @@
-"""Why a model is outside the family, and the nearest form that is inside it."""
+"""Why a model cannot be sampled, or cannot take the conjugate route, and what would mend that."""
 
 from wtgs._reading.sites import Site
 
@@ -18,8 +18,43 @@ _LIKELIHOODS = {
 }
 
 
-def refuse(site: str, reason: str, fix: str) -> ValueError:
+class Outside(ValueError):
+    """A model does not fit a route. The message says why, and what one change would make it fit."""
+
+
+class Suspect(Outside):
+    """The same, for a form that is most often a mistake."""
+
+
+def refuse(site: str, reason: str, fix: str) -> Outside:
+    return Outside(f"site {site!r} {reason}. {fix}")
+
+
+def impossible(site: str, reason: str, fix: str) -> ValueError:
     return ValueError(f"This model cannot be sampled: site {site!r} {reason}. {fix}")
+
+
+def changing(site: str) -> ValueError:
+    return impossible(
+        site,
+        "is missing, or has another shape, in some runs of the model",
+        "Sample every coefficient in every run, and multiply by the indicators.",
+    )
+
+
+def vector_valued(site: Site) -> ValueError:
+    return impossible(
+        site.name,
+        f"is a latent {site.kind}, whose entries cannot change one at a time",
+        "Sample Categorical labels instead, and count or encode them in the model.",
+    )
+
+
+def no_density(site: str, missing: str | None) -> ValueError:
+    cause = f"Note that {missing}." if missing else "Check its data and its parameters."
+    return impossible(
+        site, "has a value outside its support, or no finite density, wherever we looked", cause
+    )
 
 
 def subsampled(plate: str) -> ValueError:
@@ -30,7 +65,7 @@ def subsampled(plate: str) -> ValueError:
 
 
 def random(site: str) -> ValueError:
-    return refuse(
+    return impossible(
         site,
         "differs between two runs with the same latent values, as under subsampling or dropout",
         "Draw all randomness in sample statements.",
@@ -47,7 +82,7 @@ def no_response(latent: list[str]) -> ValueError:
 def no_indicator(discrete: list[Site]) -> ValueError:
     fix = "Give each covariate an indicator: on = sample('on', Bernoulli(0.1).expand([P]))."
     if discrete:
-        return refuse(discrete[0].name, f"is {discrete[0].kind}, not Bernoulli", fix)
+        return impossible(discrete[0].name, f"is {discrete[0].kind}, not Bernoulli", fix)
     return ValueError(f"The model has no latent Bernoulli site, so nothing to select. {fix}")
 
 
@@ -67,8 +102,8 @@ def discrete(site: Site, indicator: str) -> ValueError:
 
 
 def ambiguous(role: str, names: list[str]) -> ValueError:
-    return ValueError(
-        f"Any of the sites {names} could be the model's {role} site. Name one with {role}_site=."
+    return Outside(
+        f"any of the sites {names} could be the model's {role} site. Name one with {role}_site=."
     )
 
 
@@ -86,11 +121,10 @@ def likelihood(site: Site) -> ValueError:
 
 
 def outer_product(site: Site) -> ValueError:
-    return refuse(
-        site.name,
-        f"observes shape {site.numbers.value.shape} under a distribution of shape {site.batch}, "
-        "which pairs every response with every row",
-        "Give both the same shape, as with y.reshape(-1).",
+    return Suspect(
+        f"site {site.name!r} observes shape {site.numbers.value.shape} under a distribution of "
+        f"shape {site.batch}, which pairs every response with every row. Give both the same shape, "
+        "as with y.reshape(-1)."
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from wtgs._reading import refusals
-from wtgs._reading.layout import EXTRAS, Layout, SiteNames
+from wtgs._reading.layout import EXTRAS, Layout, SiteNames, extra_prefix
 from wtgs._reading.probing import Prober, same_distribution, same_site
 from wtgs._reading.sites import FAMILIES, Site, log_dispersion
 
@@ -37,9 +37,7 @@ def find_roles(prober: Prober, names: SiteNames, given: Collection[str]) -> Layo
             raise refusals.weighted(site.name, masks=False)
     prober.base[coefficient.name] = np.zeros(coefficient.free)
     _leave_zero_dispersion(prober, observed.name, coefficient.name)
-    names_in_use, prefix = prober.tracer.names, "wtgs_"
-    while any(prefix + extra in names_in_use for extra in EXTRAS):
-        prefix += "_"
+    names_in_use = prober.tracer.names
     return Layout(
         family=FAMILIES[observed.kind],
         indicator=indicator.name,
@@ -49,7 +47,7 @@ def find_roles(prober: Prober, names: SiteNames, given: Collection[str]) -> Layo
         others=tuple(s.name for s in own if s.name not in (indicator.name, coefficient.name)),
         given=tuple(site.name for site in prober.latent if site.name in given),
         zero_excluded=bool(indicator.note.get("zero_excluded")),
-        prefix=prefix,
+        prefix=extra_prefix(names_in_use),
         taken=tuple(extra for extra in EXTRAS if extra in names_in_use),
     )
 

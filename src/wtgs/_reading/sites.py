@@ -58,6 +58,8 @@ class Site(NamedTuple):
     note: Mapping[str, Any]
     """What a model helper says of itself."""
     numbers: Numbers
+    ordered: bool = False
+    """Whether it is a vector of cut points."""
 
     @property
     def shape(self) -> Shape:
@@ -121,7 +123,7 @@ class Tracer(Evaluator, Protocol):
 def describe(array: Callable[[Any], Any], fn: Any) -> tuple[str, dict[str, Any], Any]:
     """A distribution's kind, parameters and mask. `array` makes a float array of a number."""
     mask = array(1.0)
-    while (kind := _kind(fn)) in _WRAPPERS:
+    while (kind := kind_of(fn)) in _WRAPPERS:
         if kind == "MaskedDistribution":
             mask = mask * by_event(array(fn._mask), fn)
         fn = fn.base_dist
@@ -139,7 +141,7 @@ def describe(array: Callable[[Any], Any], fn: Any) -> tuple[str, dict[str, Any],
 
 def unwrapped(fn: Any) -> Any:
     """A distribution without its plates, events and masks."""
-    while _kind(fn) in _WRAPPERS:
+    while kind_of(fn) in _WRAPPERS:
         fn = fn.base_dist
     return fn
 
@@ -149,7 +151,7 @@ def by_event(array: Any, fn: Any) -> Any:
     return array.reshape(tuple(array.shape) + (1,) * len(fn.event_shape))
 
 
-def _kind(fn: Any) -> str:
+def kind_of(fn: Any) -> str:
     for cls in type(fn).__mro__:
         if cls.__module__.partition(".")[0] in _LIBRARIES:
             return cls.__name__

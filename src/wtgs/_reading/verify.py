@@ -41,12 +41,24 @@ def verify(
 ) -> None:
     """Refuse the model unless every site is, at every point tried, what the reading says."""
     moved = layout.others + layout.given
-    settings = [{}, *(prober.moved(moved, spread) for spread in SPREADS if moved)]
+    settings = [{}, *(_setting(prober, layout, anchor, spread) for spread in SPREADS if moved)]
     # A run costs a pass over X, and wide data offers more coordinates to be wrong in at each.
     total = 120 if problem.X.size < LARGE else 40
     for number, setting in enumerate(settings):
         count = total if len(settings) == 1 else total // (10 if number else 2)
         _Check(prober, layout, anchor, problem, sizes, setting).run(count)
+
+
+def _setting(prober: Prober, layout: Layout, anchor: Anchor, spread: float) -> Values:
+    """Values of the other sites, drawn in until no scale underflows or overflows."""
+    for _ in range(8):
+        setting = prober.moved(layout.others + layout.given, spread)
+        found = evaluate(prober.tracer, layout, anchor, prober.at(setting))[0]
+        precisions = np.append(found.prior_precision, found.intercept_precision or 1.0)
+        if (np.abs(np.append(np.log(precisions), found.log_dispersion)) < 80).all():
+            break
+        spread /= 1.5
+    return setting
 
 
 class _Check:

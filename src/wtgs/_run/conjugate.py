@@ -17,11 +17,13 @@ from wtgs._core.target import Data, Target
 from wtgs._problem import Problem
 from wtgs._reading import EXTRAS, Reading, Slab, density, evaluate, refusals
 from wtgs._run import health, sites, sizing
+from wtgs._run.collect import collect
 from wtgs._run.data import lay_out
-from wtgs._run.draws import Health
+from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Inner, Sites
 from wtgs._run.options import Options
 from wtgs._run.ownership import owned
+from wtgs._run.route import Carry, Finished, Form, check_shapes, inner_warmup
 from wtgs._run.start import start
 
 
@@ -34,26 +36,6 @@ class Surroundings(NamedTuple):
     slab: Slab
     refresh_next: Any
     warmup_left: Any
-
-
-class Carry(NamedTuple):
-    """One chain between draws. `z` is its draw: the latent sites, constrained, and the extras."""
-
-    z: dict[str, Any]
-    chain: Any
-    surroundings: Surroundings | None = None
-
-
-@dataclass(frozen=True)
-class Form:
-    """The shape of a chain, which stays as it was when the chain is resumed on other data."""
-
-    config: Config
-    num_rows: int
-    inner_warmup: int
-    extras: tuple[str, ...]
-    """The sites' names for `weight`, `pip` and `num_flips`."""
-    given: tuple[str, ...]
 
 
 class Setup:
@@ -108,7 +90,7 @@ class _Step:
 
 @dataclass(frozen=True, eq=False)
 class Conjugate:
-    """Starts and advances chains. `given` holds the sites of a Gibbs kernel's other blocks."""
+    """A `Route`."""
 
     reading: Reading
     setup: Setup
@@ -121,49 +103,64 @@ class Conjugate:
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of the latent sites."""
         return dict(self.reading.layout.shapes)
+
+    @property
+    def matrix(self) -> Any:
+        return self.setup.covariates
+
+    @property
+    def intact(self) -> bool:
+        return self.setup.intact
 
     def extra(self, name: str) -> str:
         return self.reading.layout.extra(name)
 
     @property
     def largest_index(self) -> int:
-        """That a draw may hold."""
         indexed = self.setup.options.compact or self.reading.layout.rescaled
         return indexed * self.reading.problem.num_covariates
 
     @property
     def wide_sites(self) -> dict[str, int]:
-        """The sizes of the sites that a compact run leaves out."""
         layout = self.reading.layout
         names = layout.indicator, layout.coefficient, layout.extra("pip")
         return dict.fromkeys(names, self.reading.problem.num_covariates)
 
     def form(self, num_warmup: int) -> Form:
         config = self.setup.config
-        # In weighted mode only refreshes move the other sites, and their number is random.
-        share = 0.7 * config.refresh_share if config.weighted else 1.0
         extras, rows = tuple(map(self.extra, EXTRAS[:3])), self.reading.problem.num_rows
-        return Form(config, rows, int(share * num_warmup), extras, self.given)
+        return Form(config, inner_warmup(self.setup.options, num_warmup), extras, self.given, rows)
 
-    def check_resumes(self, form: Form, z: Sites) -> None:
-        problem, config = self.reading.problem, form.config
-        old, new = (form.num_rows, config.num_covariates), problem.X.shape
-        parts = ("likelihood", "has_intercept", "infers_dispersion", "infers_inclusion")
-        same = all(getattr(config, k) == getattr(self.setup.config, k) for k in parts)
+    def mismatch(self, form: Form, z: Sites) -> str | None:
+        old, new = (form.num_rows, form.config.num_covariates), self.reading.problem.X.shape
         if old != new:
-            fault = f"ran on an X of shape {old}, but this one has shape {new}"
-        elif not (same and set(self.reading.layout.others) <= z.keys()):
-            fault = "ran on a model with other sites or another likelihood"
-        else:
-            return
-        raise ValueError(
-            f"The resumed chain {fault}. To start afresh, set `mcmc.post_warmup_state = None`."
-        )
+            return f"ran on an X of shape {old}, but this one has shape {new}"
+        parts = ("likelihood", "has_intercept", "infers_dispersion", "infers_inclusion")
+        same = all(getattr(form.config, k) == getattr(self.setup.config, k) for k in parts)
+        same &= set(self.reading.layout.others) <= z.keys()
+        return None if same else "ran on a model with other sites or another likelihood"
 
-    def progress(self, form: Form, chain: Chain, num_flips: int) -> dict[str, str]:
-        return sites.progress(form.config, chain, num_flips)
+    def progress(self, form: Form, carry: Carry) -> dict[str, str]:
+        chain = self.setup.engine.unpack(carry.chain)
+        return sites.progress(form.config, chain, int(carry.z[form.extras[2]]))
+
+    def draws(self, finished: Finished) -> Draws:
+        def make_tracer(model: Any, args: Any, kwargs: Any, constrained: bool = False) -> Any:
+            host = finished.host_for(args, kwargs)
+            return host.evaluator() if constrained else host.tracer()
+
+        return collect(
+            self.host.model,
+            make_tracer,
+            finished.arguments,
+            self.reading,
+            finished.samples,
+            weighted=self.setup.options.is_weighted,
+            health=finished.health,
+            batches=finished.batches,
+            to_framework=self.host.to_framework,
+        )
 
     def health(self, form: Form, chain: Chain) -> Health:
         includable = self.setup.data.num_includable
@@ -196,7 +193,7 @@ class Conjugate:
             held = {name: base[name] for name in (layout.indicator, layout.coefficient)}
             held |= {k: v for k, v in base.items() if v.dtype.kind == "i"}
             free = {name: value for name, value in base.items() if name not in held}
-            energy, slopes = self.host.gradient(self._potential, free, held)
+            energy, slopes = self.host.compile(density.descent(self._potential))(free, held)
             if not all(np.isfinite(x).all() for x in (energy, *(slopes[k] for k in layout.others))):
                 raise refusals.no_start(list(layout.inner_sites))
 
@@ -218,10 +215,10 @@ class Conjugate:
     def start(
         self, key: Key, form: Form, params: Sites, constrained: bool, num_warmup: int, given: Sites
     ) -> Carry:
-        """`params` are floats, for any of the latent sites."""
         reading, layout, engine = self.reading, self.reading.layout, self.setup.engine
         start_key, noise_key, others_key, inner_key = engine.split(key, 4)
-        sites.check_shapes(reading, params, constrained)
+        free_shapes = {} if constrained else {k: reading.base[k].shape for k in layout.others}
+        check_shapes(params, (self.shapes | free_shapes).__getitem__)
         slab, values = self._narrowed(reading.slab), {}
         if layout.conditioned:
             free, values, (conditions, slab) = engine.once(
@@ -269,7 +266,6 @@ class Conjugate:
         return inner, host.call(density.constrain, kernel.position(inner), held)
 
     def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
-        """A new `segment` marks a resumed chain."""
         layout, setup, engine = self.reading.layout, self.setup, self.setup.engine
         step_key, noise_key, others_key = engine.split(key, 3)
         advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)

@@ -24,6 +24,8 @@ class Health(NamedTuple):
     """True if the model size ran into the sampler's capacity. The fix is a larger `max_active`."""
     numerical_failures: np.ndarray
     """Steps lost to non-finite numbers or round-off. The fix is to rescale the data."""
+    switches: np.ndarray | None = None
+    """Off the conjugate route, (chains, indicators): the draws in which each one changed."""
 
 
 class PipBatches(NamedTuple):

@@ -36,6 +36,9 @@ class Host(Protocol):
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None: ...
 
     @property
+    def model(self) -> Callable[..., Any]: ...
+
+    @property
     def engine(self) -> Engine: ...
 
     def tracer(self) -> Tracer:
@@ -49,8 +52,15 @@ class Host(Protocol):
     def call(self, fn: Callable[..., T], *args: Any) -> T:
         """``fn(the density.Model, *args)``."""
 
-    def gradient(self, fn: Potential, free: Sites, held: Any) -> tuple[Any, dict[str, Any]]:
-        """At set-up, in NumPy: a potential's value, and its gradient in `free`."""
+    def compile(self, fn: Callable[..., T]) -> Callable[..., T]:
+        """For set-up: the same as a function of NumPy arrays, of fixed shapes, in float64."""
+
+    def lift(self, functions: Mapping[str, Callable[..., Any]], point: Any, *args: Any) -> Any:
+        """Functions ``fn(model, point, *args)`` for use within an engine's step.
+
+        Returns `bind` and `arrays`. Passed into the step, ``bind(arrays)`` is a dict of
+        ``fn(point)`` that take and return float64.
+        """
 
     def precisely(self, fn: Callable[[Evaluator], T]) -> T:
         """In float64, in which an offset survives its trip through a probability."""

@@ -18,7 +18,7 @@ class KernelBase:
     of any site f. An extra whose name the model uses itself gets the prefix `wtgs_`.
 
     Args:
-        model: A spike-and-slab regression: a helper's, or one written by hand.
+        model: A helper's model, or any model with latent Bernoulli indicators.
         weighted: If False, a draw is a sweep of many flips and has weight 1. If True, a draw is
             one iteration of the paper's Algorithm 1, and must be weighted.
         compact: Store a draw's included covariates alone, as `active_index` and `active_value`,
@@ -37,6 +37,8 @@ class KernelBase:
             mode, as in the paper, and 0.5 otherwise.
         published: Run the algorithm as the paper states it, with none of the added moves:
             weighted, from the empty model, over all covariates, with the Metropolis update.
+        route: Insist on one way of sampling the model, and say why if it does not fit. By default
+            it is the fastest that does.
         inner_kernel: Updates the model's other latent sites: a kernel built on the same model,
             or a function from a model to a kernel. By default it is the framework's NUTS.
         indicator_site, coefficient_site, intercept_site, observed_site: The names of these
@@ -60,6 +62,7 @@ class KernelBase:
         refresh_share: float = 0.25,
         epsilon: float | None = None,
         published: bool = False,
+        route: Literal["conjugate", "regression", "general"] | None = None,
         inner_kernel: Any = None,
         indicator_site: str | None = None,
         coefficient_site: str | None = None,
@@ -87,6 +90,7 @@ class KernelBase:
             refresh_share=refresh_share,
             epsilon=epsilon,
             published=published,
+            route=route,
         )
         self._settings = Settings(model, inner_kernel, names, options)
 

@@ -26,6 +26,7 @@ class Options:
     refresh_share: float = 0.25
     epsilon: float | None = None
     published: bool = False
+    route: Literal["conjugate", "regression", "general"] | None = None
 
     def __post_init__(self) -> None:
         for name in ("weighted", "compact", "surrogate", "published"):
@@ -40,6 +41,10 @@ class Options:
         if self.omega_update not in (None, "gibbs", "metropolis"):
             raise ValueError(
                 f'`omega_update` must be "gibbs" or "metropolis", not {self.omega_update!r}.'
+            )
+        if self.route not in (None, "conjugate", "regression", "general"):
+            raise ValueError(
+                f'`route` must be "conjugate", "regression" or "general", not {self.route!r}.'
             )
         if self.method == "asi" and self.weighted:
             raise ValueError("ASI has no importance weights: leave `weighted` out.")
@@ -74,6 +79,14 @@ class Options:
         if self.block_size is None:
             return self.published or self.method != "wtgs"
         return self.block_size == "all"
+
+    @property
+    def tries_conjugate(self) -> bool:
+        return self.route in (None, "conjugate")
+
+    def num_batches(self, num_covariates: int) -> int:
+        """In which a compact run accumulates its PIPs."""
+        return (32 if num_covariates <= 200_000 else 16) if self.compact else 0
 
     def _check_between(self, name: str, low: float, high: float) -> None:
         value = getattr(self, name)

@@ -9,13 +9,15 @@ import numpy as np
 from wtgs._backend.checksum import checksum
 from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
-from wtgs._reading import EXTRAS, SiteNames, named_arguments, of_helper, read
-from wtgs._run.collect import collect
+from wtgs._reading import EXTRAS, Reading, SiteNames, named_arguments, of_helper
+from wtgs._reading.design import leaves
+from wtgs._run import routing
 from wtgs._run.conjugate import Conjugate, Setup
 from wtgs._run.draws import Draws, Health, PipBatches
 from wtgs._run.host import Host, Sites
 from wtgs._run.options import Options
 from wtgs._run.ownership import owned
+from wtgs._run.route import Finished, Form, Route
 from wtgs._run.witness import Witness
 
 
@@ -35,7 +37,7 @@ class Run:
     key: Any
     settings: Settings = field(compare=False, repr=False)
     arguments: tuple[Any, Any] = field(compare=False, repr=False)
-    route: Conjugate = field(compare=False, repr=False)
+    route: Route = field(compare=False, repr=False)
     witness: Witness = field(compare=False, repr=False)
     deterministic: tuple[str, ...] = field(default=(), compare=False)
     closure: tuple[Any, ...] = field(default=(), compare=False, repr=False)
@@ -43,7 +45,7 @@ class Run:
 
     @property
     def matrices(self) -> list[Any]:
-        return [self.route.setup.covariates, *self.closure]
+        return [self.route.matrix, *self.closure]
 
     @property
     def wide_sites(self) -> dict[str, int]:
@@ -64,42 +66,36 @@ class Run:
             )
         return {k: params[k] for k in latent if k in params}, any(k in extras for k in params)
 
-    def draws(
-        self, samples: Sites, weighted: bool, health: Health, batches: PipBatches | None
-    ) -> Draws:
+    def check_resumes(self, form: Form, z: Sites) -> None:
+        route = self.route.form(0).route
+        other = f"took the {form.route} route, but these data take the {route} route"
+        if fault := self.route.mismatch(form, z) if route == form.route else other:
+            raise ValueError(
+                f"The resumed chain {fault}. To start afresh, set `mcmc.post_warmup_state = None`."
+            )
+
+    def draws(self, samples: Sites, health: Health, batches: PipBatches | None) -> Draws:
         """`samples` are NumPy arrays that lead with (chains, draws)."""
-        host = self.route.host
-        if not self.route.setup.intact:
+        if not self.route.intact:
             raise Witness.changed()
 
-        def make_tracer(model: Any, args: Any, kwargs: Any, constrained: bool = False) -> Any:
-            if args is self.arguments[0]:
-                self.witness.confirm(Witness.of_model(host.tracer(), self.witness.names))
-            other = type(host)(model, *owned((args, kwargs)))
-            return other.evaluator() if constrained else other.tracer()
+        def host_for(args: Any, kwargs: Any) -> Host:
+            host = self.route.host
+            if args is not self.arguments[0]:
+                return type(host)(self.settings.model, owned(args), owned(kwargs))
+            self.witness.confirm(Witness.of_model(host.tracer(), self.witness.names))
+            return host
 
-        return collect(
-            self.settings.model,
-            make_tracer,
-            self.arguments,
-            self.route.reading,
-            samples,
-            weighted=weighted,
-            health=health,
-            batches=batches,
-            to_framework=host.to_framework,
-        )
+        return self.route.draws(Finished(samples, health, batches, self.arguments, host_for))
 
 
 def _contents(problem: Problem) -> tuple[Any, ...]:
     return tuple(map(checksum, vars(problem).values()))
 
 
-def _column_names(value: Any) -> Any:
-    if isinstance(value, dict | list | tuple):
-        items = value.values() if isinstance(value, dict) else value
-        return tuple(filter(None, map(_column_names, items)))
-    return tuple(map(str, getattr(value, "columns", getattr(value, "names", None) or ())))
+def _column_names(arguments: Mapping[str, Any]) -> tuple[tuple[str, ...], ...]:
+    found = (getattr(x, "columns", getattr(x, "names", ())) for _, x in leaves(arguments, ""))
+    return tuple(tuple(map(str, names)) for names in found if isinstance(names, Iterable))
 
 
 def prepare(
@@ -115,42 +111,57 @@ def prepare(
 
     `own` tells which latent sites this kernel samples, if it is not all of them.
     """
-    model, arguments = settings.model, owned((tuple(args), dict(kwargs)))
-    host = make_host(model, *arguments)
-    reading, tracer = None, None
-    if isinstance(model, HelperModel):
-        reading = of_helper(model, model.problem(*arguments[0], **arguments[1]))
-        contents: Any = _contents(reading.problem)
-    else:
-        tracer, named = host.tracer(), named_arguments(model, *arguments)
-        given: Collection[str] = tuple(n for n in tracer.latent if own and not own(n))
-        contents = tracer.fingerprint, given, _column_names(named)
-        if tracer.fingerprint is None:
-            reading = read(tracer, named, settings.names, given)
-            contents = _contents(reading.problem), reading.layout
-    key = (id(model), id(settings.inner_kernel), *settings[2:], host.engine, contents)
-    previous = next((run for run in known if run.key == key and run.route.setup.intact), None)
-    if previous is not None and (tracer is None or tracer.fingerprint is not None):
-        return previous
-    if reading is None:
-        assert tracer is not None
-        reading = read(tracer, named, settings.names, given)
+    model, inner_kernel, names, options = settings
+    arguments = owned((tuple(args), dict(kwargs)))
+    host, named = make_host(model, *arguments), named_arguments(model, *arguments)
+    identity = id(model), id(inner_kernel), names, options, host.engine
 
-    moves = reading.layout.conditioned
-    setup = (
-        previous.route.setup
-        if previous is not None
-        else Setup(reading.problem, settings.options, host.engine, moves)
+    def find(contents: Any) -> Run | None:
+        alike = (run for run in known if run.key == (*identity, contents))
+        return next((run for run in alike if run.route.intact), None)
+
+    def conjugate(reading: Reading, previous: Run | None) -> Conjugate:
+        if previous is not None and isinstance(previous.route, Conjugate):
+            setup = previous.route.setup
+        else:
+            setup = Setup(reading.problem, options, host.engine, reading.layout.conditioned)
+        route = Conjugate(replace(reading, problem=setup.problem), setup, host, inner_kernel)
+        route.check()
+        return route
+
+    problem = (
+        model.problem(*arguments[0], **arguments[1]) if isinstance(model, HelperModel) else None
     )
-    reading = replace(reading, problem=setup.problem)
-    route = Conjugate(reading, setup, host, settings.inner_kernel)
-    route.check()
-    if tracer is None:
-        return Run(key, settings, arguments, route, Witness.of_problem(setup.problem))
-    witness = Witness.of_model(tracer, reading.problem.names)
-    runs_model = (moves or tracer.deterministic) and isinstance(setup.covariates, np.ndarray)
+    if isinstance(model, HelperModel) and problem and model.conjugate and options.tries_conjugate:
+        contents: Any = _contents(problem)
+        if previous := find(contents):
+            return previous
+        route: Route = conjugate(of_helper(model, problem), None)
+        return Run((*identity, contents), settings, arguments, route, Witness.of_problem(problem))
+
+    tracer = host.tracer()
+    given = tuple(name for name in tracer.latent if own and not own(name))
+    contents = tracer.fingerprint, given, _column_names(named)
+    if tracer.fingerprint is not None and (previous := find(contents)):
+        return previous
+    reading = routing.try_conjugate(model, tracer, named, names, options, given)
+    if isinstance(reading, Reading):
+        if tracer.fingerprint is None:
+            contents = _contents(reading.problem), reading.layout
+        route, labels = conjugate(reading, find(contents)), reading.problem.names
+        runs_model = reading.layout.conditioned or bool(tracer.deterministic)
+        runs_model = runs_model and isinstance(route.matrix, np.ndarray)
+    else:
+        route = routing.density_route(
+            host, tracer, named, options, inner_kernel, given, reading, problem
+        )
+        runs_model, labels = True, sum(_column_names(named), ())
+        contents = object() if tracer.fingerprint is None else contents
+    witness = Witness.of_model(tracer, labels)
     closure = tuple(tracer.closure()) if runs_model else ()
-    return Run(key, settings, arguments, route, witness, tracer.deterministic, closure)
+    return Run(
+        (*identity, contents), settings, arguments, route, witness, tracer.deterministic, closure
+    )
 
 
 def recover(

@@ -66,17 +66,6 @@ def latent_values(xp: Any, layout: Layout, z: Sites, slab: Slab) -> dict[str, An
     return values
 
 
-def check_shapes(reading: Reading, params: Sites, constrained: bool) -> None:
-    for name, value in params.items():
-        free = name in reading.layout.others and not constrained
-        shape = reading.base[name].shape if free else reading.layout.shape(name)
-        if tuple(value.shape) != shape:
-            raise ValueError(
-                f"The initial values give site {name!r} the shape {tuple(value.shape)}, but it "
-                f"needs {shape} for each chain."
-            )
-
-
 def to_position(
     xp: Any, reading: Reading, slab: Slab, params: Sites, constrained: bool
 ) -> Position:

@@ -13,9 +13,13 @@ import jax
 import jax.numpy as jnp
 
 from wtgs._backend.jax.float64 import pack, unpack
+from wtgs._core.config import Config
+from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Chain
 from wtgs._run import legacy, stored
-from wtgs._run.conjugate import Carry, Form, Surroundings
+from wtgs._run.conjugate import Surroundings
+from wtgs._run.density.route import Around
+from wtgs._run.route import Carry, Form
 from wtgs._run.run import Run
 from wtgs._run.witness import Witness
 from wtgs.numpyro._inner import diverging
@@ -45,7 +49,7 @@ class State:
 
     z: dict[str, Any]
     chain: Any
-    surroundings: Surroundings | None
+    surroundings: Any
     rng_key: jax.Array
     segment: Any
     """How often the chain has been resumed."""
@@ -120,11 +124,13 @@ class State:
 def restore(version: int, plain: dict[str, Any]) -> State:
     stored.check_version(version)
     form, around = stored.from_plain(Form, plain["form"]), plain["surroundings"]
-    chain, chains = stored.from_plain(Chain, plain["chain"]), plain["chain"]["iteration"].shape
+    kinds = (Config, Chain, Surroundings) if form.route == "conjugate" else (Sizes, Walker, Around)
+    form = replace(form, config=stored.from_plain(kinds[0], form.config))
+    chain, chains = stored.from_plain(kinds[1], plain["chain"]), plain["chain"]["iteration"].shape
     return State(
         z=plain["z"],
         chain=pack(chain, chains=chains),
-        surroundings=around and stored.from_plain(Surroundings, around),
+        surroundings=around and stored.from_plain(kinds[2], around),
         rng_key=plain["rng_key"],
         segment=plain.get("segment", jnp.zeros(chains, jnp.int32)),
         form=form,

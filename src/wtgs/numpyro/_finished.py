@@ -42,4 +42,4 @@ def finished(settings: Settings, mcmc: Any) -> Draws:
             "posterior. Call mcmc.run(...) before summarize."
         )
     batches = chain.batches and health.pip_batches(chain.batches)
-    return run.draws(samples, form.config.weighted, run.route.health(form, chain), batches)
+    return run.draws(samples, run.route.health(form, chain), batches)

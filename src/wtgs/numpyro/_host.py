@@ -1,6 +1,6 @@
 """What a run asks of NumPyro."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from wtgs._backend.jax.engine import TracedEngine
-from wtgs._backend.jax.program import Program
-from wtgs._backend.jax.widen import accurately
-from wtgs._run.host import Potential, Sites
+from wtgs._backend.jax.program import lazy_program
+from wtgs._backend.jax.widen import accurately, carried_in
 from wtgs.numpyro._inner import Inner
 from wtgs.numpyro._tracing import Bound, Tracer
 
@@ -37,10 +36,17 @@ class Host:
         return Tracer(self.model, self.args, self.kwargs, constrained=True)
 
     def call(self, fn: Callable[..., T], *args: Any) -> T:
-        return fn(Bound(self.model, self.args, self.kwargs), *args)
+        arrays = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, args)
+        return fn(Bound(self.model, self.args, self.kwargs), *arrays)
 
-    def gradient(self, fn: Potential, free: Sites, held: Any) -> tuple[Any, dict[str, Any]]:
-        return Program(jax.value_and_grad(partial(self.call, fn)), free, held)(free, held)
+    def compile(self, fn: Callable[..., T]) -> Callable[..., T]:
+        return lazy_program(partial(self.call, fn))
+
+    def lift(self, functions: Mapping[str, Callable[..., Any]], point: Any, *args: Any) -> Any:
+        def call(fn: Callable[..., Any], point: Any) -> Any:
+            return self.call(fn, point, *args)
+
+        return carried_in({name: partial(call, fn) for name, fn in functions.items()}, point)
 
     def precisely(self, fn: Callable[[Any], T]) -> T:
         return accurately(partial(self.call, fn))

@@ -83,7 +83,7 @@ class WTGS(KernelBase, MCMCKernel):
         run = state.run
         if not isinstance(run, Run):  # it was pickled, and is stepped without a runner
             run = self._prepare(model_args, kwargs, lambda name: name not in given)
-        run.route.check_resumes(state.form, state.z)
+        run.check_resumes(state.form, state.z)
 
         def one(key: Any, carry: Any, segment: Any) -> Any:
             key, step_key = jax.random.split(key)
@@ -104,7 +104,7 @@ class WTGS(KernelBase, MCMCKernel):
 
     def get_diagnostics_str(self, state: State) -> str:
         assert isinstance(state.run, Run)
-        parts = state.run.route.progress(state.form, state.on_host, int(state.num_flips))
+        parts = state.run.route.progress(state.form, state.carry)
         if hasattr(state.inner_state, "mean_accept_prob"):
             parts["inner acc. prob"] = f"{float(state.inner_state.mean_accept_prob):.2f}"
         return ", ".join(f"{name}={value}" for name, value in parts.items())

@@ -71,6 +71,21 @@ class Bound:
     def transform(self, fn: Any) -> Any:
         return biject_to(fn.support)
 
+    def discrete(self, name: str, value: Any) -> Any:
+        return value.astype(int)
+
+    def supported(self, term: Term) -> Any:
+        return (term.fn.support.check(term.value) | (term.fn.log_prob(term.value) == 0)).all()
+
+    def sample(self, key: Any, number: int, fn: Any, shape: Shape) -> Any:
+        return fn.sample(jax.random.fold_in(key, number), shape[: len(shape) - len(fn.shape())])
+
+    def value_and_grad(self, fn: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
+        return jax.value_and_grad(fn)(x)
+
+    def hessian_products(self, fn: Callable[[Any], Any], x: Any, vectors: Any) -> Any:
+        return jax.vmap(jax.vjp(jax.grad(fn), x)[1])(vectors)[0]
+
     def messages(self, values: Values) -> dict[str, Any]:
         """NumPyro's own trace."""
 
@@ -123,8 +138,9 @@ def _site(message: dict[str, Any], densities: bool) -> Site:
         free = tuple(biject_to(fn.support).inverse_shape(shape))
     density = jnp.sum(scale * fn.log_prob(value)) if densities else None
     numbers = Numbers(value, parameters, mask * by_event(scale, fn), density)
+    ordered = not observed and fn.support is constraints.ordered_vector
     note = message["infer"].get("wtgs", {})
-    return Site(message["name"], kind, observed, discrete, shape, free, note, numbers)
+    return Site(message["name"], kind, observed, discrete, shape, free, note, numbers, ordered)
 
 
 def _numbers(bound: Bound, values: Values) -> dict[str, Numbers]:

@@ -51,18 +51,18 @@ class Chain:
         return found
 
     def progress(self) -> dict[str, str]:
-        num_flips = int(self._carry.z[self._form.extras[2]])
-        parts = self._run.route.progress(self._form, self._carry.chain, num_flips)
+        parts = self._run.route.progress(self._form, self._carry)
         if self.inner:
             parts["inner acc. prob"] = self.inner.kernel.logging()["acc. prob"]
         return parts
 
     def diagnostics(self) -> dict[str, Any]:
         chain = self._carry.chain
+        account = self._run.route.health(self._form, chain)._asdict()
         # Keys share a dict with the sites' names, and a space keeps them apart.
         found = {
             "divergences": self._divergences,
-            "sampler health": self._run.route.health(self._form, chain)._asdict(),
+            "sampler health": {name: value for name, value in account.items() if value is not None},
             "wtgs run": Receipt(self._run, digests(self.params())),
         }
         if chain.batches is not None:

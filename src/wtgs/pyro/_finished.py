@@ -63,10 +63,11 @@ def finished(settings: Settings, mcmc: Any) -> Draws:
     run = receipts[0].run if receipts else None
     if not isinstance(run, Run):
         run = recover(settings, Host, _private.arguments(mcmc), run)
-    account = {k: np.stack([d["sampler health"][k] for d in chains]) for k in Health._fields}
+    accounts = [chain["sampler health"] for chain in chains]
+    account = {k: np.stack([one[k] for one in accounts]) for k in accounts[0]}
     batches = None
     if "pip batches" in chains[0]:
         fields = ([getattr(d["pip batches"], k) for d in chains] for k in Batches._fields)
         batches = health.pip_batches(Batches(*map(np.stack, fields)))
     samples = {name: value.numpy(force=True) for name, value in samples.items()}
-    return run.draws(samples, settings.options.is_weighted, Health(**account), batches)
+    return run.draws(samples, Health(**account), batches)

@@ -1,21 +1,20 @@
 """What a run asks of Pyro. The model runs in torch, and all else in NumPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from pyro.ops.integrator import potential_grad
 
 from wtgs._backend.devroye import DevroyeBackend
 from wtgs._backend.engine import EagerEngine
 from wtgs._inputs import HelperModel
 from wtgs._reading import named_arguments
-from wtgs._run.host import Potential, Sites
+from wtgs.pyro._bound import Bound
 from wtgs.pyro._inner import Inner
-from wtgs.pyro._tracing import Bound, Tracer, arrays
+from wtgs.pyro._tracing import Tracer, arrays
 
 T = TypeVar("T")
 
@@ -56,16 +55,33 @@ class Host:
 
     @cached_property
     def _bound(self) -> Bound:
-        return Bound(self.model, self.args, self.kwargs, self._evaluator.like)
+        return Bound(self.model, self.args, self.kwargs, self._evaluator.like, self.like)
 
     def call(self, fn: Callable[..., T], *args: Any) -> T:
         with torch.no_grad():
-            return arrays(fn(self._bound, *map(self._bound.tensors, args)))
+            return arrays(fn(self._bound, *self._bound.tensors(args)))
 
-    def gradient(self, fn: Potential, free: Sites, held: Any) -> tuple[Any, dict[str, Any]]:
-        bound, held = self._bound, self._bound.tensors(held)
-        slopes, value = potential_grad(lambda x: fn(bound, x, held), bound.tensors(free))
-        return arrays((value, slopes))
+    def compile(self, fn: Callable[..., T]) -> Callable[..., T]:
+        tracer = self._evaluator
+        like = {
+            k: x.to(tracer.dtype) if x.is_floating_point() else x for k, x in tracer.like.items()
+        }
+        bound = Bound(self.model, self.args, self.kwargs, like, self.like.to(tracer.dtype))
+
+        def call(*args: Any) -> T:
+            with torch.no_grad(), tracer.running():
+                return arrays(fn(bound, *bound.tensors(args)))
+
+        return call
+
+    def lift(self, functions: Mapping[str, Callable[..., Any]], point: Any, *args: Any) -> Any:
+        bound, held = self._bound, self._bound.tensors(args)
+
+        @torch.no_grad()
+        def call(fn: Callable[..., Any], point: Any) -> np.ndarray:
+            return arrays(fn(bound, bound.tensors(point), *held)).astype(np.float64)
+
+        return lambda _: {name: partial(call, fn) for name, fn in functions.items()}, None
 
     def precisely(self, fn: Callable[[Any], T]) -> T:
         return fn(self._evaluator)

@@ -13,7 +13,8 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from wtgs._run.host import Potential, Sites
 from wtgs.pyro import _private
-from wtgs.pyro._tracing import Bound, arrays
+from wtgs.pyro._bound import Bound
+from wtgs.pyro._tracing import arrays
 
 
 class InnerState(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import constraints
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
 from wtgs._reading import refusals
-from wtgs._reading.density import Term
 from wtgs._reading.sites import (
     Numbers,
     Shape,
@@ -39,7 +39,7 @@ def like_of(fn: Any) -> torch.Tensor:
     return torch.zeros(())
 
 
-class _Assign(Messenger):
+class Assign(Messenger):
     """Sets every latent site, and keeps every site's message."""
 
     def __init__(self, choose: Callable[[str, Any, Shape], Any]) -> None:
@@ -87,35 +87,6 @@ def arrays(tree: Any) -> Any:
     return tree.numpy(force=True) if isinstance(tree, torch.Tensor) else tree
 
 
-class Bound:
-    """A model with its arguments, in its own tensors. `like` has an example for each site."""
-
-    xp: Any = torch
-
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any, like: Values) -> None:
-        self._run, self._like = partial(model, *args, **kwargs), like
-
-    def tensors(self, values: Values) -> dict[str, torch.Tensor]:
-        return {name: self._like[name].new_tensor(np.asarray(x)) for name, x in values.items()}
-
-    def terms(self, choose: Callable[[str, Any, Shape], Any]) -> dict[str, Term]:
-        with poutine.block(), pyro.validation_enabled(False), _Assign(choose) as assign:
-            self._run()
-        return {name: _term(message) for name, message in assign.messages.items()}
-
-    def transform(self, fn: Any) -> Any:
-        return biject_to(fn.support)
-
-
-def _term(message: Any) -> Term:
-    fn, value, scale, mask = (message[key] for key in ("fn", "value", "scale", "mask"))
-    if message["is_observed"] and (mask is not None or unwrapped(fn) is not fn):
-        value = torch.as_tensor(value).nan_to_num(0.0)  # a masked NaN would reach the gradient
-    scale = None if isinstance(scale, float) and scale == 1 else scale
-    mask = torch.tensor(mask) if isinstance(mask, bool) else mask
-    return Term(fn, value, message["is_observed"], scale, mask)
-
-
 def _site(message: Any, densities: bool) -> Site:
     fn, value = message["fn"], torch.as_tensor(message["value"])
     like = like_of(fn)
@@ -134,8 +105,9 @@ def _site(message: Any, densities: bool) -> Site:
     if densities:
         density = torch.where(weight != 0, weight * fn.log_prob(value), 0.0).sum()
     numbers = Numbers(value, parameters, mask * by_event(weight, fn), density)
+    ordered = not observed and fn.support is constraints.ordered_vector
     note = message["infer"].get("wtgs", {})
-    return Site(message["name"], kind, observed, discrete, shape, free, note, numbers)
+    return Site(message["name"], kind, observed, discrete, shape, free, note, numbers, ordered)
 
 
 def _is_deterministic(site: Site) -> bool:
@@ -175,8 +147,13 @@ class Tracer:
         except (RuntimeError, TypeError):  # a device without float64, or compiled code
             self._wide = False
 
+    @property
+    def dtype(self) -> torch.dtype | None:
+        """That it computes in, if not the model's own."""
+        return torch.float64 if self._wide else None
+
     @contextmanager
-    def _running(self) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(poutine.block())
             stack.enter_context(pyro.validation_enabled(False))
@@ -185,8 +162,8 @@ class Tracer:
             yield
 
     def _trace(self, values: Values, densities: bool) -> Trace:
-        with self._running():
-            with _Assign(partial(_choose, values, self._constrained)) as assign:
+        with self.running():
+            with Assign(partial(_choose, values, self._constrained)) as assign:
                 self._model(*self._args, **self._kwargs)
             self.names = tuple(assign.names)
             sites = [_site(message, densities) for message in assign.messages.values()]
@@ -206,7 +183,7 @@ class Tracer:
 
     @torch.enable_grad()
     def pull(self, target: Target, values: Values, name: str, rows: Any) -> Any:
-        return _gradients(*self._along(target, values, name), rows)
+        return gradients(*self._along(target, values, name), rows)
 
     @torch.enable_grad()
     def push(self, target: Target, values: Values, name: str, columns: Any) -> Any:
@@ -218,7 +195,7 @@ class Tracer:
         (back,) = torch.autograd.grad(
             result, point, dual, create_graph=True, materialize_grads=True
         )
-        return _gradients(back, dual, columns)
+        return gradients(back, dual, columns)
 
     def closure(self) -> list[Any]:
         return []
@@ -227,7 +204,7 @@ class Tracer:
         return self._matrices
 
 
-def _gradients(result: torch.Tensor, point: torch.Tensor, basis: np.ndarray) -> np.ndarray:
+def gradients(result: torch.Tensor, point: torch.Tensor, basis: np.ndarray) -> np.ndarray:
     def one(vector: torch.Tensor) -> torch.Tensor:
         return torch.autograd.grad(
             result, point, vector, retain_graph=True, materialize_grads=True

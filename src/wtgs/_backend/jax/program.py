@@ -87,6 +87,18 @@ class Program:
         return jax.tree.unflatten(self._structure, [np.asarray(result) for result in results])
 
 
+def lazy_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `Program` for the shapes of its first call."""
+    made: list[Program] = []
+
+    def call(*args: Any) -> Any:
+        args = jax.tree.map(np.asarray, args)
+        made[:] = made or [Program(function, *args)]
+        return made[0](*args)
+
+    return call
+
+
 def _stand_ins(args: Any) -> Any:
     return jax.eval_shape(lambda *args: args, *args)
 

@@ -4,7 +4,8 @@ A model is never itself run with JAX's 64-bit types switched on. It may pin its 
 remembers its conversion of a NumPy array across that switch, which would break the user's code.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -73,3 +74,22 @@ def accurately(function: Callable[[], Any]) -> Any:
         return [lax.convert_element_type(value, atom.aval.dtype) for value, atom in pairs]
 
     return jax.tree.unflatten(jax.tree.structure(shapes), wide(run, closed.consts))
+
+
+def carried_in(functions: Mapping[str, Callable[[Any], Any]], example: Any) -> tuple[Any, Any]:
+    """Functions of the caller's precision, for a `wide` function to call without widening them.
+
+    Returns `bind` and the arrays that they close over. Within it, ``bind(arrays)`` gives them.
+    """
+    closed = {name: jax.make_jaxpr(fn)(example) for name, fn in functions.items()}
+    jaxprs = {name: program.jaxpr for name, program in closed.items()}
+
+    def call(jaxpr: Any, constants: Any, argument: Any) -> Any:
+        pairs = zip(jax.tree.leaves(argument), jaxpr.invars, strict=True)
+        inputs = [_cast(value, atom.aval.dtype) for value, atom in pairs]
+        return _cast(jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0], np.float64)
+
+    def bind(arrays: Any) -> dict[str, Callable[[Any], Any]]:
+        return {name: partial(call, jaxpr, arrays[name]) for name, jaxpr in jaxprs.items()}
+
+    return bind, {name: list(program.consts) for name, program in closed.items()}

@@ -1,0 +1,78 @@
+"""Moves of discrete sites under the model's own conditional odds, at a run of the model each."""
+
+from collections.abc import Callable
+
+from wtgs._backend import Array, Backend, Key
+
+LogDensity = Callable[[Array], Array]
+_WINDOW = 8
+_LARGEST_SUPPORT = 256
+
+
+def _log_odds(bk: Backend, new: Array, old: Array) -> Array:
+    """A state that is not a number is never entered, and always left."""
+    xp = bk.xp
+    return bk.select(xp.isfinite(new), bk.select(xp.isfinite(old), new - old, xp.inf), -xp.inf)
+
+
+def flip_each(
+    bk: Backend, key: Key, log_density: LogDensity, gamma: Array, mobile: Array
+) -> tuple[Array, Array]:
+    """Visit the indicators at the positions `mobile` in turn. Returns them and their PIPs."""
+    xp, uniforms = bk.xp, bk.uniform(key, mobile.shape)
+
+    def visit(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, current, pip = carry
+        j = mobile[index]
+        new = bk.put(old.copy(), j, 1 - old[j])
+        found = log_density(new)
+        log_odds = _log_odds(bk, found, current)
+        chance = 1 / (1 + xp.exp(-log_odds))
+        # Metropolis's rule flips more often than Gibbs's, but at even odds it would be periodic.
+        accept = uniforms[index] < xp.maximum(chance, 0.9 * xp.exp(xp.minimum(log_odds, 0.0)))
+        pip = bk.put(pip, j, bk.select(old[j] == 0, chance, 1 - chance))
+        return *bk.select(accept, (new, found), (old, current)), pip
+
+    start = gamma, log_density(gamma), gamma.copy()
+    gamma, _, pip = bk.for_loop(len(mobile), visit, start) if len(mobile) else start
+    return gamma, pip
+
+
+def draw_each(
+    bk: Backend, key: Key, log_density: LogDensity, labels: Array, mobile: Array, bounds: Array
+) -> Array:
+    """A Gibbs step for each label in turn: over all its values, or a random window of them."""
+    xp = bk.xp
+
+    def visit(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        old, current = carry
+        j, (window_key, race_key) = mobile[index], bk.split(bk.fold(key, index), 2)
+        low, high = bounds[0, j], bounds[1, j]
+        first = old[j] - xp.floor(_WINDOW * bk.uniform(window_key))
+        window = xp.maximum(first, low), xp.minimum(first + _WINDOW - 1, high)
+        low, high = bk.select(high - low < _LARGEST_SUPPORT, (low, high), window)
+
+        def race(k: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            value = low + k + (low + k >= old[j])
+            found = log_density(bk.put(old.copy(), j, value))
+            lead = _log_odds(bk, found, current) - xp.log(bk.exponential(bk.fold(race_key, k + 1)))
+            return bk.select(lead > best[0], (lead, value, found), best)
+
+        start = -xp.log(bk.exponential(bk.fold(race_key, 0))), old[j], current
+        _, value, found = bk.for_loop(high - low, race, start)
+        return bk.put(old.copy(), j, value), found
+
+    return bk.for_loop(len(mobile), visit, (labels, log_density(labels)))[0]
+
+
+def all_log_odds(bk: Backend, log_density: LogDensity, gamma: Array, mobile: Array) -> Array:
+    """For each indicator, the log density with it flipped less this one's; -inf if it is fixed."""
+    current = log_density(gamma)
+
+    def visit(index: Array, found: Array) -> Array:
+        j = mobile[index]
+        flipped = log_density(bk.put(gamma.copy(), j, 1 - gamma[j]))
+        return bk.put(found, j, _log_odds(bk, flipped, current))
+
+    nothing = bk.xp.full(len(gamma), -bk.xp.inf)
+    return bk.for_loop(len(mobile), visit, nothing) if len(mobile) else nothing

@@ -1,0 +1,1 @@
+"""The routes that sample a model through its own density: regression and general."""

@@ -1,0 +1,198 @@
+"""Fits the regression route's surrogate: in turn, choose a model under it and expand at its mode.
+
+Nothing here bears on exactness, and nothing depends on a chain's seed.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wtgs._core.density.regression import Local
+from wtgs._reading import slabs
+from wtgs._reading.density import Model
+from wtgs._reading.gating import Gating
+from wtgs._reading.joint import Place
+from wtgs._reading.survey import Survey
+from wtgs._run.density import curvature, screening
+from wtgs._run.density.climbing import climb
+from wtgs._run.host import Host, Sites
+
+_MOST_ROUNDS = 5
+_HARD = 8.0
+"""The most that the indicators' dependence on each other adds to a proposal's log odds."""
+_FORBIDDEN = 40.0
+_MOST_RUNS = 4096
+
+
+class Fit(NamedTuple):
+    """The surrogate, at a mode of the posterior. D counts the coefficients and their companions."""
+
+    free: dict[str, np.ndarray]
+    place: Place
+    x: np.ndarray
+    factor: np.ndarray
+    """(D, rank): a square root of the likelihood's curvature."""
+    members: np.ndarray
+    owner: np.ndarray
+    width: np.ndarray
+    """By coefficient: of its prior's Normal stand-in, over its scale."""
+    offset: np.ndarray
+    """By indicator: what the others add to its prior log odds."""
+    interest: np.ndarray
+    size: float
+
+
+def expanded(gating: Gating, x: Any, free: Sites, place: Place) -> tuple[dict[str, Any], Place]:
+    """`free` and `place` with the coefficients and companions of `x`."""
+    size = gating.joint.coefficients.size
+    return {**free, **gating.companions.split(x[size:])}, place._replace(w=x[:size])
+
+
+def fit_at(gating: Gating, model: Model, x: Any, free: Sites, place: Place) -> Any:
+    return gating.joint.fit(model, *expanded(gating, x, free, place)).sum()
+
+
+def slope_at(gating: Gating, model: Model, x: Any, free: Sites, place: Place) -> tuple[Any, Any]:
+    return model.value_and_grad(lambda x: fit_at(gating, model, x, free, place), x)
+
+
+def _curvature(gating: Gating, model: Model, x: Any, free: Sites, place: Place, rows: Any) -> Any:
+    return -model.hessian_products(lambda x: fit_at(gating, model, x, free, place), x, rows)
+
+
+def _information(gating: Gating, model: Model, x: Any, free: Sites, place: Place, rows: Any) -> Any:
+    """The rows' squared slopes, which stand in for a curvature of zero, as of Laplace noise."""
+
+    def terms(x: Any) -> Any:
+        return gating.joint.fit(model, *expanded(gating, x, free, place))
+
+    start = terms(x)
+    return model.hessian_products(lambda x: ((terms(x) - start) ** 2).sum() / 2, x, rows)
+
+
+def _members(owner: np.ndarray, size: int) -> np.ndarray:
+    order = np.argsort(owner, kind="stable")[: np.count_nonzero(owner < size)]
+    slot = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
+    members = np.full((size, slot.max(initial=0) + 1), len(owner))
+    members[owner[order], slot] = order
+    return members
+
+
+class _Pilot:
+    def __init__(self, host: Host, survey: Survey, gating: Gating) -> None:
+        self.host, self.survey, self.gating, joint = host, survey, gating, gating.joint
+        self.size, extra = joint.indicators.size, gating.companions.size
+        self.owner = np.concatenate([joint.owner, np.full(extra, self.size)])
+        self.members = _members(self.owner, self.size)
+        kinds = {k: slabs.BY_KIND[survey.sites[k].kind].width for k in joint.coefficients.names}
+        widths = {name: np.full(shape, kinds[name]) for name, shape in joint.coefficients.shapes}
+        self.width = joint.coefficients.join(np, widths)
+        self.slope = host.compile(partial(slope_at, gating))
+        self.products = [host.compile(partial(fn, gating)) for fn in (_curvature, _information)]
+        self.priors, self.terms = host.compile(joint.priors), host.compile(joint.log_terms)
+        self.descent = host.compile(self._descent)
+        self.basis: curvature.Basis | None = None
+
+    def _descent(self, model: Model, both: Sites, free: Sites, place: Place) -> Any:
+        def potential(both: Sites) -> Any:
+            moved = {**free, **{name: both[name] for name in free if name in both}}
+            return self.gating.joint.potential(
+                model, *expanded(self.gating, both[""], moved, place)
+            )
+
+        return model.value_and_grad(potential, both)
+
+    def prior_density(self, free: Sites, place: Place, gamma: np.ndarray) -> float:
+        """Of a model without effects."""
+        found = self.terms(free, place._replace(gamma=gamma, w=0 * place.w))
+        total = sum(v for k, v in found.items() if k not in self.gating.joint.coefficients.names)
+        return float(np.nan_to_num(total, nan=-1e300, neginf=-1e300))
+
+    def offsets(self, free: Sites, place: Place, logit: np.ndarray) -> np.ndarray:
+        if not self.gating.coupled:
+            return np.zeros(self.size)
+        gamma, found = place.gamma, np.full(self.size, np.nan)
+        here = self.prior_density(free, place, gamma)
+        for j in {*np.flatnonzero(gamma), *range(0, self.size, 1 + self.size // _MOST_RUNS)}:
+            there = self.prior_density(free, place, np.abs(gamma - (np.arange(self.size) == j)))
+            found[j] = (there - here) * (1 - 2 * gamma[j]) - logit[j]
+        return np.clip(np.where(np.isnan(found), np.nanmedian(found), found), -_HARD, _HARD)
+
+    def feasible(self, free: Sites, place: Place, gamma: np.ndarray) -> np.ndarray:
+        """A model like `gamma` that breaks no rule among the indicators, such as heredity."""
+
+        def allowed(trial: np.ndarray) -> bool:
+            changes = 1 + np.abs(trial - place.gamma).sum()
+            return self.prior_density(free, place, trial) > here - _FORBIDDEN * changes
+
+        here = self.prior_density(free, place, place.gamma)
+        if allowed(gamma):
+            return gamma
+        full = 1.0 * (self.survey.fixed >= 0)
+        found = full if self.size <= _MOST_RUNS and allowed(full) else place.gamma
+        for j in [*np.flatnonzero(found != gamma)[::-1]] * 2:
+            trial = np.where(np.arange(self.size) == j, gamma, found)
+            found = trial if allowed(trial) else found
+        return found
+
+    def expand(self, x: np.ndarray, free: Sites, place: Place) -> tuple[np.ndarray, Local, Any]:
+        full = place._replace(gamma=np.ones(self.size))
+        for product in self.products:
+            factor, basis = curvature.root(partial(product, x, free, full), len(x), self.basis)
+            if np.abs(factor[: len(self.width)]).max() > 1e-7 * np.abs(factor).max():
+                self.basis = basis
+                break
+        logit, loc, scale = self.priors(free, full._replace(w=x[: len(self.width)]))
+        logit = np.clip(logit, -30, 30)
+        offset, extra = self.offsets(free, place, logit), (0, self.gating.companions.size)
+        mean, precision = np.pad(loc, extra), np.pad((self.width * scale) ** -2.0, extra)
+        slope = np.nan_to_num(self.slope(x, free, full)[1])
+        return factor, Local(logit + offset, mean, precision, 0.0, x, slope, 1.0), offset
+
+    def run(self) -> Fit:
+        gating, fixed = self.gating, self.survey.fixed
+        free, place, nobody = dict(gating.free), gating.place, np.zeros(self.size, bool)
+        x = np.concatenate([place.w, gating.companions.join(np, free)])
+        pairs = np.zeros((0, 2), int)
+        for number in range(_MOST_ROUNDS + 1):
+            factor, local, offset = self.expand(x, free, place)
+            search = partial(screening.screen, factor, local, self.members, self.owner)
+            if number == 1:
+                pairs = screening.neighbouring(factor, self.owner, self.size)
+            gamma, found = place.gamma, None
+            if number:  # the first round only finds the level and the scale of the data
+                found = search(1.0 * (fixed > 0), fixed == 0, pairs)
+                gamma = self.feasible(free, place, found.gamma)
+            if found and (number == _MOST_ROUNDS or (number > 1 and (gamma == place.gamma).all())):
+                break
+            place = place._replace(gamma=gamma)
+            x, free = self.improve(search(gamma, nobody, pairs[:0]), x, free, place)
+            free, place = expanded(gating, x, free, place)
+        assert found is not None
+        interest = np.maximum(found.interest, place.gamma)
+        parts = self.members, self.owner, self.width, offset, interest, found.size
+        return Fit(free, place, x, factor, *parts)
+
+    def improve(
+        self, guess: screening.Screened, x: np.ndarray, free: Sites, place: Place
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The mode of one model."""
+        gating = self.gating
+        active = np.append(place.gamma, [1, 0])[self.owner] != 0
+        held = (*gating.companions.names, *gating.spikes.values())
+        point = {"": active * x} | {name: free[name] for name in free if name not in held}
+        # The scale of other latent sites has its mode at zero, so it stays near its start.
+        limits = {name: gating.free[name] for name in gating.parents if name in point}
+        best = climb(
+            lambda both: self.descent(both, free, place),
+            point,
+            (active, guess.mean, guess.whitening),
+            limits,
+        )[1]
+        return best.pop(""), {**free, **best}
+
+
+@np.errstate(all="ignore")
+def fit(host: Host, survey: Survey, gating: Gating) -> Fit:
+    return _Pilot(host, survey, gating).run()

@@ -1,0 +1,133 @@
+"""A forward search of a Gaussian surrogate, for a good model and for its rivals."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from wtgs._backend.numpy import NumPyBackend
+from wtgs._core.density import gram
+from wtgs._core.density.regression import RIDGE, Local
+from wtgs._core.neighbours import close_pairs
+
+
+class Screened(NamedTuple):
+    gamma: np.ndarray
+    mean: np.ndarray
+    """(D,): the coefficients' conditional mean."""
+    whitening: np.ndarray
+    """The included coefficients' conditional covariance is its product with its transpose."""
+    interest: np.ndarray
+    """(G,): about how likely an indicator is to be on, or to replace one that is."""
+    size: float
+    """The expected number that are on."""
+
+
+def residual_columns(factor: np.ndarray, always: np.ndarray) -> np.ndarray:
+    """(rows, D), correlated as the design's columns are given those that are `always` on.
+
+    Each row comes with its negative, so that centring changes nothing.
+    """
+    basis = linalg.orth(factor[always].T) if always.any() else np.zeros((factor.shape[1], 0))
+    rest = factor - (factor @ basis) @ basis.T
+    rest *= (np.linalg.norm(rest, axis=1) > 1e-6 * np.linalg.norm(factor, axis=1))[:, None]
+    return np.concatenate([rest, -rest], axis=1, dtype=np.float32).T
+
+
+class _Search:
+    """Arrays by coefficient have one more entry, for padding."""
+
+    def __init__(self, factor: np.ndarray, local: Local, members: np.ndarray) -> None:
+        self.factor, self.members = np.pad(factor, ((0, 1), (0, 0))), members
+        squares = np.einsum("ij,ij->i", factor, factor)
+        ridge = np.maximum(local.precision, RIDGE * squares + 1e-100)
+        self.ridge, self.pivot = np.append(ridge, 1.0), np.append(squares + ridge, 1.0)
+        linear = local.slope + factor @ (local.reference @ factor) + local.precision * local.mean
+        self.linear = np.append(linear + (ridge - local.precision) * local.reference, 0.0)
+        self.score = self.linear.copy()
+        each = 0.5 * (np.log(local.precision) - local.precision * local.mean**2)
+        self.each = np.append(np.where(local.precision > 0, each, 0.0), 0.0)
+        self.base = local.logit + self.each[members].sum(axis=1)
+        self.rows, self.active = np.zeros((0, len(self.score))), np.zeros(0, int)
+        self.blocks = self.own(members)
+
+    def own(self, members: np.ndarray) -> np.ndarray:
+        """Each set's precision given the included coefficients."""
+        columns, explained = self.factor[members], self.rows.T[members]
+        blocks = columns @ columns.swapaxes(1, 2) - explained @ explained.swapaxes(1, 2)
+        return blocks + self.ridge[members][:, None] * np.eye(members.shape[1])
+
+    def evidence(self, blocks: np.ndarray, members: np.ndarray) -> np.ndarray:
+        found = gram.log_evidence(NumPyBackend(), blocks, self.score[members], 1.0)
+        return np.nan_to_num(found, nan=-np.inf)
+
+    def add(self, columns: np.ndarray) -> None:
+        for j in columns[columns < len(self.score) - 1]:
+            row = self.factor @ self.factor[j] - self.rows[:, j] @ self.rows
+            row[j] += self.ridge[j]
+            root = np.sqrt(max(row[j], self.ridge[j]))
+            row /= root
+            self.score -= row * self.score[j] / root
+            self.pivot -= row * row
+            self.blocks -= row[self.members][:, :, None] * row[self.members][:, None, :]
+            self.rows, self.active = np.vstack([self.rows, row]), np.append(self.active, j)
+
+    def swaps(self, inverse: np.ndarray, mean: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        """By coefficient, the best log odds of taking the place of an included one."""
+        sizes = (self.members < len(owner)).sum(axis=1)
+        base = np.append(self.base / np.maximum(sizes, 1), [np.inf, -np.inf])[owner]
+        best, slopes, variances = np.full(len(owner), -np.inf), inverse @ self.rows, inverse**2
+        for k, j in enumerate(self.active):
+            slope, variance = slopes[k, :-1], variances[k].sum()
+            staying = 0.5 * (mean[k] ** 2 / variance + np.log(variance)) + base[j]
+            pivot = np.maximum(self.pivot[:-1], self.ridge[:-1]) + slope**2 / variance
+            score = self.score[:-1] + slope * mean[k] / variance
+            best = np.fmax(best, 0.5 * (score**2 / pivot - np.log(pivot)) + base - staying)
+        return best
+
+
+def neighbouring(factor: np.ndarray, owner: np.ndarray, size: int) -> np.ndarray:
+    """(pairs, 2): indicators with closely correlated columns, which may matter only together."""
+    pairs = close_pairs(residual_columns(factor, owner == size))
+    found = np.sort(owner[np.stack([pairs.first, pairs.second], axis=1)], axis=1)
+    return np.unique(found[(found[:, 0] < found[:, 1]) & (found[:, 1] < size)], axis=0)
+
+
+def screen(
+    factor: np.ndarray,
+    local: Local,
+    members: np.ndarray,
+    owner: np.ndarray,
+    start: np.ndarray,
+    allowed: np.ndarray,
+    pairs: np.ndarray,
+) -> Screened:
+    """From the model `start`, add the best `allowed` indicator or pair while that helps."""
+    search, gamma, size = _Search(factor, local, members), start.copy(), len(start)
+    search.add(np.flatnonzero(np.append(gamma, [1, 0])[owner]))
+    joined = members[pairs].reshape(len(pairs), 2 * members.shape[1])
+    while True:
+        log_odds = search.evidence(search.blocks, members) + search.base
+        log_odds = np.where(allowed & (gamma == 0), log_odds, -np.inf)
+        best, together = np.array([log_odds.argmax()]), np.full(len(pairs), -np.inf)
+        if log_odds.max() <= 0:
+            usable = np.flatnonzero(np.isfinite(log_odds[pairs]).all(axis=1))
+            for part in np.array_split(usable, 1 + len(usable) // 2048):
+                found = search.evidence(search.own(joined[part]), joined[part])
+                together[part] = found + search.base[pairs[part]].sum(axis=1)
+            if not (together > 0).any():
+                break
+            best = pairs[together.argmax()]
+        gamma[best] = 1.0
+        search.add(members[best].ravel())
+
+    active = search.active
+    inverse = np.linalg.inv(np.triu(search.rows[:, active]))
+    mean = np.zeros(len(owner))
+    mean[active] = inverse @ (search.linear[active] @ inverse)
+    swaps = np.append(search.swaps(inverse, mean[active], owner), -np.inf)
+    best_odds = np.maximum(log_odds, swaps[members].max(axis=1))
+    np.maximum.at(best_odds, pairs, together[:, None])
+    interest = np.where(gamma != 0, 1.0, special.expit(best_odds))
+    expected = gamma.sum() + min(special.expit(log_odds).sum(), size)
+    return Screened(gamma, mean, inverse[np.argsort(active)], interest, float(expected))

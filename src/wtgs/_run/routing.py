@@ -1,0 +1,103 @@
+"""Choosing the fastest route that a model fits."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from wtgs._inputs import HelperModel
+from wtgs._problem import Problem
+from wtgs._reading import EXTRAS, Reading, SiteNames, read, refusals
+from wtgs._reading.gating import find_gating
+from wtgs._reading.layout import extra_prefix
+from wtgs._reading.refusals import Outside
+from wtgs._reading.sites import Tracer
+from wtgs._reading.survey import survey
+from wtgs._run.density.route import DensityRoute
+from wtgs._run.host import Host
+from wtgs._run.options import Options
+
+_WIDE = 50
+
+
+def try_conjugate(
+    model: Any,
+    tracer: Tracer,
+    arguments: Mapping[str, Any],
+    names: SiteNames,
+    options: Options,
+    given: Collection[str],
+) -> Reading | Exception:
+    """The model's reading, or why it has none."""
+    for role, name in names._asdict().items():
+        if name is not None and name not in tracer.names:
+            raise refusals.unknown(role, name, list(tracer.names))
+    if not options.tries_conjugate:
+        return Outside(f"route={options.route!r} was asked for. Leave that out.")
+    if isinstance(model, HelperModel):
+        return Outside("it has a Poisson likelihood, groups or a g-prior. Do without those.")
+    try:
+        return read(tracer, arguments, names, given)
+    except Exception as error:  # another route may take what this reader cannot follow
+        return error
+
+
+def _check_options(options: Options, route: str, reason: str) -> None:
+    conjugate_only = {
+        f"{options.method.upper()}": options.method != "wtgs",
+        "route='conjugate'": options.route == "conjugate",
+        "published=True": options.published,
+        "omega_update='metropolis'": options.omega_update == "metropolis",
+        "surrogate=False": options.surrogate is False and route == "regression",
+    }
+    for option in (option for option, used in conjugate_only.items() if used):
+        raise ValueError(f"{option} needs the conjugate route, which this model misses: {reason}")
+    if options.is_weighted and route == "regression":
+        raise ValueError(
+            "weighted=True needs every indicator's exact odds at each iteration, but this model "
+            "takes the regression route, whose flips follow an approximation and are then tested. "
+            "Leave `weighted` out, or add route='general', which runs the model for each indicator."
+        )
+
+
+def density_route(
+    host: Host,
+    tracer: Tracer,
+    arguments: Mapping[str, Any],
+    options: Options,
+    inner_kernel: Any,
+    given: Collection[str],
+    refusal: Exception,
+    problem: Problem | None,
+) -> DensityRoute:
+    """`refusal` is what kept the model off the conjugate route."""
+    try:
+        surveyed = survey(tracer, host, arguments, given)
+    except ValueError as error:
+        # That reader knows more of what the data mean, so it names their faults better.
+        if isinstance(refusal, ValueError) and not isinstance(refusal, Outside):
+            raise refusal from None
+        raise error from None
+    reason = str(refusal) if isinstance(refusal, ValueError) else "its form was not recognised."
+    if isinstance(refusal, refusals.Suspect):
+        warnings.warn(f"This model may have a mistake: {reason}", stacklevel=2)
+    gating, advice = None, f"It misses the faster conjugate route because {reason}"
+    try:
+        if options.route == "general":
+            raise Outside(reason)
+        gating = find_gating(surveyed, host)
+    except Outside as error:
+        advice = f"It misses the faster regression route because {error}"
+        if options.route == "regression":
+            raise ValueError(f"This model cannot take the regression route: {error}") from None
+    prefix = extra_prefix(tracer.names)
+    extras = {name: prefix * (name in tracer.names) + name for name in EXTRAS}
+    route = DensityRoute(host, options, inner_kernel, surveyed, gating, extras, advice, problem)
+    _check_options(options, route.name, reason)
+    size = surveyed.joint.indicators.size
+    if gating is None and size >= _WIDE and options.route is None:
+        warnings.warn(
+            f"This model takes the general route, which runs it once for each of its {size:,} "
+            f"indicators in every draw. {advice}",
+            stacklevel=2,
+        )
+    return route
