@@ -17,6 +17,7 @@ _DOUBT = 5.0  # in log odds: one scan sees one model, under a surrogate
 _ATTENTION = 0.5
 """For a likely pair's members. Each is then added in about every other sweep."""
 _MOST_ATTENTION = 8.0
+_STEPS = 3
 _CERTAIN = 20.0  # in log odds
 
 
@@ -57,8 +58,15 @@ def _shortlist(fit: Fit, score: Array, precision: Array) -> Array:
     return bk.unique(ids, len(ids), target.config.padding)
 
 
-def _score(fit: Fit, ids: Array, pivots: Array, score: Array, sign: Array) -> Masked:
-    """The arguments are as in a tableau, but `pivots` is the whole matrix."""
+def _chance(xp: Array, log_odds: Array) -> Array:
+    return 1 / (1 + xp.exp(-log_odds - _DOUBT))
+
+
+def _match(fit: Fit, ids: Array, pivots: Array, score: Array, sign: Array) -> tuple[Array, ...]:
+    """Each column's best partner, and the log odds of flipping both and of the likelier one.
+
+    The arguments are as in a tableau, but `pivots` is the whole matrix.
+    """
     xp = fit.target.bk.xp
     priors = fit.target.data.priors[ids].astype(xp.float64)
     base = priors[:, LOGIT] + fit.point.inclusion_logit + 0.5 * xp.log(priors[:, PRECISION])
@@ -71,14 +79,39 @@ def _score(fit: Fit, ids: Array, pivots: Array, score: Array, sign: Array) -> Ma
     alone, ratio = log_odds(score, pivot), pivots / pivot[:, None]
     both = alone[:, None] + log_odds(score - ratio * score[:, None], pivot - ratio * pivots)
     both = xp.where((ids[:, None] != ids) & (sign[:, None] == sign), both, -xp.inf)
-
-    def chance(log_odds: Array) -> Array:
-        return 1 / (1 + xp.exp(-log_odds - _DOUBT))
-
     single = xp.maximum(alone[:, None], alone)
-    need = xp.maximum(chance(both) - chance(single), 0.0).max(axis=1)
-    entering = (both - xp.maximum(single, 0.0)).max(axis=1)
-    return Masked(ids, need, xp.where(sign > 0, entering, -xp.inf))
+    merit = _chance(xp, both) - _chance(xp, single) + 0.01 * (both - xp.maximum(single, 0.0))
+    partner = merit.argmax(axis=1)
+    return partner, both[xp.arange(len(ids)), partner], xp.maximum(alone, alone[partner])
+
+
+def _shortfall(fit: Fit, x: Array, pivots: Array, score: Array, partner: Array) -> Array:
+    """How much less the true likelihood gains from each pair than the surrogate says.
+
+    Near separation that is most of it. `x` holds the columns, less what the model explains.
+    """
+    target, t = fit.target, fit.point.log_dispersion
+    bk, xp, likelihood = target.bk, target.bk.xp, target.likelihood(t)
+    own, other, shared = (
+        xp.diag(pivots),
+        xp.diag(pivots)[partner],
+        pivots[xp.arange(len(x)), partner],
+    )
+    second = (own * score[partner] - shared * score) / (own * other - shared * shared)
+    first = (score - shared * second) / own
+    gain = 0.5 * (first * score + second * score[partner])
+    center = fit.mean @ fit.included + target.offset(t)
+
+    def correction(predictor: Array) -> Array:
+        return likelihood.log_density(predictor) - fit.quadratic.log_density(predictor)
+
+    def attempt(index: Array, best: Array) -> Array:
+        j, step = index // _STEPS, 0.5 ** (index % _STEPS)  # a whole step may overshoot
+        moved = center + step * (first[j] * x[j] + second[j] * x[partner[j]])
+        return bk.put(best, j, xp.fmax(best[j], correction(moved) - gain[j] * (1 - step) ** 2))
+
+    best = bk.for_loop(_STEPS * len(x), attempt, xp.full(len(x), -xp.inf))
+    return xp.fmax(correction(center) - best, 0.0)
 
 
 def find(fit: Fit, surveyed: Array) -> Masked:
@@ -86,15 +119,20 @@ def find(fit: Fit, surveyed: Array) -> Masked:
     target = fit.target
     xp, members = target.bk.xp, fit.point.members
     outside = _shortlist(fit, surveyed[:, 1], surveyed[:, 2])
-    x = gather(target, outside)
+    x, count = gather(target, outside), len(outside)
     cross = x @ fit.weighted.T
-    gram = (x * fit.omega) @ x.T
+    gram, slope, score = (x * fit.omega) @ x.T, cross @ fit.covariance, x @ fit.residual
     ridge = target.data.priors[outside, PRECISION] + 1e-13 * xp.diag(gram)
-    adding = gram - cross @ fit.covariance @ cross.T + xp.diag(ridge)
+    adding = gram - slope @ cross.T + xp.diag(ridge)
     ids = xp.concatenate([outside, members])
-    sign = xp.concatenate([xp.ones(len(outside)), -xp.ones(len(members))])
-    pivots = xp.pad(adding, (0, len(members))) - xp.pad(fit.covariance, (len(outside), 0))
-    return _score(fit, ids, pivots, xp.concatenate([x @ fit.residual, fit.mean]), sign)
+    sign = xp.concatenate([xp.ones(count), -xp.ones(len(members))])
+    pivots = xp.pad(adding, (0, len(members))) - xp.pad(fit.covariance, (count, 0))
+    partner, both, single = _match(fit, ids, pivots, xp.concatenate([score, fit.mean]), sign)
+    if target.config.likelihood != "normal":
+        shortfall = _shortfall(fit, x - slope @ fit.included, adding, score, partner[:count])
+        both -= xp.pad(shortfall, (0, len(members)))
+    need = xp.maximum(_chance(xp, both) - _chance(xp, single), 0.0)
+    return Masked(ids, need, xp.where(sign > 0, both - xp.maximum(single, 0.0), -xp.inf))
 
 
 def attend(fit: Fit, masked: Masked, old: Array) -> tuple[Array, Array]:

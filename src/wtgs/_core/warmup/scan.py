@@ -19,7 +19,7 @@ class Fit:
         self.target, self.point, self.quadratic = target, point, quadratic
         self.omega = quadratic.omega
         self.priors = target.data.priors[point.members].astype(xp.float64)
-        included = gather(target, point.members)
+        self.included = included = gather(target, point.members)
         self.weighted = included * self.omega
         gram = self.weighted @ included.T
         ridge = self.priors[:, PRECISION] + 1e-10 * xp.diag(gram)
