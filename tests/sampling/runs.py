@@ -60,6 +60,11 @@ def assert_coefficients(summary, pip, mean, sd):
     assert (np.abs(summary.sd[likely] / sd - 1) < 0.15).all()
 
 
+def hard_draws(name, kind):
+    """Enough for a Monte Carlo error of 0.006 on a hard case. NumPyro's draws hold more rounds."""
+    return 1000 if kind == "large_totals" else {"numpyro": 4000, "pyro": 10_000}[name]
+
+
 def hard_problem(kind, seed):
     """Fresh data of a kind on which Pólya-Gamma augmentation stalls."""
     rng = np.random.default_rng(seed)

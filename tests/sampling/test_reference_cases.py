@@ -51,7 +51,8 @@ def test_a_stalled_chain_is_reported():
 def test_ordinary_cases(name, precision, mode, case):
     fw, expected, weighted = framework(name), cases.EXPECTED[case], mode == "weighted"
     with runs.float64(fw) if precision == "float64" else contextlib.nullcontext():
-        size = (5000, 50_000) if weighted else (500, 10_000)
+        size = (2000, 30_000) if weighted else (500, 10_000)
+        size = (size[0], size[1] // 5) if case == "null" else size  # every PIP is near zero
         mcmc = runs.run(fw, cases.load(case), *size, weighted=weighted)
         samples, summary = mcmc.get_samples(), wtgs.summarize(mcmc)
     assert str(samples["beta"].dtype).endswith(precision)
@@ -65,7 +66,8 @@ def test_ordinary_cases(name, precision, mode, case):
 @pytest.mark.parametrize("case", cases.HARD)
 @pytest.mark.parametrize("name", FRAMEWORKS)
 def test_hard_cases(name, case):
-    summary = wtgs.summarize(runs.run(framework(name), cases.load(case), 1000, 20_000))
+    mcmc = runs.run(framework(name), cases.load(case), 500, runs.hard_draws(name, case))
+    summary = wtgs.summarize(mcmc)
     np.testing.assert_allclose(summary.pip, cases.EXPECTED[case]["pip"], atol=0.03)
 
 

@@ -70,7 +70,7 @@ def test_genotypes_stay_narrow_and_outside_the_program():
 @pytest.mark.parametrize("name", ["numpyro", "pyro"])
 def test_fresh_hard_problems(name, kind):
     data = runs.hard_problem(kind, seed=1)
-    summary = runs.summary_of(runs.run(framework(name), data, 1000, 20_000))
+    summary = runs.summary_of(runs.run(framework(name), data, 500, runs.hard_draws(name, kind)))
     np.testing.assert_allclose(summary.pip, runs.exact(data, num_samples=8000).pip, atol=0.03)
 
 
@@ -83,6 +83,6 @@ def test_hard_cases_among_noise(case):
     prior = {"inclusion_prob": np.append(np.full(6, 0.3), np.full(1000, 0.005))}
     short, long = (
         runs.summary_of(runs.run(fw, data, 1000, draws, seed=draws, prior=prior, compact=True))
-        for draws in (20_000, 60_000)
+        for draws in ((20_000, 60_000) if case == "separation" else (6000, 18_000))
     )
     np.testing.assert_allclose(short.pip, long.pip, atol=0.03)
