@@ -19,7 +19,9 @@ GROUP_SIZE = 3
 def primitives(framework: str) -> SimpleNamespace:
     ppl = importlib.import_module(framework)
     xp = importlib.import_module("jax.numpy" if framework == "numpyro" else "torch")
-    functions = importlib.import_module("jax.scipy.special") if framework == "numpyro" else xp.special
+    functions = (
+        importlib.import_module("jax.scipy.special") if framework == "numpyro" else xp.special
+    )
     dist = importlib.import_module(f"{framework}.distributions")
     return SimpleNamespace(ppl=ppl, xp=xp, dist=dist, sample=ppl.sample, ndtr=functions.ndtr)
 

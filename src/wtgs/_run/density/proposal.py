@@ -26,13 +26,15 @@ def _plan(fit: pilot.Fit, fixed: np.ndarray, options: Options) -> tuple[Plan, in
     count, total = len(fixed), len(fit.owner)
     interest = np.where(fixed < 0, 0.0, fit.interest)
     size = max(math.ceil(fit.size), options.max_active or 0)
-    anchors = max(24 + size, min(int((interest > 0.02).sum()), 128))
-    drawn = 28 + size // 2
+    widths, chance = (fit.members < total).sum(axis=1), np.ones(count)
+    # A flip costs the square of a block's columns, so a block holds fewer of wide groups.
+    usual = math.ceil(24 / math.sqrt(max(widths.mean(), 1)))
+    anchors = max(usual + size, min(int((interest > 0.02).sum()), 4 * usual))
+    drawn = usual + size // 2
     if isinstance(options.block_size, int | np.integer):
         drawn = max(1, int(options.block_size) // 3)
         anchors = max(drawn, int(fit.place.gamma.sum()))
     room = anchors + drawn + size + 4 * math.isqrt(drawn)
-    widths, chance = (fit.members < total).sum(axis=1), np.ones(count)
     columns = int((fit.owner <= count).sum())
     if options.block_size == "all" or room * (1.5 if options.block_size is None else 1) >= count:
         room = count
@@ -40,8 +42,8 @@ def _plan(fit: pilot.Fit, fixed: np.ndarray, options: Options) -> tuple[Plan, in
         order = np.argsort(-(interest + fit.place.gamma), kind="stable")
         rest, favour = order[anchors:], interest[order[anchors:]] + 1e-30
         chance[rest] = np.minimum(drawn * (0.5 / len(rest) + 0.5 * favour / favour.sum()), 1.0)
-        usual = math.ceil((room - anchors) * (chance[rest] @ widths[rest]) / chance[rest].sum())
-        needed = widths[order[:anchors]].sum() + usual + 2 * widths[rest].max()
+        others = math.ceil((room - anchors) * (chance[rest] @ widths[rest]) / chance[rest].sum())
+        needed = widths[order[:anchors]].sum() + others + 2 * widths[rest].max()
         columns = min(columns, int(needed + (fit.owner == count).sum()))
     share = np.where(fixed == 0, 1.0 if count <= 16 else interest + 1 / count, 0.0)
     members = np.pad(fit.members, ((0, 1), (0, 0)), constant_values=total).astype(np.int32)

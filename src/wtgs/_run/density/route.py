@@ -19,6 +19,7 @@ from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density import step
 from wtgs._run.density.proposal import Proposal
+from wtgs._run.density.stuck import find_stuck
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Sites
 from wtgs._run.options import Options
@@ -318,6 +319,30 @@ class DensityRoute:
 
     def health(self, form: Form, chain: Any) -> Health:
         return step.health(chain)
+
+    def stuck(self, finished: Finished) -> list[int]:
+        """The indicators that never changed on the general route, although they should have."""
+        joint, samples, switches = self.joint, finished.samples, finished.health.switches
+        needed = {*self.survey.free, *joint.labels.names}
+        if self.gating or switches is None or not needed <= samples.keys():
+            return []
+        still = np.flatnonzero((switches.sum(axis=0) == 0) & (self.survey.fixed == 0))
+        last = {name: 1.0 * value[0, -1] for name, value in samples.items()}
+        if self.extra("active_index") in last:
+            gamma = 1.0 * np.isin(
+                np.arange(joint.indicators.size), last[self.extra("active_index")]
+            )
+        elif last.keys() >= {*joint.indicators.names}:
+            gamma = joint.indicators.join(np, last)
+        else:
+            return []
+        if not len(still):
+            return []
+        host = finished.host_for(*finished.arguments)
+        place = Place(gamma, joint.labels.join(np, last), np.zeros(0), {})
+        values = {name: last[name] for name in self.survey.free}
+        free = host.compile(joint.unconstrain)(self.survey.free, place._replace(given=values))
+        return find_stuck(host, joint, [free, self.survey.free], place, still)
 
     def draws(self, finished: Finished) -> Draws:
         raise NotImplementedError

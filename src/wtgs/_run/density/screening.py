@@ -76,13 +76,14 @@ class _Search:
         """By coefficient, the best log odds of taking the place of an included one."""
         sizes = (self.members < len(owner)).sum(axis=1)
         base = np.append(self.base / np.maximum(sizes, 1), [np.inf, -np.inf])[owner]
-        best, slopes, variances = np.full(len(owner), -np.inf), inverse @ self.rows, inverse**2
-        for k, j in enumerate(self.active):
-            slope, variance = slopes[k, :-1], variances[k].sum()
-            staying = 0.5 * (mean[k] ** 2 / variance + np.log(variance)) + base[j]
+        best, slopes = np.full(len(owner), -np.inf), inverse @ self.rows
+        variances, own = (inverse**2).sum(axis=1), owner[self.active]
+        staying = 0.5 * (mean**2 / variances + np.log(variances)) + base[self.active]
+        for k, variance in enumerate(variances):
+            slope, rival = slopes[k, :-1], max(staying[own == own[k]].max(), 0.0)
             pivot = np.maximum(self.pivot[:-1], self.ridge[:-1]) + slope**2 / variance
             score = self.score[:-1] + slope * mean[k] / variance
-            best = np.fmax(best, 0.5 * (score**2 / pivot - np.log(pivot)) + base - staying)
+            best = np.fmax(best, 0.5 * (score**2 / pivot - np.log(pivot)) + base - rival)
         return best
 
 
