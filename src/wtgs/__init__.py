@@ -3,6 +3,7 @@
 from wtgs import plot
 from wtgs._inputs import as_arrays
 from wtgs._results import (
+    Coefficients,
     ConvergenceWarning,
     CredibleSet,
     Marginal,
@@ -18,6 +19,7 @@ from wtgs._run import legacy as _legacy
 _legacy.install()
 
 __all__ = [
+    "Coefficients",
     "ConvergenceWarning",
     "CredibleSet",
     "Marginal",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wtgs._results import CredibleSet, Prediction, Summary
-from wtgs._results.export import optional
+from wtgs._results.optional import optional
 from wtgs._results.summary import Covariates
 from wtgs._results.table import printable
 from wtgs._results.weights import check_count
@@ -61,7 +61,7 @@ def coefficients(
     columns = _chosen(summary, covariates, 10)
     interval = summary.interval(prob)[columns]
     ax = _axes(ax, (6.5, 1.2 + 0.3 * len(columns)))
-    height = np.arange(len(columns))
+    height, counts = np.arange(len(columns)), summary._draws.structure.counts
     ax.axvline(0, color="0.8", lw=1)
     for row, j in enumerate(columns):
         style = {"color": "C0", "alpha": 0.3 + 0.7 * float(np.nan_to_num(summary.pip[j]))}
@@ -69,7 +69,8 @@ def coefficients(
         ax.plot(summary.mean[j], row, "o", **style)
         if np.isnan(summary.mean[j]):
             place = {"transform": ax.get_yaxis_transform(), "ha": "right", "va": "center"}
-            ax.text(0.99, row, "too few draws", color=_GREY, fontsize="small", **place)
+            note = {0: "no coefficient", 1: "too few draws"}.get(counts[j], "several coefficients")
+            ax.text(0.99, row, note, color=_GREY, fontsize="small", **place)
     labels = [f"{printable(summary.names[j])}  (PIP {summary.pip[j]:.2f})" for j in columns]
     ax.set_yticks(height, labels, **_AS_TEXT)
     ax.set_ylim(len(columns) - 0.5, -0.5)

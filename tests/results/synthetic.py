@@ -7,7 +7,7 @@ from scipy.special import expit, softmax
 
 from wtgs import Summary
 from wtgs._problem import Problem, Rows
-from wtgs._run.draws import Draws, PipBatches
+from wtgs._run.draws import PipBatches, RegressionDraws
 
 SITES = {"indicator": "gamma", "coefficient": "beta", "intercept": "intercept", "observed": "y"}
 
@@ -48,7 +48,8 @@ def make_draws(problem, beta, weight=None, pip=None, **fields):
         "rows": rows,
     }
     weight = np.ones(beta.shape[:2]) if weight is None else weight
-    return Draws(problem, weight, np.where(value != 0, order, -1), value, pip, **defaults | fields)
+    kept = {"weight": weight, "index": np.where(value != 0, order, -1), "value": value, "pip": pip}
+    return RegressionDraws(problem=problem, **kept, **defaults | fields)
 
 
 def compacted(draws, batches=16):

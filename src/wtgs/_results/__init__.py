@@ -1,5 +1,6 @@
 """From a finished run to summaries, diagnostics and predictions, without any framework."""
 
+from wtgs._results.coefficients import Coefficients
 from wtgs._results.diagnostics import ConvergenceWarning
 from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction
@@ -9,6 +10,7 @@ from wtgs._results.sets import CredibleSet
 from wtgs._results.summary import Summary, load
 
 __all__ = [
+    "Coefficients",
     "ConvergenceWarning",
     "CredibleSet",
     "Marginal",

@@ -16,7 +16,7 @@ from wtgs._core.scale_prior import ScalePrior
 from wtgs._results.design import Design
 from wtgs._results.diagnostics import listing
 from wtgs._results.fit import Picked, Pull, pick, pull
-from wtgs._run.draws import Draws
+from wtgs._run.draws import RegressionDraws
 
 FAR = 5.0
 """Standard deviations."""
@@ -31,7 +31,11 @@ _WRONG_DISPERSION = {"normal": 1.5, "negative_binomial": 3.0}
 
 
 def conflicts(
-    draws: Draws, weight: np.ndarray, pip: np.ndarray, eligible: np.ndarray, names: Sequence[str]
+    draws: RegressionDraws,
+    weight: np.ndarray,
+    pip: np.ndarray,
+    eligible: np.ndarray,
+    names: Sequence[str],
 ) -> list[str]:
     design = Design.of(draws.problem)
     if draws.missing or len(design.rows) < 3:
@@ -42,14 +46,16 @@ def conflicts(
             return []
         noise = picked.response.log_dispersion[:, 0]
         found = pull(picked, design, draws.problem.family == "normal" and np.ptp(noise) > 0)
-        located = [*_intercept(draws, picked, found, names), *_effects(draws, picked, found, names)]
+        # Under a g-prior, correlated columns may have far larger effects than each could alone.
+        narrow = () if draws.g_prior else _effects(draws, picked, found, names)
+        located = [*_intercept(draws, picked, found, names), *narrow]
         wide = _wide_slab(draws, picked, found, pip, eligible, names)
         # What is left unfitted inflates the noise, which is then no fault of its own prior's.
         dispersion = () if located else _dispersion(draws, picked)
         return list(chain(located, wide, dispersion, _other_sites(picked)))
 
 
-def _fix(draws: Draws, role: str, for_helper: str, by_hand: str) -> str:
+def _fix(draws: RegressionDraws, role: str, for_helper: str, by_hand: str) -> str:
     if draws.helper:
         return (
             "The helper's autoscale=True scales its default priors to the data. If that is on "
@@ -68,7 +74,9 @@ def _limit(picked: Picked, tests: int = 1) -> float:
     return float(-special.stdtrit(max(len(picked.y) - 2, 1), min(_TAIL, 1e-4 / tests)))
 
 
-def _intercept(draws: Draws, picked: Picked, found: Pull, names: Sequence[str]) -> Iterator[str]:
+def _intercept(
+    draws: RegressionDraws, picked: Picked, found: Pull, names: Sequence[str]
+) -> Iterator[str]:
     value, variance, step = found.intercept
     if picked.intercept_precision is None:
         if (
@@ -110,7 +118,9 @@ def _intercept(draws: Draws, picked: Picked, found: Pull, names: Sequence[str]) 
     )
 
 
-def _effects(draws: Draws, picked: Picked, found: Pull, names: Sequence[str]) -> Iterator[str]:
+def _effects(
+    draws: RegressionDraws, picked: Picked, found: Pull, names: Sequence[str]
+) -> Iterator[str]:
     mean, spread = _normal(picked.prior_mean, picked.prior_precision)
     value, variance, _ = found.effects
     logit, limit = picked.inclusion_logit[0], _limit(picked, len(names))
@@ -149,7 +159,7 @@ def _effects(draws: Draws, picked: Picked, found: Pull, names: Sequence[str]) ->
 
 
 def _wide_slab(
-    draws: Draws,
+    draws: RegressionDraws,
     picked: Picked,
     found: Pull,
     pip: np.ndarray,
@@ -186,11 +196,11 @@ def _wide_slab(
     yield (
         f"The coefficients' prior is too wide: its sd of {sd[j]:.3g} for {names[j]} is "
         f"{width[j]:,.0f} times any plausible effect on the scale of these data. {harm} "
-        + _fix(draws, "coefficient", "a larger tau", "Narrow")
+        + _fix(draws, "coefficient", "a smaller g" if draws.g_prior else "a larger tau", "Narrow")
     )
 
 
-def _dispersion(draws: Draws, picked: Picked) -> Iterator[str]:
+def _dispersion(draws: RegressionDraws, picked: Picked) -> Iterator[str]:
     problem = draws.problem
     if problem.family not in _WRONG_DISPERSION:
         return
@@ -216,7 +226,7 @@ def _dispersion(draws: Draws, picked: Picked) -> Iterator[str]:
         factor, gain = np.exp(shifts[totals.argmax()]), totals.max() - totals[0]
     held = gain > FAR**2 / 2 and max(factor, 1 / factor) > _WRONG_DISPERSION[problem.family]
     prior, t = problem.dispersion_prior, draws.log_dispersion
-    far = prior is not None and t is not None and _tail(prior, np.median(t)) < _SCALE_TAIL
+    far = prior is not None and t is not None and scale_tail(prior, np.median(t)) < 1
     if not (held or far):
         return
     if np.ptp(response.log_dispersion[:, 0]) == 0:
@@ -241,13 +251,13 @@ def _dispersion(draws: Draws, picked: Picked) -> Iterator[str]:
     )
 
 
-def _tail(prior: ScalePrior, t: float) -> float:
-    """The prior probability beyond t, on its nearer side. A flat prior gives one half."""
+def scale_tail(prior: ScalePrior, t: float) -> float:
+    """The prior probability beyond t, on its nearer side, over the least that is ordinary."""
     reach = np.geomspace(1e-6, 600.0, 800)
     below, above = (prior.log_density(np, t + side * reach) for side in (-1, 1))
     peak = max(below.max(), above.max())
     masses = [np.trapezoid(np.exp(side - peak), reach) for side in (below, above)]
-    return float(min(masses) / sum(masses))
+    return float(min(masses) / sum(masses) / _SCALE_TAIL)
 
 
 def _other_sites(picked: Picked) -> Iterator[str]:
@@ -257,7 +267,7 @@ def _other_sites(picked: Picked) -> Iterator[str]:
         tails = []
         for value, prior in draws:
             if isinstance(prior, ScalePrior):
-                tails.append(_tail(prior, np.log(value[0])) / _SCALE_TAIL)
+                tails.append(scale_tail(prior, np.log(value[0])))
             else:
                 square = (((value - prior[0]) / prior[1]) ** 2).sum()
                 tails.append(special.chdtrc(len(value), square) / (2 * _TAIL))

@@ -63,6 +63,42 @@ class Design(NamedTuple):
         return result
 
 
+class Grouped(NamedTuple):
+    """Indicators with any number of columns. Two are as correlated as their closest columns."""
+
+    design: Design
+    owner: np.ndarray
+    """Each column's indicator."""
+    size: int
+
+    def _members(self, indicators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their columns, in their order, and the place of each one's indicator among them."""
+        table = np.full(self.size, -1)
+        table[indicators] = np.arange(len(indicators))
+        place = table[self.owner]
+        columns = np.argsort(place, kind="stable")[np.count_nonzero(place < 0) :]
+        return columns, place[columns]
+
+    def correlations(self, indicators: np.ndarray) -> np.ndarray:
+        columns, place = self._members(indicators)
+        result = np.eye(len(indicators), dtype=np.float32)
+        if len(columns):
+            present, starts = np.unique(place, return_index=True)
+            found = np.maximum.reduceat(self.design.correlations(columns), starts, axis=0)
+            result[np.ix_(present, present)] = np.maximum.reduceat(found, starts, axis=1)
+        return result
+
+    def closeness(self, indicators: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+        columns, place = self._members(indicators)
+        found = self.design.closeness(columns, np.broadcast_to(scale, len(indicators))[place])
+        result = np.zeros(self.size)
+        np.maximum.at(result, self.owner, found)
+        return result
+
+
+Correlated = Design | Grouped
+
+
 def _unit(X: np.ndarray) -> np.ndarray:
     X = X - X[0].astype(float)
     X -= X.mean(axis=0)

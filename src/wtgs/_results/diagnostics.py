@@ -1,13 +1,12 @@
 """Reasons not to trust a run, each with what to do about it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from wtgs._problem import Rows
+from wtgs._problem import Problem
 from wtgs._results.inclusion import Inclusion
-from wtgs._results.likelihood import total_log_likelihood
 from wtgs._results.marginal import Marginal, mixing
 from wtgs._results.weights import effective_size, within_chains
 from wtgs._run.draws import Draws, Health
@@ -20,6 +19,7 @@ NEGLIGIBLE_SPREAD = 0.1
 MIN_ESS = 40
 MAX_RHAT = 1.1
 MAX_STALL = 15.0
+MIN_SURROGATE_ACCEPTANCE = 0.1
 RUNAWAY_NU = 1e4
 """Times the largest count: the extra variance is then under 0.01% of the Poisson variance."""
 
@@ -32,15 +32,17 @@ class ConvergenceWarning(UserWarning):
 
 def diagnose(
     draws: Draws,
-    rows: Rows,
     weight: np.ndarray,
     inclusion: Inclusion,
     parameters: Mapping[str, Marginal],
-    names: Sequence[str],
+    scalars: Mapping[str, np.ndarray],
+    log_likelihood: Callable[[np.ndarray], np.ndarray | None],
 ) -> tuple[str, ...]:
-    found = [*_non_finite(draws, inclusion), *_runaway(draws, parameters)]
+    """`scalars` must be finite, and `log_likelihood` takes the numbers of flattened draws."""
+    names = draws.structure.names
+    found = [*_non_finite(draws, inclusion, scalars), *_stuck(draws)]
     if draws.health is not None:
-        found += _health(draws.health)
+        found += _health(draws.health, draws.route)
     if weight.size < MIN_DRAWS:
         found.append(
             f"The run has only {weight.size} draws, too few to judge its own error. "
@@ -53,7 +55,7 @@ def diagnose(
             f"{effective_size(weight):.0f}. {_LONGER}, or use WTGS with weighted=False."
         )
     found += _pips(inclusion, names)
-    found += _slow(_monitored(draws, rows, weight, inclusion, parameters, names))
+    found += _slow(_monitored(draws, weight, inclusion, parameters, log_likelihood))
     return tuple(found)
 
 
@@ -70,17 +72,23 @@ def blank_columns(blank: np.ndarray, names: Sequence[str]) -> Iterator[str]:
         )
 
 
-def _non_finite(draws: Draws, inclusion: Inclusion) -> Iterator[str]:
-    arrays = {
-        "PIP": inclusion.pip,
-        "coefficient": draws.value,
-        "intercept": draws.intercept,
-        "dispersion": draws.log_dispersion,
-    }
+def _stuck(draws: Draws) -> Iterator[str]:
+    if items := [draws.structure.names[j] for j in draws.stuck]:
+        yield (
+            f"The general route could not move the indicator of {listing(items)}, so such a PIP "
+            "may only reflect where the chain started. Compare several chains, or bring the model "
+            "to a faster route (see route_advice)."
+        )
+
+
+def _non_finite(
+    draws: Draws, inclusion: Inclusion, scalars: Mapping[str, np.ndarray]
+) -> Iterator[str]:
+    arrays = {"PIP": inclusion.pip, "coefficient": draws.value, **scalars}
     broken = [
         role
         for role, array in arrays.items()
-        if array is not None and role not in draws.missing and not np.isfinite(array).all()
+        if role not in draws.missing and not np.isfinite(array).all()
     ]
     if broken:
         yield (
@@ -89,14 +97,14 @@ def _non_finite(draws: Draws, inclusion: Inclusion) -> Iterator[str]:
         )
 
 
-def _runaway(draws: Draws, parameters: Mapping[str, Marginal]) -> Iterator[str]:
-    prior = draws.problem.dispersion_prior
+def runaway(problem: Problem, parameters: Mapping[str, Marginal]) -> Iterator[str]:
+    prior = problem.dispersion_prior
     if "nu" not in parameters or prior is None:
         return
     flat = not (prior.slope or prior.rate or prior.precision or prior.tail)
     bound = prior.upper if prior.stretch > 0 else prior.lower
     largest = float(parameters["nu"].quantile(0.99))
-    if flat and math.isinf(bound) and largest > RUNAWAY_NU * max(draws.problem.y.max(), 1.0):
+    if flat and math.isinf(bound) and largest > RUNAWAY_NU * max(problem.y.max(), 1.0):
         yield (
             f"nu has run away to {largest:.2g}: the data look Poisson, and under a flat prior on "
             "log nu the posterior is improper. Use a proper prior, such as the default "
@@ -104,20 +112,32 @@ def _runaway(draws: Draws, parameters: Mapping[str, Marginal]) -> Iterator[str]:
         )
 
 
-def _health(health: Health) -> Iterator[str]:
+def _health(health: Health, route: str) -> Iterator[str]:
     if np.any(health.truncated):
         yield (
             "The model size reached the sampler's capacity, so larger models were left out of "
             "the posterior. Raise the kernel's max_active, or lower the inclusion probability."
+            if route == "conjugate"
+            else "The model often outgrew the sampler's blocks, so larger models may have been "
+            "left out of the posterior. Raise the kernel's max_active, or use block_size='all'."
         )
     failures = int(np.sum(health.numerical_failures))
     if failures:
         yield (
             f"{failures:,} of the sampler's steps were lost to overflow or round-off. Rescale "
             "extreme columns of X (standardize=True does it), or narrow the coefficients' prior."
+            if route == "conjugate"
+            else f"{failures:,} of the sampler's steps were lost to a density that was not finite. "
+            "Rescale extreme data, narrow the widest priors, or run the model in float64."
         )
     stall = np.atleast_1d(health.stall_ratio)
     acceptance = np.atleast_1d(health.surrogate_acceptance)
+    if route == "regression" and (acceptance < MIN_SURROGATE_ACCEPTANCE).any():
+        yield (
+            f"Only {np.nanmin(acceptance):.1%} of the regression route's moves were accepted: its "
+            "approximation fits this model badly, so the chain moves slowly. Run longer with "
+            'several chains, or try route="general".'
+        )
     stalled = (stall > MAX_STALL) & ~(acceptance > 0.02)
     if stalled.any():
         cause = (
@@ -161,33 +181,31 @@ def _pips(inclusion: Inclusion, names: Sequence[str]) -> Iterator[str]:
 
 def _monitored(
     draws: Draws,
-    rows: Rows,
     weight: np.ndarray,
     inclusion: Inclusion,
     parameters: Mapping[str, Marginal],
-    names: Sequence[str],
+    log_likelihood: Callable[[np.ndarray], np.ndarray | None],
 ) -> dict[str, tuple[float, float]]:
     """ESS and R-hat of what a stalled chain gives away even when its PIPs hold still."""
     found = {name: (marginal.ess, marginal.rhat) for name, marginal in parameters.items()}
     # A constant model size is no fault, but a continuous parameter that never moves is.
-    stuck = (1.0, 1.0)
-    if "intercept" in found and draws.intercept is not None and np.ptp(draws.intercept) == 0:
+    stuck, structure = (1.0, 1.0), draws.structure
+    if "intercept" in found and parameters["intercept"].sd == 0:
         found["intercept"] = stuck
     if "coefficient" not in draws.missing:
-        for j in np.argsort(-inclusion.pip, kind="stable")[:20]:
-            here = draws.index == j
+        pip = np.append(inclusion.pip, [1.0, 0.0])[structure.owner]
+        for j in np.argsort(-pip, kind="stable")[:20]:
+            here = draws.coefficient_index == j
             mass = weight * here.any(axis=-1)
-            if inclusion.pip[j] > 0.5 and mass.any():
-                value = (draws.value * here).sum(axis=-1)
+            if pip[j] > 0.5 and mass.any():
+                value, name = (draws.value * here).sum(axis=-1), structure.coefficient_names[j]
                 moves = np.ptp(value[mass > 0]) != 0
-                found[f"the coefficient of {names[j]}"] = mixing(value, mass) if moves else stuck
-    # Rows that move with other latent sites would cost a run of the model for every draw.
-    if not draws.missing and rows.offset is None and rows.log_dispersion is None:
-        # A few hundred draws show whether the effective size is under MIN_ESS.
-        chains, length = weight.shape
-        picks = within_chains(weight, min(length, max(100, 600 // chains)), None)
-        total = total_log_likelihood(draws, rows, picks.ravel()).reshape(picks.shape)
-        found["the log likelihood"] = mixing(total, np.ones(picks.shape))
+                found[f"the coefficient of {name}"] = mixing(value, mass) if moves else stuck
+    # A few hundred draws show whether the effective size is under MIN_ESS.
+    chains, length = weight.shape
+    picks = within_chains(weight, min(length, max(100, 600 // chains)), None)
+    if (total := log_likelihood(picks.ravel())) is not None:
+        found["the log likelihood"] = mixing(total.reshape(picks.shape), np.ones(picks.shape))
     return found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from wtgs._results.design import Design, take_columns
 from wtgs._results.likelihood import Response
 from wtgs._results.weights import flat, systematic
-from wtgs._run.draws import Draws
+from wtgs._run.draws import RegressionDraws
 
 _PICKS = 64
 _PICKS_WITH_MODEL = 16
@@ -40,7 +40,7 @@ class Picked:
     """Other latent sites: the value and the prior in each draw."""
 
 
-def pick(draws: Draws, weight: np.ndarray, design: Design) -> Picked | None:
+def pick(draws: RegressionDraws, weight: np.ndarray, design: Design) -> Picked | None:
     """None if the run did not keep all that the likelihood depends on."""
     problem, rows = draws.problem, design.rows
     count = _PICKS if draws.settings is None else _PICKS_WITH_MODEL

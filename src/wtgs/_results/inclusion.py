@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wtgs._results.design import Design
+from wtgs._results.design import Correlated
 from wtgs._results.error import batch_edges, halves, split_rhat, standard_error
 from wtgs._results.marginal import mixing
 from wtgs._results.weights import effective_size
@@ -30,7 +30,7 @@ class Inclusion(NamedTuple):
     """The range of the estimates from the halves of the chains."""
 
 
-def estimate(draws: Draws, weight: np.ndarray) -> Inclusion:
+def estimate(draws: Draws, weight: np.ndarray, design: Correlated) -> Inclusion:
     """ESS and R-hat are those of the indicator, whose variance is ``pip * (1 - pip)``.
 
     That needs nothing but batch sums, so dense and compact runs agree, and it does not take the
@@ -53,12 +53,12 @@ def estimate(draws: Draws, weight: np.ndarray) -> Inclusion:
     half_mass = halves(mass)
     half = _clean(halves(sums)[half_mass > 0] / half_mass[half_mass > 0, None])
     rhat = split_rhat(half, half * (1 - half))
-    mcse = _with_rare_states(mcse, pip, draws, weight)
+    mcse = _with_rare_states(mcse, pip, draws, weight, design)
     return Inclusion(pip, mcse, ess, rhat, by_chain, np.ptp(half, axis=0))
 
 
 def _with_rare_states(
-    mcse: np.ndarray, pip: np.ndarray, draws: Draws, weight: np.ndarray
+    mcse: np.ndarray, pip: np.ndarray, draws: Draws, weight: np.ndarray, design: Correlated
 ) -> np.ndarray:
     """Widen errors near 0 and 1, where a PIP rests on states that a run meets seldom or never."""
     rest = np.maximum(np.minimum(pip, 1 - pip), _CERTAIN)
@@ -73,10 +73,10 @@ def _with_rare_states(
     own = np.hypot(skew * mcse, jump / size)
 
     # What a likely covariate may lose to such states, one that resembles it may gain.
-    free = np.isfinite(draws.problem.inclusion_logit)
+    free = draws.structure.optional
     stake = np.where(free & (pip > 0.3), np.minimum(2 * own, 1 / size), 0.0)
     leaders = np.argsort(-stake, kind="stable")[: min(_LEADERS, np.count_nonzero(stake > 0))]
-    gain = Design.of(draws.problem).closeness(leaders, stake[leaders] ** 0.25) ** 4
+    gain = design.closeness(leaders, stake[leaders] ** 0.25) ** 4
     widened = np.hypot(own, np.where(pip > 0.3, 0.0, gain))
     return np.where(free, np.minimum(widened, 0.5), mcse)
 
@@ -147,7 +147,7 @@ def _dense_sums(
 def _indicator_sums(
     draws: Draws, weight: np.ndarray, edges: np.ndarray, columns: np.ndarray | None
 ) -> np.ndarray:
-    total = draws.problem.num_covariates
+    total = len(draws.structure.names)
     columns = np.arange(total) if columns is None else columns
     place = positions(columns, total)[draws.index]
     chain, draw, _ = np.nonzero(place >= 0)

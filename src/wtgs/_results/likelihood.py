@@ -9,7 +9,7 @@ from scipy import sparse, special
 from wtgs._problem import Family, Rows
 from wtgs._results.design import take_columns
 from wtgs._results.weights import flat
-from wtgs._run.draws import Draws
+from wtgs._run.draws import RegressionDraws
 
 _CELLS = 1 << 20
 _POISSON = 30.0
@@ -36,6 +36,8 @@ class Response:
         if self.family == "normal":
             z = (y - self.predictor) * np.exp(-self.log_dispersion)
             return -0.5 * z * z - self.log_dispersion - 0.5 * np.log(2 * np.pi)
+        if self.family == "poisson":
+            return y * self.predictor - self.mean() - special.gammaln(y + 1)
         if self.family == "binomial":
             logit, failures = self.predictor, self.total_count - y
             constant = -special.betaln(y + 1, failures + 1) - np.log1p(self.total_count)
@@ -57,6 +59,8 @@ class Response:
         if self.family == "binomial":
             mean = self.mean()
             return y - mean, mean * special.expit(-self.predictor)
+        if self.family == "poisson":
+            return y - self.mean(), self.mean()
         nu, logit = self._nu_and_logit()
         information = nu * special.expit(logit)
         return y * special.expit(-logit) - information, information
@@ -65,6 +69,8 @@ class Response:
         """The probability of a response strictly less than y."""
         if self.family == "normal":
             return special.ndtr((y - self.predictor) * np.exp(-self.log_dispersion))
+        if self.family == "poisson":
+            return np.where(y > 0, special.gammaincc(np.maximum(y, 1.0), self.mean()), 0.0)
         if self.family == "binomial":
             other, logit = self.total_count - y + 1, self.predictor
         else:
@@ -77,8 +83,11 @@ class Response:
             return rng.normal(self.predictor, np.exp(self.log_dispersion))
         if self.family == "binomial":
             return rng.binomial(self.total_count.astype(np.int64), special.expit(self.predictor))
-        nu, logit = self._nu_and_logit()
-        rate = rng.gamma(nu, np.exp(np.minimum(logit, 600.0)))
+        if self.family == "poisson":
+            rate = self.mean()
+        else:
+            nu, logit = self._nu_and_logit()
+            rate = rng.gamma(nu, np.exp(np.minimum(logit, 600.0)))
         # NumPy's Poisson sampler has a largest rate; long before it, the noise is negligible.
         return np.where(rate < 1e15, rng.poisson(np.minimum(rate, 1e15)), np.round(rate))
 
@@ -87,7 +96,7 @@ class Response:
         return np.exp(log_nu), self.predictor - log_nu
 
 
-def require_parameters(draws: Draws, purpose: str) -> None:
+def require_parameters(draws: RegressionDraws, purpose: str) -> None:
     if draws.missing:
         sites = ", ".join(repr(draws.site_names.get(role, role)) for role in draws.missing)
         raise ValueError(
@@ -96,10 +105,12 @@ def require_parameters(draws: Draws, purpose: str) -> None:
         )
 
 
-def responses(draws: Draws, rows: Rows, picks: np.ndarray) -> Iterator[tuple[slice, Response]]:
+def responses(
+    draws: RegressionDraws, rows: Rows, picks: np.ndarray
+) -> Iterator[tuple[slice, Response]]:
     """Blocks of rows and their distributions under the flattened draws numbered `picks`."""
     problem = rows.problem
-    index, value = flat(draws.index)[picks], flat(draws.value)[picks]
+    index, value = flat(draws.coefficient_index)[picks], flat(draws.value)[picks]
     included = index >= 0
     columns, place = np.unique(index[included], return_inverse=True)
     effects = sparse.csr_array(
@@ -130,7 +141,7 @@ def _per_row(
     return varying[..., part][np.unravel_index(picks, varying.shape[:2])]
 
 
-def total_log_likelihood(draws: Draws, rows: Rows, picks: np.ndarray) -> np.ndarray:
+def total_log_likelihood(draws: RegressionDraws, rows: Rows, picks: np.ndarray) -> np.ndarray:
     problem, total = rows.problem, np.zeros(len(picks))
     for part, response in responses(draws, rows, picks):
         total += response.log_density(problem.y[part])[:, problem.observed[part]].sum(axis=1)

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._problem import Rows
 from wtgs._results.error import halves, split_rhat, standard_error
 from wtgs._results.weights import quantiles, tails
-from wtgs._run.draws import Draws
 
 
 class Marginal:
@@ -64,37 +62,3 @@ def mixing(values: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
     return float(np.minimum(ess, values.size)), float(
         split_rhat(mean, np.maximum(square - mean**2, 0.0))
     )
-
-
-def scalars(draws: Draws, rows: Rows) -> dict[str, np.ndarray]:
-    """The draws of each scalar that the run kept: first those with a role, then other sites."""
-    found = {}
-    if draws.intercept is not None and "intercept" not in draws.missing:
-        found["intercept"] = draws.intercept
-    log_dispersion = _log_dispersion(draws, rows)
-    if log_dispersion is not None:
-        name = "sigma" if draws.problem.family == "normal" else "nu"
-        found[name] = np.exp(np.minimum(log_dispersion, 700.0))
-    if draws.inclusion_prob is not None and not np.isnan(draws.inclusion_prob).all():
-        found["inclusion_prob"] = draws.inclusion_prob
-    found["model_size"] = (draws.index >= 0).sum(axis=-1)
-    return found
-
-
-def _log_dispersion(draws: Draws, rows: Rows) -> np.ndarray | None:
-    """Log nu or log sigma, if it is inferred; the shared factor, if rows differ in it."""
-    if draws.log_dispersion is None or "dispersion" in draws.missing:
-        return None
-    base = draws.problem.log_dispersion[draws.problem.observed]
-    uniform = rows.log_dispersion is None and base.size and np.ptp(base) < 1e-6
-    return draws.log_dispersion.astype(float) + (base[0] if uniform else 0.0)
-
-
-def other_scalar_sites(draws: Draws) -> dict[str, np.ndarray]:
-    """The model's scalar sites that have no role in the regression."""
-    roles = set(draws.site_names.values())
-    return {
-        name: value.reshape(draws.weight.shape)
-        for name, value in draws.sites.items()
-        if name not in roles and value.size == draws.weight.size
-    }

@@ -1,5 +1,6 @@
 """Model-averaged prediction."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
@@ -9,35 +10,69 @@ from scipy.special import logsumexp
 from wtgs._problem import Problem, Rows
 from wtgs._results.likelihood import Response, require_parameters, responses
 from wtgs._results.weights import quantiles, systematic, tails
-from wtgs._run.draws import Draws
+from wtgs._run.draws import RegressionDraws
 
-_RESAMPLED = 4000
+RESAMPLED = 4000
 
 
-class Prediction:
+class Prediction(ABC):
     """The posterior predictive distribution of some rows, averaged over models."""
 
-    mean: np.ndarray
-    """The expected response of each row; for one trial, the probability of success."""
+    sites: tuple[str, ...]
+    """The model's observed sites. If it has several, choose one with ``prediction[name]``."""
 
-    def __init__(self, draws: Draws, weight: np.ndarray, rows: Rows) -> None:
+    @property
+    @abstractmethod
+    def mean(self) -> np.ndarray:
+        """The expected response of each row; for one trial, the probability of success."""
+
+    @abstractmethod
+    def interval(self, prob: float = 0.95, *, seed: int | None = 0) -> np.ndarray:
+        """(rows, 2): a central interval for a new response, from 4,000 simulated ones."""
+
+    @abstractmethod
+    def mean_interval(self, prob: float = 0.95) -> np.ndarray:
+        """(rows, 2): a central credible interval for the expected response."""
+
+    @property
+    @abstractmethod
+    def log_density(self) -> np.ndarray:
+        """The log predictive density of each row's response; NaN in a masked row."""
+
+    @abstractmethod
+    def pit(self, *, seed: int | None = 0) -> np.ndarray:
+        """Each response's randomised probability integral transform; uniform if the model fits."""
+
+    def __getitem__(self, site: str) -> "Prediction":
+        if site not in self.sites:
+            raise KeyError(f"{site!r} is not one of the observed sites, {list(self.sites)}.")
+        return self
+
+
+class RegressionPrediction(Prediction):
+    """From a `Problem`, without the model."""
+
+    def __init__(self, draws: RegressionDraws, weight: np.ndarray, rows: Rows) -> None:
         require_parameters(draws, "Prediction")
         _check_columns(draws.problem, rows.problem)
         self._draws, self._rows = draws, rows
         self._all = np.flatnonzero(weight)
         self._weight = weight.ravel()[self._all]
-        self._resampled = systematic(weight.ravel(), _RESAMPLED)
-        self.mean = self._by_row(self._all, lambda response, y: self._weight @ response.mean())
+        self._resampled = systematic(weight.ravel(), RESAMPLED)
+        self._mean = self._by_row(self._all, lambda response, y: self._weight @ response.mean())
+        self.sites = (draws.site_names["observed"],)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._mean
 
     def interval(self, prob: float = 0.95, *, seed: int | None = 0) -> np.ndarray:
-        """(rows, 2): a central interval for a new response, from 4,000 simulated ones."""
         levels, rng = tails(prob), np.random.default_rng(seed)
         return self._by_row(
             self._resampled, lambda response, y: quantiles(response.sample(rng), None, levels).T
         )
 
     def mean_interval(self, prob: float = 0.95) -> np.ndarray:
-        """(rows, 2): a central credible interval for the expected response."""
         levels = tails(prob)
         return self._by_row(
             self._resampled, lambda response, y: quantiles(response.mean(), None, levels).T
@@ -45,7 +80,6 @@ class Prediction:
 
     @cached_property
     def log_density(self) -> np.ndarray:
-        """The log predictive density of each row's response; NaN in a masked row."""
         log_weight = np.log(self._weight)[:, None]
         return self._scored(
             "log_density",
@@ -54,7 +88,6 @@ class Prediction:
         )
 
     def pit(self, *, seed: int | None = 0) -> np.ndarray:
-        """Each response's randomised probability integral transform; uniform if the model fits."""
         # A child stream, so that data simulated from the same seed are not correlated with it.
         rng = np.random.default_rng(seed).spawn(1)[0]
 

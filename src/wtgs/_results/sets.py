@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from wtgs._results.coverage import ROUND_OFF, Region, of_one
-from wtgs._results.design import Design
+from wtgs._results.design import Correlated
 from wtgs._results.inclusion import Inclusion, folds
 from wtgs._results.weights import check_probability, flat
 from wtgs._run.draws import Draws
@@ -40,7 +40,7 @@ def credible_sets(
     draws: Draws,
     weight: np.ndarray,
     inclusion: Inclusion,
-    design: Design,
+    design: Correlated,
     eligible: np.ndarray,
     names: Sequence[str],
     coverage: float,

@@ -14,16 +14,18 @@ import numpy as np
 
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._problem import Problem, Rows
+from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred
 from wtgs._results import archive
-from wtgs._run.draws import Draws, Health, PipBatches
-from wtgs._run.new_rows import helper_rows, warn_of_omitted
+from wtgs._run.draws import Draws, Health, ModelDraws, PipBatches, RegressionDraws, Structure
+from wtgs._run.new_rows import rows_of_helper
 
 _BY_ROW = ("y", "total_count", "offset", "observed", "log_dispersion")
 _BY_COLUMN = ("inclusion_logit", "prior_mean", "prior_precision")
 _PRIORS = ("center", "intercept_mean", "intercept_precision", "dispersion_prior", "inclusion_prior")
 _SCALARS = ("intercept", "log_dispersion", "inclusion_prob")
 _MOVING = ("offset", "log_dispersion")
+_MODEL = ("blank", "columns", "column_owner")
 _EXTRAS = ("num_flips", "site_value")
 _HEALTH = (
     "stall_ratio",
@@ -34,13 +36,47 @@ _HEALTH = (
 )
 
 
-def save(path: Path, draws: Draws, warnings: Sequence[str]) -> None:
-    problem, rows = draws.problem, draws.rows()
-    values: dict[str, Any] = {
-        **_fields("data", problem, ("X", *_BY_ROW)),
+def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str, Any]]:
+    problem = draws.problem
+    header = {
+        "family": problem.family,
+        "logit_link": bool(problem.logit_link),
+        "helper": draws.helper,
+        "names": problem.names,
+        "group_names": problem.group_names,
+        "roles": dict(draws.site_names),
+    }
+    return header, {
+        **_fields("data", problem, ("X", "groups", *_BY_ROW)),
         **_fields("prior", problem, _BY_COLUMN + _PRIORS),
-        **_fields("draws", draws, ("weight", "index", "value", *_SCALARS)),
-        **_fields("rows", rows, _MOVING),
+        **_fields("draws", draws, _SCALARS),
+        **_fields("rows", draws.rows(), _MOVING),
+    }
+
+
+def _model_parts(draws: ModelDraws) -> tuple[dict[str, Any], dict[str, Any]]:
+    structure = draws.structure
+    header = {
+        "family": None,
+        "names": structure.names,
+        "coefficient_names": structure.coefficient_names,
+        "indicator_sites": structure.indicator_sites.shapes,
+        "coefficient_sites": structure.coefficient_sites.shapes,
+        "observed": list(draws.observed),
+    }
+    return header, {
+        **_fields("model", structure, ("optional", "owner")),
+        **_fields("model", draws, _MODEL),
+        **{f"observed/{k}": value for k, value in enumerate(draws.observed.values())},
+    }
+
+
+def save(path: Path, draws: Draws, warnings: Sequence[str]) -> None:
+    header, values = (
+        _regression_parts(draws) if isinstance(draws, RegressionDraws) else _model_parts(draws)
+    )
+    values |= {
+        **_fields("draws", draws, ("weight", "index", "value", "value_index")),
         **{f"extras/{name}": draws.extras.get(name) for name in _EXTRAS},
         **{f"sites/{k}": value for k, value in enumerate(draws.sites.values())},
     }
@@ -60,13 +96,10 @@ def save(path: Path, draws: Draws, warnings: Sequence[str]) -> None:
             if not isinstance(value, Deferred):
                 raise
             unavailable[name] = str(error)  # it needs sites that the run did not keep
-    header = {
-        "family": problem.family,
-        "logit_link": bool(problem.logit_link),
-        "helper": draws.helper,
-        "names": problem.names,
+    header |= {
+        "route": draws.route,
+        "route_advice": draws.advice,
         "sites": list(draws.sites),
-        "roles": dict(draws.site_names),
         "missing": draws.missing,
         "unavailable": unavailable,
         "warnings": warnings,
@@ -93,48 +126,79 @@ def load(path: Path) -> tuple[Draws, tuple[str, ...]]:
 
 
 def _draws(header: Mapping[str, Any], arrays: dict[str, Any]) -> Draws:
-    problem = _problem(header, arrays)
     weight, index, value = (arrays[f"draws/{name}"] for name in ("weight", "index", "value"))
-    if index.shape != value.shape or index.shape[:2] != weight.shape:
+    value_index = arrays.get("draws/value_index")
+    numbers = index if value_index is None else value_index
+    if numbers.shape != value.shape or {index.shape[:2], value.shape[:2]} != {weight.shape}:
         raise ValueError("its draws differ in shape")
+    rows = (len(arrays["data/X"]),) if header["family"] else ()
     for name, message in header["unavailable"].items():
-        arrays[name] = Deferred(partial(_refuse, message), (*weight.shape, problem.num_rows))
-    fitted = Rows(problem, True, *(arrays.get(f"rows/{name}") for name in _MOVING))
-    helper = bool(header["helper"])
-
-    def rows(*args: Any, **kwargs: Any) -> Rows:
-        if not (args or kwargs):
-            return fitted
-        if not helper:
-            raise ValueError(
-                "Predicting new rows needs the model, and a saved summary does not hold one that "
-                "was written by hand. Give summary.resample() to the framework's Predictive with "
-                "your model, or call predict() without arguments for the fitted rows."
-            )
-        new, omitted = helper_rows(problem, *args, **kwargs)
-        warn_of_omitted(omitted)
-        return new
-
+        arrays[name] = Deferred(partial(_refuse, message), (*weight.shape, *rows))
     pip, health = arrays.get("draws/pip"), None
     if "batches/weight" in arrays:
         pip = PipBatches(arrays["batches/weighted_sum"], arrays["batches/weight"])
     if "health/truncated" in arrays:
         health = Health(**{name: arrays[f"health/{name}"] for name in _HEALTH})
+    common = {
+        "weight": weight,
+        "index": index,
+        "value": value,
+        "value_index": value_index,
+        "pip": pip,
+        "sites": {name: arrays[f"sites/{k}"] for k, name in enumerate(header["sites"])},
+        "extras": {k: arrays[f"extras/{k}"] for k in _EXTRAS if f"extras/{k}" in arrays},
+        "health": health,
+        "missing": tuple(header["missing"]),
+        "route": header.get("route", "conjugate"),
+        "advice": header.get("route_advice", ""),
+    }
+    return (_regression if header["family"] else _model)(header, arrays, common)
+
+
+def _model(header: Mapping[str, Any], arrays: Mapping[str, Any], common: dict[str, Any]) -> Draws:
+    def sites(key: str) -> Flat:
+        return Flat(tuple((name, tuple(shape)) for name, shape in header[key]))
+
+    structure = Structure(
+        tuple(header["names"]),
+        arrays["model/optional"],
+        sites("indicator_sites"),
+        tuple(header["coefficient_names"]),
+        arrays["model/owner"],
+        sites("coefficient_sites"),
+    )
+    return ModelDraws(
+        structure=structure,
+        observed={name: arrays[f"observed/{k}"] for k, name in enumerate(header["observed"])},
+        source=None,
+        **{name: arrays[f"model/{name}"] for name in _MODEL},
+        **common,
+    )
+
+
+def _regression(
+    header: Mapping[str, Any], arrays: Mapping[str, Any], common: dict[str, Any]
+) -> Draws:
+    problem, helper = _problem(header, arrays), bool(header["helper"])
+    fitted = Rows(problem, True, *(arrays.get(f"rows/{name}") for name in _MOVING))
+
+    def rows(*args: Any, **kwargs: Any) -> Rows:
+        if args or kwargs:
+            raise ValueError(
+                "Predicting new rows needs the model, and a saved summary does not hold one that "
+                "was written by hand. Give summary.resample() to the framework's Predictive with "
+                "your model, or call predict() without arguments for the fitted rows."
+            )
+        return fitted
+
     scalars: dict[str, Any] = {name: arrays.get(f"draws/{name}") for name in _SCALARS}
-    return Draws(
+    return RegressionDraws(
         problem=problem,
-        weight=weight,
-        index=index,
-        value=value,
-        pip=pip,
-        sites={name: arrays[f"sites/{k}"] for k, name in enumerate(header["sites"])},
-        extras={name: arrays[f"extras/{name}"] for name in _EXTRAS if f"extras/{name}" in arrays},
         site_names=dict(header["roles"]),
-        rows=rows,
-        health=health,
-        missing=tuple(header["missing"]),
+        rows=rows_of_helper(problem) if helper else rows,
         helper=helper,
         **scalars,
+        **common,
     )
 
 
@@ -157,6 +221,8 @@ def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
         inclusion_prior=optional("inclusion_prior", tuple),
         logit_link=header["logit_link"],
         names=None if header["names"] is None else tuple(header["names"]),
+        groups=arrays.get("data/groups"),
+        group_names=tuple(header["group_names"]) if "data/groups" in arrays else None,
         **by_row,
         **by_column,
     )

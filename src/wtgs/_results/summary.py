@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._inputs import doubts
 from wtgs._results import coefficients, export, inclusion, selection, sets, storage, table
-from wtgs._results.conflict import conflicts
-from wtgs._results.design import Design, uninformed
+from wtgs._results.coefficients import Coefficients
 from wtgs._results.diagnostics import blank_columns, diagnose
-from wtgs._results.marginal import Marginal, other_scalar_sites, scalars
+from wtgs._results.marginal import Marginal
+from wtgs._results.optional import optional
 from wtgs._results.prediction import Prediction
+from wtgs._results.subject import subject_of
 from wtgs._results.weights import check_count, normalize
 from wtgs._run.draws import Draws
 
@@ -23,7 +23,8 @@ Covariates = Iterable[int | str] | int | str
 class Summary:
     """The posterior from one run, as `wtgs.summarize` returns it.
 
-    Arrays are over covariates, in column order. Every figure allows for the importance weights.
+    Arrays are over covariates, which are the model's indicators in their order. Every figure
+    allows for the importance weights.
     """
 
     names: tuple[str, ...]
@@ -39,7 +40,8 @@ class Summary:
     chain_pip: np.ndarray
     """(chains, P): each chain's own PIPs."""
     mean: np.ndarray
-    """Each coefficient's mean given inclusion; NaN if too few draws include it."""
+    """Each coefficient's mean given inclusion; NaN if too few draws include it, and for a
+    covariate with several coefficients or none."""
     sd: np.ndarray
     """Each coefficient's standard deviation given inclusion; NaN likewise."""
     intercept: Marginal | None
@@ -58,50 +60,69 @@ class Summary:
     num_chains: int
     num_draws: int
     """Of each chain."""
+    route: str
+    """The route that the model took: "conjugate", "regression" or "general"."""
+    route_advice: str
+    """Why the model missed the next faster route, and what would put it there."""
 
     def __init__(self, draws: Draws, _warnings: tuple[str, ...] | None = None) -> None:
-        self._draws = draws
+        self._draws, structure = draws, draws.structure
         self._weight = weight = normalize(draws.weight)
+        self._subject = subject = subject_of(draws, weight)
         self.num_chains, self.num_draws = weight.shape
-        problem, rows = draws.problem, draws.rows()
-        self._subject = problem.family, int(problem.observed.sum())
-        self.names = problem.names or tuple(f"x{j}" for j in range(problem.num_covariates))
-
-        blank, optional = uninformed(problem), np.isfinite(problem.inclusion_logit)
+        self.names, self.route, self.route_advice = structure.names, draws.route, draws.advice
         # Neither an always-included covariate nor one that keeps its prior is a discovery.
-        self._eligible = optional & ~blank
+        self._eligible = structure.optional & ~subject.blank
 
-        self._inclusion = found = inclusion.estimate(draws, weight)
+        self._inclusion = found = inclusion.estimate(draws, weight, subject.design)
         self.pip, self.pip_mcse, self.pip_ess, self.pip_rhat, self.chain_pip, _ = found
-        self.mean, self.sd = coefficients.moments(draws, weight)
+        self._moments = coefficients.moments(draws, weight)
+        self.mean, self.sd = (coefficients.by_indicator(structure, x) for x in self._moments)
 
-        values = scalars(draws, rows)
-        self.parameters = {name: Marginal(value, weight) for name, value in values.items()}
+        roles, others = subject.scalars()
+        size = (draws.index >= 0).sum(axis=-1)
+        named = {name: Marginal(x, weight) for name, x in {**roles, "model_size": size}.items()}
         self.intercept, self.nu, self.sigma, self.inclusion_prob = map(
-            self.parameters.get, ("intercept", "nu", "sigma", "inclusion_prob")
+            named.get, ("intercept", "nu", "sigma", "inclusion_prob")
         )
-        self.model_size = self.parameters["model_size"]
-        self.model_size_probs = np.bincount(values["model_size"].ravel(), weight.ravel())
-        for name, value in other_scalar_sites(draws).items():
-            self.parameters[f"{name} (site)" if name in values else name] = Marginal(value, weight)
+        self.model_size = named["model_size"]
+        self.model_size_probs = np.bincount(size.ravel(), weight.ravel())
+        self.parameters = named | {
+            f"{name} (site)" if name in named else name: Marginal(value, weight)
+            for name, value in others.items()
+        }
 
         acceptance = np.nan if draws.health is None else draws.health.omega_acceptance
         self.omega_acceptance = np.full(self.num_chains, acceptance, dtype=float)
         if _warnings is None:  # a saved summary brings its own, as some checks need the model
             _warnings = (
-                *blank_columns(blank & optional, self.names),
-                # Degenerate data are at odds with any prior, through no fault of the prior's.
-                *(
-                    doubts(problem)
-                    or conflicts(draws, weight, self.pip, self._eligible, self.names)
+                *blank_columns(subject.blank & structure.optional, self.names),
+                *subject.faults(self.pip, self._eligible, self.parameters),
+                *diagnose(
+                    draws, weight, found, self.parameters, subject.continuous(), subject.total
                 ),
-                *diagnose(draws, rows, weight, found, self.parameters, self.names),
             )
         self.warnings = _warnings
 
     def interval(self, prob: float = 0.95) -> np.ndarray:
         """(P, 2): each coefficient's central credible interval given inclusion."""
-        return coefficients.intervals(self._draws, self._weight, ~np.isnan(self.mean), prob)
+        return coefficients.by_indicator(self._draws.structure, self._intervals(prob))
+
+    def coefficients(self, prob: float = 0.95) -> Coefficients:
+        """Each coefficient with its covariate, for models in which a covariate has several."""
+        structure = self._draws.structure
+        owners = (*self.names, None, None)
+        return Coefficients(
+            structure.coefficient_names,
+            tuple(owners[j] for j in structure.owner.tolist()),
+            np.append(self.pip, [1.0, np.nan])[structure.owner],
+            self._moments[0].copy(),
+            self._moments[1].copy(),
+            *self._intervals(prob).T,
+        )
+
+    def _intervals(self, prob: float) -> np.ndarray:
+        return coefficients.intervals(self._draws, self._weight, ~np.isnan(self._moments[0]), prob)
 
     def running_pip(self, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
         """Up to 500 numbers of draws, and the (chains, steps, covariates) PIPs from that many.
@@ -133,7 +154,7 @@ class Summary:
             self._draws,
             self._weight,
             self._inclusion,
-            Design.of(self._draws.problem),
+            self._subject.design,
             self._eligible,
             self.names,
             coverage,
@@ -142,7 +163,7 @@ class Summary:
 
     def predict(self, /, *args: Any, **kwargs: Any) -> Prediction:
         """Predict for the model's own arguments; with none, for the rows of the run."""
-        return Prediction(self._draws, self._weight, self._draws.rows(*args, **kwargs))
+        return self._subject.predict(args, kwargs)
 
     def resample(self, num_draws: int | None = None, *, seed: int | None = 0) -> dict[str, Any]:
         """Equally weighted draws of the model's sites, for the framework's `Predictive`."""
@@ -160,15 +181,14 @@ class Summary:
         `covariates` are the names or positions to export. By default that is all of them, or for
         a large compact run those of highest PIP that fit in 20 million cells.
         """
-        draws = self._draws
         columns = None if covariates is None else self._columns(covariates)
         return export.to_arviz(
-            draws, draws.rows(), self._weight, self.pip, self.names, columns, log_likelihood, seed
+            self._draws, self._subject, self._weight, self.pip, columns, log_likelihood, seed
         )
 
     def to_frame(self, prob: float = 0.95) -> Any:
         """A pandas frame with a row a covariate, in column order."""
-        pd = export.optional("pandas", "pandas")
+        pd = optional("pandas", "pandas")
         lower, upper = self.interval(prob).T
         columns = {
             "pip": self.pip,
@@ -186,7 +206,7 @@ class Summary:
         """The text that `print` shows, with the `max_rows` highest PIPs; None shows all."""
         if max_rows is not None:
             check_count("max_rows", max_rows)
-        return table.as_text(self, *self._subject, max_rows)
+        return table.as_text(self, self._subject.title, self._draws.structure.counts, max_rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run and its data to exactly `path`, for `wtgs.load`.
@@ -199,7 +219,7 @@ class Summary:
         return self.table()
 
     def _repr_html_(self) -> str:
-        return table.as_html(self, *self._subject, 15)
+        return table.as_html(self, self._subject.title, self._draws.structure.counts, 15)
 
     def _columns(self, covariates: Covariates) -> np.ndarray:
         """Positions, without repeats, from names or positions."""

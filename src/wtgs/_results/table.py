@@ -6,10 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
+from wtgs._results.coefficients import Coefficients
 from wtgs._results.marginal import Marginal
 
 Table = list[list[str]]
 _NAME_WIDTH = 32
+_ALL_COEFFICIENTS = "summary.coefficients() has every coefficient."
 
 
 class Estimates(Protocol):
@@ -27,28 +29,37 @@ class Estimates(Protocol):
     omega_acceptance: np.ndarray
     num_chains: int
     num_draws: int
+    route: str
+    route_advice: str
 
     def interval(self) -> np.ndarray: ...
 
+    def coefficients(self) -> Coefficients: ...
 
-def as_text(summary: Estimates, family: str, num_rows: int, max_rows: int | None) -> str:
+
+def as_text(summary: Estimates, subject: str, counts: np.ndarray, max_rows: int | None) -> str:
     covariates, rest = _covariates(summary, max_rows)
     parts = [
-        _title(summary, family, num_rows),
+        _title(summary, subject),
         _aligned(covariates) + (f"\n{rest}" if rest else ""),
     ]
+    if counts.max() > 1:
+        parts.append(f"{_aligned(_coefficients(summary, counts, max_rows))}\n{_ALL_COEFFICIENTS}")
     parts.append(_aligned(_parameters(summary)))
-    parts += _acceptance(summary)
+    parts += [textwrap.fill(line, 96) for line in _notes(summary)]
     parts += [textwrap.fill(f"Warning: {message}", 96) for message in summary.warnings]
     return "\n\n".join(parts)
 
 
-def as_html(summary: Estimates, family: str, num_rows: int, max_rows: int) -> str:
+def as_html(summary: Estimates, subject: str, counts: np.ndarray, max_rows: int) -> str:
     covariates, rest = _covariates(summary, max_rows)
-    parts = [f"<p>{html.escape(_title(summary, family, num_rows))}</p>"]
+    parts = [f"<p>{html.escape(_title(summary, subject))}</p>"]
     parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in summary.warnings]
-    parts += [_tags(covariates), f"<p>{rest}</p>" if rest else "", _tags(_parameters(summary))]
-    parts += [f"<p>{line}</p>" for line in _acceptance(summary)]
+    parts += [_tags(covariates), f"<p>{rest}</p>" if rest else ""]
+    if counts.max() > 1:
+        parts += [_tags(_coefficients(summary, counts, max_rows)), f"<p>{_ALL_COEFFICIENTS}</p>"]
+    parts.append(_tags(_parameters(summary)))
+    parts += [f"<p>{html.escape(line)}</p>" for line in _notes(summary)]
     # These classes stop a notebook from typesetting a name with dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -60,22 +71,24 @@ def printable(name: str, width: int = _NAME_WIDTH) -> str:
     return name if len(name) <= width else f"{name[: width - 3 - half]}...{name[-half:]}"
 
 
-def _count(number: int, noun: str) -> str:
+def count_of(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _title(summary: Estimates, family: str, num_rows: int) -> str:
+def _title(summary: Estimates, subject: str) -> str:
     return (
-        f"{family.replace('_', ' ').capitalize()} regression: "
-        f"{_count(num_rows, 'row')}, {_count(len(summary.pip), 'covariate')}; "
-        f"{_count(summary.num_chains, 'chain')} of {_count(summary.num_draws, 'draw')}\n"
+        f"{subject}{count_of(len(summary.pip), 'covariate')}; "
+        f"{count_of(summary.num_chains, 'chain')} of {count_of(summary.num_draws, 'draw')}\n"
         "A coefficient's mean, sd and interval are given that its covariate is included."
     )
 
 
-def _acceptance(summary: Estimates) -> list[str]:
+def _notes(summary: Estimates) -> list[str]:
     rate = summary.omega_acceptance.mean()
-    return [] if np.isnan(rate) else [f"The Metropolis move for omega accepted {rate:.1%}."]
+    notes = [] if np.isnan(rate) else [f"The Metropolis move for omega accepted {rate:.1%}."]
+    if summary.route != "conjugate":
+        notes.append(f"The model took the {summary.route} route. {summary.route_advice}")
+    return notes
 
 
 def _estimate(mean: float, sd: float, interval: np.ndarray) -> list[str]:
@@ -115,6 +128,21 @@ def _covariates(summary: Estimates, max_rows: int | None) -> tuple[Table, str]:
     if not rest.size:
         return table, ""
     return table, f"... and {rest.size:,} more (largest PIP {rest[0]:.2g}, sum {rest.sum():.3g})"
+
+
+def _coefficients(summary: Estimates, counts: np.ndarray, max_rows: int | None) -> Table:
+    """Those that share an indicator, and so have no place in the table of covariates."""
+    found = summary.coefficients()
+    shared = {summary.names[j] for j in np.flatnonzero(counts > 1)}
+    order = [j for j in np.argsort(-found.pip, kind="stable") if found.covariates[j] in shared]
+    return [["coefficient", "covariate", "mean", "sd", "2.5%", "97.5%"]] + [
+        [
+            printable(found.names[j]),
+            printable(str(found.covariates[j])),
+            *_estimate(found.mean[j], found.sd[j], np.array([found.lower[j], found.upper[j]])),
+        ]
+        for j in order[:max_rows]
+    ]
 
 
 def _parameters(summary: Estimates) -> Table:

@@ -11,13 +11,13 @@ from wtgs._problem import Rows
 from wtgs._reading import EXTRAS, Reading, named_arguments
 from wtgs._reading.rows import Deferred, each_draw, read_rows, setting, with_draws
 from wtgs._reading.sites import Tracer
-from wtgs._run.draws import Draws, Health, PipBatches, Setting
+from wtgs._run.draws import Health, PipBatches, RegressionDraws, Setting
 from wtgs._run.new_rows import helper_rows, omitted_arguments, warn_of_omitted
 
 _KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
 
 
-def _sparse(gamma: np.ndarray, beta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def sparse(gamma: np.ndarray, beta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     shape = gamma.shape[:2]
     row, column = np.nonzero(gamma.reshape(shape[0] * shape[1], -1) != 0)
     slot = np.arange(len(row)) - np.searchsorted(row, row)
@@ -26,6 +26,26 @@ def _sparse(gamma: np.ndarray, beta: np.ndarray | None) -> tuple[np.ndarray, np.
     index[row, slot] = column
     value[row, slot] = np.nan if beta is None else beta.reshape(len(index), -1)[row, column]
     return index.reshape(*shape, -1), value.reshape(*shape, -1)
+
+
+def split_extras(
+    samples: Mapping[str, np.ndarray], extra: Callable[[str], str], weighted: bool
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The model's own sites, and the kernel's extras under their plain names."""
+    extras = {name: samples[extra(name)] for name in EXTRAS if extra(name) in samples}
+    if weighted and "weight" not in extras:
+        raise ValueError(
+            f"This weighted run did not keep {extra('weight')!r}, without which its draws "
+            f"mean nothing. {_KEEP}"
+        )
+    return {k: v for k, v in samples.items() if k not in map(extra, EXTRAS)}, extras
+
+
+def no_indicators(site: str) -> ValueError:
+    return ValueError(
+        f"This run kept neither {site!r} nor 'active_index', so its models are unknown. {_KEEP} "
+        "To save memory, use compact=True."
+    )
 
 
 def _included(
@@ -42,15 +62,12 @@ def _included(
     if gamma is None and layout.zero_excluded:
         gamma = beta
     if gamma is None:
-        raise ValueError(
-            f"This run kept neither {layout.indicator!r} nor 'active_index', so its models are "
-            f"unknown. {_KEEP} To save memory, use compact=True."
-        )
+        raise no_indicators(layout.indicator)
     if layout.rescaled and beta is not None:
         beta = beta.reshape(*beta.shape[:2], -1).copy()
         for at, (_, slab) in each_draw(tracer(), reading, sites, beta.shape[:2]):
             beta[at] = slab.shift + slab.factor * beta[at]
-    return _sparse(gamma, beta)
+    return sparse(gamma, beta)
 
 
 def _site_values(
@@ -81,16 +98,10 @@ def collect(
     health: Health,
     batches: PipBatches | None,
     to_framework: Callable[[np.ndarray], object],
-) -> Draws:
+) -> RegressionDraws:
     """`samples` lead with (chains, draws), and `make_tracer` is the framework's adapter."""
     layout, problem = reading.layout, reading.problem
-    extras = {name: samples[layout.extra(name)] for name in EXTRAS if layout.extra(name) in samples}
-    sites = {k: v for k, v in samples.items() if k not in map(layout.extra, EXTRAS)}
-    if weighted and "weight" not in extras:
-        raise ValueError(
-            f"This weighted run did not keep {layout.extra('weight')!r}, without which its draws "
-            f"mean nothing. {_KEEP}"
-        )
+    sites, extras = split_extras(samples, layout.extra, weighted)
 
     def tracer(arguments: tuple[Any, Any]) -> Callable[[], Tracer]:
         return lambda: make_tracer(model, *arguments, constrained=True)
@@ -103,9 +114,9 @@ def collect(
             warn_of_omitted(omitted)
             return new
         before, now = named_arguments(model, *run_arguments), named_arguments(model, args, kwargs)
-        new = read_rows(make_tracer(model, args, kwargs), now, reading)
+        new = read_rows(make_tracer(model, [*args], kwargs), now, reading)
         warn_of_omitted(omitted_arguments(problem, new.problem, before, now))
-        return with_draws(new, tracer((args, kwargs)), reading, samples)
+        return with_draws(new, tracer(([*args], kwargs)), reading, samples)
 
     index, value = _included(reading, sites, extras, tracer(run_arguments))
     shape = index.shape[:2]
@@ -129,7 +140,7 @@ def collect(
         compute = partial(_site_values, reading, sites, index, value, tracer(run_arguments))
         kept["site_value"] = Deferred(cache(compute), index.shape)
     dispersion = scalar(layout.dispersion)
-    return Draws(
+    return RegressionDraws(
         problem=problem,
         weight=extras.get("weight", np.ones(shape)),
         index=index,

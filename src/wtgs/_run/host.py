@@ -55,6 +55,12 @@ class Host(Protocol):
     def compile(self, fn: Callable[..., T]) -> Callable[..., T]:
         """For set-up: the same as a function of NumPy arrays, of fixed shapes, in float64."""
 
+    def mapped(self, fn: Callable[..., T]) -> Callable[[int, Sites], T]:
+        """``fn(the density.Model, key, sites)`` as a function of a seed and many draws' sites.
+
+        It takes and returns dicts of NumPy arrays that lead with the draws.
+        """
+
     def lift(self, functions: Mapping[str, Callable[..., Any]], point: Any, *args: Any) -> Any:
         """Functions ``fn(model, point, *args)`` for use within an engine's step.
 

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -43,6 +43,19 @@ def helper_rows(fitted: Problem, /, *args: Any, **kwargs: Any) -> tuple[Rows, li
     return Rows(problem, data.y is not None), omitted
 
 
+def rows_of_helper(fitted: Problem) -> Callable[..., Rows]:
+    """A helper's `Draws.rows`."""
+
+    def rows(*args: Any, **kwargs: Any) -> Rows:
+        if not (args or kwargs):
+            return Rows(fitted, True)
+        new, omitted = helper_rows(fitted, *args, **kwargs)
+        warn_of_omitted(omitted)
+        return new
+
+    return rows
+
+
 def omitted_arguments(
     fitted: Problem, new: Problem, before: dict[str, Any], now: dict[str, Any]
 ) -> list[str]:
@@ -74,6 +87,23 @@ def omitted_arguments(
     return scalars if lost else []
 
 
+def omitted_by_row(
+    before: dict[str, Any], now: dict[str, Any], responses: Collection[np.ndarray]
+) -> list[str]:
+    """Likewise for any model: the arrays with a value a row that are not given, but responses."""
+    found = []
+    for name, value in before.items():
+        shape = tuple(getattr(value, "shape", ()))
+        if now.get(name) is None and shape and any(y.shape[:1] == shape[:1] for y in responses):
+            numbers = to_numpy(value).ravel()
+            same = (
+                y.size == numbers.size and np.allclose(y.ravel(), numbers, equal_nan=True)
+                for y in responses
+            )
+            found += [] if name in now or any(same) else [name]
+    return found
+
+
 def _is_response(fitted: Problem, value: Any) -> bool:
     try:
         numbers = to_numpy(value).ravel().astype(float)
@@ -89,5 +119,5 @@ def warn_of_omitted(names: Sequence[str]) -> None:
             f"The model was fitted with {' and '.join(names)}, which predict was not given, so "
             "these predictions use the model's default instead. Pass the new rows' own: "
             f"predict(X, {', '.join(f'{name}=...' for name in names)}).",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -42,6 +42,18 @@ class Host:
     def compile(self, fn: Callable[..., T]) -> Callable[..., T]:
         return lazy_program(partial(self.call, fn))
 
+    def mapped(self, fn: Callable[..., T]) -> Callable[[int, Mapping[str, Any]], T]:
+        def step(key: Any, sites: Any) -> tuple[Any, T]:
+            key, own = jax.random.split(key)
+            return key, self.call(fn, own, sites)
+
+        def run(seed: int, sites: Mapping[str, Any]) -> T:
+            with jax.disable_jit(False):
+                found = jax.lax.scan(step, jax.random.key(seed), dict(sites))[1]
+            return jax.tree.map(np.asarray, found)
+
+        return run
+
     def lift(self, functions: Mapping[str, Callable[..., Any]], point: Any, *args: Any) -> Any:
         def call(fn: Callable[..., Any], point: Any) -> Any:
             return self.call(fn, point, *args)

@@ -74,6 +74,17 @@ class Host:
 
         return call
 
+    def mapped(self, fn: Callable[..., Any]) -> Callable[[int, Mapping[str, Any]], Any]:
+        def run(seed: int, sites: Mapping[str, Any]) -> Any:
+            with torch.random.fork_rng(range(torch.cuda.device_count())), torch.no_grad():
+                torch.manual_seed(seed)
+                bound, draws = self._bound, zip(*sites.values(), strict=True)
+                each = (bound.tensors(dict(zip(sites, draw, strict=True))) for draw in draws)
+                found = [arrays(fn(bound, None, one)) for one in each]
+            return {name: np.stack([one[name] for one in found]) for name in found[0]}
+
+        return run
+
     def lift(self, functions: Mapping[str, Callable[..., Any]], point: Any, *args: Any) -> Any:
         bound, held = self._bound, self._bound.tensors(args)
 

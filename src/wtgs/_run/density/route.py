@@ -18,6 +18,7 @@ from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density import step
+from wtgs._run.density.collect import collect
 from wtgs._run.density.proposal import Proposal
 from wtgs._run.density.stuck import find_stuck
 from wtgs._run.draws import Draws, Health
@@ -345,4 +346,4 @@ class DensityRoute:
         return find_stuck(host, joint, [free, self.survey.free], place, still)
 
     def draws(self, finished: Finished) -> Draws:
-        raise NotImplementedError
+        return collect(self, finished)

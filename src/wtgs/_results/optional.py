@@ -1,0 +1,11 @@
+"""Libraries that only some results need."""
+
+import importlib
+from types import ModuleType
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module}: pip install 'wtgs[{extra}]'") from error

@@ -1,0 +1,95 @@
+"""The `Subject` of a model whose `Problem` is known. It needs no framework."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wtgs._inputs import doubts
+from wtgs._results.conflict import conflicts
+from wtgs._results.design import Correlated, Design, Grouped, uninformed
+from wtgs._results.diagnostics import runaway
+from wtgs._results.likelihood import require_parameters, responses, total_log_likelihood
+from wtgs._results.marginal import Marginal
+from wtgs._results.prediction import Prediction, RegressionPrediction
+from wtgs._results.table import count_of
+from wtgs._run.draws import RegressionDraws
+
+Arrays = dict[str, np.ndarray]
+
+
+class Regression:
+    def __init__(self, draws: RegressionDraws, weight: np.ndarray) -> None:
+        self._draws, self._weight, self._rows = draws, weight, draws.rows()
+        problem, size = draws.problem, len(draws.structure.names)
+        family, rows = problem.family.replace("_", " "), int(problem.observed.sum())
+        self.title = f"{family.capitalize()} regression: {count_of(rows, 'row')}, "
+        design, groups = Design.of(problem), problem.groups
+        self.design: Correlated = design if groups is None else Grouped(design, groups, size)
+        self.blank = np.bincount(draws.structure.owner, ~uninformed(problem), size) == 0
+
+    def scalars(self) -> tuple[Arrays, Arrays]:
+        draws, found = self._draws, {}
+        if draws.intercept is not None and "intercept" not in draws.missing:
+            found["intercept"] = draws.intercept
+        if draws.log_dispersion is not None and "dispersion" not in draws.missing:
+            # If rows differ in their dispersion, this is the factor that they share.
+            base = draws.problem.log_dispersion[draws.problem.observed]
+            uniform = self._rows.log_dispersion is None and base.size and np.ptp(base) < 1e-6
+            value = draws.log_dispersion.astype(float) + (base[0] if uniform else 0.0)
+            name = "sigma" if draws.problem.family == "normal" else "nu"
+            found[name] = np.exp(np.minimum(value, 700.0))
+        if draws.inclusion_prob is not None and not np.isnan(draws.inclusion_prob).all():
+            found["inclusion_prob"] = draws.inclusion_prob
+        return found, {
+            name: value.reshape(draws.weight.shape)
+            for name, value in draws.sites.items()
+            if name not in draws.site_names.values() and value.size == draws.weight.size
+        }
+
+    def continuous(self) -> Arrays:
+        found = {"intercept": self._draws.intercept, "dispersion": self._draws.log_dispersion}
+        return {role: array for role, array in found.items() if array is not None}
+
+    def faults(
+        self, pip: np.ndarray, eligible: np.ndarray, parameters: Mapping[str, Marginal]
+    ) -> list[str]:
+        draws, structure = self._draws, self._draws.structure
+        owner, names = structure.owner, structure.coefficient_names
+        by_column = replace(draws, index=draws.coefficient_index)
+        # Degenerate data are at odds with any prior, through no fault of the prior's.
+        found = doubts(draws.problem) or conflicts(
+            by_column, self._weight, pip[owner], eligible[owner], names
+        )
+        return [*found, *runaway(draws.problem, parameters)]
+
+    def total(self, picks: np.ndarray) -> np.ndarray | None:
+        rows = self._rows
+        # Rows that move with other latent sites would cost a run of the model for every draw.
+        if self._draws.missing or rows.offset is not None or rows.log_dispersion is not None:
+            return None
+        return total_log_likelihood(self._draws, rows, picks)
+
+    def predict(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Prediction:
+        return RegressionPrediction(self._draws, self._weight, self._draws.rows(*args, **kwargs))
+
+    def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
+        problem, name = self._draws.problem, self._draws.site_names["observed"]
+        y = problem.y[problem.observed]
+        return (
+            {name: y if problem.family == "normal" else y.astype(np.int64)},
+            {} if picks is None else {name: self._pointwise(picks)},
+            {name: np.flatnonzero(problem.observed)},
+        )
+
+    def _pointwise(self, picks: np.ndarray) -> np.ndarray:
+        require_parameters(self._draws, "The log likelihood (log_likelihood=False leaves it out)")
+        problem = self._rows.problem
+        result = np.empty((picks.size, np.count_nonzero(problem.observed)))
+        start = 0
+        for part, response in responses(self._draws, self._rows, picks.ravel()):
+            block = response.log_density(problem.y[part])[:, problem.observed[part]]
+            result[:, start : start + block.shape[1]] = block
+            start += block.shape[1]
+        return result.reshape(*picks.shape, -1)

@@ -1,0 +1,51 @@
+"""What a summary asks of the model that it is about, whichever way that is known."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from wtgs._results.design import Correlated
+from wtgs._results.hand_written import HandWritten
+from wtgs._results.marginal import Marginal
+from wtgs._results.prediction import Prediction
+from wtgs._results.regression import Regression
+from wtgs._run.draws import Draws, RegressionDraws
+
+Arrays = dict[str, np.ndarray]
+
+
+class Subject(Protocol):
+    """`picks` are the numbers of flattened draws."""
+
+    title: str
+    """What a table's first line starts with."""
+    design: Correlated
+    blank: np.ndarray
+    """The indicators that the data say nothing about."""
+
+    def scalars(self) -> tuple[Arrays, Arrays]:
+        """The draws of those with a role in a regression, and of the other scalar sites."""
+
+    def continuous(self) -> Arrays:
+        """Draws that have to be finite, besides the coefficients."""
+
+    def faults(
+        self, pip: np.ndarray, eligible: np.ndarray, parameters: Mapping[str, Marginal]
+    ) -> list[str]:
+        """Of the data and the priors."""
+
+    def total(self, picks: np.ndarray) -> np.ndarray | None:
+        """The log likelihood, if it is cheap to have."""
+
+    def predict(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Prediction: ...
+
+    def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
+        """By site: the observed values, the pointwise log likelihood if there are `picks`, and
+        for a site that is given as a vector, the numbers of its rows that are not masked."""
+
+
+def subject_of(draws: Draws, weight: np.ndarray) -> Subject:
+    if isinstance(draws, RegressionDraws):
+        return Regression(draws, weight)
+    return HandWritten(draws, weight)

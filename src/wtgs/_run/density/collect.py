@@ -1,0 +1,169 @@
+"""From the sites that a runner collected to `Draws`, off the conjugate route."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wtgs._inputs import HelperModel, to_numpy
+from wtgs._problem import Problem
+from wtgs._reading import EXTRAS, named_arguments
+from wtgs._reading.design import leaves
+from wtgs._reading.joint import Flat
+from wtgs._run.collect import no_indicators, sparse, split_extras
+from wtgs._run.density import naming, pull, screening
+from wtgs._run.draws import Draws, ModelDraws, RegressionDraws, Source, Structure
+from wtgs._run.new_rows import rows_of_helper
+from wtgs._run.route import Finished
+
+if TYPE_CHECKING:
+    from wtgs._run.density.route import DensityRoute
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def _indicators(flat: Flat, sites: Arrays, extras: Arrays) -> np.ndarray:
+    if "active_index" in extras:
+        index = extras["active_index"].astype(np.int64)
+        return index[..., : max(1, (index >= 0).sum(axis=-1).max(initial=0))]
+    for name in (name for name in flat.names if name not in sites):
+        raise no_indicators(name)
+    parts = [sites[name].reshape(*sites[name].shape[:2], -1) != 0 for name in flat.names]
+    return sparse(np.concatenate(parts, axis=-1), None)[0]
+
+
+def _coefficients(
+    flat: Flat, owner: np.ndarray, size: int, index: np.ndarray, sites: Arrays, extras: Arrays
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and values of the included ones. A value that was not kept is NaN."""
+    shape, total = index.shape[:2], len(owner)
+    order = np.argsort(owner, kind="stable")
+    starts = np.searchsorted(owner[order], np.arange(size + 2))
+    # What is always on counts as one more indicator.
+    on = np.pad(index.reshape(-1, index.shape[2]), ((0, 0), (0, 1)), constant_values=size)
+    draw, slot = np.nonzero(on >= 0)
+    counts = np.diff(starts)[on[draw, slot]]
+    member = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    draw, slot = np.repeat(draw, counts), np.repeat(slot, counts)
+    number, value = order[starts[on[draw, slot]] + member], np.full(len(draw), np.nan)
+
+    if "active_value" in extras:
+        active, switched = extras["active_value"], owner[number] < size
+        active = active.reshape(len(on), active.shape[2], -1)
+        value[switched] = active[draw[switched], slot[switched], member[switched]]
+    for name, numbers in flat.split(np.arange(total)).items():
+        if name in sites and numbers.size:
+            here = (number >= numbers.min()) & (number <= numbers.max())
+            value[here] = sites[name].reshape(len(on), -1)[draw[here], number[here] - numbers.min()]
+
+    place = np.arange(len(draw)) - np.searchsorted(draw, draw)
+    found = np.full((len(on), place.max(initial=0) + 1), -1)
+    values = np.zeros(found.shape)
+    found[draw, place], values[draw, place] = number, value
+    return found.reshape(*shape, -1), values.reshape(*shape, -1)
+
+
+def _of_helper(model: HelperModel, problem: Problem, common: dict[str, Any]) -> RegressionDraws:
+    roles, sites, shape = model.site_names, common["sites"], common["weight"].shape
+
+    def scalar(role: str) -> Any:
+        if role not in roles:
+            return None
+        return sites[roles[role]].reshape(shape) if roles[role] in sites else np.full(shape, np.nan)
+
+    lost = [r for r in ("intercept", "dispersion") if r in roles and roles[r] not in sites]
+    common["missing"] += tuple(lost)
+    dispersion = scalar("dispersion")
+    return RegressionDraws(
+        **common,
+        problem=problem,
+        intercept=scalar("intercept"),
+        log_dispersion=None if dispersion is None else np.log(dispersion),
+        inclusion_prob=scalar("inclusion_prob"),
+        site_names=roles,
+        rows=rows_of_helper(problem),
+        helper=True,
+        g_prior=model.priors.g is not None,
+    )
+
+
+def _columns(route: "DensityRoute", arguments: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Columns with the design's correlations, and their indicators."""
+    size = route.joint.indicators.size
+    if route.proposal is not None:
+        fit = route.proposal.fit
+        columns = screening.residual_columns(fit.factor, fit.owner == size)
+        return columns[:, fit.owner < size], fit.owner[fit.owner < size]
+    shaped = [x for _, x in leaves(arguments, "") if tuple(getattr(x, "shape", ()))[1:] == (size,)]
+    try:
+        (matrix,) = map(to_numpy, shaped)
+    except ValueError:  # there is none, there are several, or it does not hold numbers
+        return np.zeros((1, 0)), np.zeros(0, int)
+    complete = np.isfinite(matrix).all(axis=1)
+    return matrix if complete.all() else matrix[complete], np.arange(size)
+
+
+def _of_model(route: "DensityRoute", finished: Finished, common: dict[str, Any]) -> ModelDraws:
+    joint, survey, size = route.joint, route.survey, route.joint.indicators.size
+    columns, owner = _columns(route, named_arguments(route.host.model, *finished.arguments))
+    names, coefficient_names = naming.names(joint, naming.frame_columns(route.proposal, finished))
+    structure = Structure(
+        names,
+        survey.fixed == 0,
+        joint.indicators,
+        coefficient_names,
+        joint.owner,
+        joint.coefficients,
+    )
+    blank = np.zeros(size, bool)
+    if route.gating is not None:
+        blank = pull.blank(route.host, survey, route.gating, owner[columns.any(axis=0)])
+    observed = {k: s for k, s in survey.sites.items() if s.observed and s.kind != "Unit"}
+    estimates = partial(pull.estimates, route.proposal)
+    return ModelDraws(
+        **common,
+        structure=structure,
+        blank=blank,
+        columns=columns,
+        column_owner=owner,
+        observed={name: np.asarray(site.numbers.value) for name, site in observed.items()},
+        source=Source(
+            route.host.model,
+            finished.host_for,
+            finished.arguments,
+            survey.sites,
+            joint.shapes,
+            estimates,
+        ),
+    )
+
+
+def collect(route: "DensityRoute", finished: Finished) -> Draws:
+    joint, model, problem = route.joint, route.host.model, route.problem
+    finished.host_for(*finished.arguments)  # refuses data that have changed since
+    sites, extras = split_extras(finished.samples, route.extra, route.options.is_weighted)
+    index = _indicators(joint.indicators, sites, extras)
+    flat, owner = joint.coefficients, joint.owner
+    if isinstance(model, HelperModel) and problem is not None and route.gating is None:
+        known = Structure.of(problem, model.site_names)
+        flat, owner = known.coefficient_sites, known.owner
+    number, value = _coefficients(flat, owner, joint.indicators.size, index, sites, extras)
+    absent = set(flat.names) - sites.keys()
+    common = {
+        "weight": extras.get("weight", np.ones(index.shape[:2])),
+        "index": index,
+        "value": value,
+        "value_index": number,
+        "pip": extras.get("pip", finished.batches),
+        "sites": sites,
+        "extras": {name: extras[name] for name in EXTRAS[:3] if name in extras},
+        "to_framework": route.host.to_framework,
+        "health": finished.health,
+        "missing": ("coefficient",) if absent and np.isnan(value).any() else (),
+        "route": route.name,
+        "advice": route.advice,
+    }
+    if isinstance(model, HelperModel) and problem is not None:
+        return _of_helper(model, problem, common)
+    return _of_model(route, finished, common)
