@@ -12,7 +12,7 @@ from scipy import stats
 
 from tests.results import synthetic
 from wtgs import Summary
-from wtgs._results import export
+from wtgs._results import expansion, export
 from wtgs._results.weights import systematic
 
 NAMES = tuple("abcdef")
@@ -105,7 +105,7 @@ def test_masked_rows_and_a_site_named_like_an_extra(draws):
 
 
 def test_a_large_compact_run_is_not_expanded_whole(draws, monkeypatch):
-    monkeypatch.setattr(export, "_LARGEST", 30_000)
+    monkeypatch.setattr(expansion, "_LARGEST", 30_000)
     monkeypatch.setattr(export, "_DEFAULT_EXPANSION", 24_000)
     summary = Summary(synthetic.compacted(draws))
     assert summary.to_arviz().posterior["covariate"].values.tolist() == ["a", "b", "c"]

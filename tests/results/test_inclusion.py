@@ -87,8 +87,8 @@ def test_constant_pips_err_by_no_more_than_a_few_draws(storage):
     summary = Summary(draws)
     np.testing.assert_allclose(summary.pip, [0, 0.25, 1], rtol=1e-12)
     assert np.all((summary.pip_mcse > 0) & (summary.pip_mcse < [0.003, 0.001, 1e-6]))
-    draws.problem.inclusion_logit[[0, 2]] = -np.inf, np.inf
-    assert Summary(draws).pip_mcse[[0, 2]].tolist() == [0, 0]
+    forced = replace(draws.problem, inclusion_logit=np.array([-np.inf, 0.0, np.inf]))
+    assert Summary(replace(draws, problem=forced)).pip_mcse[[0, 2]].tolist() == [0, 0]
     assert summary.pip_rhat.tolist() == [1, 1, 1]
     assert summary.pip_ess.tolist() == [1000] * 3
     assert summary.warnings == ()

@@ -52,6 +52,7 @@ class Region:
         self._shape, self._weight, self._fold = weight.shape, weight.ravel(), fold
         self._fold_pip, self._pip = fold_pip[:, near], fold_pip[:, near].sum(axis=0)
         self._closeness = correlation[seed, near].astype(float)
+        self._pure = all(correlation[k, near].min() >= self._floor for k in near)
         self._column, self._draw = visits[near].nonzero()
         self._one_draw = 1 / effective_size(weight)
         self._carries = self._carriers(int(np.searchsorted(near, seed)))
@@ -83,8 +84,8 @@ class Region:
         guess = self._one_draw * (self._closeness**8 + 1e-9)
         share = (self._mass(used & self._carries) + guess) / (self._mass(used) + self._one_draw)
         order = np.argsort(-(pip + 0.1 * guess) * share, kind="stable")
-        if np.cos(2 * np.arccos(self._closeness.min())) >= max(self._floor, 0) or self._floor <= 0:
-            return order  # all are so close to the seed that any two are close enough
+        if self._pure:
+            return order
         allowed, kept = np.ones(len(order), dtype=bool), []
         for k in order:
             if allowed[k]:

@@ -7,7 +7,7 @@ from wtgs._results.inclusion import positions
 from wtgs._results.weights import flat
 from wtgs._run.draws import Draws
 
-LARGEST = 250_000_000
+_LARGEST = 250_000_000
 """Cells of one array that we are willing to build from a compact run."""
 
 
@@ -34,7 +34,7 @@ def rebuilt(
     sites: Flat = structure.indicator_sites if indicator else structure.coefficient_sites
     numbers = sites.split(np.arange(sites.size))[name]
     numbers = numbers if columns is None else numbers.ravel()[columns]
-    if picks.size * numbers.size > LARGEST:
+    if picks.size * numbers.size > _LARGEST:
         raise ValueError(
             f"{picks.size:,} draws of {numbers.size:,} covariates are too many to expand from a "
             f"compact run. Ask for fewer with {argument}=, or use summary.predict, which expands "

@@ -33,7 +33,7 @@ class HandWritten:
 
     def scalars(self) -> tuple[Arrays, Arrays]:
         draws, structure = self._draws, self._draws.structure
-        switched = (*structure.indicator_sites.names, *structure.coefficient_sites.names)
+        switched = (*structure.indicator_sites.names, *structure.switched_sites)
         return {}, {
             name: value.reshape(draws.weight.shape)
             for name, value in draws.sites.items()
@@ -80,7 +80,7 @@ class HandWritten:
             )
         if args or kwargs:
             replay = Replay(draws, source, ([*args], kwargs))
-            self._check_arguments(source, args, kwargs)
+            self._check_arguments(source, (args, kwargs), replay)
         if not replay.outcomes:
             raise ValueError(
                 f"On these arguments the model has none of its observed sites, {[*draws.observed]}."
@@ -93,11 +93,10 @@ class HandWritten:
             )
         return ModelPrediction(replay, self._weight, tuple(replay.outcomes))
 
-    def _check_arguments(self, source: Source, args: Any, kwargs: Any) -> None:
-        before, now = (
-            named_arguments(source.model, *x) for x in (source.arguments, (args, kwargs))
-        )
-        warn_of_omitted(omitted_by_row(before, now, self._draws.observed.values()))
+    def _check_arguments(self, source: Source, arguments: Any, replay: Replay) -> None:
+        before, now = (named_arguments(source.model, *x) for x in (source.arguments, arguments))
+        observed = all(outcome.value is not None for outcome in replay.outcomes.values())
+        warn_of_omitted(omitted_by_row(before, now, self._draws.observed.values(), observed))
 
     def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
         draws, source = self._draws, self._draws.source

@@ -48,7 +48,8 @@ def conflicts(
         held, wide = {}, []
         if estimates := source.estimates():
             on = {name: np.ones_like(values[name]) for name in structure.indicator_sites.names}
-            priors |= {k: prior for k, prior in replay.priors(values | on).items() if k in counted}
+            slab = replay.priors(values | on)
+            priors |= {name: slab[name] for name in structure.switched_sites}
             located = {k: e for k, e in estimates.items() if source.trace[k].kind in slabs.BY_KIND}
             rows = _rows(source)
             held = dict(_held(draws, source, located, priors, rows))

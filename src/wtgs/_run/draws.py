@@ -77,6 +77,12 @@ class Structure(NamedTuple):
         return cls(names, optional, indicators, columns, owner, coefficients)
 
     @property
+    def switched_sites(self) -> tuple[str, ...]:
+        """The coefficient sites, but for those that are always on."""
+        owners = self.coefficient_sites.split(self.owner)
+        return tuple(name for name, owner in owners.items() if (owner != len(self.names)).any())
+
+    @property
     def counts(self) -> np.ndarray:
         """(P,): how many coefficients each indicator has."""
         return np.bincount(self.owner, minlength=len(self.names))[: len(self.names)]

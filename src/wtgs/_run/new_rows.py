@@ -88,20 +88,30 @@ def omitted_arguments(
 
 
 def omitted_by_row(
-    before: dict[str, Any], now: dict[str, Any], responses: Collection[np.ndarray]
+    before: dict[str, Any], now: dict[str, Any], responses: Collection[np.ndarray], observed: bool
 ) -> list[str]:
-    """Likewise for any model: the arrays with a value a row that are not given, but responses."""
-    found = []
-    for name, value in before.items():
-        shape = tuple(getattr(value, "shape", ()))
-        if now.get(name) is None and shape and any(y.shape[:1] == shape[:1] for y in responses):
-            numbers = to_numpy(value).ravel()
-            same = (
-                y.size == numbers.size and np.allclose(y.ravel(), numbers, equal_nan=True)
-                for y in responses
-            )
-            found += [] if name in now or any(same) else [name]
-    return found
+    """Likewise for any model: the arrays with a value a row that are left out, but for responses.
+
+    `observed` tells whether the new call still gives every observed site its value.
+    """
+    rows = {y.shape[:1] for y in responses if y.ndim}
+    absent = {
+        name: value
+        for name, value in before.items()
+        if now.get(name) is None and tuple(getattr(value, "shape", ()))[:1] in rows
+    }
+    found = [name for name in absent if not any(_equal(y, absent[name]) for y in responses)]
+    # A model may transform its response before it observes it.
+    if not observed and len(found) == len(absent) == 1:
+        return []
+    return [name for name in found if name not in now]
+
+
+def _equal(y: np.ndarray, value: Any) -> bool:
+    try:
+        return np.allclose(y.ravel(), to_numpy(value).ravel(), atol=0, equal_nan=True)
+    except ValueError:  # not numbers, or not as many
+        return False
 
 
 def _is_response(fitted: Problem, value: Any) -> bool:

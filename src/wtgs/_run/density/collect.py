@@ -144,11 +144,15 @@ def collect(route: "DensityRoute", finished: Finished) -> Draws:
     finished.host_for(*finished.arguments)  # refuses data that have changed since
     sites, extras = split_extras(finished.samples, route.extra, route.options.is_weighted)
     index = _indicators(joint.indicators, sites, extras)
-    flat, owner = joint.coefficients, joint.owner
-    if isinstance(model, HelperModel) and problem is not None and route.gating is None:
+    flat, owner, size = joint.coefficients, joint.owner, joint.indicators.size
+    if isinstance(model, HelperModel) and problem is not None:
         known = Structure.of(problem, model.site_names)
-        flat, owner = known.coefficient_sites, known.owner
-    number, value = _coefficients(flat, owner, joint.indicators.size, index, sites, extras)
+        if route.gating is None:
+            flat, owner = known.coefficient_sites, known.owner
+        else:  # the route takes an intercept whose prior follows the effects for a coefficient
+            (name,), owners = known.coefficient_sites.names, flat.split(owner)
+            flat, owner = known.coefficient_sites, owners[name]
+    number, value = _coefficients(flat, owner, size, index, sites, extras)
     absent = set(flat.names) - sites.keys()
     common = {
         "weight": extras.get("weight", np.ones(index.shape[:2])),
@@ -163,6 +167,7 @@ def collect(route: "DensityRoute", finished: Finished) -> Draws:
         "missing": ("coefficient",) if absent and np.isnan(value).any() else (),
         "route": route.name,
         "advice": route.advice,
+        "stuck": tuple(route.stuck(finished)),
     }
     if isinstance(model, HelperModel) and problem is not None:
         return _of_helper(model, problem, common)

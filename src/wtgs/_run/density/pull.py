@@ -1,5 +1,6 @@
 """What the data alone say on the regression route: nothing at all, or a value for a parameter."""
 
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -30,10 +31,11 @@ def blank(host: Host, survey: Survey, gating: Gating, informed: np.ndarray) -> n
     if len(suspects):
         observed = host.compile(partial(_observed, gating))
         moved = {k: x + 0.1 * (k not in gating.spikes.values()) for k, x in gating.free.items()}
+        place = deepcopy(gating.place)
         names = [name for name in joint.fitted if survey.sites[name].observed]
 
         def likelihood(on: np.ndarray) -> list[float]:
-            terms = observed(moved, gating.place._replace(gamma=1.0 * np.isin(range(size), on)))
+            terms = observed(moved, place._replace(gamma=1.0 * np.isin(range(size), on)))
             return [float(terms[name]) for name in names]
 
         start = likelihood(suspects[:0])
@@ -60,8 +62,10 @@ def estimates(proposal: Proposal | None) -> dict[str, Estimates]:
     gating, fit = proposal.gating, proposal.fit
     joint, size, count = gating.joint, gating.joint.coefficients.size, gating.companions.size
     on, rows = np.ones(joint.indicators.size), np.eye(max(count, 1), size + count, size)
+    # Copies, as JAX remembers its conversion of an array to float32.
+    point = deepcopy((fit.x, fit.free, fit.place._replace(gamma=on)))
     function = proposal.host.compile(partial(_derivatives, gating))
-    slope, cross = map(np.nan_to_num, function(fit.x, fit.free, fit.place._replace(gamma=on), rows))
+    slope, cross = map(np.nan_to_num, function(*point, rows))
     cross, among = cross[:count, :size], cross[:count, size:]
 
     unit = np.sqrt(np.where(np.diag(among) > 0, np.diag(among), np.inf))
