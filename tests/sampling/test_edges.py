@@ -129,9 +129,8 @@ def test_the_sampler_makes_room_for_a_large_model():
 
 def test_resuming_on_another_shape_is_refused():
     fw = framework("numpyro")
-    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model())
-    state = kernel.init(fw.jax.random.key(0), 0, None, (), logistic(20, [1.0, 0]))
-    other = logistic(30, [1.0, 0])
-    kernel.init(fw.jax.random.key(0), 0, None, (), other)
+    kernel, key = fw.wtgs.WTGS(fw.wtgs.binomial_model()), fw.jax.random.key(0)
+    mcmc = fw.runner(kernel, 0, 1)
+    mcmc.post_warmup_state = kernel.init(key, 0, None, (), logistic(20, [1.0, 0]))
     with pytest.raises(ValueError, match=r"shape \(20, 2\).*post_warmup_state"):
-        kernel.sample(state, (), other)
+        fw.run(mcmc, **logistic(30, [1.0, 0]))

@@ -9,6 +9,7 @@ import pytest
 from tests import cases
 from tests.frameworks import framework
 from tests.sampling import runs
+from wtgs._backend.jax import constants
 
 BLANKS = 40
 
@@ -46,7 +47,8 @@ def test_blocks_leave_the_posterior_as_it_is(name, case, weighted):
     )
 
 
-def test_genotypes_stay_narrow_and_outside_the_program():
+def test_genotypes_stay_narrow_and_outside_the_program(monkeypatch):
+    monkeypatch.setattr(constants, "LARGEST_CONSTANT", 5_000_000)
     fw, rng = framework("numpyro"), np.random.default_rng(0)
     X = rng.integers(0, 3, (300, 20_000), dtype=np.int8)
     y = rng.binomial(1, 1 / (1 + np.exp(2.0 * (X[:, 777] - X[:, 19_999]))))
