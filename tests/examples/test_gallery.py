@@ -31,6 +31,7 @@ def test_random_intercepts(framework, capsys):
     assert "spread" in text and "PIP above 0.9: [0 3]" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "found"),
     [("survival", {"bili", "age"}), ("ssvs", {"Ineq"}), ("grouped_dummies", {"ui", "race"})],

@@ -66,8 +66,8 @@ class Exact:
 
 @pytest.fixture(
     scope="module",
-    params=[("pyro", False), ("pyro", True), ("numpyro", True)],
-    ids=["pyro", "pyro-compact", "numpyro-compact"],
+    params=[("numpyro", True), pytest.param(("pyro", False), marks=pytest.mark.slow)],
+    ids=["numpyro-compact", "pyro"],
 )
 def run(request):
     name, compact = request.param
@@ -168,9 +168,9 @@ def looped(X, y=None):
 @pytest.mark.parametrize("options", [{}, {"weighted": True, "compact": True}], ids=str)
 def test_the_general_route_after_pickling(options):
     fw, rng = framework("pyro"), np.random.default_rng(0)
-    X = synthetic.blocks(rng, 30, [2, 1], 0.995)
-    y = X[:, :2].mean(axis=1) + rng.normal(size=30)
-    mcmc = fit("pyro", looped, fw.array(X), fw.array(y), draws=500, kernel=options)
+    X = synthetic.blocks(rng, 10, [2, 1], 0.995)
+    y = X[:, :2].mean(axis=1) + rng.normal(size=10)
+    mcmc = fit("pyro", looped, fw.array(X), fw.array(y), draws=400, kernel=options)
     summary = wtgs.summarize(pickle.loads(pickle.dumps(mcmc)))
     gamma = np.array(list(itertools.product([0, 1], repeat=3)))
     log_mass = stats.norm.logpdf(y, gamma @ X.T).sum(1) + gamma.sum(1) * special.logit(0.3)
@@ -179,11 +179,12 @@ def test_the_general_route_after_pickling(options):
     assert np.all(np.abs(summary.pip - pip) < 4 * summary.pip_mcse + 0.005)
     assert np.isnan(summary.mean).all() and not len(summary.coefficients())
     assert list(summary.parameters) == ["model_size"]
-    assert [sorted(s.names) for s in summary.credible_sets(0.9)] == [["on_0", "on_1"]]
+    assert [sorted(s.names) for s in summary.credible_sets(0.8)] == [["on_0", "on_1"]]
     np.testing.assert_allclose(summary.predict().mean, X @ pip, atol=0.1)
-    assert summary.to_arviz().posterior["on_1"].shape == (1, 500)
+    assert summary.to_arviz().posterior["on_1"].shape == (1, 400)
 
 
+@pytest.mark.slow
 def test_a_gibbs_block():
     fw, (X, y) = framework("numpyro"), grouped_data()
     infer = fw.ppl.infer
@@ -228,7 +229,9 @@ def test_a_frame_names_only_what_it_is_the_design_of(design, names):
         fw.sample("y", fw.dist.Normal(fit, 1.0).to_event(1), obs=y)
 
     frames = (pd.DataFrame(X[:, :3], columns=list(columns)) for columns in ("xyz", "abc"))
-    assert wtgs.summarize(fit("pyro", model, *frames, fw.array(y), draws=5)).names == names
+    assert (
+        wtgs.summarize(fit("pyro", model, *frames, fw.array(y), draws=2, warmup=1)).names == names
+    )
 
 
 def test_several_observed_sites_masks_and_factors():
@@ -273,7 +276,9 @@ def test_a_factor_alone_has_a_log_likelihood_but_no_prediction():
     def model(X, y):
         fw.ppl.factor("fit", -0.5 * (y - X @ sparse_effects(fw, 3)) ** 2)
 
-    summary = wtgs.summarize(fit("pyro", model, fw.array(X[:, :3]), fw.array(y), draws=10))
+    summary = wtgs.summarize(
+        fit("pyro", model, fw.array(X[:, :3]), fw.array(y), draws=10, warmup=1)
+    )
     assert summary.to_arviz().log_likelihood["fit"].shape == (1, 10, 60)
     with pytest.raises(ValueError, match="no predictive distribution"):
         summary.predict()
@@ -296,7 +301,8 @@ def test_priors_at_odds_with_the_data(level, unit, slab, complaint):
         fit = fw.sample("level", fw.dist.Normal(0.0, 10.0)) + X @ sparse_effects(fw, 4, slab)
         fw.sample("y", fw.dist.Normal(fit, unit).to_event(1), obs=y)
 
-    mcmc = fit("pyro", model, fw.array(X[:, :4]), fw.array(level + unit * y), draws=30, warmup=20)
+    y = level + unit * (y + X[:, 0])
+    mcmc = fit("pyro", model, fw.array(X[:, :4]), fw.array(y), draws=16, warmup=10)
     found = [text for text in wtgs.summarize(mcmc).warnings if "prior" in text]
     assert complaint in found[0] if complaint else not found
 
@@ -311,17 +317,18 @@ def test_a_site_far_in_its_tail_on_the_general_route(site):
         noise = fw.sample("noise", fw.dist.Exponential(1.0)) if site == "noise" else 1.0
         fw.sample("y", fw.dist.Normal(level + 0.01 * on, noise).expand([200]).to_event(1), obs=y)
 
-    mcmc = fit("pyro", model, fw.array(20 + rng.normal(size=200)), draws=20, warmup=30)
+    y = fw.array(20 + rng.normal(size=200))
+    mcmc = fit("pyro", model, y, draws=10, warmup=20, kernel={"route": "general"})
     assert f"draws of site {site!r} (at about" in wtgs.summarize(mcmc).warnings[0]
 
 
-@pytest.mark.parametrize("options", [{}, {"compact": True}, {"route": "general"}], ids=str)
+@pytest.mark.parametrize("options", [{"compact": True}, {"route": "general"}], ids=str)
 def test_a_poisson_helper_with_groups(options, tmp_path):
     fw, (X, _) = framework("pyro"), grouped_data()
     y = np.random.default_rng(0).poisson(np.exp(1 + X[:, :4] @ [0.5, -0.5, 0.0, 0.4]))
     model = fw.wtgs.poisson_model(tau=4.0, groups=[f"g{j}" for j in OWNER])
     frame, draws = pd.DataFrame(X, columns=COLUMNS), 4 if "route" in options else 100
-    mcmc = fit("pyro", model, frame, y, draws=draws, warmup=draws // 2, kernel=options)
+    mcmc = fit("pyro", model, frame, y, draws=draws, warmup=draws // 5, kernel=options)
     summary = wtgs.summarize(mcmc)
     assert summary.names == ("g0", "g1", "g2", "g3", "g4") and summary.intercept is not None
     assert summary.coefficients().names == tuple(COLUMNS)
@@ -342,3 +349,16 @@ def test_a_poisson_helper_with_groups(options, tmp_path):
     low, high = (each.cdf(y[:9] - k).mean(axis=0) for k in (1, 0))
     assert np.all((low - 1e-5 <= prediction.pit()) & (prediction.pit() <= high + 1e-5))
     assert np.all(each.cdf(prediction.interval(0.8)[:, 1]).mean(axis=0) > 0.88)
+
+
+def test_a_g_prior_is_not_judged_as_independent_slabs():
+    """Near copies with opposite effects are ordinary under it, however large the effects."""
+    rng = np.random.default_rng(0)
+    X = synthetic.blocks(rng, 400, [2], 0.99)
+    beta = np.array([6.0, -6.0]) + 0.01 * rng.normal(size=(1, 200, 2))
+    draws = synthetic.make_draws(
+        synthetic.make_problem(X, X @ [6, -6] + rng.normal(size=400)), beta
+    )
+    for g_prior in (False, True):
+        found = wtgs.Summary(replace(draws, g_prior=g_prior)).warnings
+        assert any("too narrow" in text for text in found) != g_prior

@@ -81,12 +81,17 @@ class Grouped(NamedTuple):
 
     def correlations(self, indicators: np.ndarray) -> np.ndarray:
         columns, place = self._members(indicators)
-        result = np.eye(len(indicators), dtype=np.float32)
-        if len(columns):
+        result, rows = np.zeros((len(indicators),) * 2, np.float32), self.design.rows
+        if len(columns) and len(rows):
             present, starts = np.unique(place, return_index=True)
-            found = np.maximum.reduceat(self.design.correlations(columns), starts, axis=0)
-            result[np.ix_(present, present)] = np.maximum.reduceat(found, starts, axis=1)
-        return result
+            unit = _unit(take_columns(self.design.X, columns)[rows]).astype(np.float32)
+            for left in range(0, len(columns), step := max(16, _CELLS // len(columns))):
+                block = np.abs(unit[:, left : left + step].T @ unit)
+                closest = np.maximum.reduceat(block, starts, axis=1)
+                for own, row in zip(place[left : left + step], closest, strict=True):
+                    result[own, present] = np.maximum(result[own, present], row)
+        np.fill_diagonal(result, 1.0)
+        return np.minimum(result, 1.0, out=result)
 
     def closeness(self, indicators: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
         columns, place = self._members(indicators)

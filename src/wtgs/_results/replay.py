@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._inputs import NamedMatrix
 from wtgs._reading import slabs
 from wtgs._reading.density import Model, Term, log_density
 from wtgs._reading.sites import Shape, Values, by_event, describe, kind_of, unwrapped
@@ -181,6 +182,8 @@ class Replay:
         nudged: list[Any] = []
 
         def nudge(leaf: Any) -> Any:
+            if isinstance(leaf, NamedMatrix):
+                return NamedMatrix(nudge(leaf.values), leaf.names)
             kinds = str(getattr(leaf, "dtypes", getattr(leaf, "dtype", ""))).lower()
             if "float" in kinds and len(getattr(leaf, "shape", ())):
                 nudged.append(leaf)

@@ -18,35 +18,29 @@ from wtgs._run.host import Host, Sites
 _MOST_RUNS = 256
 
 
-def _observed(gating: Gating, model: Model, free: Sites, place: Place) -> dict[str, Any]:
-    terms = gating.joint.terms(model, free, place)
-    return {k: log_density(model.xp, term).sum() for k, term in terms.items() if term.observed}
-
-
 def blank(host: Host, survey: Survey, gating: Gating, informed: np.ndarray) -> np.ndarray:
-    """The indicators that bear on no likelihood. The `informed` ones have a column of their own."""
-    joint, size = gating.joint, gating.joint.indicators.size
-    found = ~np.isin(np.arange(size), informed) & (survey.fixed == 0)
-    suspects = np.flatnonzero(found)
-    if len(suspects):
-        observed = host.compile(partial(_observed, gating))
+    """The indicators that nothing depends on. The `informed` ones have a column of their own."""
+    joint, every = gating.joint, np.arange(gating.joint.indicators.size)
+    found = ~np.isin(every, informed) & (survey.fixed == 0)
+    if len(suspects := np.flatnonzero(found)):
+        terms, place = host.compile(joint.log_terms), deepcopy(gating.place)
         moved = {k: x + 0.1 * (k not in gating.spikes.values()) for k, x in gating.free.items()}
-        place = deepcopy(gating.place)
-        names = [name for name in joint.fitted if survey.sites[name].observed]
+        own = (*joint.indicators.names, *joint.coefficients.names)
 
-        def likelihood(on: np.ndarray) -> list[float]:
-            terms = observed(moved, place._replace(gamma=1.0 * np.isin(range(size), on)))
-            return [float(terms[name]) for name in names]
+        def others(on: np.ndarray) -> list[float]:
+            parts = terms(moved, place._replace(gamma=1.0 * np.isin(every, on)))
+            return [float(part) for name, part in parts.items() if name not in own]
 
-        start = likelihood(suspects[:0])
-        for part in np.array_split(suspects, min(len(suspects), _MOST_RUNS)):
-            found[part] = np.allclose(likelihood(part), start, 1e-9, 1e-9)
+        start = others(suspects[:0])
+        for some in np.array_split(suspects, min(len(suspects), _MOST_RUNS)):
+            found[some] = np.allclose(others(some), start, 1e-9, 1e-9)
     return found
 
 
 def _derivatives(gating: Gating, model: Model, x: Any, free: Sites, place: Place, rows: Any) -> Any:
     def likelihood(x: Any) -> Any:
-        return sum(_observed(gating, model, *pilot.expanded(gating, x, free, place)).values())
+        terms = gating.joint.terms(model, *pilot.expanded(gating, x, free, place)).values()
+        return sum(log_density(model.xp, term).sum() for term in terms if term.observed)
 
     return model.value_and_grad(likelihood, x)[1], -model.hessian_products(likelihood, x, rows)
 
