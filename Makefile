@@ -7,9 +7,10 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
 
 # For `make check`: every layer once, with few runs that compile.
 CHECKED := tests/inputs tests/core/test_tableau.py tests/core/test_likelihoods.py \
-	tests/results/test_summary.py tests/results/test_api_page.py tests/runners/test_cases.py
+	tests/results/test_summary.py tests/results/test_api_page.py tests/runners/test_cases.py \
+	tests/routes/test_joint_distribution.py
 
-.PHONY: demo lint check test test-newest test-slow calibration bench
+.PHONY: demo lint check test test-newest test-slow calibration bench bench-routes
 
 demo: $(READY)
 	$(BIN)/python examples/hospital.py --framework numpyro
@@ -40,6 +41,9 @@ calibration: $(READY)
 bench: $(READY)
 	$(BIN)/pip install --quiet --no-deps millipede-regression==0.1.7
 	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+bench-routes: $(READY)
+	$(BIN)/python -m benchmarks.routes $(ARGS)
 
 $(READY): requirements.txt pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

@@ -1,7 +1,7 @@
 """Wide models of the kinds that people write by hand, each written once for both frameworks.
 
 All have two effects, at columns 0 and 3, and the last indicator's columns copy the first's. So
-those two share a PIP of one equally.
+those two have equal PIPs.
 """
 
 import importlib
@@ -77,6 +77,13 @@ def groups(fw: Any, X: Any, y: Any) -> None:
     fw.sample("y", fw.dist.Bernoulli(logits=logits).to_event(1), obs=y)
 
 
+def general(fw: Any, X: Any, y: Any) -> None:
+    """Linear, with effects that shrink as the model grows. No regression route takes it."""
+    on = _indicators(fw, X.shape[1])
+    w = fw.sample("w", fw.dist.Normal(0.0, 1.0).expand([X.shape[1]]).to_event(1))
+    fw.sample("y", fw.dist.Normal(X @ (on * w) / (1.0 + on.sum()) ** 0.5, 4.0).to_event(1), obs=y)
+
+
 def _coin(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
     return rng.binomial(1, special.expit(2 * signal))
 
@@ -89,6 +96,7 @@ KINDS: dict[str, tuple[Callable[..., None], Callable[..., np.ndarray]]] = {
     "survival": (survival, lambda rng, signal: np.minimum(rng.exponential(np.exp(-signal)), 2)),
     "spike": (spike, lambda rng, signal: signal + rng.normal(size=len(signal))),
     "groups": (groups, _coin),
+    "general": (general, lambda rng, signal: signal + 4 * rng.normal(size=len(signal))),
 }
 
 

@@ -144,12 +144,9 @@ def test_one_kernel_in_a_run_within_a_run():
     assert_is(fw.run(outer, *frame(0)), 0)
 
 
-CENTRE = np.zeros(2)
-
-
-def centred(X, y, centre=CENTRE):
+def centred(X, y, centre=0.0):
     fw = framework("numpyro")
-    fw.sample("spare", fw.dist.Normal(centre, 0.1).to_event(1))
+    fw.sample("spare", fw.dist.Normal(centre, 0.1).expand([2]).to_event(1))
     gaussian.plain_model(fw, X, y)
 
 
@@ -163,12 +160,11 @@ def test_one_gibbs_kernel_in_two_runners():
     infer = fw.ppl.infer
     blocks = [(fw.wtgs.WTGS(centred), ["on", "w", "bias"]), (infer.NUTS(centred), None)]
     kernel = infer.Gibbs(blocks)
-    first, second = (fw.runner(kernel, 20, 40) for _ in range(2))
+    first = fw.runner(kernel, 20, 40)
     fw.run(first, *arrays(0))
     kernel.init(fw.jax.random.key(0), 20, None, arrays(1), {})  # as the second runner's run starts
     first.post_warmup_state = first.last_state
     assert_is(fw.run(first, *arrays(0)), 0, named=False)
-    assert second.last_state is None
 
 
 @pytest.mark.parametrize(
@@ -182,14 +178,15 @@ def test_one_gibbs_kernel_in_two_runners():
 )
 def test_resuming_after_another_sites_prior_changed_in_place(bar, passed):
     fw = framework("numpyro")
-    CENTRE[:] = 0
-    arguments = (*arrays(0), CENTRE)[: 2 + passed]
-    mcmc = fw.runner(fw.wtgs.WTGS(centred), 100, 200)
+    centre = np.zeros(2)
+    model = centred if passed else lambda X, y: centred(X, y, centre)
+    arguments = (*arrays(0), centre)[: 2 + passed]
+    mcmc = fw.runner(fw.wtgs.WTGS(model), 100, 200)
     mcmc.progress_bar = bar
     mcmc.warmup(fw.jax.random.key(0), *arguments)
-    CENTRE[:] = 0.5, -0.5
+    centre[:] = 0.5, -0.5
     spare = fw.run(mcmc, *arguments).get_samples()["spare"]
-    assert_allclose(spare[50:].mean(axis=0), CENTRE, atol=0.05)
+    assert_allclose(spare[50:].mean(axis=0), centre, atol=0.05)
 
 
 def test_a_shared_x_that_changed_is_noticed(monkeypatch):

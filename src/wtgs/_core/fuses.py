@@ -23,7 +23,7 @@ class Rates(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    state: Any
+    tableau: Any
     pip: Array
     """The conditional inclusion probabilities, averaged over the sweep's time."""
     num_flips: Array
@@ -84,18 +84,18 @@ def sweep(
     duration = duration * (0.5 + bk.uniform(jitter_key))
 
     def hold(done: Sweep, events: Array, remaining: Array, fuses: Array) -> _Progress:
-        now = rates(done.state)
+        now = rates(done.tableau)
         urgency = now.scaled / fuses
         j = urgency.argmax()
         wait = now.unit / urgency[j]
         fuses = bk.put(abs(fuses - now.scaled / urgency[j]), j, 1.0)
         pip = done.pip + (bk.select(remaining < wait, remaining, wait) / duration) * now.pip
-        done = Sweep(done.state, pip, done.num_flips, done.full | now.full)
+        done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full)
         return _Progress(done, events + 1, remaining - wait, fuses, j, now.odds[j])
 
     def jump(progress: _Progress) -> _Progress:
         done, events, remaining, fuses, j, odds = progress
-        moved, accepted = attempt(bk.fold(flip_key, events), done.state, j, odds)
+        moved, accepted = attempt(bk.fold(flip_key, events), done.tableau, j, odds)
         done = Sweep(moved, done.pip, done.num_flips + accepted, done.full)
         return hold(done, events, remaining, fuses)
 

@@ -236,6 +236,12 @@ class _Search:
                 found = self.fit(1, free | flat.split(w / factor), priors)
                 if np.allclose(found, self.fit(1, self.point | flat.split(w), priors), 1e-6):
                     scalers.append(name)
+                elif name in self.survey.located:
+                    raise _outside(
+                        f"site {name!r} can change how the coefficients act, as a network's later "
+                        "layers do",
+                        "Let them act through linear predictors",
+                    )
             elif changed and not latent and name not in (*joint.standard, *self.survey.given):
                 total = sum(self.point[k].size for k in (*companions, name))
                 shifts = name in self.survey.located or sites[name].ordered

@@ -8,7 +8,7 @@ _LINKS = {
     "normal": "mean",
 }
 _LIKELIHOODS = {
-    "Poisson": "Use a negative binomial: with a large concentration it is as good as Poisson.",
+    "Poisson": "Use a negative binomial, which with a large concentration is much the same.",
     "Categorical": "For two classes, use Bernoulli(logits=...).",
     "LogNormal": "Observe the log of the response with a Normal likelihood.",
     "Geometric": "Use a negative binomial with a concentration of 1.",
@@ -117,7 +117,7 @@ def unknown(role: str, name: str, names: list[str]) -> ValueError:
 def likelihood(site: Site) -> ValueError:
     fix = _LIKELIHOODS.get(site.kind, "Use Bernoulli, Binomial, a negative binomial or Normal.")
     what = "is a factor" if site.kind == "Unit" else f"has a {site.kind} likelihood"
-    return refuse(site.name, f"{what}, which is not supported", fix)
+    return refuse(site.name, what, fix)
 
 
 def outer_product(site: Site) -> ValueError:
@@ -140,7 +140,7 @@ def ungated(indicator: str) -> ValueError:
 def slab(site: Site) -> ValueError:
     return refuse(
         site.name,
-        f"has a {site.kind} slab, but the slab must be Normal",
+        f"has a {site.kind} slab",
         "Use Normal(loc, scale). For heavy tails, give the scale a prior of its own: a Laplace "
         "slab is a Normal whose variance is Exponential.",
     )
@@ -150,7 +150,7 @@ def shared(indicator: Site, coefficient: Site) -> ValueError:
     return refuse(
         indicator.name,
         f"holds {indicator.size} indicators for the {coefficient.size} coefficients of "
-        f"{coefficient.name!r}, but indicators cannot be shared",
+        f"{coefficient.name!r}, so some are shared",
         "Give each column one indicator and one coefficient.",
     )
 

@@ -56,6 +56,11 @@ class Survey:
     """Those of them whose prior depends on the indicators."""
 
 
+def is_narrow(site: Site) -> bool:
+    parameters = site.numbers.parameters
+    return site.kind in slabs.BY_KIND and bool(np.all(parameters.get("scale", 1.0) < _NARROW))
+
+
 def _look(joint: Joint, model: Model, free: Values, place: Place) -> Look:
     xp, terms = model.xp, joint.terms(model, free, place)
     found = Look({}, {}, {}, {}, joint.priors(model, free, place)[0])
@@ -63,7 +68,9 @@ def _look(joint: Joint, model: Model, free: Values, place: Place) -> Look:
         each = log_density(xp, term)
         found.log_density[name] = each.sum()
         if term.observed:
-            found.supported[name] = model.supported(term)
+            found.supported[name] = 0 in tuple(xp.asarray(term.value).shape) or model.supported(
+                term
+            )
         elif slabs.slab_of(term.fn):
             found.moments[name] = slabs.moments(xp, term.fn, term.value)
         elif name in joint.labels.names:
@@ -135,7 +142,7 @@ def survey(
     switching = tuple(
         name for name in moments if any(_differ(s.moments[name], moments[name]) for s in seen)
     )
-    narrow = [name for name, (_, scale) in moments.items() if (scale < _NARROW).all()]
+    narrow = [name for name in moments if is_narrow(trace[name])]
     plain = (*given, *(name for name in moments if trace[name].kind == "GPrior"))
     standard = frozenset({*switching, *narrow} - {*plain})
     bounds = np.array(

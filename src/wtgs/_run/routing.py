@@ -11,7 +11,7 @@ from wtgs._reading.gating import find_gating
 from wtgs._reading.layout import extra_prefix
 from wtgs._reading.refusals import Outside
 from wtgs._reading.sites import Tracer
-from wtgs._reading.survey import survey
+from wtgs._reading.survey import is_narrow, survey
 from wtgs._run.density.route import DensityRoute
 from wtgs._run.host import Host
 from wtgs._run.options import Options
@@ -36,9 +36,15 @@ def try_conjugate(
     if isinstance(model, HelperModel):
         return Outside("it has a Poisson likelihood, groups or a g-prior. Do without those.")
     try:
-        return read(tracer, arguments, names, given)
+        reading = read(tracer, arguments, names, given)
     except Exception as error:  # another route may take what this reader cannot follow
         return error
+    # A spike that is its own site reads as a shift, but no inner kernel would find its units.
+    if reading.layout.shifted and options.route is None and not options.is_weighted:
+        for name, site in tracer.run({}).items():
+            if name in reading.layout.others and is_narrow(site):
+                return refusals.refuse(name, "is a narrow spike", "Make it an exact zero.")
+    return reading
 
 
 def _check_options(options: Options, route: str, reason: str) -> None:

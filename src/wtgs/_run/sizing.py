@@ -93,7 +93,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         block_size=block_size,
         rounds=1 if single else rounds,
         flips_per_sweep=refresh / flip,
-        num_batches=(32 if P <= 200_000 else 16) if options.compact else 0,
+        num_batches=options.num_batches(P),
     )
 
 

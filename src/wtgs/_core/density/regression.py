@@ -181,7 +181,7 @@ def move(
 
         def sweep() -> tuple[Swept, Array, Array]:
             done = fuses.sweep(bk, own_key, old.swept, len(mobile), rates, flip, duration)
-            return done.state, done.num_flips, 0.0
+            return done.tableau, done.num_flips, 0.0
 
         def single() -> tuple[Swept, Array, Array]:
             group = (block.interest / bk.exponential(pick_key, mobile.shape)).argmax()

@@ -10,7 +10,7 @@ from wtgs._core.density.walker import Report, Sizes, Walker, record
 from wtgs._core.state import Tally
 
 _ACCEPTANCE = 0.6
-_DURATIONS = (0.1, 4.0)
+_SHORTEST_SWEEP = 0.1
 _CLIMBING = 20
 
 
@@ -113,8 +113,10 @@ def step(
         )
         new = _draw_labels(bk, label_key, functions, data, Point(gamma, old.labels, x))
         tally = report.tally
-        error = (tally.surrogate_acceptance - _ACCEPTANCE * tally.surrogate_proposals) / 3
-        walker = _adapt(bk, walker, error, _DURATIONS)
+        error = (
+            tally.surrogate_acceptance - _ACCEPTANCE * tally.surrogate_proposals
+        ) / regression.NUM_SWEEPS
+        walker = _adapt(bk, walker, error, (_SHORTEST_SWEEP, sizes.longest_sweep))
     elif sizes.weighted:
         j = walker.next_flip
         flipped = old._replace(gamma=abs(old.gamma - (bk.xp.arange(len(old.gamma)) == j)))

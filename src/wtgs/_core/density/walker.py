@@ -23,6 +23,7 @@ class Sizes:
     block_groups: int = 0
     block_columns: int = 0
     """With the padding."""
+    longest_sweep: float = 4.0
 
 
 class Walker(NamedTuple):

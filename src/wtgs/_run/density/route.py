@@ -125,6 +125,8 @@ class DensityRoute:
             single_flips=proposal.single_flips if proposal else 0,
             block_groups=proposal.block_groups if proposal else size,
             block_columns=proposal.block_columns if proposal else 0,
+            # A sweep makes about as many flips in unit time as the model has indicators on.
+            longest_sweep=float(np.clip(40 / (proposal.fit.size + 1), 1, 4)) if proposal else 0.0,
         )
 
     @cached_property
@@ -224,7 +226,7 @@ class DensityRoute:
         free_shapes = {} if constrained else {k: x.shape for k, x in self.survey.free.items()}
         check_shapes(params, (self.shapes | free_shapes).__getitem__)
         place_key, noise_key, inner_key = engine.split(key, 3)
-        pace = self.options.xi or 5.0 if sizes.weighted else 2.0
+        pace = (self.options.xi or 5.0) if sizes.weighted else 1.0
         walker = Walker(0, num_warmup, np.array(Tally(), float), np.zeros(size, np.float32), pace)
         if sizes.num_batches:
             sums = np.zeros(sizes.num_batches * (size + 2), np.float32)

@@ -1,0 +1,34 @@
+"""The regression route on wide data, where it sweeps blocks."""
+
+import numpy as np
+import pytest
+
+from benchmarks import kinds
+from tests.frameworks import framework
+
+KINDS = [kind for kind in kinds.KINDS if kind not in ("logistic", "general")]
+
+
+@pytest.mark.parametrize(
+    ("library", "kind"),
+    [("pyro", "survival"), *(pytest.param("numpyro", k, marks=pytest.mark.slow) for k in KINDS)],
+)
+def test_two_copies_share_an_effect(library, kind):
+    fw = framework(library)
+    model, data = kinds.problem(library, kind, seed=1, rows=200, columns=600)
+    z = fw.run(fw.runner(fw.wtgs.WTGS(model), 50, 300), *data).get_samples()
+    pip = np.asarray(z["pip"]).mean(axis=0)
+    np.testing.assert_allclose(pip[[0, -1]], 0.5, atol=0.15)
+    assert pip[1 if kind == "groups" else 3] > 0.9
+
+
+@pytest.mark.parametrize("raw_scale", [False, True])
+def test_a_masked_pair_is_found(raw_scale):
+    fw, rng = framework("pyro"), np.random.default_rng(0)
+    X = rng.normal(size=(300, 500))
+    X[:, 411] = 0.99 * X[:, 17] + 0.141 * X[:, 411]
+    y = rng.poisson(np.exp(0.5 + 3 * (X[:, 17] - X[:, 411])))
+    X = 20 * X + 300 if raw_scale else X
+    kernel = fw.wtgs.WTGS(fw.wtgs.poisson_model(standardize=raw_scale))
+    pip = fw.run(fw.runner(kernel, 10, 30), X, y).get_samples()["pip"].mean(0)
+    assert np.flatnonzero(pip > 0.5).tolist() == [17, 411]
