@@ -3,6 +3,7 @@
 import numpy as np
 
 from wtgs._reading import SiteNames, named_arguments, read
+from wtgs._run.ownership import owned
 
 N, P = 30, 4
 _rng = np.random.default_rng(0)
@@ -15,6 +16,7 @@ GROUP = _rng.integers(0, 3, N)
 
 
 def reading(fw, model, *args, names=SiteNames(), **kwargs):  # noqa: B008
+    args, kwargs = owned((args, kwargs))  # as a run does
     return read(fw.Tracer(model, args, kwargs), named_arguments(model, args, kwargs), names)
 
 

@@ -93,6 +93,16 @@ def test_a_stuck_indicator_is_told_from_a_certain_one(fw, effect, stuck):
     assert any("could not move" in text for text in wtgs.summarize(mcmc).warnings) == stuck
 
 
+def test_initial_values(fw):
+    kernel = fw.wtgs.WTGS(functools.partial(forms.latent_slab_over_a_spike, fw))
+    start = {"on": [0.0, 1.0, 0.0, 1.0], "w": [0.5, -1.0, 2.0, 3.0], "s": -1.0, "bias": 0.25}
+    kernel.initial_params = {name: fw.array(value) for name, value in start.items()}
+    kernel.setup(0)
+    for name, value in (start | {"s": np.exp(-1)}).items():
+        np.testing.assert_allclose(kernel.initial_params[name], value, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_compact_vectorised_chains_pickle_and_resume():
     fw = framework("numpyro")
     kernel = fw.wtgs.WTGS(pickled_model, compact=True)

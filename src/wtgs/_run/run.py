@@ -1,18 +1,10 @@
 """A run as a value: one model on one set of data, read and ready to sample."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from wtgs._backend.checksum import checksum
-from wtgs._inputs import HelperModel
-from wtgs._problem import Problem
-from wtgs._reading import EXTRAS, Reading, SiteNames, named_arguments, of_helper
-from wtgs._reading.design import leaves
-from wtgs._run import routing
-from wtgs._run.conjugate import Conjugate, Setup
+from wtgs._reading import EXTRAS, SiteNames
 from wtgs._run.draws import Draws, Health, PipBatches
 from wtgs._run.host import Host, Sites
 from wtgs._run.options import Options
@@ -87,92 +79,3 @@ class Run:
             return host
 
         return self.route.draws(Finished(samples, health, batches, self.arguments, host_for))
-
-
-def _contents(problem: Problem) -> tuple[Any, ...]:
-    return tuple(map(checksum, vars(problem).values()))
-
-
-def _column_names(arguments: Mapping[str, Any]) -> tuple[tuple[str, ...], ...]:
-    found = (getattr(x, "columns", getattr(x, "names", ())) for _, x in leaves(arguments, ""))
-    return tuple(tuple(map(str, names)) for names in found if isinstance(names, Iterable))
-
-
-def prepare(
-    settings: Settings,
-    make_host: Callable[..., Host],
-    args: Any,
-    kwargs: Any,
-    *,
-    own: Callable[[str], bool] | None = None,
-    known: Iterable[Run] = (),
-) -> Run:
-    """Read a model on its data. What is `known` of the same ones is not done again.
-
-    `own` tells which latent sites this kernel samples, if it is not all of them.
-    """
-    model, inner_kernel, names, options = settings
-    arguments = owned((tuple(args), dict(kwargs)))
-    host, named = make_host(model, *arguments), named_arguments(model, *arguments)
-    identity = id(model), id(inner_kernel), names, options, host.engine
-
-    def find(contents: Any) -> Run | None:
-        alike = (run for run in known if run.key == (*identity, contents))
-        return next((run for run in alike if run.route.intact), None)
-
-    def conjugate(reading: Reading, previous: Run | None) -> Conjugate:
-        if previous is not None and isinstance(previous.route, Conjugate):
-            setup = previous.route.setup
-        else:
-            setup = Setup(reading.problem, options, host.engine, reading.layout.conditioned)
-        route = Conjugate(replace(reading, problem=setup.problem), setup, host, inner_kernel)
-        route.check()
-        return route
-
-    problem = (
-        model.problem(*arguments[0], **arguments[1]) if isinstance(model, HelperModel) else None
-    )
-    if isinstance(model, HelperModel) and problem and model.conjugate and options.tries_conjugate:
-        contents: Any = _contents(problem)
-        if previous := find(contents):
-            return previous
-        route: Route = conjugate(of_helper(model, problem), None)
-        return Run((*identity, contents), settings, arguments, route, Witness.of_problem(problem))
-
-    tracer = host.tracer()
-    given = tuple(name for name in tracer.latent if own and not own(name))
-    contents = tracer.fingerprint, given, _column_names(named)
-    if tracer.fingerprint is not None and (previous := find(contents)):
-        return previous
-    reading = routing.try_conjugate(model, tracer, named, names, options, given)
-    if isinstance(reading, Reading):
-        if tracer.fingerprint is None:
-            contents = _contents(reading.problem), reading.layout
-        route, labels = conjugate(reading, find(contents)), reading.problem.names
-        runs_model = reading.layout.conditioned or bool(tracer.deterministic)
-        runs_model = runs_model and isinstance(route.matrix, np.ndarray)
-    else:
-        route = routing.density_route(
-            host, tracer, named, options, inner_kernel, given, reading, problem
-        )
-        runs_model, labels = True, sum(_column_names(named), ())
-        contents = object() if tracer.fingerprint is None else contents
-    witness = Witness.of_model(tracer, labels)
-    closure = tuple(tracer.closure()) if runs_model else ()
-    return Run(
-        (*identity, contents), settings, arguments, route, witness, tracer.deterministic, closure
-    )
-
-
-def recover(
-    settings: Settings,
-    make_host: Callable[..., Host],
-    arguments: tuple[Any, Any],
-    witness: Witness | None,
-    given: Collection[str] = (),
-) -> Run:
-    """The run of a pickled chain, from the arguments that its runner holds."""
-    run = prepare(settings, make_host, *arguments, own=lambda name: name not in given)
-    if witness is not None:
-        witness.confirm(run.witness)
-    return run

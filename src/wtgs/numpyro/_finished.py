@@ -8,7 +8,8 @@ import numpy as np
 from wtgs._reading import EXTRAS
 from wtgs._run import health
 from wtgs._run.draws import Draws
-from wtgs._run.run import Run, Settings, recover
+from wtgs._run.preparing import recover
+from wtgs._run.run import Run, Settings
 from wtgs.numpyro._carry import State
 from wtgs.numpyro._host import Host
 from wtgs.numpyro._private import arguments

@@ -14,6 +14,7 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.mcmc import MCMCKernel
 
 from wtgs._run.host import Potential, Sites
+from wtgs.numpyro._tracing import HANDLERS
 
 
 def _conditional(like: Sites, potential: Callable[[Sites], Any]) -> None:
@@ -52,7 +53,8 @@ class Inner:
         return kernel, kernel.init(key, self.num_warmup, dict(free), (), bowl)
 
     def start(self, key: Any, free: Sites) -> Any:
-        return self._started(key, free)[1]
+        with HANDLERS:
+            return self._started(key, free)[1]
 
     def position(self, state: Any) -> dict[str, Any]:
         return dict(state.z)
@@ -60,10 +62,11 @@ class Inner:
     def step(
         self, key: Any, state: Any, potential: Potential, free: Sites, held: Any, warm: Any
     ) -> Any:
-        kernel = self._started(key, free)[0]
         kwargs = {"potential": lambda free: self.call(potential, free, held)}
-        state = kernel.refresh(self._placed(state, free, key, warm), (), kwargs)
-        return kernel.sample(state, (), kwargs)
+        with HANDLERS:
+            kernel = self._started(key, free)[0]
+            state = kernel.refresh(self._placed(state, free, key, warm), (), kwargs)
+            return kernel.sample(state, (), kwargs)
 
     def _placed(self, state: Any, free: Sites, key: Any, warm: Any) -> Any:
         """The state at the point `free`, drawing from `key`, so that a new seed reaches it."""

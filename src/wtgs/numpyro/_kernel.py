@@ -18,7 +18,8 @@ from wtgs._run import legacy, memory
 from wtgs._run.draws import Draws
 from wtgs._run.kernel import KernelBase
 from wtgs._run.ownership import owned
-from wtgs._run.run import Run, prepare
+from wtgs._run.preparing import prepare
+from wtgs._run.run import Run
 from wtgs.numpyro._carry import ALWAYS, State, handover
 from wtgs.numpyro._finished import finished
 from wtgs.numpyro._host import Host

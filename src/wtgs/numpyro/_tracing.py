@@ -1,5 +1,6 @@
 """Running a NumPyro model at given values, for the reader."""
 
+import threading
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +17,9 @@ from wtgs._backend.jax.program import Program, check_concrete, now
 from wtgs._reading import refusals
 from wtgs._reading.density import Term
 from wtgs._reading.sites import Numbers, Shape, Site, Target, Trace, Values, by_event, describe
+
+HANDLERS = threading.RLock()
+"""NumPyro has one stack of handlers for all threads, so they take turns to run a model."""
 
 
 def _floats(value: Any) -> Any:
@@ -57,7 +61,7 @@ class Bound:
             return choose(message["name"], message["fn"], _shape(message))
 
         model = handlers.substitute(self.model, substitute_fn=value)
-        with handlers.block(), numpyro.validation_enabled(False):
+        with HANDLERS, handlers.block(), numpyro.validation_enabled(False):
             return handlers.trace(model).get_trace(*self.args, **self.kwargs)
 
     def terms(self, choose: Callable[[str, Any, Shape], Any]) -> dict[str, Term]:

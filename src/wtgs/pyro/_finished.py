@@ -11,7 +11,8 @@ from wtgs._backend.checksum import checksum
 from wtgs._core.state import Batches
 from wtgs._run import health, stored
 from wtgs._run.draws import Draws, Health
-from wtgs._run.run import Run, Settings, recover
+from wtgs._run.preparing import recover
+from wtgs._run.run import Run, Settings
 from wtgs._run.witness import Witness
 from wtgs.pyro import _private
 from wtgs.pyro._host import Host

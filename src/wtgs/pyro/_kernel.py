@@ -13,7 +13,8 @@ from wtgs._inputs import to_numpy
 from wtgs._run import legacy, memory
 from wtgs._run.draws import Draws
 from wtgs._run.kernel import KernelBase
-from wtgs._run.run import Run, prepare
+from wtgs._run.preparing import prepare
+from wtgs._run.run import Run
 from wtgs.pyro._chain import Chain, Params
 from wtgs.pyro._finished import finished
 from wtgs.pyro._host import Host

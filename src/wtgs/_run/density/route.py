@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._backend import Key
-from wtgs._core.density.sampler import Data, Point
+from wtgs._core.density.sampler import Data
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Batches, Tally
 from wtgs._problem import Problem
@@ -17,8 +17,9 @@ from wtgs._reading.density import Model
 from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.survey import Survey
-from wtgs._run.density import step
+from wtgs._run.density import starting, step
 from wtgs._run.density.collect import collect
+from wtgs._run.density.functions import Flattened
 from wtgs._run.density.proposal import Proposal
 from wtgs._run.density.stuck import find_stuck
 from wtgs._run.draws import Draws, Health
@@ -100,12 +101,11 @@ class DensityRoute:
         return self.extras[name]
 
     @cached_property
-    def _carried(self) -> Flat:
-        """The continuous sites that the core moves, besides coefficients."""
+    def _flat(self) -> Flattened:
         if self.gating is not None:
-            return self.gating.companions
+            return Flattened(self.joint, self.gating.companions)
         names = [name for name in self.survey.switching if name in self.joint.standard]
-        return Flat(tuple((name, self.shapes[name]) for name in names))
+        return Flattened(self.joint, Flat(tuple((name, self.shapes[name]) for name in names)))
 
     @cached_property
     def _inner_sites(self) -> tuple[str, ...]:
@@ -117,7 +117,7 @@ class DensityRoute:
         options, size, proposal = self.options, self.joint.indicators.size, self.proposal
         return Sizes(
             num_indicators=size,
-            num_coefficients=self.joint.coefficients.size + self._carried.size,
+            num_coefficients=self.joint.coefficients.size + self._flat.carried.size,
             weighted=options.is_weighted,
             epsilon=float(options.epsilon or (5.0 if options.is_weighted else 0.5)),
             refresh_share=0.0 if options.xi else float(options.refresh_share),
@@ -156,13 +156,6 @@ class DensityRoute:
         )
         return None if same else "had other sites, shapes or sizes than these data call for"
 
-    def _floats(self, tree: Any) -> Any:
-        engine = self.host.engine
-        dtype = engine.dtype if engine.traced else float
-        if isinstance(tree, dict):
-            return {name: engine.xp.asarray(value, dtype) for name, value in tree.items()}
-        return Place._make([*(engine.xp.asarray(part, dtype) for part in tree[:3]), {}])
-
     def _report(self, key: Key, free: Sites, place: Place, extras: Sites) -> dict[str, Any]:
         joint, xp, compact = self.joint, self.host.engine.xp, self.options.compact
         note = self.survey.sites[joint.indicators.names[0]].note
@@ -184,41 +177,6 @@ class DensityRoute:
                 extras["active_value"] = value[:, 0] if value.shape[1] == 1 else value
         return z | {self.extra(name): value for name, value in extras.items()}
 
-    def _place(self, key: Key, params: Sites, constrained: bool, given: Sites) -> Any:
-        """A start near a point of high density, unless the user gives one."""
-        joint, engine, xp = self.joint, self.host.engine, self.host.engine.xp
-        origin = self.proposal.fit if self.proposal else self.survey
-        free = self._floats({k: x for k, x in origin.free.items() if k not in self.given})
-        place = self._floats(origin.place)._replace(given=dict(given))
-        spread, keys = 0.1 if self.proposal else 1.0, engine.split(key, len(free) + 1)
-        moved, gamma = dict(free), place.gamma
-        for name, own in zip(free, keys[1:], strict=True):
-            if not (self.proposal and name in self._carried.names):
-                moved[name] = free[name] + spread * (2 * engine.uniform(own, free[name].shape) - 1)
-        if not self.proposal:
-            chance = min(0.5, 5 / len(gamma))
-            drawn = engine.uniform(keys[0], gamma.shape) < chance
-            gamma = xp.where(self.survey.fixed == 0, drawn, gamma)
-        found = self.host.call(joint.potential, moved, place._replace(gamma=gamma))
-        usable = xp.isfinite(found) & (found < 1e4 + self.host.call(joint.potential, free, place))
-        free = {name: xp.where(usable, moved[name], free[name]) for name in free}
-        place = place._replace(gamma=xp.where(usable, gamma, place.gamma))
-
-        flats = joint.indicators, joint.labels, joint.coefficients
-        gamma, labels, w = (
-            flat.join(xp, flat.split(old) | dict(params))
-            for flat, old in zip(flats, place[:3], strict=True)
-        )
-        gamma = xp.where(self.survey.fixed == 0, gamma != 0, place.gamma)
-        place = place._replace(gamma=gamma, labels=labels, w=w * joint.switched(xp, gamma))
-        chosen = {name: value for name, value in params.items() if name in free}
-        # A standardised site has no bounds, so it is the same whether constrained or not.
-        held = {k: value for k, value in chosen.items() if constrained or k in joint.standard}
-        free |= {name: value for name, value in chosen.items() if name not in held}
-        if held:
-            free = self.host.call(joint.unconstrain, free, place._replace(given={**given, **held}))
-        return self._floats(free), self._floats(place)
-
     def start(
         self, key: Key, form: Form, params: Sites, constrained: bool, num_warmup: int, given: Sites
     ) -> Carry:
@@ -234,51 +192,27 @@ class DensityRoute:
 
         def begin() -> tuple[dict[str, Any], Around]:
             xp = engine.xp
-            free, place = self._place(place_key, params, constrained, given)
+            origin = starting.dispersed(self.host, place_key, self.survey, self.proposal, given)
+            # A model that fills a block could never be swept.
+            room = size if sizes.block_groups == size else sizes.block_groups // 3
+            free, place = starting.overridden(
+                self.host, self.joint, origin, params, constrained, self.survey.fixed == 0, room
+            )
             extras = {"weight": xp.ones((), engine.dtype), "pip": place.gamma}
             extras["num_flips"] = xp.zeros((), np.int32)
-            z = self._report(noise_key, free, place._replace(given=dict(given)), extras)
+            z = self._report(noise_key, free, place, extras)
             inner = None
             if self._inner_sites:
                 kernel = self.host.inner(self.inner_kernel, form.inner_warmup)
                 inner = kernel.start(inner_key, {name: free[name] for name in self._inner_sites})
             left = xp.asarray(num_warmup, np.int32)
-            return z, Around(inner, free, place, xp.asarray(True), left)
+            return z, Around(inner, free, place._replace(given={}), xp.asarray(True), left)
 
         z, around = engine.once(begin)
         return Carry(z, engine.pack(walker), around)
 
     def _potential(self, model: Model, own: Sites, held: tuple[Sites, Place]) -> Any:
         return self.joint.potential(model, {**held[0], **own}, held[1])
-
-    def _unfold(self, point: Point, free: Sites, place: Place) -> tuple[Sites, Place]:
-        size = self.joint.coefficients.size
-        place = place._replace(gamma=point.gamma, labels=point.labels, w=point.x[:size])
-        return {**free, **self._carried.split(point.x[size:])}, place
-
-    def _density(self, model: Model, point: Point, free: Sites, place: Place) -> Any:
-        return self.joint.log_vector(model, *self._unfold(point, free, place))
-
-    def _centre(self, model: Model, point: Point, free: Sites, place: Place) -> Any:
-        values = self.joint.constrain(model, *self._unfold(point, free, place))
-        return self._carried.join(model.xp, values)
-
-    def _centred(self, point: Point, free: Sites, place: Place) -> tuple[Sites, Place]:
-        """As `_unfold`, for a point whose `x` has the sites' own values."""
-        free, place = self._unfold(point, free, place)
-        return free, place._replace(given=place.given | self._carried.split(point.x))
-
-    def _functions(self) -> dict[str, Any]:
-        joint, found = self.joint, {"density": self._density}
-        if self.proposal or not self._carried.size:
-            return found
-        return found | {
-            "centre": self._centre,
-            "centred": lambda model, *args: joint.log_vector(model, *self._centred(*args)),
-            "uncentre": lambda model, *args: self._carried.join(
-                model.xp, joint.unconstrain(model, *self._centred(*args))
-            ),
-        }
 
     def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
         host, engine, proposal = self.host, self.host.engine, self.proposal
@@ -302,15 +236,14 @@ class DensityRoute:
             inner, moved = engine.cond(refresh, move, stay) if form.config.weighted else move()
             free = free | moved
 
-        x = engine.xp.concatenate([place.w, self._carried.join(engine.xp, free)])
-        point = Point(place.gamma, place.labels, x)
-        bind, arrays = host.lift(self._functions(), point, free, place)
+        point = self._flat.fold(engine.xp, free, place)
+        bind, arrays = host.lift(self._flat.functions(), point, free, place)
         surrogate = proposal and (proposal.factor, proposal.local(free, place))
         core = step.Step(self._sizes, engine.dtype, bind)
         chain, (point, extras, refresh) = engine.advance(
             core, step_key, carry.chain, arrays, self._data, surrogate, point, segment
         )
-        free, place = self._unfold(point, free, place)
+        free, place = self._flat.unfold(point, free, place)
         left = engine.xp.maximum(warmup_left - 1, 0)
         around = Around(inner, dict(free), place._replace(given={}), refresh, left)
         return Carry(self._report(noise_key, free, place, extras), chain, around)
@@ -325,27 +258,7 @@ class DensityRoute:
 
     def stuck(self, finished: Finished) -> list[int]:
         """The indicators that never changed on the general route, although they should have."""
-        joint, samples, switches = self.joint, finished.samples, finished.health.switches
-        needed = {*self.survey.free, *joint.labels.names}
-        if self.gating or switches is None or not needed <= samples.keys():
-            return []
-        still = np.flatnonzero((switches.sum(axis=0) == 0) & (self.survey.fixed == 0))
-        last = {name: 1.0 * value[0, -1] for name, value in samples.items()}
-        if self.extra("active_index") in last:
-            gamma = 1.0 * np.isin(
-                np.arange(joint.indicators.size), last[self.extra("active_index")]
-            )
-        elif last.keys() >= {*joint.indicators.names}:
-            gamma = joint.indicators.join(np, last)
-        else:
-            return []
-        if not len(still):
-            return []
-        host = finished.host_for(*finished.arguments)
-        place = Place(gamma, joint.labels.join(np, last), np.zeros(0), {})
-        values = {name: last[name] for name in self.survey.free}
-        free = host.compile(joint.unconstrain)(self.survey.free, place._replace(given=values))
-        return find_stuck(host, joint, [free, self.survey.free], place, still)
+        return [] if self.gating else find_stuck(self.survey, finished, self.extra("active_index"))
 
     def draws(self, finished: Finished) -> Draws:
         return collect(self, finished)

@@ -10,8 +10,10 @@ import numpy as np
 
 from wtgs._reading.density import Model, descent
 from wtgs._reading.joint import Flat, Joint, Place
+from wtgs._reading.survey import Survey
 from wtgs._run.density.climbing import climb
 from wtgs._run.host import Host, Sites
+from wtgs._run.route import Finished
 
 MOST_TRIED = 12
 LARGEST = 500
@@ -36,17 +38,37 @@ def _log_evidence(host: Host, joint: Joint, flat: Flat) -> Any:
     return log_evidence
 
 
-@np.errstate(all="ignore")
-def find_stuck(
-    host: Host, joint: Joint, starts: list[Sites], place: Place, still: np.ndarray
-) -> list[int]:
-    """Those of the indicators `still`, which never changed, that should have.
+def _last_place(survey: Survey, last: Sites, index_site: str) -> Place | None:
+    """None if the run did not keep all that this takes."""
+    joint = survey.joint
+    if not last.keys() >= {*survey.free, *joint.labels.names}:
+        return None
+    if index_site in last:
+        gamma = 1.0 * np.isin(np.arange(joint.indicators.size), last[index_site])
+    elif last.keys() >= {*joint.indicators.names}:
+        gamma = joint.indicators.join(np, last)
+    else:
+        return None
+    return Place(gamma, joint.labels.join(np, last), np.zeros(0), {})
 
-    `place` is the chain's, and `starts` are unconstrained values to search from.
-    """
-    flat = Flat(tuple((name, np.shape(value)) for name, value in starts[0].items()))
-    if not (len(still) and 0 < flat.size <= LARGEST):
+
+@np.errstate(all="ignore")
+def find_stuck(survey: Survey, finished: Finished, index_site: str) -> list[int]:
+    """The indicators that never changed, although they should have."""
+    joint, switches = survey.joint, finished.health.switches
+    last = {name: 1.0 * value[0, -1] for name, value in finished.samples.items()}
+    place = _last_place(survey, last, index_site)
+    flat = Flat(tuple((name, value.shape) for name, value in survey.free.items()))
+    if place is None or switches is None or not 0 < flat.size <= LARGEST:
         return []
+    still = np.flatnonzero((switches.sum(axis=0) == 0) & (survey.fixed == 0))
+    if not len(still):
+        return []
+    host, values = finished.host_for(*finished.arguments), {k: last[k] for k in survey.free}
+    starts = [
+        host.compile(joint.unconstrain)(survey.free, place._replace(given=values)),
+        survey.free,
+    ]
     log_evidence, gamma = _log_evidence(host, joint, flat), place.gamma
     here, found = log_evidence(starts, place), []
     for j in still[np.argsort(-gamma[still], kind="stable")][:MOST_TRIED]:
