@@ -67,7 +67,9 @@ def test_the_posterior_is_exact(library, name):
 )
 def test_the_general_route_takes_a_regression_too(library, name, weighted):
     draws = 30_000 if library == "numpyro" else 3000
-    assert_exact(name, fit(framework(library), name, draws, route="general", weighted=weighted))
+    z = fit(framework(library), name, draws, route="general", weighted=weighted)
+    # A rare model is visited for a run of single flips, which is one sighting and not ten.
+    assert_exact(name, {site: value[:: 10 if weighted else 1] for site, value in z.items()})
 
 
 def test_excluded_coefficients_follow_their_prior():
