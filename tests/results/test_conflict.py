@@ -9,7 +9,7 @@ from pyro.infer import MCMC
 
 import wtgs
 from wtgs._core import scale_prior
-from wtgs._results.conflict import _tail
+from wtgs._results.conflict import _SCALE_TAIL, scale_tail
 from wtgs.pyro import WTGS, binomial_model, negative_binomial_model, normal_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
@@ -129,4 +129,4 @@ def test_degenerate_data_are_not_blamed_on_a_prior():
     ],
 )
 def test_tail_probabilities(prior, value, expected):
-    assert _tail(prior, np.log(value)) == pytest.approx(expected, rel=0.03)
+    assert _SCALE_TAIL * scale_tail(prior, np.log(value)) == pytest.approx(expected, rel=0.03)
