@@ -10,7 +10,7 @@ import wtgs
 from tests.frameworks import framework
 from tests.routes import forms
 from tests.routes.test_forms import route_of
-from tests.runners.gaussian import N, P
+from tests.runners.gaussian import N, P, assert_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
 
@@ -91,6 +91,25 @@ def test_a_stuck_indicator_is_told_from_a_certain_one(fw, effect, stuck):
     mcmc = fw.run(fw.runner(fw.wtgs.WTGS(model, route="general"), 20, 100, initial_params=start))
     assert mcmc.get_samples()["on"].all()
     assert any("could not move" in text for text in wtgs.summarize(mcmc).warnings) == stuck
+
+
+@pytest.mark.parametrize("coefficients", [False, True])
+def test_the_general_route_passes_between_copies(fw, coefficients):
+    """Both together are ruled out, and neither fits."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 3))
+    X[:, 2] = X[:, 0]
+    X, y = fw.array(X), fw.array(2 * X[:, 0] + rng.normal(size=50))
+
+    def model():
+        on = forms.coins(fw, 3)
+        fw.ppl.factor("one", -1e3 * on[0] * on[2])
+        w = forms.vector(fw, "w", fw.dist.Normal(0.0, 2.0), 3) if coefficients else 2.0
+        fw.sample("y", fw.dist.Normal(X @ (on * w), 1.0).to_event(1), obs=y)
+
+    inner = functools.partial(fw.ppl.infer.NUTS, max_tree_depth=2)
+    mcmc = fw.run(fw.runner(fw.wtgs.WTGS(model, route="general", inner_kernel=inner), 50, 200))
+    assert_mean(mcmc.get_samples()["pip"][:, [0, 2]].numpy(), 0.5)
 
 
 def test_initial_values(fw):

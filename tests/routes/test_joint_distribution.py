@@ -76,7 +76,7 @@ def test_general_route():
     """A spike and a slab, and a count, with the coefficients drawn exactly between the moves."""
     rng, bk = np.random.default_rng(2), NumPyBackend()
     sizes = Sizes(G, G, False, 0.5, 0.0, 0)
-    data = Data(np.arange(G), np.array([0]), np.array([[0], [np.inf]]))
+    data = Data(np.arange(G), np.array([0]), np.array([[0], [np.inf]]), None, np.array([0]))
     point, chain, found = Point(np.zeros(G), np.ones(1), np.zeros(G)), walker(), []
 
     def scale(at):

@@ -70,7 +70,7 @@ def _same(a: Any, b: Any, tolerance: float = 1e-7) -> np.ndarray:
 
 
 def _outside(reason: str, fix: str) -> Outside:
-    return Outside(f"{reason}. {fix}")
+    return Outside(f"{reason}. {fix}.")
 
 
 class _Search:

@@ -79,7 +79,7 @@ class HandWritten:
                 "summary.to_arviz() for the pointwise log likelihood of the fitted rows."
             )
         if args or kwargs:
-            replay = Replay(draws, source, ([*args], kwargs))
+            replay = Replay(draws, source, (args, kwargs))
             self._check_arguments(source, (args, kwargs), replay)
         if not replay.outcomes:
             raise ValueError(

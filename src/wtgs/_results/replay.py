@@ -193,7 +193,7 @@ class Replay:
         try:
             args, kwargs = replaced(source.arguments, nudge)
             if nudged:  # else the model holds its data itself
-                other = Replay(self._draws, source, ([*args], kwargs))
+                other = Replay(self._draws, source, (args, kwargs))
                 found = changed(other.at(_totals, values), found)
         except (TypeError, ValueError, RuntimeError):  # arguments that cannot be scaled
             pass

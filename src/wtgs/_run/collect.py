@@ -114,9 +114,9 @@ def collect(
             warn_of_omitted(omitted)
             return new
         before, now = named_arguments(model, *run_arguments), named_arguments(model, args, kwargs)
-        new = read_rows(make_tracer(model, [*args], kwargs), now, reading)
+        new = read_rows(make_tracer(model, args, kwargs), now, reading)
         warn_of_omitted(omitted_arguments(problem, new.problem, before, now))
-        return with_draws(new, tracer(([*args], kwargs)), reading, samples)
+        return with_draws(new, tracer((args, kwargs)), reading, samples)
 
     index, value = _included(reading, sites, extras, tracer(run_arguments))
     shape = index.shape[:2]

@@ -73,7 +73,7 @@ class Run:
 
         def host_for(args: Any, kwargs: Any) -> Host:
             host = self.route.host
-            if args is not self.arguments[0]:
+            if kwargs is not self.arguments[1]:
                 return type(host)(self.settings.model, owned(args), owned(kwargs))
             self.witness.confirm(Witness.of_model(host.tracer(), self.witness.names))
             return host

@@ -80,7 +80,8 @@ class Program:
     def __call__(self, *args: Any) -> Any:
         # Indicators keep the integer type that they were traced with.
         pairs = zip(jax.tree.leaves(args), self._jaxpr.invars, strict=True)
-        leaves = [np.asarray(x, float if x.dtype.kind == "f" else v.aval.dtype) for x, v in pairs]
+        # Copies, since JAX would reuse its float32 conversion of an array that it has seen.
+        leaves = [np.array(x, float if x.dtype.kind == "f" else v.aval.dtype) for x, v in pairs]
         with now(), jax.enable_x64(True):
             self._ready = self._ready or self._prepare(leaves)
             results = self._ready(*leaves)

@@ -38,6 +38,41 @@ def flip_each(
     return gamma, pip
 
 
+def swap_some(
+    bk: Backend,
+    key: Key,
+    log_density: Callable[[Array, Array], Array],
+    start: tuple[Array, Array],
+    mobile: Array,
+    aligned: Array,
+) -> tuple[Array, Array]:
+    """Metropolis tests of an indicator that is on trading places with one that is off.
+
+    Single flips cannot pass between rivals if both together, and neither, are improbable. `start`
+    is the indicators and a vector, in which a site with an entry for each of them begins at each
+    of the positions `aligned`. Those entries trade places too.
+    """
+
+    def traded(values: Array, first: Array, second: Array) -> Array:
+        moved = bk.scatter(values.copy(), first, values[second])
+        return bk.scatter(moved, second, values[first])
+
+    def attempt(index: Array, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (gamma, x, current), (pick_key, test_key) = old, bk.split(bk.fold(key, index), 2)
+        lots = (2 * gamma[mobile] - 1) * bk.uniform(pick_key, mobile.shape)
+        j, k = mobile[lots.argmax()], mobile[lots.argmin()]
+
+        def test() -> tuple[Array, Array, Array]:
+            new = traded(gamma, j, k), traded(x, aligned + j, aligned + k) if len(aligned) else x
+            found = log_density(*new)
+            accept = -bk.exponential(test_key) < _log_odds(bk, found, current)
+            return bk.select(accept, (*new, found), old)
+
+        return bk.cond(gamma[j] != gamma[k], test, lambda: old)
+
+    return bk.for_loop(len(mobile) // 2, attempt, (*start, log_density(*start)))[:2]
+
+
 def draw_each(
     bk: Backend, key: Key, log_density: LogDensity, labels: Array, mobile: Array, bounds: Array
 ) -> Array:

@@ -19,7 +19,7 @@ class Point(NamedTuple):
     labels: Array
     x: Array
     """On the regression route, the coefficients and their companions. On the general route, the
-    sites whose priors depend on the indicators, in those priors' units."""
+    unconstrained sites that move with the indicators."""
 
 
 class Data(NamedTuple):
@@ -28,10 +28,12 @@ class Data(NamedTuple):
     mobile_labels: Array
     bounds: Array
     plan: regression.Plan | None = None
+    aligned: Array = ()
+    """On the general route, where in `x` each site with an entry for every indicator begins."""
 
 
 Functions = Mapping[str, Callable[[Point], Array]]
-"""Of the model: "density", in parts to be summed. For a general model with an `x`, also "centre"
+"""Of the model: "density", in parts to be summed. If a prior follows the indicators, also "centre"
 and "uncentre", between `x` and its sites' own values, and the "centred" density of those."""
 
 
@@ -47,9 +49,16 @@ def _flip_each(
         gamma, pip = general.flip_each(bk, key, log_density, point.gamma, data.mobile)
         return point._replace(gamma=gamma), pip
 
-    first_key, second_key = bk.split(key, 2)
+    def swapped(gamma: Array, x: Array) -> Array:
+        return functions["density"](Point(gamma, point.labels, x)).sum()
+
+    swap_key, first_key, second_key = bk.split(key, 3)
+    if len(data.mobile) > 1:
+        start = point.gamma, point.x
+        gamma, x = general.swap_some(bk, swap_key, swapped, start, data.mobile, data.aligned)
+        point = Point(gamma, point.labels, x)
     point, pip = scan(first_key, "density", point)
-    if not len(point.x):
+    if "centred" not in functions:
         return point, pip
     moved, other = scan(second_key, "centred", point._replace(x=functions["centre"](point)))
     changed = (moved.gamma != point.gamma).any()

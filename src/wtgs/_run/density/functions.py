@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from wtgs._core.density.sampler import Point
 from wtgs._reading.density import Model
 from wtgs._reading.joint import Flat, Joint, Place
@@ -14,6 +16,14 @@ class Flattened:
     joint: Joint
     carried: Flat
     """The continuous sites that the core moves, besides coefficients."""
+    switching: bool = False
+    """Whether any of them has a prior that follows the indicators."""
+
+    @property
+    def aligned(self) -> np.ndarray:
+        """Where each of them that has an entry for every indicator begins."""
+        positions = self.carried.split(np.arange(self.carried.size)).values()
+        return np.array([p.min() for p in positions if p.size == self.joint.indicators.size], int)
 
     def fold(self, xp: Any, free: Sites, place: Place) -> Point:
         x = xp.concatenate([place.w, self.carried.join(xp, free)])
@@ -39,7 +49,7 @@ class Flattened:
     def functions(self) -> dict[str, Any]:
         """As `sampler.Functions` lists them, before they are bound to a model."""
         joint, found = self.joint, {"density": self._density}
-        if joint.coefficients.size or not self.carried.size:
+        if not self.switching:
             return found
         return found | {
             "centre": self._centre,

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -92,7 +91,7 @@ def _follow(proposal: Proposal, finished: Finished, frame: Any, count: int) -> n
         scaled = _scaled(frame, factors)
         args, kwargs = replaced(finished.arguments, lambda leaf: scaled if leaf is frame else leaf)
         function = finished.host_for([*args], kwargs).compile(partial(pilot.slope_at, gating))
-        return function(x, *deepcopy((proposal.fit.free, on)))[1][:size]
+        return function(x, proposal.fit.free, on)[1][:size]
 
     base, digits = len(_FACTORS), -(-count.bit_length() // 4) + _SPARE_DIGITS
     codes = 1 + np.random.default_rng(0).choice(base**digits - 1, count, replace=False)

@@ -1,6 +1,5 @@
 """What the data alone say on the regression route: nothing at all, or a value for a parameter."""
 
-from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -23,7 +22,7 @@ def blank(host: Host, survey: Survey, gating: Gating, informed: np.ndarray) -> n
     joint, every = gating.joint, np.arange(gating.joint.indicators.size)
     found = ~np.isin(every, informed) & (survey.fixed == 0)
     if len(suspects := np.flatnonzero(found)):
-        terms, place = host.compile(joint.log_terms), deepcopy(gating.place)
+        terms, place = host.compile(joint.log_terms), gating.place
         moved = {k: x + 0.1 * (k not in gating.spikes.values()) for k, x in gating.free.items()}
         own = (*joint.indicators.names, *joint.coefficients.names)
 
@@ -57,7 +56,7 @@ def estimates(proposal: Proposal | None) -> dict[str, Estimates]:
     joint, size, count = gating.joint, gating.joint.coefficients.size, gating.companions.size
     on, rows = np.ones(joint.indicators.size), np.eye(max(count, 1), size + count, size)
     # Copies, as JAX remembers its conversion of an array to float32.
-    point = deepcopy((fit.x, fit.free, fit.place._replace(gamma=on)))
+    point = fit.x, fit.free, fit.place._replace(gamma=on)
     function = proposal.host.compile(partial(_derivatives, gating))
     slope, cross = map(np.nan_to_num, function(*point, rows))
     cross, among = cross[:count, :size], cross[:count, size:]

@@ -104,8 +104,13 @@ class DensityRoute:
     def _flat(self) -> Flattened:
         if self.gating is not None:
             return Flattened(self.joint, self.gating.companions)
-        names = [name for name in self.survey.switching if name in self.joint.standard]
-        return Flattened(self.joint, Flat(tuple((name, self.shapes[name]) for name in names)))
+        switching = {*self.survey.switching} & self.joint.standard
+        aligned = {k for k, x in self.survey.free.items() if x.size == self.joint.indicators.size}
+        aligned = {
+            k for k in aligned - {*self.given} if self.survey.free[k].shape == self.shapes[k]
+        }
+        shapes = tuple((name, self.shapes[name]) for name in sorted(switching | aligned))
+        return Flattened(self.joint, Flat(shapes), bool(switching))
 
     @cached_property
     def _inner_sites(self) -> tuple[str, ...]:
@@ -137,7 +142,9 @@ class DensityRoute:
         )
         mobile = np.flatnonzero(survey.fixed == 0).astype(np.int32)
         plan = self.proposal.plan if self.proposal else None
-        return self.host.engine.pack(Data(mobile, np.flatnonzero(own), survey.bounds, plan))
+        return self.host.engine.pack(
+            Data(mobile, np.flatnonzero(own), survey.bounds, plan, self._flat.aligned)
+        )
 
     def form(self, num_warmup: int) -> Form:
         extras, warmup = tuple(map(self.extra, EXTRAS[:3])), inner_warmup(self.options, num_warmup)
