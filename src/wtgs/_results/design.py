@@ -26,7 +26,8 @@ class Design(NamedTuple):
         width = max(16, _CELLS // height)
         for left in range(0, size if len(self.rows) else 0, width):
             part = slice(left, left + width)
-            tile = np.asarray(self.X[:, part])
+            local = isinstance(self.X, np.ndarray)  # a slice of a sharded X is still sharded
+            tile = self.X[:, part] if local else take_columns(self.X, np.arange(size)[part])
             yield part, tile if len(self.rows) == height else tile[self.rows]
 
     def flat_columns(self) -> tuple[np.ndarray, np.ndarray]:
