@@ -207,7 +207,10 @@ def test_gibbs_with_a_discrete_block_resumed_on_new_data():
 
 @pytest.mark.parametrize(
     ("sites", "options", "message"),
-    [(["on", "w"], {"weighted": True}, "default mode"), (["on"], {}, "'w' belongs to another")],
+    [
+        (["on", "w"], {"weighted": True}, "default mode"),
+        (["on"], {"route": "conjugate"}, "'w' belongs to another"),
+    ],
 )
 def test_blocks_that_cannot_work_are_refused(sites, options, message):
     fw = framework("numpyro")
