@@ -27,7 +27,8 @@ def primitives(framework: str) -> SimpleNamespace:
 
 
 def _indicators(fw: Any, size: int) -> Any:
-    return fw.sample("on", fw.dist.Bernoulli(2 / size).expand([size]).to_event(1))
+    with fw.ppl.plate("indicators", size):
+        return fw.sample("on", fw.dist.Bernoulli(2 / size))
 
 
 def _predictor(fw: Any, X: Any, slab: Any = None) -> Any:
