@@ -16,7 +16,8 @@ KINDS = [kind for kind in kinds.KINDS if kind not in ("logistic", "general")]
 def test_two_copies_share_an_effect(library, kind):
     fw = framework(library)
     model, data = kinds.problem(library, kind, seed=1, rows=200, columns=600)
-    z = fw.run(fw.runner(fw.wtgs.WTGS(model), 50, 300), *data).get_samples()
+    warmup, draws = (300, 1500) if library == "numpyro" else (50, 300)
+    z = fw.run(fw.runner(fw.wtgs.WTGS(model), warmup, draws), *data).get_samples()
     pip = np.asarray(z["pip"]).mean(axis=0)
     np.testing.assert_allclose(pip[[0, -1]], 0.5, atol=0.15)
     assert pip[1 if kind == "groups" else 3] > 0.9

@@ -280,8 +280,10 @@ def test_a_large_x_is_not_compiled_in(programs, bar, monkeypatch):
     constant = re.compile(rf'constant dense<"0x\w+"> : tensor<({rows}x{P}|{P}x{rows})x')
     assert not [name for name, text in programs().items() if constant.search(text)]
     assert not [leaf for leaf in jax.tree.leaves(mcmc.last_state) if leaf.size == x.size]
-    jax.jit(lambda w: x @ w)(np.ones(P))
-    assert any(constant.search(text) for text in programs().values()), "the search is blind"
+    # A control, where JAX itself does not pass a closure's arrays as arguments.
+    if "constant dense" in jax.jit(lambda w: x @ w).lower(np.ones(P)).as_text():
+        jax.jit(lambda w: x @ w)(np.ones(P))
+        assert any(constant.search(text) for text in programs().values()), "the search is blind"
 
 
 def test_with_jit_switched_off():
