@@ -1,8 +1,8 @@
 """From the sites that a runner collected to `Draws`, off the conjugate route."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,34 @@ from wtgs._inputs import HelperModel, to_numpy
 from wtgs._problem import Problem
 from wtgs._reading import EXTRAS, named_arguments
 from wtgs._reading.design import leaves
-from wtgs._reading.joint import Flat
+from wtgs._reading.gating import Gating
+from wtgs._reading.joint import Flat, Joint
+from wtgs._reading.survey import Survey
 from wtgs._run.collect import no_indicators, sparse, split_extras
 from wtgs._run.density import naming, pull, screening
+from wtgs._run.density.proposal import Proposal
 from wtgs._run.draws import Draws, ModelDraws, RegressionDraws, Source, Structure
+from wtgs._run.host import Host
 from wtgs._run.new_rows import rows_of_helper
 from wtgs._run.route import Finished
 
-if TYPE_CHECKING:
-    from wtgs._run.density.route import DensityRoute
-
 Arrays = Mapping[str, np.ndarray]
+
+
+class Taken(NamedTuple):
+    """What collecting needs of the route that a run took."""
+
+    name: str
+    advice: str
+    host: Host
+    survey: Survey
+    gating: Gating | None
+    joint: Joint
+    proposal: Proposal | None
+    problem: Problem | None
+    weighted: bool
+    extra: Callable[[str], str]
+    stuck: Callable[[Finished], list[int]]
 
 
 def _indicators(flat: Flat, sites: Arrays, extras: Arrays) -> np.ndarray:
@@ -88,7 +105,7 @@ def _of_helper(model: HelperModel, problem: Problem, common: dict[str, Any]) -> 
     )
 
 
-def _columns(route: "DensityRoute", arguments: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def _columns(route: Taken, arguments: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Columns with the design's correlations, and their indicators."""
     size = route.joint.indicators.size
     if route.proposal is not None:
@@ -104,7 +121,7 @@ def _columns(route: "DensityRoute", arguments: Mapping[str, Any]) -> tuple[np.nd
     return matrix if complete.all() else matrix[complete], np.arange(size)
 
 
-def _of_model(route: "DensityRoute", finished: Finished, common: dict[str, Any]) -> ModelDraws:
+def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> ModelDraws:
     joint, survey, size = route.joint, route.survey, route.joint.indicators.size
     columns, owner = _columns(route, named_arguments(route.host.model, *finished.arguments))
     names, coefficient_names = naming.names(joint, naming.frame_columns(route.proposal, finished))
@@ -139,10 +156,10 @@ def _of_model(route: "DensityRoute", finished: Finished, common: dict[str, Any])
     )
 
 
-def collect(route: "DensityRoute", finished: Finished) -> Draws:
+def collect(route: Taken, finished: Finished) -> Draws:
     joint, model, problem = route.joint, route.host.model, route.problem
     finished.host_for(*finished.arguments)  # refuses data that have changed since
-    sites, extras = split_extras(finished.samples, route.extra, route.options.is_weighted)
+    sites, extras = split_extras(finished.samples, route.extra, route.weighted)
     index = _indicators(joint.indicators, sites, extras)
     flat, owner, size = joint.coefficients, joint.owner, joint.indicators.size
     if isinstance(model, HelperModel) and problem is not None:

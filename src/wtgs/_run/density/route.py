@@ -18,7 +18,7 @@ from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density import starting, step
-from wtgs._run.density.collect import collect
+from wtgs._run.density.collect import Taken, collect
 from wtgs._run.density.functions import Flattened
 from wtgs._run.density.proposal import Proposal
 from wtgs._run.density.stuck import find_stuck
@@ -268,4 +268,17 @@ class DensityRoute:
         return [] if self.gating else find_stuck(self.survey, finished, self.extra("active_index"))
 
     def draws(self, finished: Finished) -> Draws:
-        return collect(self, finished)
+        taken = Taken(
+            name=self.name,
+            advice=self.advice,
+            host=self.host,
+            survey=self.survey,
+            gating=self.gating,
+            joint=self.joint,
+            proposal=self.proposal,
+            problem=self.problem,
+            weighted=self.options.is_weighted,
+            extra=self.extra,
+            stuck=self.stuck,
+        )
+        return collect(taken, finished)
