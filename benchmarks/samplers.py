@@ -45,6 +45,7 @@ def timed_mcmc(
     draws: int,
     chains: int,
     between: Callable[[], None] = lambda: None,
+    warmup: int | None = None,
 ) -> tuple[Any, float, float]:
     """NumPyro's runner after its run, the median chain's seconds, and the seconds to compile.
 
@@ -54,7 +55,8 @@ def timed_mcmc(
     from numpyro.infer import MCMC
 
     one_by_one = OneByOne(before=between)
-    sizes = {"num_warmup": draws // 5, "num_samples": draws, "num_chains": chains}
+    warmup = draws // 5 if warmup is None else warmup
+    sizes = {"num_warmup": warmup, "num_samples": draws, "num_chains": chains}
     mcmc = MCMC(kernel, **sizes, chain_method=one_by_one, progress_bar=False)
     mcmc.run(jax.random.key(0), **arguments)
     return mcmc, float(np.median(one_by_one.seconds)), one_by_one.compile_seconds
