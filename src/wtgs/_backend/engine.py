@@ -19,6 +19,8 @@ class Step(Protocol):
     def __call__(self, bk: Backend, key: Key, chain: Any, *args: Any) -> tuple[Any, Any, Array]:
         """The new chain, its draw, and a code for the faults that first showed in it."""
 
+    def __hash__(self) -> int: ...
+
     def warn(self, code: int) -> None: ...
 
 
@@ -33,7 +35,11 @@ class Engine(Protocol):
 
     @property
     def traced(self) -> bool:
-        """Whether steps are compiled."""
+        """Whether all of a draw is compiled, the model included."""
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the core's step is."""
 
     @property
     def host(self) -> NumPyBackend:
@@ -73,6 +79,7 @@ class EagerEngine:
     dtype: np.dtype
     xp = np
     traced = False
+    compiled = False
 
     def arrange(self, X: Any, whole: bool) -> tuple[Any, "EagerEngine"]:
         return by_covariate(X, np.float64 if whole and X.dtype.kind == "f" else None), self

@@ -65,7 +65,8 @@ class Setup:
 
     @cached_property
     def config(self) -> Config:
-        costs = sizing.TRACED if self.engine.traced else sizing.EAGER
+        costs = sizing.CALLED if self.engine.compiled else sizing.EAGER
+        costs = sizing.TRACED if self.engine.traced else costs
         pilot_data = self.data if isinstance(self.covariates, np.ndarray) else None
         return sizing.choose(self.problem, self.options, costs, pilot_data, self._moves)
 

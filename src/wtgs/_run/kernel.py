@@ -39,6 +39,9 @@ class KernelBase:
             weighted, from the empty model, over all covariates, with the Metropolis update.
         route: Insist on one way of sampling the model, and say why if it does not fit. By default
             it is the fastest that does.
+        compiled: Under Pyro, True compiles the sampler's own moves with JAX, which takes some
+            seconds and repays them in longer runs. The model stays in torch. It needs the
+            conjugate route, and the `compiled` extra. Under NumPyro they are always compiled.
         inner_kernel: Updates the model's other latent sites: a kernel built on the same model,
             or a function from a model to a kernel. By default it is the framework's NUTS.
         indicator_site, coefficient_site, intercept_site, observed_site: The names of these
@@ -63,6 +66,7 @@ class KernelBase:
         epsilon: float | None = None,
         published: bool = False,
         route: Literal["conjugate", "regression", "general"] | None = None,
+        compiled: bool | None = None,
         inner_kernel: Any = None,
         indicator_site: str | None = None,
         coefficient_site: str | None = None,
@@ -91,6 +95,7 @@ class KernelBase:
             epsilon=epsilon,
             published=published,
             route=route,
+            compiled=compiled,
         )
         self._settings = Settings(model, inner_kernel, names, options)
 

@@ -27,9 +27,10 @@ class Options:
     epsilon: float | None = None
     published: bool = False
     route: Literal["conjugate", "regression", "general"] | None = None
+    compiled: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in ("weighted", "compact", "surrogate", "published"):
+        for name in ("weighted", "compact", "surrogate", "published", "compiled"):
             if getattr(self, name) not in (True, False, None):
                 raise ValueError(f"`{name}` must be True or False, not {getattr(self, name)!r}.")
         for name in ("nu_step", "xi", "epsilon"):

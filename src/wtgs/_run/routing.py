@@ -47,11 +47,12 @@ def try_conjugate(
     return reading
 
 
-def _check_options(options: Options, route: str, reason: str) -> None:
+def _check_options(options: Options, route: str, reason: str, traced: bool) -> None:
     conjugate_only = {
         f"{options.method.upper()}": options.method != "wtgs",
         "route='conjugate'": options.route == "conjugate",
         "published=True": options.published,
+        "compiled=True": options.compiled and not traced,
         "omega_update='metropolis'": options.omega_update == "metropolis",
         "surrogate=False": options.surrogate is False and route == "regression",
     }
@@ -98,7 +99,7 @@ def density_route(
     prefix = extra_prefix(tracer.names)
     extras = {name: prefix * (name in tracer.names) + name for name in EXTRAS}
     route = DensityRoute(host, options, inner_kernel, surveyed, gating, extras, advice, problem)
-    _check_options(options, route.name, reason)
+    _check_options(options, route.name, reason, host.engine.traced)
     size = surveyed.joint.indicators.size
     if gating is None and size >= _WIDE and options.route is None:
         warnings.warn(

@@ -34,6 +34,7 @@ class Costs(NamedTuple):
 
 
 TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, rounds=4)
+CALLED = TRACED._replace(rounds=8)
 EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, rounds=1)
 _ENTRY = 1.5e-4  # one multiply-add in a pass over a block
 
@@ -69,7 +70,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
     one_pass = _ENTRY * N * width
     flip = costs.flip + 0.5 * one_pass + 0.02 * width + 4e-4 * slots * width
     refresh = costs.refresh + costs.row * N + (6 + size) * one_pass + size * flip
-    rounds = min(costs.rounds, math.ceil(20 * costs.refresh / refresh))
+    rounds = min(costs.rounds, math.ceil(max(20, 5 * costs.rounds) * costs.refresh / refresh))
     # On wide data more rounds cover more columns, and a draw has costs in proportion to P.
     rounds = max(rounds, math.ceil((0.01 if options.compact else 0.05) * P / refresh))
     single = options.is_weighted or options.method == "asi"

@@ -59,6 +59,8 @@ class WTGS(KernelBase, MCMCKernel):
         model_kwargs: Any = None,
     ) -> State:
         in_gibbs, options = GIBBS_SITES_KWARG in (model_kwargs or {}), self._settings.options
+        if options.compiled is not None and not options.compiled:
+            raise ValueError("Under NumPyro the sampler is always compiled: leave `compiled` out.")
         if in_gibbs and (options.is_weighted or options.compact):
             raise ValueError(
                 "As a block of Gibbs the kernel needs its default mode, without `weighted` or "

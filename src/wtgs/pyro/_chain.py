@@ -57,7 +57,7 @@ class Chain:
         return parts
 
     def diagnostics(self) -> dict[str, Any]:
-        chain = self._carry.chain
+        chain = self._run.route.host.engine.unpack(self._carry.chain)
         account = self._run.route.health(self._form, chain)._asdict()
         # Keys share a dict with the sites' names, and a space keeps them apart.
         found = {

@@ -40,9 +40,12 @@ class Host:
         return max(latent, key=torch.Tensor.element_size, default=torch.zeros(()))
 
     @property
+    def _dtype(self) -> np.dtype:
+        return np.dtype(np.float64 if self.like.dtype == torch.float64 else np.float32)
+
+    @cached_property
     def engine(self) -> EagerEngine:
-        wide = self.like.dtype == torch.float64
-        return EagerEngine(_BACKEND, np.dtype(np.float64 if wide else np.float32))
+        return EagerEngine(_BACKEND, self._dtype)
 
     def to_framework(self, array: Any) -> torch.Tensor:
         return torch.as_tensor(array, device=self.like.device)
@@ -99,6 +102,22 @@ class Host:
 
     def inner(self, kernel: Any, num_warmup: int) -> Inner:
         return Inner(self._bound, kernel, num_warmup)
+
+
+class CompiledHost(Host):
+    """The core's step runs in JAX, which only this class loads."""
+
+    @cached_property
+    def engine(self) -> EagerEngine:
+        try:
+            from wtgs._backend.jax.called import CalledEngine
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError(
+                f"compiled=True needs {error.name}, which is not installed. Install wtgs with its "
+                '`compiled` extra, "wtgs[pyro,compiled]", or leave `compiled` out.',
+                name=error.name,
+            ) from error
+        return CalledEngine(_BACKEND, self._dtype)
 
 
 _BACKEND = DevroyeBackend()

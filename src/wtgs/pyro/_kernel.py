@@ -17,7 +17,7 @@ from wtgs._run.preparing import prepare
 from wtgs._run.run import Run
 from wtgs.pyro._chain import Chain, Params
 from wtgs.pyro._finished import finished
-from wtgs.pyro._host import Host
+from wtgs.pyro._host import CompiledHost, Host
 
 
 class _Calls(threading.local):
@@ -70,7 +70,8 @@ class WTGS(KernelBase, MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         given, self._given = self._given, None
         rng = np.random.default_rng(torch.randint(1 << 62, (2,), device="cpu").tolist())
-        run = prepare(self._settings, Host, args, kwargs, known=_calls.runs)
+        host = CompiledHost if self._settings.options.compiled else Host
+        run = prepare(self._settings, host, args, kwargs, known=_calls.runs)
         _calls.runs.add(run)
         self._check_storage(run)
         params, is_draw = run.starting_point(given, "initial_params")

@@ -28,6 +28,7 @@ class TracedEngine:
     sharding: Any = None
     xp = jnp
     traced = True
+    compiled = True
 
     @property
     def host(self) -> NumPyBackend:
