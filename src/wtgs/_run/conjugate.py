@@ -9,6 +9,7 @@ import numpy as np
 from wtgs._backend import Array, Backend, Key
 from wtgs._backend.checksum import checksum
 from wtgs._backend.engine import Engine
+from wtgs._backend.stages import stage
 from wtgs._core import sampler
 from wtgs._core.config import Config
 from wtgs._core.position import Conditions, Position
@@ -56,6 +57,7 @@ class Setup:
         return bool(checksum(self.problem.X) == self._checksum)
 
     @cached_property
+    @stage("looking for correlated columns")
     def data(self) -> Data:
         return lay_out(self.problem, self.covariates)
 
@@ -64,6 +66,7 @@ class Setup:
         return self.engine.pack(self.data._replace(covariates=None))
 
     @cached_property
+    @stage("sizing the sampler with a pilot run")
     def config(self) -> Config:
         costs = sizing.CALLED if self.engine.compiled else sizing.EAGER
         costs = sizing.TRACED if self.engine.traced else costs

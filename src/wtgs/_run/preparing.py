@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wtgs._backend.checksum import checksum
+from wtgs._backend.stages import stage
 from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
 from wtgs._reading import Reading, named_arguments, of_helper
@@ -29,6 +30,7 @@ def _column_names(arguments: Mapping[str, Any]) -> tuple[tuple[str, ...], ...]:
     return tuple(tuple(map(str, names)) for names in found if isinstance(names, Iterable))
 
 
+@stage("reading the model and its data")
 def prepare(
     settings: Settings,
     make_host: Callable[..., Host],

@@ -13,6 +13,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from wtgs._backend.jax import constants
+from wtgs._backend.stages import stage
 from wtgs._inputs import HelperModel
 from wtgs._run import legacy, memory
 from wtgs._run.draws import Draws
@@ -21,6 +22,7 @@ from wtgs._run.ownership import owned
 from wtgs._run.preparing import prepare
 from wtgs._run.run import Run
 from wtgs.numpyro._carry import ALWAYS, State, handover
+from wtgs.numpyro._compiling import compiling
 from wtgs.numpyro._finished import finished
 from wtgs.numpyro._host import Host
 from wtgs.numpyro._tracing import Bound
@@ -50,6 +52,7 @@ class WTGS(KernelBase, MCMCKernel):
         handover.offer(run)
         return run
 
+    @stage("setting up", needs_bar=False)  # the runner opens its bar afterwards
     def init(
         self,
         rng_key: Any,
@@ -94,7 +97,11 @@ class WTGS(KernelBase, MCMCKernel):
 
         step = one if is_prng_key(state.rng_key) else jax.vmap(one)
         step = partial(step, state.rng_key, state.carry, state.segment)
-        key, carry = constants.hoisted(step) if constants.is_traced(step.args) else step()
+        if constants.is_traced(step.args):
+            with compiling():
+                key, carry = constants.hoisted(step)
+        else:
+            key, carry = step()
         return replace(state, rng_key=key, **carry._asdict())
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:

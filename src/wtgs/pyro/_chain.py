@@ -28,6 +28,7 @@ class Chain:
         self._run, self._rng, self._form = run, rng, run.route.form(num_warmup)
         self._iteration = -num_warmup
         self._divergences: list[int] = []
+        self.has_moved = False
         with np.errstate(all="ignore"):
             self._carry = run.route.start(rng, self._form, params, is_draw, num_warmup, {})
 
@@ -42,6 +43,7 @@ class Chain:
         if divergences(self.inner and self.inner.kernel) > known and self._iteration >= 0:
             self._divergences.append(self._iteration)
         self._iteration += 1
+        self.has_moved = True
 
     def params(self) -> Params:
         host, z = self._run.route.host, self._carry.z

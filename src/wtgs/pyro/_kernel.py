@@ -1,5 +1,6 @@
 """The kernels for Pyro's `MCMC` runner."""
 
+import multiprocessing
 import threading
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
+from wtgs._backend.stages import stage
 from wtgs._inputs import to_numpy
 from wtgs._run import legacy, memory
 from wtgs._run.draws import Draws
@@ -29,6 +31,11 @@ class _Calls(threading.local):
 
 
 _calls = _Calls()
+
+
+def _sees_bar() -> bool:
+    """A worker's bar is in another process."""
+    return multiprocessing.parent_process() is None
 
 
 class WTGS(KernelBase, MCMCKernel):
@@ -68,6 +75,10 @@ class WTGS(KernelBase, MCMCKernel):
         self._saved = sorted(set(names))  # the runner unpacks them in this order
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        with stage("setting up", needs_bar=_sees_bar()):
+            self._set_up(warmup_steps, args, kwargs)
+
+    def _set_up(self, warmup_steps: int, args: Any, kwargs: Any) -> None:
         given, self._given = self._given, None
         rng = np.random.default_rng(torch.randint(1 << 62, (2,), device="cpu").tolist())
         host = CompiledHost if self._settings.options.compiled else Host
@@ -93,7 +104,12 @@ class WTGS(KernelBase, MCMCKernel):
 
     def sample(self, params: Any) -> Params:
         chain = (params if isinstance(params, Params) else _calls.last[self]).chain
-        chain.step()
+        if chain.has_moved:
+            chain.step()
+        else:
+            doing = "compiling the sampler" if self._settings.options.compiled else "taking a draw"
+            with stage(doing, needs_bar=_sees_bar()):
+                chain.step()
         params = _calls.last[self] = chain.params()
         return params
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._backend.stages import stage
 from wtgs._core.density.regression import Local
 from wtgs._reading import slabs
 from wtgs._reading.density import Model
@@ -194,5 +195,6 @@ class _Pilot:
 
 
 @np.errstate(all="ignore")
+@stage("fitting the proposal with a pilot run")
 def fit(host: Host, survey: Survey, gating: Gating) -> Fit:
     return _Pilot(host, survey, gating).run()
