@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs.optional import optional
 from wtgs._results import CredibleSet, Prediction, Summary
-from wtgs._results.optional import optional
 from wtgs._results.summary import Covariates
 from wtgs._results.table import printable
 from wtgs._results.weights import check_count

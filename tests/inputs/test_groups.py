@@ -80,8 +80,9 @@ def test_bad_groups(options, message):
 
 
 def test_which_helpers_are_conjugate():
-    others = [poisson_model(), normal_model(groups=[0, 0]), normal_model(g=1)]
-    assert normal_model(autoscale=True).conjugate and not any(m.conjugate for m in others)
+    conjugate = [normal_model(autoscale=True), normal_model(groups=[0, 1])]
+    for model in (*conjugate, poisson_model(), normal_model(groups=[0, 0]), normal_model(g=1)):
+        assert model.is_conjugate(model.problem(np.eye(3, 2), [0, 1, 2])) == (model in conjugate)
 
 
 def test_new_rows_need_no_names():

@@ -264,4 +264,5 @@ def test_gamma_site_identifies_the_helper():
     model = in_pyro.normal_model()
     note = pyro_trace(model, POINT, FRAME, Y).nodes["gamma"]["infer"]["wtgs"]
     names = ("a", "b", "c")
-    assert note == {"names": names, "columns": names, "zero_excluded": True, "helper": model}
+    described = {"names": names, "columns": names, "classes": None}
+    assert note == described | {"zero_excluded": True, "helper": model}

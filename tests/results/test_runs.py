@@ -83,8 +83,8 @@ def test_prediction_agrees_with_the_frameworks_predictive(fit):
     simulated = np.asarray(simulated).reshape(1000, 25)
     error = simulated.std(axis=0) / np.sqrt(1000)
     assert np.all(np.abs(summary.predict(**new).mean - simulated.mean(axis=0)) < 4.5 * error)
-    with pytest.raises(ValueError, match="as column 0"):
-        summary.predict(**new | {"X": new["X"][NAMES[::-1]]})
+    reordered = summary.predict(**new | {"X": new["X"][NAMES[::-1]]})
+    np.testing.assert_array_equal(reordered.mean, summary.predict(**new).mean)
 
 
 def test_a_saved_run_answers_as_the_live_one(fit, tmp_path):

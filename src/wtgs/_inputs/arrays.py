@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from wtgs._inputs import pickles
-from wtgs._inputs.frames import from_pandas, from_polars, is_instance
+from wtgs._inputs.frames import from_pandas, from_polars, is_frame, is_instance
+from wtgs._problem import Coding
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,6 +23,8 @@ class NamedMatrix:
 
     values: Any
     names: tuple[str, ...]
+    coding: Coding | None = None
+    """How it was made of a frame, if that had other columns."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,10 +37,13 @@ class NamedMatrix:
         return self.values @ other
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.versioned(values=self.values, names=self.names)
+        coding = self.coding and self.coding.to_plain()
+        return pickles.versioned(values=self.values, names=self.names, coding=coding)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(pickles.opened(state, "matrix"))
+        fields = pickles.opened(state, "matrix")
+        coding = fields.get("coding")
+        vars(self).update(fields, coding=coding and Coding.from_plain(coding))
 
     def __repr__(self) -> str:
         more = ", ..." if len(self.names) > 5 else ""
@@ -45,11 +51,15 @@ class NamedMatrix:
         return f"NamedMatrix(shape={np.shape(self.values)}, names=({shown}{more}))"
 
 
+class Encoded(NamedMatrix):
+    """A run's own X, which a helper takes as it is, whatever else it has been fitted to."""
+
+
 def column_names(value: Any, label: str = "X") -> tuple[str, ...] | None:
     """A frame's column names as text; None for an array, or for pandas' default 0, 1, 2, ..."""
     if isinstance(value, NamedMatrix):
         return value.names
-    if not (is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame")):
+    if not is_frame(value):
         return None
     columns = list(value.columns)
     if columns == list(range(len(columns))):

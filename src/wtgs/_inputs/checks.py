@@ -30,6 +30,14 @@ class Wording(NamedTuple):
         return f"row {position} (index {label!r})"
 
 
+def whole(values: Any, xp: Any = np) -> Any:
+    """Floats, with those within float32's round-off of a whole number made whole."""
+    nearest = xp.round(values)
+    slack = (2.5e-7 * abs(nearest)).clip(2.5e-7, 0.01)
+    with np.errstate(invalid="ignore"):
+        return xp.where(abs(values - nearest) <= slack, nearest + 0.0, values)
+
+
 def check_problem(problem: Problem, labels: Mapping[str, str] | None = None) -> None:
     """Raise a ValueError if the data or priors cannot be sampled. Masked rows are skipped.
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wtgs._inputs import checks
+from wtgs._inputs import categories, checks, encoding
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.columns import is_sharded
-from wtgs._inputs.frames import is_instance
-from wtgs._problem import Family
+from wtgs._inputs.frames import is_frame, is_instance
+from wtgs._problem import Coding, Family, Labels
 
 
 class Data(NamedTuple):
@@ -21,6 +21,8 @@ class Data(NamedTuple):
     """None if there is no response."""
     total_count: Any
     offset: Any
+    coding: Coding | None
+    classes: Labels | None
 
 
 def read_data(
@@ -30,8 +32,10 @@ def read_data(
     total_count: Any = None,
     offset: Any = None,
     live: Callable[[Any], Any] = lambda value: None,
+    coding: Coding | None = None,
+    classes: Labels | None = None,
 ) -> Data:
-    """Convert and check a model's arguments.
+    """Convert and check a model's arguments, with a frame's `coding` and y's `classes`.
 
     `live` returns the framework's array for an argument that must not pass through NumPy (a
     tracer, or a tensor that may carry gradients), and otherwise None. Only its shape is checked.
@@ -41,6 +45,7 @@ def read_data(
         "total_count": 1 if total_count is None else total_count,
         "offset": 0.0 if offset is None else offset,
     }
+    indexed, X = {"X": X, **given} if is_frame(X) else dict(given), encoding.encode(X, coding)
     matrix = live(X.values if isinstance(X, NamedMatrix) else X)
     checked = matrix is None
     if checked:
@@ -49,16 +54,19 @@ def read_data(
     rows = matrix.shape[0]
 
     vectors, concrete = {}, {}
+    if classes is not None:
+        given["y"] = _successes(y, classes)
     for label, value in given.items():
         if value is None:
             continue
         if (array := live(value)) is not None:
             vectors[label] = _per_row(array, label, rows, batched=True)
         else:
-            vectors[label] = concrete[label] = _vector(value, label, rows)
+            vector, counts = _vector(value, label, rows), family != "normal" and label != "offset"
+            vectors[label] = concrete[label] = checks.whole(vector) if counts else vector
 
     names = column_names(X)
-    words = checks.Wording({}, names, _shared_index({"X": X, **given}))
+    words = checks.Wording({}, names, _shared_index(indexed))
     everywhere = np.ones(rows, dtype=bool)
     if checked:
         checks.check_matrix(matrix, everywhere, words)
@@ -70,7 +78,39 @@ def read_data(
         everywhere,
         words,
     )
-    return Data(matrix, names, vectors.get("y"), vectors["total_count"], vectors["offset"])
+    y, total_count = vectors.get("y"), vectors["total_count"]
+    if given["y"] is not indexed["y"] and (concrete.get("total_count", np.ones(1)) != 1).any():
+        raise ValueError(
+            "y holds classes, so each row is one trial, but total_count is not 1. Pass the number "
+            "of successes as y, or leave total_count out."
+        )
+    return Data(matrix, names, y, total_count, vectors["offset"], coding, classes)
+
+
+def find_classes(
+    family: Family, y: Any, known: Callable[[Labels], Labels | None] = lambda levels: None
+) -> Labels | None:
+    """Of a binomial y that holds labels: those `known` for its levels, or else its own."""
+    y, words = _column(y)
+    if family != "binomial" or not categories.holds_labels(y):
+        return None
+    return known(categories.find_levels(y, "y", words)) or categories.response_classes(y, words)
+
+
+def _successes(y: Any, classes: Labels) -> Any:
+    """Numbers are counts of successes, unless the classes are numbers themselves."""
+    column, words = _column(y)
+    if y is None or not (
+        categories.holds_labels(column) or all(map(categories.is_number, classes))
+    ):
+        return y
+    return categories.codes(column, classes, "y", words)
+
+
+def _column(y: Any) -> tuple[Any, checks.Wording]:
+    if is_frame(y) and y.shape[1] == 1:
+        y = y[y.columns[0]]
+    return y, checks.Wording({}, None, y.index if is_instance(y, "pandas", "Series") else None)
 
 
 def as_arrays(X: Any, *vectors: Any) -> Any:
@@ -83,21 +123,27 @@ def as_arrays(X: Any, *vectors: Any) -> Any:
 
     Args:
         X: The covariates, rows by columns.
-        *vectors: Any of the response, totals and offset. Each must line up with X's rows.
+        *vectors: Any of the response, totals and offset. Each must line up with X's rows. If the
+            first holds two classes, it becomes 0 and 1, with 1 for the second class.
 
     Returns:
         X alone, or a tuple of X and each vector. They are NumPy arrays, but a frame becomes a
-        matrix that the helpers accept, with the attributes ``values`` and ``names``.
+        matrix that the helpers accept, with the attributes ``values`` and ``names``. Text and
+        categorical columns become dummies.
     """
-    matrix = _matrix(X)
+    coding = encoding.learn(X)
+    encoded = encoding.encode(X, coding)
+    matrix = _matrix(encoded)
     checks.check_matrix_shape(matrix.shape, "X")
     rows = matrix.shape[0]
     given = {f"argument {i} of as_arrays": value for i, value in enumerate(vectors, start=2)}
+    if classes := vectors and find_classes("binomial", vectors[0]):
+        vectors = _successes(vectors[0], classes), *vectors[1:]
     arrays = {
         label: None if value is None else _per_row(to_numpy(value, label), label, rows)
-        for label, value in given.items()
+        for label, value in zip(given, vectors, strict=True)
     }
-    names = column_names(X)
+    names = column_names(encoded)
     words = checks.Wording({}, names, _shared_index({"X": X, **given}))
     everywhere = np.ones(rows, dtype=bool)
     checks.check_matrix(matrix, everywhere, words)
@@ -106,7 +152,11 @@ def as_arrays(X: Any, *vectors: Any) -> Any:
             checks.check_finite(label, _vector(array, label, rows), everywhere, words)
 
     matrix = _safe_in_32_bits(matrix)
-    first = matrix if names is None else NamedMatrix(matrix, names)
+    first = (
+        matrix
+        if names is None
+        else NamedMatrix(matrix, names, coding if coding and coding.expands else None)
+    )
     return (first, *map(_safe_in_32_bits, arrays.values())) if vectors else first
 
 

@@ -38,6 +38,7 @@ class Factories(Framework):
         autoscale: bool = False,
         groups: Any = None,
         g: float | None = None,
+        formula: str | None = None,
     ) -> BinomialModel:
         """Logistic or binomial regression with a spike-and-slab prior.
 
@@ -60,10 +61,15 @@ class Factories(Framework):
                 response. Draws stay in the data's units.
             groups: Columns that enter and leave together: one label a column, or a dict from a
                 group's name to its columns, where the rest stand alone. `gamma` and
-                `inclusion_prob` are then by group, and `always_include` may name one.
+                `inclusion_prob` are then by group, and `always_include` may name one. By default
+                the dummies of a text or categorical column are a group, and so is each term of a
+                formula. False gives every column its own indicator.
             g: Use Zellner's g-prior in place of `tau`: the included coefficients have the
                 covariance ``g * inverse(Xc' Xc)`` of their centred columns, times sigma squared
                 in `normal_model`. At most 64 columns can be included.
+            formula: Builds X from a data frame, as in ``"low ~ race + age * smoke + cr(lwt,
+                df=3)"``. A left side names the column that is y, unless y is passed. It needs the
+                `formula` extra.
 
         Returns:
             ``model(X, y=None, total_count=1, offset=0.0)``, with the sites `gamma`, `beta`,
@@ -80,7 +86,7 @@ class Factories(Framework):
             groups,
             g,
         )
-        return BinomialModel(cls, "binomial", priors)
+        return BinomialModel(cls, "binomial", priors, None, formula)
 
     @classmethod
     def negative_binomial_model(
@@ -94,6 +100,7 @@ class Factories(Framework):
         autoscale: bool = False,
         groups: Any = None,
         g: float | None = None,
+        formula: str | None = None,
         nu: Any = None,
     ) -> DispersedModel:
         """Negative binomial regression with a spike-and-slab prior.
@@ -122,7 +129,7 @@ class Factories(Framework):
             g,
         )
         dispersion = Dispersion.read(nu, "nu", cls.dist.Distribution)
-        return DispersedModel(cls, "negative_binomial", priors, dispersion)
+        return DispersedModel(cls, "negative_binomial", priors, dispersion, formula)
 
     @classmethod
     def normal_model(
@@ -136,6 +143,7 @@ class Factories(Framework):
         autoscale: bool = False,
         groups: Any = None,
         g: float | None = None,
+        formula: str | None = None,
         sigma: Any = None,
     ) -> DispersedModel:
         """Linear regression with a spike-and-slab prior.
@@ -165,7 +173,7 @@ class Factories(Framework):
             g,
         )
         dispersion = Dispersion.read(sigma, "sigma", cls.dist.Distribution)
-        return DispersedModel(cls, "normal", priors, dispersion)
+        return DispersedModel(cls, "normal", priors, dispersion, formula)
 
     @classmethod
     def poisson_model(
@@ -179,6 +187,7 @@ class Factories(Framework):
         autoscale: bool = False,
         groups: Any = None,
         g: float | None = None,
+        formula: str | None = None,
     ) -> DispersedModel:
         """Poisson regression with a spike-and-slab prior.
 
@@ -200,4 +209,4 @@ class Factories(Framework):
             groups,
             g,
         )
-        return DispersedModel(cls, "poisson", priors)
+        return DispersedModel(cls, "poisson", priors, None, formula)

@@ -14,6 +14,10 @@ def is_instance(value: Any, module: str, *classes: str) -> bool:
     return any(isinstance(value, getattr(library, name, ())) for name in classes)
 
 
+def is_frame(value: Any) -> bool:
+    return is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame")
+
+
 def from_pandas(value: Any, label: str) -> np.ndarray:
     """Convert a frame or series to the narrowest dtype that holds all of its columns."""
     if value.ndim == 1:
@@ -42,7 +46,7 @@ def _from_pandas(frame: Any, label: str, named: bool) -> np.ndarray:
             columns.append(column.to_numpy(dtype=np.float64, na_value=np.nan))
         else:
             where = f"column {str(name)!r} of {label}" if named else label
-            recipe = "pandas.get_dummies" if label == "X" else None
+            recipe = "pandas.get_dummies" if named and label == "X" else None
             raise _not_numeric(where, dtype, dtype.kind in "mMc", recipe)
     return np.stack(columns).T
 
@@ -63,7 +67,7 @@ def _from_polars(frame: Any, label: str, named: bool) -> np.ndarray:
         dtype = column.dtype
         if not (dtype.is_numeric() or dtype in (polars.Boolean, polars.Null)):
             where = f"column {column.name!r} of {label}" if named else label
-            recipe = "DataFrame.to_dummies" if label == "X" else None
+            recipe = "DataFrame.to_dummies" if named and label == "X" else None
             raise _not_numeric(where, dtype, dtype.is_temporal() or dtype.is_nested(), recipe)
         if column.has_nulls() or dtype.is_decimal() or str(dtype).endswith("Int128"):
             column = column.cast(polars.Float64)

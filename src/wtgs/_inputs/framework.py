@@ -34,6 +34,11 @@ class Framework(ABC):
     def live(value: Any) -> Any:
         """The framework's array for a value that must not pass through NumPy; otherwise None."""
 
+    @staticmethod
+    @abstractmethod
+    def predicting() -> bool:
+        """Whether the model is being run by `Predictive`."""
+
     @abstractmethod
     def traced_sample(self, name: str, distribution: Any) -> Any:
         """Sample a site, and return its entry in a trace."""

@@ -2,16 +2,24 @@
 
 import sys
 from collections.abc import Hashable, Mapping, Set
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from wtgs._inputs.arrays import distinct_names
 from wtgs._inputs.frames import is_instance
-from wtgs._inputs.references import Names, Reference, find_column, positions, read_references
+from wtgs._inputs.references import (
+    Names,
+    Reference,
+    expanded,
+    find_column,
+    positions,
+    read_references,
+)
+from wtgs._problem import Coding
 
-Groups = tuple[str, ...] | dict[str, tuple[Reference, ...]]
-"""Each column's label, or each named group's columns."""
+Groups = tuple[str, ...] | dict[str, tuple[Reference, ...]] | Literal[False]
+"""Each column's label, each named group's columns, or False for not even a category's dummies."""
 
 
 class Indicators(NamedTuple):
@@ -50,8 +58,8 @@ class Indicators(NamedTuple):
 
 
 def read_groups(value: Any) -> Groups | None:
-    if value is None:
-        return None
+    if value is None or value is False:
+        return value
     if isinstance(value, Mapping):
         names = distinct_names(value, "groups has more than one group named")
         members = [read_references(columns, "groups") for columns in value.values()]
@@ -85,28 +93,38 @@ def _labels(value: Any) -> tuple[str, ...]:
     return tuple(name_of[label] for label in labels)
 
 
-def indicators(groups: Groups | None, size: int, columns: Names) -> Indicators:
-    """Groups are in the order of their first columns."""
-    if groups is None:
+def indicators(
+    groups: Groups | None, size: int, columns: Names, coding: Coding | None
+) -> Indicators:
+    """Groups are in the order of their first columns. By default each term of `coding` is one."""
+    coding = coding if coding and coding.expands else None
+    if groups is False or (groups is None and coding is None):
         return Indicators(size, columns)
-    labels = _label_columns(groups, size, columns) if isinstance(groups, dict) else groups
-    if len(labels) != size:
-        raise ValueError(
-            f"groups has {len(labels)} labels, but X has {size} columns. Give one for each."
-        )
+    if isinstance(groups, tuple):
+        labels, count = groups, len(coding.parts) if coding else size
+        if coding and len(labels) == count:
+            label_of = dict(zip(coding.parts, labels, strict=True))
+            labels = tuple(label_of[term] for term in coding.terms)
+        if len(labels) != size:
+            raise ValueError(
+                f"groups has {len(labels)} labels, but X has {count} columns. Give one for each."
+            )
+    else:
+        labels = _label_columns(groups or {}, size, columns, coding)
     names = tuple(dict.fromkeys(labels))
     group_at = positions(names)
     return Indicators(len(names), names, np.array([group_at[label] for label in labels]))
 
 
 def _label_columns(
-    groups: dict[str, tuple[Reference, ...]], size: int, columns: Names
+    groups: dict[str, tuple[Reference, ...]], size: int, columns: Names, coding: Coding | None
 ) -> tuple[str, ...]:
-    """A column in no group is one by itself, under its own name."""
-    column_at, own = positions(columns), columns or tuple(f"x{j}" for j in range(size))
+    """A column in no group stays with its term, or is one by itself under its own name."""
+    column_at = positions(columns)
+    own = coding.terms if coding else columns or tuple(f"x{j}" for j in range(size))
     labels: dict[int, str] = {}
     for name, members in groups.items():
-        for member in members:
+        for member in expanded(members, coding, "groups"):
             j = find_column(member, size, column_at, "groups")
             if labels.setdefault(j, name) != name:
                 raise ValueError(

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._inputs import checks, pickles
-from wtgs._inputs.data import Data, read_data
+from wtgs._inputs import checks, encoding, formulas, pickles
+from wtgs._inputs.arrays import Encoded, NamedMatrix
+from wtgs._inputs.data import Data, find_classes, read_data
+from wtgs._inputs.fits import Fits
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.g_prior import check_includable
 from wtgs._inputs.groups import indicators
@@ -24,18 +26,25 @@ from wtgs._problem import Family, Problem, Rows
 class HelperModel(ABC):
     """A spike-and-slab regression that can hand its data to the kernel without being traced."""
 
+    formula: str | None = None
+
     def __init__(
         self,
         framework: type[Framework],
         family: Family,
         priors: Priors,
         dispersion: Dispersion | None = None,
+        formula: str | None = None,
     ) -> None:
+        if formula is not None:
+            formulas.split(formula)
         self.__name__ = f"{family}_model"
         self.framework = framework
         self.family = family
         self.priors = priors
         self.dispersion = dispersion
+        self.formula = formula
+        self.fits = Fits()
 
     def __repr__(self) -> str:
         return f"<{self.__name__} for {self.framework.__name__}>"
@@ -45,13 +54,17 @@ class HelperModel(ABC):
         arguments = self.priors.arguments()
         if self.dispersion is not None:
             arguments[self.dispersion.site] = self.dispersion.given
-        return self._factory(), (), pickles.versioned(arguments=arguments)
+        if self.formula is not None:
+            arguments["formula"] = self.formula
+        state = pickles.versioned(arguments=arguments, fits=self.fits.to_plain())
+        return self._factory(), (), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = pickles.opened(state, "model")
+        fits = Fits.from_plain(fields["fits"]) if "fits" in fields else Fits()
         if "arguments" in fields:  # a pickle without a version holds the attributes themselves
             fields = vars(self._factory()(**fields["arguments"]))
-        vars(self).update(fields)
+        vars(self).update(fields, fits=fits)
 
     def _factory(self) -> Callable[..., "HelperModel"]:
         return getattr(importlib.import_module(self.framework.module), f"{self.family}_model")
@@ -59,10 +72,9 @@ class HelperModel(ABC):
     @abstractmethod
     def __call__(self, *args: Any, **kwargs: Any) -> None: ...
 
-    @property
-    def conjugate(self) -> bool:
+    def is_conjugate(self, problem: Problem) -> bool:
         """Whether the core can sample its `Problem`; if not, only the model's density is exact."""
-        return self.family != "poisson" and self.priors.groups is None and self.priors.g is None
+        return self.family != "poisson" and self.priors.g is None and not problem.shares_indicators
 
     @property
     def site_names(self) -> dict[str, str]:
@@ -88,16 +100,19 @@ class HelperModel(ABC):
         data = self._read(args, kwargs)
         if data.y is None:
             raise ValueError(
-                "y is missing, so there is nothing to fit. Pass it after X in mcmc.run; to draw "
-                "from the prior, use Predictive."
+                f"{self._response or 'y'} is missing, so there is nothing to fit. Pass it "
+                f"{'as a column of' if self._response else 'after'} X in mcmc.run; to draw from "
+                "the prior, use Predictive."
             )
-        switches = indicators(self.priors.groups, data.X.shape[1], data.names)
-        probability = switches.by_column(self.priors.probabilities(switches, data.names))
+        switches = indicators(self.priors.groups, data.X.shape[1], data.names, data.coding)
+        probability = switches.by_column(
+            self.priors.probabilities(switches, data.names, data.coding)
+        )
         with np.errstate(divide="ignore"):
             logit = np.log(probability) - np.log1p(-probability)
         scaled = scales(self.priors, self.family, data)
         problem = self._assemble(data, logit, scaled)
-        if self.priors.groups is not None:
+        if switches.of_column is not None:
             problem = replace(problem, groups=switches.of_column, group_names=switches.names)
         if self.priors.g is not None:
             check_includable(problem)
@@ -111,6 +126,17 @@ class HelperModel(ABC):
         checks.check_priors(problem, words)
         return problem
 
+    def on_encoded(self, problem: Problem, args: Any, kwargs: Any) -> tuple[Any, Any]:
+        """Arguments for the same `problem`, on which the model needs no frame and no memory."""
+        arguments = self._bind(args, kwargs)
+        if problem.coding is not None and problem.names is not None:
+            X = arguments["X"]
+            values = X.values if isinstance(X, NamedMatrix) and not self.formula else problem.X
+            arguments["X"] = Encoded(values, problem.names, problem.coding)
+        if problem.classes is not None or arguments.get("y") is None:
+            arguments["y"] = problem.y
+        return (), arguments
+
     def rows(self, *args: Any, **kwargs: Any) -> Rows:
         """Checked rows to predict on; y is optional.
 
@@ -122,14 +148,26 @@ class HelperModel(ABC):
         placeholders = Scales(np.ones(size), self.priors.tau_intercept)
         return Rows(self._assemble(data, np.zeros(size), placeholders), data.y is not None)
 
-    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Data:
+    @property
+    def _response(self) -> str | None:
+        return None if self.formula is None else formulas.split(self.formula).response
+
+    def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         signature = inspect.signature(self)
         try:
-            bound = signature.bind(*args, **kwargs)
+            return dict(signature.bind(*args, **kwargs).arguments)
         except TypeError as error:
             takes = ", ".join(signature.parameters)
             raise TypeError(f"{self.__name__} takes ({takes}): {error}") from None
-        return read_data(self.family, **bound.arguments)
+
+    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Data:
+        """As the data of a new fit."""
+        arguments = self._bind(args, kwargs)
+        X, y = arguments.pop("X"), arguments.pop("y", None)
+        coding = encoding.learn(X, self.formula)
+        y = encoding.response(X, self._response) if y is None else y
+        classes = find_classes(self.family, y)
+        return read_data(self.family, X, y, **arguments, coding=coding, classes=classes)
 
     def _assemble(self, data: Data, logit: np.ndarray, scaled: Scales) -> Problem:
         rows, size = data.X.shape
@@ -155,11 +193,26 @@ class HelperModel(ABC):
             dispersion_prior=dispersion_prior,
             inclusion_prior=self.priors.beta_parameters,
             names=data.names,
+            coding=data.coding,
+            classes=data.classes,
         )
 
     def _sample(self, X: Any, y: Any, total_count: Any, offset: Any) -> None:
-        data = read_data(self.family, X, y, total_count, offset, self.framework.live)
-        sample_sites(self.framework(data.X), self.family, self.priors, self.dispersion, data, self)
+        """As the rows of an earlier fit, if there was one with these columns."""
+        fw, predicting = self.framework, self.framework.predicting()
+        if y is None and not predicting:
+            y = encoding.response(X, self._response)
+        fitting, labels = y is not None and not predicting, encoding.labels_of(X)
+        if isinstance(X, Encoded):
+            coding = X.coding
+        else:
+            known = self.fits.coding(labels, fitting) if labels else None
+            coding = known or encoding.learn(X, self.formula)
+        classes = find_classes(self.family, y, self.fits.classes)
+        data = read_data(self.family, X, y, total_count, offset, fw.live, coding, classes)
+        if fitting:
+            self.fits.add(coding, classes)
+        sample_sites(fw(data.X), self.family, self.priors, self.dispersion, data, self)
 
 
 class BinomialModel(HelperModel):

@@ -12,7 +12,8 @@ from wtgs._core.scale_prior import ScalePrior
 from wtgs._inputs.arrays import distinct_names, to_numpy
 from wtgs._inputs.frames import is_instance
 from wtgs._inputs.groups import Groups, Indicators, read_groups
-from wtgs._inputs.references import Names, Reference, no_names, read_references
+from wtgs._inputs.references import Names, Reference, expanded, no_names, read_references
+from wtgs._problem import Coding
 
 VAGUE = 0.01
 """The precision of a default Normal prior."""
@@ -73,6 +74,18 @@ class PerColumn(NamedTuple):
                 "for each, or a single number."
             )
         return np.full(size, self.values)
+
+    def by_column(self, size: int, names: Names, coding: Coding | None) -> np.ndarray:
+        """As `resolve`, but one value may serve all the dummies of a frame's column."""
+        if coding is None or not coding.expands:
+            return self.resolve(size, names)
+        if self.keys is not None and not set(self.keys).isdisjoint({*coding.names, *coding.terms}):
+            known, pairs = set(self.keys), zip(coding.names, coding.terms, strict=True)
+            return self.resolve(size, tuple(a if a in known else b for a, b in pairs))
+        if self.values.shape == (size,):
+            return self.resolve(size, names)
+        by_term = self.resolve(len(coding.parts), tuple(coding.parts))
+        return np.repeat(by_term, [len(part) for part in coding.parts.values()])
 
 
 class Dispersion(NamedTuple):
@@ -203,16 +216,20 @@ class Priors:
         beta = self.inclusion_distribution
         return None if beta is None else (float(beta.concentration1), float(beta.concentration0))
 
-    def probabilities(self, indicators: Indicators, columns: Names) -> np.ndarray:
+    def probabilities(
+        self, indicators: Indicators, columns: Names, coding: Coding | None
+    ) -> np.ndarray:
         """Each indicator's prior probability. Under a Beta prior, 1/2 marks those it governs."""
-        size, unit = indicators.size, "column" if self.groups is None else "group"
-        if self.inclusion_prob is not None:
+        size, unit = indicators.size, "column" if indicators.of_column is None else "group"
+        if self.inclusion_prob is not None and indicators.of_column is None:
+            result = self.inclusion_prob.by_column(size, columns, coding)
+        elif self.inclusion_prob is not None:
             result = self.inclusion_prob.resolve(size, indicators.names, unit)
         else:
             default = min(5 / size, 0.5) if self.inclusion_distribution is None else 0.5
             result = np.full(size, default)
-        forced = indicators.find(self.always_include, columns)
-        for column, j in zip(self.always_include, forced, strict=True):
+        forced = expanded(self.always_include, coding, "always_include", indicators.names)
+        for column, j in zip(forced, indicators.find(forced, columns), strict=True):
             if result[j] == 0:
                 raise ValueError(
                     f"{unit.capitalize()} {column!r} is in always_include, but its inclusion_prob "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs.checks import whole
 from wtgs._inputs.data import Data
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.groups import Indicators, indicators
@@ -23,13 +24,14 @@ def sample_sites(
 ) -> None:
     """Under a vectorising plate, vectors have shape (draws, P) and scalars (draws, 1)."""
     (rows, size), matrix = data.X.shape, fw.floats(data.X)
-    switches = indicators(priors.groups, size, data.names)
+    switches = indicators(priors.groups, size, data.names, data.coding)
     scaled = scales(priors, family, data, fw)
-    note = {"names": switches.names, "columns": data.names, "zero_excluded": True, "helper": helper}
+    note: dict[str, Any] = {"names": switches.names, "columns": data.names, "classes": data.classes}
+    note |= {"zero_excluded": True, "helper": helper}
     covariates = fw.plate("covariates", size, dim=-1)
 
     probability = _probability(fw, priors, switches, data)
-    with covariates if priors.groups is None else fw.plate("groups", switches.size, dim=-1):
+    with covariates if switches.of_column is None else fw.plate("groups", switches.size, dim=-1):
         gamma = fw.sample("gamma", fw.bernoulli(probs=probability), infer={"wtgs": note})
     gamma = fw.floats(gamma)
     if gamma.ndim > 1 and gamma.shape[-1] != switches.size:
@@ -68,7 +70,8 @@ def sample_sites(
     likelihood = _likelihood(fw, family, predictor, spread, data.total_count)
     with fw.plate("rows", rows, dim=-1):
         if data.y is not None:
-            fw.sample("y", likelihood, obs=(fw.floats if family == "normal" else fw.counts)(data.y))
+            y = fw.floats(data.y) if family == "normal" else _counts(fw, data.y)
+            fw.sample("y", likelihood, obs=y)
         elif not priors.autoscale:
             fw.sample("y", likelihood)
         elif fw.traced_sample("y", likelihood)["is_observed"]:
@@ -80,7 +83,7 @@ def sample_sites(
 
 
 def _probability(fw: Framework, priors: Priors, switches: Indicators, data: Data) -> Any:
-    probability = fw.floats(priors.probabilities(switches, data.names))
+    probability = fw.floats(priors.probabilities(switches, data.names, data.coding))
     if priors.inclusion_distribution is None:
         return probability
     shared = fw.floats(fw.sample("inclusion_prob", priors.inclusion_distribution))
@@ -98,6 +101,10 @@ def _dispersion(fw: Framework, dispersion: Dispersion | None, unit: Any) -> Any:
     return fw.floats(value)
 
 
+def _counts(fw: Framework, value: Any) -> Any:
+    return fw.counts(value if isinstance(value, np.ndarray) else whole(fw.floats(value), fw.xp))
+
+
 def _likelihood(fw: Framework, family: Family, predictor: Any, spread: Any, total: Any) -> Any:
     if family == "normal":
         return fw.dist.Normal(predictor, spread)
@@ -107,4 +114,4 @@ def _likelihood(fw: Framework, family: Family, predictor: Any, spread: Any, tota
         return fw.poisson(predictor)
     if isinstance(total, np.ndarray) and (total == 1).all():
         return fw.bernoulli(logits=predictor)
-    return fw.binomial(fw.counts(total), logits=predictor)
+    return fw.binomial(_counts(fw, total), logits=predictor)

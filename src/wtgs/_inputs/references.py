@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+from wtgs._problem import Coding
+
 Names = tuple[str, ...] | None
 Reference = int | str
 
@@ -55,6 +57,24 @@ def find_column(column: Reference, size: int, position: Mapping[str, int], label
             f"0 to {size - 1}."
         )
     return column % size
+
+
+def expanded(
+    references: tuple[Reference, ...], coding: Coding | None, label: str, groups: Names = None
+) -> tuple[Reference, ...]:
+    """With each of a frame's columns, or a formula's terms, replaced by its columns of X.
+
+    A name that is one of the `groups` stays.
+    """
+    if coding is None or not coding.expands:
+        return references
+    terms, found = tuple(coding.parts), list[Reference]()
+    for item in references:
+        if isinstance(item, int):
+            found += coding.parts[terms[find_column(item, len(terms), positions(terms), label)]]
+        else:
+            found += (item,) if item in (groups or ()) else coding.parts.get(item, (item,))
+    return tuple(found)
 
 
 def no_names(cause: str) -> ValueError:

@@ -30,7 +30,7 @@ class Scales(NamedTuple):
 
 def scales(priors: Priors, family: Family, data: Data, fw: Framework | None = None) -> Scales:
     """`fw` is needed only if some of the data are live."""
-    tau = priors.tau.resolve(data.X.shape[1], data.names)
+    tau = priors.tau.by_column(data.X.shape[1], data.names, data.coding)
     if not (priors.standardize or priors.autoscale or priors.g):
         return Scales(tau, priors.tau_intercept)
     vectors = (data.y, data.total_count, data.offset) if priors.autoscale else ()

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from wtgs._core.scale_prior import ScalePrior
+from wtgs._problem.coding import Coding, Labels
 
 Family = Literal["binomial", "negative_binomial", "normal", "poisson"]
 
@@ -61,6 +62,10 @@ class Problem:
     column, and a Beta prior governs the groups."""
     group_names: tuple[str, ...] | None = None
     """Of those indicators."""
+    coding: Coding | None = None
+    """How X was made of a frame, if a helper was given one."""
+    classes: Labels | None = None
+    """The failure and the success, if y was given as text or categories."""
 
     @property
     def num_rows(self) -> int:
@@ -69,6 +74,11 @@ class Problem:
     @property
     def num_covariates(self) -> int:
         return int(self.X.shape[1])
+
+    @property
+    def shares_indicators(self) -> bool:
+        """Whether any group has several columns. Groups of one differ from them only in name."""
+        return self.group_names is not None and len(self.group_names) < self.num_covariates
 
 
 class Rows(NamedTuple):

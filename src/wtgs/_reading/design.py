@@ -52,6 +52,15 @@ def leaves(value: Any, label: str) -> Iterator[tuple[str, Any]]:
         yield label, value
 
 
+def replaced(tree: Any, change: Any) -> Any:
+    """A model's arguments with ``change(leaf)`` for each leaf, in new containers."""
+    if type(tree) is dict:
+        return {key: replaced(item, change) for key, item in tree.items()}
+    if type(tree) in (list, tuple):
+        return type(tree)(replaced(item, change) for item in tree)
+    return change(tree)
+
+
 def tiles(X: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """Blocks of rows in float64, with zeros in the rows that are not selected."""
     height = max(1, (_BATCH // 8) // X.shape[1])

@@ -10,6 +10,7 @@ import numpy as np
 
 from wtgs._core.position import Conditions
 from wtgs._inputs import HelperModel, check_problem
+from wtgs._inputs.checks import whole
 from wtgs._problem import Problem
 from wtgs._reading import design, native, refusals, sites
 from wtgs._reading.design import Matrix
@@ -95,6 +96,7 @@ def read(
         assemble(layout, observed, X, conditions),
         center=_find_center(prober, layout),
         names=trace[layout.indicator].note.get("names") or X.names,
+        classes=trace[layout.indicator].note.get("classes"),
     )
     if layout.dispersion and (prior := native.scale_prior(trace[layout.dispersion])):
         problem = replace(problem, dispersion_prior=prior.transformed(layout.exponent))
@@ -125,11 +127,12 @@ def labels(layout: Layout, X: Matrix) -> dict[str, str]:
 def assemble(layout: Layout, observed: Site, X: Matrix, conditions: Conditions) -> Problem:
     rows = sites.observed_rows(np, observed)
     fields = {k: np.array(v, np.float64) for k, v in conditions._asdict().items() if v is not None}
+    y = np.where(rows, observed.flat(np, observed.numbers.value), 0.0).astype(np.float64)
     return Problem(
         family=layout.family,
         X=X.values,
-        y=np.where(rows, observed.flat(np, observed.numbers.value), 0.0).astype(np.float64),
-        total_count=np.where(rows, sites.total_count(observed), 1.0).astype(np.float64),
+        y=y if layout.family == "normal" else whole(y),
+        total_count=whole(np.where(rows, sites.total_count(observed), 1.0).astype(np.float64)),
         offset=fields["offset"],
         observed=rows,
         log_dispersion=fields["log_dispersion"],

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "wtgs.summary"
-VERSION = 1
+VERSION = 2
 _HEADER = "header.json"
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._results.optional import optional
+from wtgs._inputs.optional import optional
 from wtgs._results.weights import tails
 from wtgs._run.draws import Draws, Structure
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs.optional import optional
 from wtgs._results.expansion import left_out, rebuilt, sites_at, take
-from wtgs._results.optional import optional
 from wtgs._results.subject import Subject
 from wtgs._results.weights import check_count, systematic, within_chains
 from wtgs._run.draws import Draws

@@ -17,7 +17,7 @@ from wtgs._results.model_prediction import ModelPrediction
 from wtgs._results.prediction import Prediction
 from wtgs._results.replay import Replay, is_factor, pointwise, weights
 from wtgs._run.draws import ModelDraws, Source
-from wtgs._run.new_rows import omitted_by_row, warn_of_omitted
+from wtgs._run.new_rows import in_fitted_order, omitted_by_row, warn_of_omitted
 
 Arrays = dict[str, np.ndarray]
 _SAVED = "needs the model, and a saved summary does not hold one that was written by hand."
@@ -27,7 +27,7 @@ _PREDICTIVE = "Give summary.resample() to the framework's Predictive"
 class HandWritten:
     def __init__(self, draws: ModelDraws, weight: np.ndarray) -> None:
         self._draws, self._weight, self.blank = draws, weight, draws.blank
-        self.title = "Hand-written model: "
+        self.title, self.notes = "Hand-written model: ", list[str]()
         columns = Design(draws.columns, np.arange(len(draws.columns)))
         self.design: Correlated = Grouped(columns, draws.column_owner, len(draws.blank))
 
@@ -79,6 +79,7 @@ class HandWritten:
                 "summary.to_arviz() for the pointwise log likelihood of the fitted rows."
             )
         if args or kwargs:
+            args, kwargs = in_fitted_order(source.arguments, (args, kwargs))
             replay = Replay(draws, source, (args, kwargs))
             self._check_arguments(source, (args, kwargs), replay)
         if not replay.outcomes:

@@ -7,16 +7,30 @@ from typing import Any
 import numpy as np
 
 from wtgs._inputs import doubts
+from wtgs._problem import Problem
 from wtgs._results.conflict import conflicts
 from wtgs._results.design import Correlated, Design, Grouped, uninformed
 from wtgs._results.diagnostics import runaway
 from wtgs._results.likelihood import require_parameters, responses, total_log_likelihood
 from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction, RegressionPrediction
-from wtgs._results.table import count_of
+from wtgs._results.table import count_of, printable
 from wtgs._run.draws import RegressionDraws
 
 Arrays = dict[str, np.ndarray]
+
+
+def _coding_notes(problem: Problem) -> list[str]:
+    notes, coding = [], problem.coding
+    if problem.classes:
+        notes.append(
+            "The success is y = {1!r}, and the failure y = {0!r}.".format(*problem.classes)
+        )
+    if coding and coding.levels and not (coding.formula and "contr." in coding.formula.text):
+        shown = [f"{printable(name)} = {levels[0]!r}" for name, levels in coding.levels[:15]]
+        more = f" and {len(coding.levels) - 15:,} more" if len(coding.levels) > 15 else ""
+        notes.append(f"Dummies are against the baselines {', '.join(shown)}{more}.")
+    return notes
 
 
 class Regression:
@@ -25,7 +39,8 @@ class Regression:
         problem, size = draws.problem, len(draws.structure.names)
         family, rows = problem.family.replace("_", " "), int(problem.observed.sum())
         self.title = f"{family.capitalize()} regression: {count_of(rows, 'row')}, "
-        design, groups = Design.of(problem), problem.groups
+        self.notes = _coding_notes(problem)
+        design, groups = Design.of(problem), problem.groups if problem.shares_indicators else None
         self.design: Correlated = design if groups is None else Grouped(design, groups, size)
         self.blank = np.bincount(draws.structure.owner, ~uninformed(problem), size) == 0
 

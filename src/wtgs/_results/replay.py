@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ import numpy as np
 from wtgs._inputs import NamedMatrix
 from wtgs._reading import slabs
 from wtgs._reading.density import Model, Term, log_density
+from wtgs._reading.design import replaced
 from wtgs._reading.sites import Shape, Values, by_event, describe, kind_of, unwrapped
 from wtgs._results.expansion import left_out, sites_at
-from wtgs._run.density.naming import replaced
 from wtgs._run.draws import ModelDraws, Source
 
 _CELLS = 1 << 22
@@ -183,7 +184,7 @@ class Replay:
 
         def nudge(leaf: Any) -> Any:
             if isinstance(leaf, NamedMatrix):
-                return NamedMatrix(nudge(leaf.values), leaf.names)
+                return replace(leaf, values=nudge(leaf.values))
             kinds = str(getattr(leaf, "dtypes", getattr(leaf, "dtype", ""))).lower()
             if "float" in kinds and len(getattr(leaf, "shape", ())):
                 nudged.append(leaf)

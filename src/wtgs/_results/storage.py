@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._problem import Problem, Rows
+from wtgs._problem import Coding, Problem, Rows
 from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred
 from wtgs._results import archive
@@ -44,6 +44,8 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
         "helper": draws.helper,
         "names": problem.names,
         "group_names": problem.group_names,
+        "coding": problem.coding and problem.coding.to_plain(),
+        "classes": problem.classes,
         "roles": dict(draws.site_names),
     }
     return header, {
@@ -223,6 +225,8 @@ def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
         names=None if header["names"] is None else tuple(header["names"]),
         groups=arrays.get("data/groups"),
         group_names=tuple(header["group_names"]) if "data/groups" in arrays else None,
+        coding=Coding.from_plain(header["coding"]) if header.get("coding") else None,
+        classes=tuple(header["classes"]) if header.get("classes") else None,
         **by_row,
         **by_column,
     )

@@ -20,6 +20,8 @@ class Subject(Protocol):
 
     title: str
     """What a table's first line starts with."""
+    notes: list[str]
+    """How the data were coded."""
     design: Correlated
     blank: np.ndarray
     """The indicators that the data say nothing about."""

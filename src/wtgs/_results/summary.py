@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs.optional import optional
 from wtgs._results import coefficients, export, inclusion, selection, sets, storage, table
 from wtgs._results.coefficients import Coefficients
 from wtgs._results.diagnostics import blank_columns, diagnose
 from wtgs._results.marginal import Marginal
-from wtgs._results.optional import optional
 from wtgs._results.prediction import Prediction
 from wtgs._results.subject import subject_of
+from wtgs._results.table import Context
 from wtgs._results.weights import check_count, normalize
 from wtgs._run.draws import Draws
 
@@ -162,7 +163,11 @@ class Summary:
         )
 
     def predict(self, /, *args: Any, **kwargs: Any) -> Prediction:
-        """Predict for the model's own arguments; with none, for the rows of the run."""
+        """Predict for the model's own arguments; with none, for the rows of the run.
+
+        A frame's columns are matched by name. It warns if an offset or totals that the fit had
+        are left out.
+        """
         return self._subject.predict(args, kwargs)
 
     def resample(self, num_draws: int | None = None, *, seed: int | None = 0) -> dict[str, Any]:
@@ -206,7 +211,7 @@ class Summary:
         """The text that `print` shows, with the `max_rows` highest PIPs; None shows all."""
         if max_rows is not None:
             check_count("max_rows", max_rows)
-        return table.as_text(self, self._subject.title, self._draws.structure.counts, max_rows)
+        return table.as_text(self, self._context, max_rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run and its data to exactly `path`, for `wtgs.load`.
@@ -219,7 +224,11 @@ class Summary:
         return self.table()
 
     def _repr_html_(self) -> str:
-        return table.as_html(self, self._subject.title, self._draws.structure.counts, 15)
+        return table.as_html(self, self._context, 15)
+
+    @property
+    def _context(self) -> Context:
+        return Context(self._subject.title, self._subject.notes, self._draws.structure.counts)
 
     def _columns(self, covariates: Covariates) -> np.ndarray:
         """Positions, without repeats, from names or positions."""

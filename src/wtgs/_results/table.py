@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,7 +37,15 @@ class Estimates(Protocol):
     def coefficients(self) -> Coefficients: ...
 
 
-def as_text(summary: Estimates, subject: str, counts: np.ndarray, max_rows: int | None) -> str:
+class Context(NamedTuple):
+    subject: str
+    notes: list[str]
+    counts: np.ndarray
+    """Each indicator's number of coefficients."""
+
+
+def as_text(summary: Estimates, context: Context, max_rows: int | None) -> str:
+    subject, notes, counts = context
     covariates, rest = _covariates(summary, max_rows)
     parts = [
         _title(summary, subject),
@@ -46,12 +54,13 @@ def as_text(summary: Estimates, subject: str, counts: np.ndarray, max_rows: int 
     if counts.max() > 1:
         parts.append(f"{_aligned(_coefficients(summary, counts, max_rows))}\n{_ALL_COEFFICIENTS}")
     parts.append(_aligned(_parameters(summary)))
-    parts += [textwrap.fill(line, 96) for line in _notes(summary)]
+    parts += [textwrap.fill(line, 96) for line in notes + _notes(summary)]
     parts += [textwrap.fill(f"Warning: {message}", 96) for message in summary.warnings]
     return "\n\n".join(parts)
 
 
-def as_html(summary: Estimates, subject: str, counts: np.ndarray, max_rows: int) -> str:
+def as_html(summary: Estimates, context: Context, max_rows: int) -> str:
+    subject, notes, counts = context
     covariates, rest = _covariates(summary, max_rows)
     parts = [f"<p>{html.escape(_title(summary, subject))}</p>"]
     parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in summary.warnings]
@@ -59,7 +68,7 @@ def as_html(summary: Estimates, subject: str, counts: np.ndarray, max_rows: int)
     if counts.max() > 1:
         parts += [_tags(_coefficients(summary, counts, max_rows)), f"<p>{_ALL_COEFFICIENTS}</p>"]
     parts.append(_tags(_parameters(summary)))
-    parts += [f"<p>{html.escape(line)}</p>" for line in _notes(summary)]
+    parts += [f"<p>{html.escape(line)}</p>" for line in notes + _notes(summary)]
     # These classes stop a notebook from typesetting a name with dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

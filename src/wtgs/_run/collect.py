@@ -12,7 +12,7 @@ from wtgs._reading import EXTRAS, Reading, named_arguments
 from wtgs._reading.rows import Deferred, each_draw, read_rows, setting, with_draws
 from wtgs._reading.sites import Tracer
 from wtgs._run.draws import Health, PipBatches, RegressionDraws, Setting
-from wtgs._run.new_rows import helper_rows, omitted_arguments, warn_of_omitted
+from wtgs._run.new_rows import helper_rows, in_fitted_order, omitted_arguments, warn_of_omitted
 
 _KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
 
@@ -113,6 +113,7 @@ def collect(
             new, omitted = helper_rows(problem, *args, **kwargs)
             warn_of_omitted(omitted)
             return new
+        args, kwargs = in_fitted_order(run_arguments, (args, kwargs))
         before, now = named_arguments(model, *run_arguments), named_arguments(model, args, kwargs)
         new = read_rows(make_tracer(model, args, kwargs), now, reading)
         warn_of_omitted(omitted_arguments(problem, new.problem, before, now))

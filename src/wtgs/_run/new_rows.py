@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._inputs import to_numpy
+from wtgs._inputs import encoding, to_numpy
 from wtgs._inputs.data import read_data
-from wtgs._problem import Problem, Rows
+from wtgs._inputs.frames import is_frame
+from wtgs._problem import Coding, Problem, Rows
+from wtgs._reading.design import leaves, replaced
 
 
 def helper_rows(fitted: Problem, /, *args: Any, **kwargs: Any) -> tuple[Rows, list[str]]:
@@ -26,7 +28,11 @@ def helper_rows(fitted: Problem, /, *args: Any, **kwargs: Any) -> tuple[Rows, li
     except TypeError as error:
         takes = ", ".join(optional)
         raise TypeError(f"{fitted.family}_model takes (X, {takes}): {error}") from None
-    data = read_data(fitted.family, **given.arguments)
+    arguments = dict(given.arguments)
+    coding = fitted.coding or (Coding(fitted.names) if fitted.names else None)
+    if coding and coding.formula and arguments.get("y") is None:
+        arguments["y"] = encoding.response(arguments["X"], coding.formula.response)
+    data = read_data(fitted.family, **arguments, coding=coding, classes=fitted.classes)
     size = data.X.shape[0]
     problem = replace(
         fitted,
@@ -54,6 +60,19 @@ def rows_of_helper(fitted: Problem) -> Callable[..., Rows]:
         return new
 
     return rows
+
+
+def in_fitted_order(fitted: Any, arguments: Any) -> Any:
+    """A hand-written model's new arguments, with each frame's columns in the order of the fit."""
+    frames = (value for _, value in leaves(fitted, "") if is_frame(value))
+    orders = {tuple(map(str, frame.columns)) for frame in frames}
+
+    def change(value: Any) -> Any:
+        own = tuple(map(str, value.columns)) if is_frame(value) else None
+        alike = [order for order in orders if own and sorted(order) == sorted(own)]
+        return encoding.reordered(value, alike[0]) if len(alike) == 1 and own != alike[0] else value
+
+    return replaced(arguments, change)
 
 
 def omitted_arguments(

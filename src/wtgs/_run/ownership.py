@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def owned(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(owned, value))
     if isinstance(value, NamedMatrix):
-        return NamedMatrix(owned(value.values), value.names)
+        return replace(value, values=owned(value.values))
     shape = getattr(value, "shape", None)
     if not isinstance(shape, tuple) or hasattr(value, "sharding"):  # JAX's arrays cannot change
         return value

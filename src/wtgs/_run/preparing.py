@@ -46,6 +46,11 @@ def prepare(
     """
     model, inner_kernel, names, options = settings
     arguments = owned((tuple(args), dict(kwargs)))
+    problem = None
+    if isinstance(model, HelperModel):
+        problem = model.problem(*arguments[0], **arguments[1])
+        model.fits.add(problem.coding, problem.classes)
+        arguments = model.on_encoded(problem, *arguments)
     host, named = make_host(model, *arguments), named_arguments(model, *arguments)
     identity = id(model), id(inner_kernel), names, options, host.engine
 
@@ -62,10 +67,8 @@ def prepare(
         route.check()
         return route
 
-    problem = (
-        model.problem(*arguments[0], **arguments[1]) if isinstance(model, HelperModel) else None
-    )
-    if isinstance(model, HelperModel) and problem and model.conjugate and options.tries_conjugate:
+    direct = isinstance(model, HelperModel) and problem and model.is_conjugate(problem)
+    if isinstance(model, HelperModel) and problem and direct and options.tries_conjugate:
         contents: Any = _contents(problem)
         if previous := find(contents):
             return previous
@@ -74,7 +77,12 @@ def prepare(
 
     tracer = host.tracer()
     given = tuple(name for name in tracer.latent if own and not own(name))
-    contents = tracer.fingerprint, given, _column_names(named)
+    contents = (
+        tracer.fingerprint,
+        given,
+        _column_names(named),
+        problem and (problem.coding, problem.classes),
+    )
     if tracer.fingerprint is not None and (previous := find(contents)):
         return previous
     reading = routing.try_conjugate(model, tracer, named, names, options, given)

@@ -34,7 +34,10 @@ def try_conjugate(
     if not options.tries_conjugate:
         return Outside(f"route={options.route!r} was asked for. Leave that out.")
     if isinstance(model, HelperModel):
-        return Outside("it has a Poisson likelihood, groups or a g-prior. Do without those.")
+        return Outside(
+            "it has a Poisson likelihood, a g-prior, or groups such as a category's dummies. Do "
+            "without those; groups=False selects each dummy by itself."
+        )
     try:
         reading = read(tracer, arguments, names, given)
     except Exception as error:  # another route may take what this reader cannot follow

@@ -12,7 +12,7 @@ from numpyro.distributions.util import promote_shapes, validate_sample
 
 from wtgs._inputs import Factories, GPriorBase, NamedMatrix
 
-jax.tree_util.register_dataclass(NamedMatrix, data_fields=["values"], meta_fields=["names"])
+jax.tree_util.register_dataclass(NamedMatrix, ["values"], ["names", "coding"])
 
 
 def _log_beta(a: Any, b: Any) -> Any:
@@ -131,6 +131,10 @@ class NumPyro(Factories):
     def live(value: Any) -> Any:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         return jnp.asarray(value) if traced else None
+
+    @staticmethod
+    def predicting() -> bool:
+        return numpyro.get_mask() is False
 
     def traced_sample(self, name: str, distribution: Any) -> Any:
         return numpyro.handlers.trace(numpyro.sample).get_trace(name, distribution)[name]

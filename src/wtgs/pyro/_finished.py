@@ -9,6 +9,8 @@ import torch
 
 from wtgs._backend.checksum import checksum
 from wtgs._core.state import Batches
+from wtgs._inputs import HelperModel
+from wtgs._inputs.fits import Fits
 from wtgs._run import health, stored
 from wtgs._run.draws import Draws, Health
 from wtgs._run.preparing import recover
@@ -36,11 +38,16 @@ class Receipt:
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = {"witness": stored.to_plain(self.witness), "last_draw": self.last_draw}
+        model = self.run.settings.model if isinstance(self.run, Run) else None
+        if isinstance(model, HelperModel):  # a worker's copy saw the frame, and the user's did not
+            plain["fits"] = model.fits.to_plain()
         return restore, (stored.VERSION, plain)
 
 
 def restore(version: int, plain: dict[str, Any]) -> Receipt:
     stored.check_version(version)
+    if "fits" in plain:
+        Fits.from_plain(plain["fits"])
     return Receipt(Witness(**plain["witness"]), plain["last_draw"])
 
 

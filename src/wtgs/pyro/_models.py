@@ -110,7 +110,7 @@ class FlatOnLog(dist.TorchDistribution):
         return self.one.new_ones(torch.Size(sample_shape) + self.batch_shape)
 
     def __call__(self, sample_shape: Any = ()) -> torch.Tensor:
-        if pyro.poutine.get_mask() is False:  # `Predictive` wants a real draw
+        if Pyro.predicting():  # `Predictive` wants a real draw
             raise NotImplementedError(
                 'A "flat" prior is improper, so it cannot be drawn from. Use a proper prior.'
             )
@@ -140,6 +140,10 @@ class Pyro(Factories):
     def live(value: Any) -> Any:
         dense = torch.is_tensor(value) and value.layout == torch.strided
         return value if dense and not value.is_complex() else None
+
+    @staticmethod
+    def predicting() -> bool:
+        return pyro.poutine.get_mask() is False
 
     def traced_sample(self, name: str, distribution: Any) -> Any:
         with pyro.poutine.trace() as tracing:

@@ -125,6 +125,9 @@ def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> Model
     joint, survey, size = route.joint, route.survey, route.joint.indicators.size
     columns, owner = _columns(route, named_arguments(route.host.model, *finished.arguments))
     names, coefficient_names = naming.names(joint, naming.frame_columns(route.proposal, finished))
+    note = survey.sites[joint.indicators.names[0]].note  # of a helper that the model calls
+    if len(note.get("names") or ()) == size:
+        names = note["names"]
     structure = Structure(
         names,
         survey.fixed == 0,

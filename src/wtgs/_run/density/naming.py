@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from wtgs._inputs import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.frames import is_instance
-from wtgs._reading.design import leaves
+from wtgs._reading.design import leaves, replaced
 from wtgs._reading.joint import Flat, Joint
 from wtgs._run.density import pilot
 from wtgs._run.density.proposal import Proposal
@@ -65,20 +66,11 @@ def _scaled(frame: Any, factors: np.ndarray) -> Any:
     factors = factors.astype(np.float32)  # which widens no floats
     if isinstance(frame, NamedMatrix):
         like = getattr(frame.values, "new_tensor", np.asarray)
-        return NamedMatrix(frame.values * like(factors), frame.names)
+        return replace(frame, values=frame.values * like(factors))
     values = to_numpy(frame) * factors
     if is_instance(frame, "pandas", "DataFrame"):
         return type(frame)(values, index=frame.index, columns=frame.columns)
     return type(frame)(values, schema=frame.columns, orient="row")
-
-
-def replaced(tree: Any, change: Any) -> Any:
-    """A model's arguments with ``change(leaf)`` for each leaf, in new containers."""
-    if type(tree) is dict:
-        return {key: replaced(item, change) for key, item in tree.items()}
-    if type(tree) in (list, tuple):
-        return type(tree)(replaced(item, change) for item in tree)
-    return change(tree)
 
 
 def _follow(proposal: Proposal, finished: Finished, frame: Any, count: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Libraries that only some results need."""
+"""Libraries that only some inputs and results need."""
 
 import importlib
 from types import ModuleType

@@ -1,0 +1,182 @@
+"""A data frame as X: its coding is learnt from the fitted rows, and then applied to any."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from wtgs._inputs import categories, checks, formulas
+from wtgs._inputs.arrays import Encoded, NamedMatrix, distinct_names, to_numpy
+from wtgs._inputs.frames import is_frame, is_instance
+from wtgs._inputs.optional import optional
+from wtgs._inputs.references import positions
+from wtgs._problem import Coding, Labels
+
+
+def labels_of(X: Any) -> Labels | None:
+    """The columns of a frame, or of the frame that a named matrix was made of."""
+    if isinstance(X, NamedMatrix):
+        return X.coding.columns if X.coding else X.names
+    if not is_frame(X):
+        return None
+    return distinct_names(X.columns, "X has more than one column named")
+
+
+def learn(X: Any, formula: str | None = None) -> Coding | None:
+    """None for an array."""
+    if formula is not None:
+        _require_frame(X)
+    labels = labels_of(X)
+    if labels is None or isinstance(X, NamedMatrix):
+        return None if labels is None else X.coding or Coding(labels)
+    checks.check_matrix_shape(X.shape, "X")
+    sides, read = (None, labels) if formula is None else formulas.written_out(formula, labels)
+    column, words = _reader(X), _wording(X)
+    levels = tuple(
+        (name, categories.covariate_levels(column(name), f"Column {name!r} of X", words))
+        for name in (read if _may_hold_labels(X) else ())
+        if categories.holds_labels(column(name))
+    )
+    coding = Coding(read, levels)
+    if sides is not None:
+        coding = Coding(read, levels, formulas.learn(sides, _for_formula(X, coding)))
+    distinct_names(coding.names, "With its dummies, X has more than one column named")
+    return coding
+
+
+def encode(X: Any, coding: Coding | None) -> Any:
+    """X with the columns of `coding`, found by name. What has no names is left as it is."""
+    if coding is None or isinstance(X, Encoded):
+        return X
+    X = _as_row(X, coding)
+    labels = labels_of(X)
+    if labels is None:
+        return X
+    if coding.formula is not None:
+        _require_frame(X)
+    elif _by_position(labels, coding.columns):
+        return X
+    _check_labels(labels, coding)
+    if isinstance(X, NamedMatrix):
+        return _rearranged(X, coding)
+    if coding.formula is not None:
+        values = formulas.apply(coding.formula, _for_formula(X, coding))
+    elif coding.levels:
+        values = _with_dummies(X, coding)
+    elif labels == coding.columns:
+        return X
+    else:
+        values = to_numpy(reordered(X, coding.columns), "X")
+    return NamedMatrix(values, coding.names, coding)
+
+
+def reordered(frame: Any, columns: Labels) -> Any:
+    own = dict(zip(map(str, frame.columns), frame.columns, strict=True))
+    return frame[[own[name] for name in columns]]
+
+
+def response(X: Any, name: str | None) -> Any:
+    """The frame's column for the left side of a formula, if it has it."""
+    return _reader(X)(name) if name and is_frame(X) and name in (labels_of(X) or ()) else None
+
+
+def _require_frame(X: Any) -> None:
+    if not is_frame(X):
+        raise ValueError(
+            f"A formula needs X as a pandas or Polars data frame, but it is a {type(X).__name__}. "
+            "Pass the frame itself, without as_arrays or jit_model_args."
+        )
+
+
+def _by_position(first: Labels, second: Labels) -> bool:
+    """Whether one has pandas' default labels, and the other has names."""
+    default = any(x == tuple(map(str, range(len(x)))) for x in (first, second))
+    return default and set(first).isdisjoint(second)
+
+
+def _as_row(X: Any, coding: Coding) -> Any:
+    """pandas gives one row of a frame as a series."""
+    if is_instance(X, "pandas", "Series") and set(coding.columns) <= set(map(str, X.index)):
+        return X.to_frame().T
+    return X
+
+
+def _reader(frame: Any) -> Callable[[str], Any]:
+    own = dict(zip(map(str, frame.columns), frame.columns, strict=True))
+    return lambda name: frame[own[name]]
+
+
+def _wording(frame: Any) -> checks.Wording:
+    return checks.Wording({}, None, getattr(frame, "index", None))
+
+
+def _may_hold_labels(frame: Any) -> bool:
+    """Settled by the types alone, since a frame may have very many columns."""
+    if is_instance(frame, "polars", "DataFrame"):
+        return not all(dtype.is_numeric() for dtype in set(frame.dtypes))
+    return any(dtype.kind not in "biuf" for dtype in set(frame.dtypes))
+
+
+def _check_labels(labels: Labels, coding: Coding) -> None:
+    given, known = set(labels), set(coding.columns)
+    if absent := [name for name in coding.columns if name not in given]:
+        raise ValueError(
+            f"The new rows lack the column {absent[0]!r}. Give them every column that the model "
+            "was fitted to, in any order."
+        )
+    if coding.formula is None and (unknown := [name for name in labels if name not in known]):
+        raise ValueError(
+            f"The new rows have a column {unknown[0]!r} that the model was not fitted to. Drop it."
+        )
+
+
+def _rearranged(X: NamedMatrix, coding: Coding) -> NamedMatrix:
+    levels, own = dict(coding.levels), dict(X.coding.levels if X.coding else ())
+    for name in (name for name in coding.columns if levels.get(name) != own.get(name)):
+        raise ValueError(
+            f"as_arrays gave the column {name!r} other levels than it had in the fit. Pass the "
+            "new rows as a frame."
+        )
+    if X.names == coding.names:
+        return X
+    place = positions(X.names)
+    order = np.array([place[name] for name in coding.names])
+    return NamedMatrix(X.values[:, order], coding.names, coding)
+
+
+def _numbers(column: Any, name: str) -> np.ndarray:
+    subject = f"column {name!r} of X"
+    if categories.holds_labels(column):
+        raise ValueError(
+            f"The {subject} holds text or categories, but held numbers in the fit. Convert it."
+        )
+    return to_numpy(column, subject)
+
+
+def _with_dummies(frame: Any, coding: Coding) -> np.ndarray:
+    """In the narrowest dtype that holds every column."""
+    column, words, levels = _reader(frame), _wording(frame), dict(coding.levels)
+    columns: list[np.ndarray] = []
+    for name in coding.columns:
+        if name in levels:
+            found = categories.codes(column(name), levels[name], f"Column {name!r} of X", words)
+            columns += [found == k for k in range(1, len(levels[name])) or [0]]
+        else:
+            columns.append(_numbers(column(name), name))
+    return np.stack(columns).T
+
+
+def _for_formula(frame: Any, coding: Coding) -> dict[str, Any]:
+    """Each column as floats, or as a pandas categorical of the fitted levels."""
+    column, words, levels = _reader(frame), _wording(frame), dict(coding.levels)
+    categorical, columns = optional("pandas", "formula").Categorical, {}
+    for name in coding.columns:
+        if name in levels:
+            found = categories.codes(column(name), levels[name], f"Column {name!r} of X", words)
+            columns[name] = categorical.from_codes(found, levels[name])
+        else:
+            values = _numbers(column(name), name)
+            everywhere = np.ones(len(values), bool)
+            checks.check_matrix(values[:, None], everywhere, words._replace(names=(name,)))
+            columns[name] = values.astype(np.float64)
+    return columns

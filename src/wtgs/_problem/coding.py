@@ -1,0 +1,70 @@
+"""How a data frame became X, kept so that new rows become the same columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+Labels = tuple[str, ...]
+
+
+class Formula(NamedTuple):
+    """A formula, as it was evaluated on the fitted rows."""
+
+    response: str | None
+    text: str
+    """Its right-hand side."""
+    state: str
+    """In JSON: what its transforms took from those rows, such as a spline's knots."""
+    names: Labels
+    terms: Labels
+
+
+@dataclass(frozen=True)
+class Coding:
+    columns: Labels
+    """The frame's columns that are read, in order."""
+    levels: tuple[tuple[str, Labels], ...] = ()
+    """Of each one that holds text or categories. The first level is the baseline."""
+    formula: Formula | None = None
+
+    @property
+    def expands(self) -> bool:
+        """Whether X's columns are other than the frame's."""
+        return bool(self.levels or self.formula)
+
+    @cached_property
+    def parts(self) -> dict[str, Labels]:
+        """The names of X's columns for each term: a column of the frame, or a formula's term."""
+        if self.formula is None:
+            parts: dict[str, Labels] = {name: (name,) for name in self.columns}
+            for name, levels in self.levels:
+                parts[name] = tuple(f"{name}[{level}]" for level in levels[1:] or levels)
+            return parts
+        parts = dict.fromkeys(self.formula.terms, ())
+        for name, term in zip(self.formula.names, self.formula.terms, strict=True):
+            parts[term] += (name,)
+        return parts
+
+    @cached_property
+    def names(self) -> Labels:
+        """Of X's columns."""
+        return tuple(name for names in self.parts.values() for name in names)
+
+    @cached_property
+    def terms(self) -> Labels:
+        """The term of each of X's columns."""
+        return tuple(term for term, names in self.parts.items() for _ in names)
+
+    def to_plain(self) -> dict[str, Any]:
+        formula = self.formula and self.formula._asdict()
+        return {"columns": self.columns, "levels": dict(self.levels), "formula": formula}
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> "Coding":
+        levels = tuple((name, tuple(levels)) for name, levels in plain["levels"].items())
+        formula = None
+        if found := plain["formula"]:
+            names, terms = tuple(found["names"]), tuple(found["terms"])
+            formula = Formula(found["response"], found["text"], found["state"], names, terms)
+        return cls(tuple(plain["columns"]), levels, formula)
