@@ -7,6 +7,7 @@ from scipy.special import logit
 
 from wtgs._backend.layout import by_covariate
 from wtgs._backend.numpy import NumPyBackend
+from wtgs._core.partitions import with_partitions
 from wtgs._core.target import Target
 from wtgs._problem import Problem
 from wtgs._run import sizing
@@ -33,4 +34,5 @@ def target(problem, config=None, **options):
     """`config` overrides what sizing would choose."""
     data = lay_out(problem, by_covariate(problem.X))
     chosen = sizing.choose(problem, Options(**options), sizing.EAGER, None, conditioned=False)
-    return Target(NumPyBackend(), dataclasses.replace(chosen, **config or {}), data)
+    chosen = dataclasses.replace(chosen, **config or {})
+    return with_partitions(Target(NumPyBackend(), chosen, data))

@@ -28,7 +28,9 @@ def respond(rng, problem, position):
     return rng.poisson(rng.gamma(scale, mean / scale))
 
 
-def worst_z_score(family, P=3, ladder=False, focused=0, attended=False, options=None, **fields):
+def worst_z_score(
+    family, P=3, ladder=False, focused=0, attended=False, options=None, config=None, **fields
+):
     rng = np.random.default_rng(0)
     X = 0.6 * rng.normal(size=(N, P)) + 0.4 * rng.normal(size=(N, 1))
     if family != "binomial":
@@ -46,7 +48,9 @@ def worst_z_score(family, P=3, ladder=False, focused=0, attended=False, options=
         intercept_precision=INTERCEPT_SD**-2,
         **fields,
     )
-    target = build.target(problem, {"rounds": 1, "has_pairs": attended}, **options or {})
+    target = build.target(
+        problem, {"rounds": 1, "has_pairs": attended} | (config or {}), **options or {}
+    )
     chain = start(target, rng, 0, Position())
     chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=int(ladder)))
     if ladder:  # unequal weights, which must not matter
@@ -92,7 +96,10 @@ def worst_z_score(family, P=3, ladder=False, focused=0, attended=False, options=
 
 TOTALS = {"total_count": np.array([1.0, 3, 0, 5])}
 BLOCKS = {"P": 30, "options": {"block_size": 14}}
+PASSES = {"config": {"in_passes": True, "block_size": 4}}
 SETTINGS = {
+    "counts in passes": ("negative_binomial", PASSES | {"logit_link": True}),
+    "normal in passes": ("normal", PASSES | {"inclusion_prior": (2.0, 3.0)}),
     "logistic on the ladder": ("binomial", {"ladder": True}),
     "binomial in blocks": ("binomial", TOTALS | BLOCKS),
     "with attention to pairs": ("binomial", TOTALS | BLOCKS | {"attended": True}),

@@ -65,11 +65,18 @@ class Columns:
         """Each column's weighted sum of squares."""
         return self._squares @ weights
 
+    def products(self, weights: Array, j: Array) -> Array:
+        """Each column's weighted inner product with the one at position j."""
+        return self.project(weights * self.at(j))
+
+    def predictor(self, coefficients: Array) -> Array:
+        """The linear predictor, without its offset, given a coefficient for every column."""
+        return coefficients @ self._values
+
     def combine(self, positions: Array, coefficients: Array) -> Array:
-        """The linear predictor, without its offset, of these columns and coefficients."""
-        xp = self.target.bk.xp
-        dense = self.target.bk.scatter(xp.zeros(len(self.ids)), positions, coefficients)
-        return dense @ self._values
+        """The same for the columns at these positions."""
+        bk = self.target.bk
+        return self.predictor(bk.scatter(bk.xp.zeros(len(self.ids)), positions, coefficients))
 
     def positions(self, point: Point) -> Array:
         """Where the point's members lie in the block."""

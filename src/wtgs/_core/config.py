@@ -38,6 +38,8 @@ class Config:
     """Batches of accumulated PIPs; zero unless the run is compact."""
     has_pairs: bool = False
     """Whether warm-up looks for covariates that matter only together."""
+    in_passes: bool = False
+    """Whether a round visits every neighbourhood in turn. The block's size is then theirs."""
 
     @property
     def padding(self) -> int:
@@ -49,7 +51,8 @@ class Config:
 
     @property
     def has_focus(self) -> bool:
-        return self.surrogate and not (self.weighted or self.metropolis or self.method == "asi")
+        special = self.weighted or self.metropolis or self.method == "asi" or self.in_passes
+        return self.surrogate and not special
 
     @property
     def has_ladder(self) -> bool:

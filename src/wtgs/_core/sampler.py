@@ -64,6 +64,7 @@ def step(
             point = chain.point._replace(coefficients=coefficients + change * (members == 0))
             chain = chain._replace(point=point)
     advance = adapt.weighted_iteration if target.config.weighted else _rounds
+    advance = adapt.pass_round if target.config.in_passes else advance
     chain, info = advance(target, key, scouting.replan(target, chain), conditions is not None)
     chain = scouting.note_visits(bk, chain, info)
     if chain.batches is not None:

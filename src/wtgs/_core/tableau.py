@@ -58,7 +58,7 @@ def flip(columns: Columns, system: System, tableau: Tableau, j: Array, noise: Ar
     explained = direction @ factor
 
     def unexplained() -> Array:
-        products = columns.project(system.omega * columns.at(j))
+        products = columns.products(system.omega, j)
         products = bk.put(products, j, products[j] + system.ridge[j])
         return xp.concatenate([products, xp.arange(len(members)) == slot]) - explained
 

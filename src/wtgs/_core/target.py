@@ -21,6 +21,17 @@ class Neighbours(NamedTuple):
     """float32."""
 
 
+class Partitions(NamedTuple):
+    """Several ways to cut the covariates into neighbourhoods."""
+
+    ids: Array
+    """(ways, neighbourhoods, B) int32. Each row has the intercept first and padding last."""
+    counts: Array
+    """How many rows each way uses."""
+    products: Array | None = None
+    """(ways, neighbourhoods, B, B): XᵀΩX for a Normal likelihood, at a log dispersion of zero."""
+
+
 class Data(NamedTuple):
     covariates: Array
     """(P, N): X with a covariate to a row, in its own dtype."""
@@ -35,6 +46,7 @@ class Data(NamedTuple):
     run: Array
     """Tells one run of a runner from the next, when a chain is resumed."""
     neighbours: Neighbours | None = None
+    partitions: Partitions | None = None
 
 
 class Point(NamedTuple):
@@ -83,6 +95,8 @@ class Target(NamedTuple):
             base = xp.where(response.observed > 0, conditions.log_dispersion, 0.0)
             groups = xp.stack([response.y, base, response.observed])
             response = response._replace(log_dispersion=groups[1], groups=groups[None], num_pages=1)
+            if data.partitions is not None:
+                data = data._replace(partitions=data.partitions._replace(products=None))
         logit = conditions.inclusion_logit
         if logit is not None:  # a probability that has rounded to 0 or 1 must not freeze a column
             fixed = priors[1:-1, LOGIT]

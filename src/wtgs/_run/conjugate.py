@@ -12,6 +12,7 @@ from wtgs._backend.engine import Engine
 from wtgs._backend.stages import stage
 from wtgs._core import sampler
 from wtgs._core.config import Config
+from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import Data, Target
@@ -50,6 +51,7 @@ class Setup:
         self.problem = replace(problem, X=covariates.T if same else owned(problem.X))
         self.covariates, self.options, self._moves = covariates, options, moves
         self._checksum = checksum(self.problem.X)
+        self._packed: dict[Config, Any] = {}
 
     @property
     def intact(self) -> bool:
@@ -61,9 +63,12 @@ class Setup:
     def data(self) -> Data:
         return lay_out(self.problem, self.covariates)
 
-    @cached_property
-    def packed(self) -> Any:
-        return self.engine.pack(self.data._replace(covariates=None))
+    def packed(self, config: Config) -> Any:
+        """The data for a chain, which may have been sized on other ones."""
+        if config not in self._packed:
+            data = with_partitions(Target(self.engine.host, config, self.data)).data
+            self._packed[config] = self.engine.pack(data._replace(covariates=None))
+        return self._packed[config]
 
     @cached_property
     @stage("sizing the sampler with a pilot run")
@@ -273,7 +278,7 @@ class Conjugate:
         layout, setup, engine = self.reading.layout, self.setup, self.setup.engine
         step_key, noise_key, others_key = engine.split(key, 3)
         advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)
-        advance = partial(advance, setup.packed, setup.covariates, segment)
+        advance = partial(advance, setup.packed(form.config), setup.covariates, segment)
         if carry.surroundings is None:
             chain, draw = advance(None)
             slab = self._narrowed(self.reading.slab)

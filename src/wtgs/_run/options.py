@@ -82,6 +82,11 @@ class Options:
         return self.block_size == "all"
 
     @property
+    def allows_passes(self) -> bool:
+        plain = not (self.is_weighted or self.uses_metropolis)
+        return plain and self.method == "wtgs" and self.block_size is None
+
+    @property
     def tries_conjugate(self) -> bool:
         return self.route in (None, "conjugate")
 

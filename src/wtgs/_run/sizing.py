@@ -8,18 +8,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import sampler
 from wtgs._core.config import Config
-from wtgs._core.position import Position
-from wtgs._core.target import Data, Target
+from wtgs._core.target import Data
 from wtgs._problem import Problem
+from wtgs._run import pilot
 from wtgs._run.options import Options
-from wtgs._run.start import start
 
 _LEAST_SLOTS = 24
-_PILOT_DRAWS = 24
+_LARGE = 32
+"""From this many included covariates, passes may beat sweeps of the whole model."""
+_HUGE = 128
+"""From this many they do, even if the rows are so few that the coefficients are entangled."""
 
 
 class Costs(NamedTuple):
@@ -31,11 +32,13 @@ class Costs(NamedTuple):
     """Of a refresh, for each row of the data."""
     rounds: int
     """In a draw, if they are so cheap that handing the draw over takes a good part of one."""
+    neighbourhood: int
+    """The width at which a pass's flips and its overheads are in balance."""
 
 
-TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, rounds=4)
+TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, rounds=4, neighbourhood=24)
 CALLED = TRACED._replace(rounds=8)
-EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, rounds=1)
+EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, rounds=1, neighbourhood=48)
 _ENTRY = 1.5e-4  # one multiply-add in a pass over a block
 
 
@@ -61,15 +64,20 @@ def _block_size(options: Options, problem: Problem, size: int, slots: int) -> in
     return block if 1.5 * block < num_covariates else None
 
 
+def _times(costs: Costs, rows: int, width: int, size: float, slots: int) -> tuple[float, float]:
+    """Of a flip and of a refresh."""
+    one_pass = _ENTRY * rows * width
+    flip = costs.flip + 0.5 * one_pass + 0.02 * width + 4e-4 * slots * width
+    return flip, costs.refresh + costs.row * rows + (6 + size) * one_pass + size * flip
+
+
 def _configure(problem: Problem, options: Options, costs: Costs, size: int, slots: int) -> Config:
     """For models of about `size` columns, with room for `slots`."""
     N, P = problem.num_rows, problem.num_covariates
     block_size = _block_size(options, problem, size, slots)
     width = block_size or P + 2
     slots = min(slots, P + 1, width - 1)
-    one_pass = _ENTRY * N * width
-    flip = costs.flip + 0.5 * one_pass + 0.02 * width + 4e-4 * slots * width
-    refresh = costs.refresh + costs.row * N + (6 + size) * one_pass + size * flip
+    flip, refresh = _times(costs, N, width, size, slots)
     rounds = min(costs.rounds, math.ceil(max(20, 5 * costs.rounds) * costs.refresh / refresh))
     # On wide data more rounds cover more columns, and a draw has costs in proportion to P.
     rounds = max(rounds, math.ceil((0.01 if options.compact else 0.05) * P / refresh))
@@ -111,32 +119,64 @@ def _slots_for(size: int, volatile: bool) -> int:
     return _round_up(max(_LEAST_SLOTS, size + margin))
 
 
-def _pilot(problem: Problem, data: Data, size: int) -> int:
-    """The largest model in a short run, which starts again with more room until it has enough."""
-    rng = np.random.default_rng(0)
-    given = Position(gamma=np.zeros(problem.num_covariates))
+def _in_passes(problem: Problem, options: Options, costs: Costs, slots: int) -> Config:
+    width = min(costs.neighbourhood, problem.num_covariates + 2)
+    config = _configure(problem, options, costs, 1, _LEAST_SLOTS)
+    slots = min(slots, problem.num_covariates + 1)
+    return dataclasses.replace(config, in_passes=True, block_size=width, num_slots=slots, rounds=1)
+
+
+def _prefers_passes(problem: Problem, options: Options, size: int) -> bool:
+    """For models with `size` covariates that may be dropped."""
+    N, P = problem.num_rows, problem.num_covariates
+    if not options.allows_passes or size < _LARGE:
+        return False
+    slots = _slots_for(size, volatile=False)
+    block, width = _block_size(options, problem, size, slots), TRACED.neighbourhood
+    whole = _times(TRACED, N, block or P, size, slots)[1]
+    local = P / width * _times(TRACED, N, width, size * width / P, width)[1]
+    return local < 20 * whole and (size >= _HUGE or (block is not None and 4 * size <= N))
+
+
+def _pilot(problem: Problem, options: Options, data: Data, forced: int) -> tuple[int, int]:
+    """The size of the models in a short run, and the largest on the way there.
+
+    The run starts again with more room until it has enough. Passes need no limit.
+    """
+    rng, P = np.random.default_rng(0), problem.num_covariates
+    size, gamma = forced + 1, np.zeros(P)
+    passed: list[int] = []
     while True:
         slots = _slots_for(size, volatile=False)
         config = _configure(problem, Options(), EAGER, size, slots)
         config = _with_pairs(dataclasses.replace(config, rounds=4), data)
-        target = Target(NumPyBackend(), config, data)
-        chain = start(target, rng, _PILOT_DRAWS // 4, given)
-        sizes = []
-        for _ in range(_PILOT_DRAWS // 2):
-            chain, info = sampler.step(target, rng, chain)
-            sizes.append(int((chain.point.members != config.padding).sum()))
-        found = max(sizes[len(sizes) // 2 :])
-        if config.num_slots >= data.num_includable or _slots_for(found, volatile=False) <= slots:
-            return found
-        size = found
-        given = sampler.report(target, chain, info, np.float64).position
+        sizes, gamma = pilot.run(config, data, rng, gamma)
+        size = max(sizes[len(sizes) // 2 :])
+        if config.num_slots >= data.num_includable or _slots_for(size, volatile=False) <= slots:
+            return size, size
+        least = max(size - forced, _LARGE * (size >= slots))
+        if _prefers_passes(problem, options, least):
+            config = _in_passes(problem, Options(), EAGER, P + 1)
+            passed = passed or pilot.run(config, data, rng, gamma)[0]
+            found = max(passed[len(passed) // 2 :])
+            # Where chance covariates can fit y, passes take them all in and are slow to let go.
+            credible = found <= max(problem.num_rows / 4, 2 * _prior_size(problem))
+            if (credible or least >= _HUGE) and _prefers_passes(problem, options, found - forced):
+                return found, max(passed)
 
 
-def _expected_size(problem: Problem, data: Data | None, forced: int) -> int:
-    if data is None:
-        return 16 + int(np.sum(1 / (1 + np.exp(-np.clip(problem.inclusion_logit, -50, 50)))))
-    with np.errstate(all="ignore"):
-        return _pilot(problem, data, forced + 1)
+def _prior_size(problem: Problem) -> int:
+    if problem.inclusion_prior is None:
+        return int(expit(problem.inclusion_logit).sum())
+    a, b = problem.inclusion_prior
+    return int(problem.num_covariates * a / (a + b))
+
+
+def _expected_size(
+    problem: Problem, options: Options, data: Data | None, forced: int
+) -> tuple[int, int]:
+    guess = 16 + int(expit(problem.inclusion_logit).sum())
+    return (guess, guess) if data is None else _pilot(problem, options, data, forced)
 
 
 def choose(
@@ -157,10 +197,17 @@ def choose(
         # One slot is the intercept's, and one more shows that the limit was passed.
         slots = int(options.max_active) + 1 + (problem.intercept_precision is not None)
         size = max(forced + 1, slots // 3)
+        if _prefers_passes(problem, options, slots - forced):
+            found, _ = _expected_size(problem, options, data, forced)
+            if _prefers_passes(problem, options, found - forced):
+                return _in_passes(problem, options, costs, slots)
     elif problem.num_covariates < 2 * _LEAST_SLOTS:
         size, slots = min(forced + 4, problem.num_covariates), problem.num_covariates + 1
     else:
+        found, peak = _expected_size(problem, options, data, forced)
+        if _prefers_passes(problem, options, found - forced):  # there room costs next to nothing
+            return _in_passes(problem, options, costs, _round_up(max(4 * found, 1.25 * peak)))
         # The sizes depend on the pilot only through the slots, which seldom change with the data.
-        slots = _slots_for(_expected_size(problem, data, forced), volatile)
+        slots = _slots_for(found, volatile)
         size = max(forced + 1, slots // 5)
     return _with_pairs(_configure(problem, options, costs, size, slots), data)

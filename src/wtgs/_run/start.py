@@ -142,12 +142,12 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
 
     num_ids, width, slots = config.padding + 1, config.width, config.num_slots
     # The first step fills in these three.
-    if config.block_size is not None:
+    if config.block_size is not None and not config.in_passes:
         plan = Plan(np.ones(config.num_anchors, np.int64), np.ones(num_ids, np.int32), 1.0)
         chain = chain._replace(plan=plan)
     if config.has_pairs:
         chain = chain._replace(attention=np.zeros(num_ids, np.float32))
-    if config.block_size is not None or config.has_pairs:
+    if chain.plan is not None or config.has_pairs:
         scouting = Scouting(np.zeros(num_ids, np.float32), np.zeros(num_ids, np.float32))
         chain = chain._replace(scouting=scouting)
     if config.has_focus:

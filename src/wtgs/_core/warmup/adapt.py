@@ -1,7 +1,7 @@
 """Wraps a round of the default mode, or an iteration of the weighted one, in adaptation."""
 
 from wtgs._backend import Array, Key
-from wtgs._core import sweep_mode, weighted_mode
+from wtgs._core import passes, sweep_mode, weighted_mode
 from wtgs._core.columns import gather
 from wtgs._core.refresh import Cues
 from wtgs._core.state import Chain, Info, Tuning
@@ -40,6 +40,14 @@ def sweep_round(
         return settings | {"counts": old.counts}
 
     return chain._replace(**bk.cond(chain.warming_up, adapt, lambda: _settings(chain))), info
+
+
+def pass_round(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain, Info]:
+    chain, info, seen = passes.step(target, key, old, _cues(old, conditioned, old.iteration % 2))
+    new = tuning.after_refresh(target, chain, seen.predictor, seen.omega, seen.refresh)
+    adapted = _settings(new._replace(counts=old.counts))
+    settings = target.bk.select(chain.warming_up & seen.sound, adapted, _settings(chain))
+    return chain._replace(**settings), info
 
 
 def weighted_iteration(

@@ -1,0 +1,84 @@
+"""Cuts the covariates into neighbourhoods of correlated ones, in several ways. Plain NumPy."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from wtgs._core.columns import gather
+from wtgs._core.target import Neighbours, Partitions, Target
+
+_NUM_WAYS = 4
+_MOST_PRODUCTS = 1 << 21
+
+
+def _line_up(neighbours: Neighbours | None, padding: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ids as the leaves of the single-linkage tree, and otherwise in order.
+
+    With them comes each one's link to those before it: -log(1 - correlation), or zero.
+    """
+    size = padding + 1
+    head, tail, after = list(range(size)), list(range(size)), [0] * size
+    links = np.zeros(size)
+
+    def first(member: int) -> int:
+        while head[member] != member:
+            head[member] = head[head[member]]
+            member = head[member]
+        return member
+
+    if neighbours is not None:
+        own, rank = np.nonzero(neighbours.partner)
+        gaps = 1.001 - np.abs(neighbours.correlation[own, rank])
+        graph = coo_array((gaps, (own, neighbours.partner[own, rank])), (size, size))
+        tree = minimum_spanning_tree(graph).tocoo()
+        for edge in np.argsort(tree.data, kind="stable"):
+            left, right = sorted((first(int(tree.row[edge])), first(int(tree.col[edge]))))
+            after[tail[left]], tail[left], head[right] = right, tail[right], left
+            links[right] = -np.log(tree.data[edge])
+
+    order = []
+    for member in [j for j in range(1, padding) if head[j] == j]:
+        while member:
+            order.append(member)
+            member = after[member]
+    return np.array(order), links[order]
+
+
+def _cut(order: np.ndarray, merit: np.ndarray, room: int, first_room: int) -> list[np.ndarray]:
+    """Into long pieces, before the places with most merit."""
+    pieces, start, longest = [], 0, first_room
+    while len(order) - start > longest:
+        lengths = np.arange(longest // 3, longest) + 1
+        length = lengths[(merit[start + lengths] + 2 * lengths / room).argmax()]
+        pieces.append(order[start : start + length])
+        start, longest = start + length, room
+    return [*pieces, order[start:]]
+
+
+def _partitions(target: Target) -> Partitions:
+    config, response, rng = target.config, target.data.response, np.random.default_rng(0)
+    order, links = _line_up(target.data.neighbours, config.padding)
+    room = config.width - 2
+    ways = [
+        _cut(order, rng.random(len(order)) - links, room, room - way * room // _NUM_WAYS)
+        for way in range(_NUM_WAYS)
+    ]
+    counts = np.array([len(way) for way in ways])
+    ids = np.full((_NUM_WAYS, counts.max(), config.width), config.padding, np.int32)
+    ids[..., 0] = 0
+    for table, way in zip(ids, ways, strict=True):
+        for row, piece in zip(table, way, strict=False):
+            row[1 : len(piece) + 1] = piece
+    if config.likelihood != "normal" or ids.size * config.width > _MOST_PRODUCTS:
+        return Partitions(ids, counts)
+    weights = response.observed * np.exp(-2 * response.log_dispersion)
+    each = (gather(target, row) for row in ids.reshape(-1, config.width))
+    products = np.array([(x * weights) @ x.T for x in each])
+    return Partitions(ids, counts, products.reshape(*ids.shape, -1))
+
+
+def with_partitions(target: Target) -> Target:
+    """With partitions in its data, if it runs in passes. It must have the NumPy back end."""
+    if not target.config.in_passes:
+        return target
+    return target._replace(data=target.data._replace(partitions=_partitions(target)))

@@ -1,0 +1,198 @@
+"""A round for a large model: a pass over all covariates, one neighbourhood at a time.
+
+A neighbourhood is a few correlated columns and the intercept. Its own coefficients are integrated
+out and all others held as an offset, so sweeping it is a Gibbs step whose cost does not depend on
+the model's size. Each pass takes one of several partitions, whatever the state.
+"""
+
+from typing import NamedTuple
+
+from wtgs._backend import Array, Key
+from wtgs._core import flips, hyperparameters
+from wtgs._core.columns import AllColumns, Block, Columns
+from wtgs._core.likelihoods import Quadratic
+from wtgs._core.metropolis import acceptance_probability
+from wtgs._core.refresh import Cues, RefreshInfo
+from wtgs._core.state import Chain, Info, Tally
+from wtgs._core.surrogate import STALLED
+from wtgs._core.tableau import Tableau, build, lost_precision
+from wtgs._core.target import Point, Target
+
+_DURATION = 3.0
+_OVERSHOOT = 0.9
+_CHUNK = 32
+
+
+class PassInfo(NamedTuple):
+    predictor: Array
+    omega: Array
+    refresh: RefreshInfo
+    sound: Array
+
+
+class _Progress(NamedTuple):
+    model: Array
+    """(P + 2, 3), by id: whether it is included, its coefficient, and its `pip`."""
+    linear: Array
+    size: Array
+    num_flips: Array = 0
+    acceptance_sum: Array = 0.0
+    full: Array = False
+    imprecise: Array = False
+
+
+class _Neighbourhood(Columns):
+    """A point's members are positions here, since the ids are in no order.
+
+    `known` holds the columns' weighted products, if those need not be computed.
+    """
+
+    def __init__(self, target: Target, ids: Array, known: Array | None) -> None:
+        super().__init__(target, Block(ids, target.bk.xp.zeros(len(ids))))
+        self._known = known
+
+    def positions(self, point: Point) -> Array:
+        return point.members
+
+    def squares(self, weights: Array) -> Array:
+        return super().squares(weights) if self._known is None else self._known.diagonal()
+
+    def products(self, weights: Array, j: Array) -> Array:
+        return super().products(weights, j) if self._known is None else self._known[j].copy()
+
+
+def _coefficients(xp: Array, tableau: Tableau, included: Array, before: Array) -> Array:
+    """The tableau's draw; or if the model is as before, one on the far side of the mean.
+
+    Either is reversible. The second cancels much of the noise that the other neighbourhoods see.
+    """
+    now, mean = tableau.sign < 0, tableau.score
+    kept = _OVERSHOOT * (now == included).all()
+    return now * (mean + xp.sqrt(1 - kept * kept) * (tableau.draw - mean) - kept * (before - mean))
+
+
+def _visit(
+    columns: Columns, key: Key, point: Point, old: _Progress, quadratic: Quadratic, exact: Array
+) -> _Progress:
+    """Sweep a neighbourhood under the quadratic. Unless that is `exact`, it only proposes."""
+    target, width = columns.target, len(columns.ids)
+    bk, xp, slots = target.bk, target.bk.xp, target.config.num_slots
+    build_key, sweep_key, test_key = bk.split(key, 3)
+    everywhere, (included, before, _) = xp.arange(width), old.model[columns.ids].T
+    rest = old.linear - columns.predictor(before)
+    given = Quadratic(quadratic.omega, quadratic.kappa - quadratic.omega * rest)
+    local = point._replace(members=xp.where(included > 0, everywhere, width - 1))
+    system, tableau, _ = build(columns, build_key, given, local)
+    swept = flips.sweep(columns, sweep_key, system, tableau, _DURATION)
+    now, after = swept.tableau.sign < 0, _coefficients(xp, swept.tableau, included, before)
+    linear, size = rest + columns.predictor(after), old.size + (now - included).sum()
+
+    def correction(linear: Array) -> Array:
+        predictor = linear + target.offset(point.log_dispersion)
+        true = target.likelihood(point.log_dispersion).log_density(predictor)
+        return true - quadratic.log_density(predictor)
+
+    acceptance = bk.cond(
+        exact,
+        lambda: 1.0,
+        lambda: acceptance_probability(bk, correction(linear) - correction(old.linear)),
+    )
+    accept = bk.uniform(test_key) < acceptance
+    full = old.full | (accept & (size >= slots))
+    now, after, linear, size = bk.select(
+        accept & (size <= slots),
+        (now, after, linear, size),
+        (included, before, old.linear, old.size),
+    )
+    return _Progress(
+        model=bk.scatter(old.model, columns.ids, xp.stack([now, after, swept.pip], axis=1)),
+        linear=linear,
+        size=size,
+        num_flips=old.num_flips + swept.num_flips,
+        acceptance_sum=old.acceptance_sum + (1 - exact) * acceptance,
+        full=full,
+        imprecise=old.imprecise | lost_precision(columns, system, swept.tableau),
+    )
+
+
+def _spread_out(columns: AllColumns, point: Point) -> _Progress:
+    """The point by id. Its members must stand before its empty slots."""
+    bk, xp, config = columns.target.bk, columns.target.bk.xp, columns.target.config
+    present = point.members != config.padding
+    members, coefficients = (xp.pad(x, (0, _CHUNK)) for x in (point.members, point.coefficients))
+
+    def add_chunk(index: Array, linear: Array) -> Array:
+        slots = index * _CHUNK + xp.arange(_CHUNK)
+        return linear + columns.combine(members[slots], coefficients[slots])
+
+    nothing = xp.zeros(len(columns.target.data.response.y))
+    rows = xp.stack([present, point.coefficients, present], axis=1)
+    return _Progress(
+        model=bk.scatter(xp.zeros((config.padding + 1, 3)), point.members, rows),
+        linear=bk.for_loop(-(-present.sum() // _CHUNK), add_chunk, nothing),
+        size=1.0 * present.sum(),
+    )
+
+
+def _gathered(target: Target, model: Array, point: Point) -> Point:
+    bk, xp, config = target.bk, target.bk.xp, target.config
+    included = model[:, 0] > 0
+    slots = xp.where(included, xp.cumsum(included) - 1, config.num_slots)
+    blank = xp.full(config.num_slots + 1, config.padding)
+    members = bk.scatter(blank, slots, xp.arange(len(slots)))[:-1]
+    return point._replace(members=members, coefficients=model[members, 1])
+
+
+def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, PassInfo]:
+    """Update the hyperparameters; pass under the surrogate if omega stalls; pass under omega."""
+    bk, xp, config, partitions = target.bk, target.bk.xp, target.config, target.data.partitions
+    assert partitions is not None
+    keys, point, rise = bk.split(key, 5), old.point, 0.0
+    ids = xp.arange(config.padding + 1)
+    columns = AllColumns(target, Block(ids, xp.zeros(len(ids))))
+    start = _spread_out(columns, point)
+    if config.infers_inclusion:
+        point = hyperparameters.update_inclusion(target, keys[0], point)
+    if config.infers_dispersion:
+        jump = 2 * cues.reflect * (old.mirror - point.log_dispersion)
+        point, linear, rise = hyperparameters.update_dispersion(
+            columns, keys[1], point, start.linear, old.tuning.dispersion_width, jump
+        )
+        model = bk.scatter(start.model, (point.members, 1), point.coefficients)
+        start = start._replace(model=model, linear=linear)
+    t = point.log_dispersion
+    stalled = config.surrogate and (old.tuning.stall_ratio > STALLED) | (
+        bk.uniform(keys[2]) < 0.125
+    )
+    way = bk.uniform(keys[3], partitions.counts.shape).argmax()
+
+    def one_pass(number: Array, carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        omega_key, pass_key = bk.split(bk.fold(keys[4], number), 2)
+        exact = not config.surrogate or number == stalled
+        quadratic = target.likelihood(t).augment(omega_key, carry[0].linear + target.offset(t))
+        quadratic = bk.select(exact, quadratic, old.tuning.surrogate)
+
+        def visit(index: Array, progress: _Progress) -> _Progress:
+            known = partitions.products
+            known = None if known is None else known[way, index] * xp.exp(-2 * t)
+            columns = _Neighbourhood(target, partitions.ids[way, index], known)
+            return _visit(columns, bk.fold(pass_key, index), point, progress, quadratic, exact)
+
+        return bk.for_loop(partitions.counts[way], visit, carry[0]), quadratic.omega
+
+    done, omega = bk.for_loop(1 + stalled, one_pass, (start, 0 * start.linear))
+    sound = xp.isfinite(done.model.sum())
+    tally = Tally(
+        refreshes=1,
+        surrogate_proposals=stalled * partitions.counts[way],
+        surrogate_acceptance=done.acceptance_sum,
+        full=done.full,
+        failures=~sound,
+        imprecise=done.imprecise,
+    )
+    point = bk.select(sound, _gathered(target, done.model, point), old.point)
+    chain = old._replace(point=point, counts=old.counts + bk.vector(tally))
+    held = bk.scatter(xp.zeros(len(ids)), point.members, 1.0)
+    info = Info(ids, bk.select(sound, done.model[:, 2], held), 1.0, done.num_flips)
+    seen = RefreshInfo(dispersion_change=t - old.point.log_dispersion, dispersion_rise=rise)
+    return chain, info, PassInfo(done.linear + target.offset(t), omega, seen, sound)

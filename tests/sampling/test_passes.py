@@ -1,0 +1,126 @@
+"""The path for large models: passes over neighbourhoods."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import logit
+
+from tests import cases
+from tests.core import build
+from tests.frameworks import framework
+from tests.sampling import runs
+from wtgs._run import sizing
+from wtgs._run.options import Options
+
+
+@pytest.fixture
+def forced(monkeypatch):
+    """Passes whatever the model's size, in neighbourhoods of at most four covariates."""
+
+    def choose(problem, options, costs, data, conditioned):
+        slots = (options.max_active or problem.num_covariates) + 2
+        return dataclasses.replace(sizing._in_passes(problem, options, costs, slots), block_size=6)
+
+    monkeypatch.setattr(sizing, "choose", choose)
+
+
+def many_effects(effects, rows, columns):
+    """Blocks of five correlated columns, each block orthogonal to the others and the intercept."""
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(np.column_stack([np.ones(rows), rng.normal(size=(rows, columns))]))[0]
+    mixing = np.linalg.cholesky(0.1 * np.eye(5) + 0.9).T
+    X = (np.sqrt(rows) * basis[:, 1:].reshape(rows, -1, 5) @ mixing).reshape(rows, -1)
+    y = X[:, rng.choice(columns, effects, replace=False)] @ rng.normal(0, 0.5, effects)
+    return X, y + rng.normal(size=rows)
+
+
+def block_pips(X, y, tau, inclusion_prob):
+    models = (np.arange(32)[:, None] >> np.arange(5)) & 1
+    log_weights = []
+    for model in models:
+        x = X[:, model > 0]
+        precision, score = x.T @ x + tau * np.eye(model.sum()), x.T @ y
+        evidence = score @ np.linalg.solve(precision, score) - np.linalg.slogdet(precision / tau)[1]
+        log_weights.append(0.5 * evidence + model.sum() * logit(inclusion_prob))
+    weights = np.exp(np.array(log_weights) - max(log_weights))
+    return weights @ models / weights.sum()
+
+
+@pytest.mark.parametrize("name", ["pyro", pytest.param("numpyro", marks=pytest.mark.slow)])
+def test_a_large_model_takes_passes_and_matches_enumeration(name, monkeypatch):
+    X, y = many_effects(effects=50, rows=400, columns=300)
+    exact = np.concatenate([block_pips(x, y, 4.0, 0.15) for x in np.split(X, 60, axis=1)])
+    order, chosen, choose = np.random.default_rng(1).permutation(300), [], sizing.choose
+    monkeypatch.setattr(sizing, "choose", lambda *args: chosen.append(choose(*args)) or chosen[0])
+    prior = {"inclusion_prob": 0.15, "tau": 4.0, "sigma": 1.0}
+    data = {"X": X[:, order], "y": y}
+    summary = runs.summary_of(
+        runs.run(framework(name), data, 30, 250, family="normal", prior=prior)
+    )
+    assert chosen[0].in_passes
+    runs.assert_pips(summary, exact[order], largest_error=0.04)
+
+
+QUICK = {("pyro", "nb_exposure")}
+
+
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [
+        pytest.param(name, case, marks=() if (name, case) in QUICK else pytest.mark.slow)
+        for case in cases.EXPECTED
+        for name in ("numpyro", "pyro")
+        if name == "numpyro" or case in ("nb_exposure", "logistic", "large_counts")
+    ],
+)
+def test_passes_leave_the_posterior_as_it_is(name, case, forced):
+    draws = {"pyro": 1200, "numpyro": 40_000 if case == "separation" else 8000}[name]
+    summary = runs.summary_of(runs.run(framework(name), cases.load(case), 200, draws))
+    runs.assert_pips(summary, cases.EXPECTED[case]["pip"], largest_error=0.04)
+
+
+@pytest.mark.slow
+def test_a_compact_run_in_passes_is_pickled_and_resumed_on_other_data(forced):
+    fw, data = framework("numpyro"), cases.load("logistic")
+    mirrored = data | {"X": data["X"][:, ::-1].copy()}
+    mcmc = pickle.loads(pickle.dumps(runs.run(fw, mirrored, 200, 4000, compact=True)))
+    mcmc.post_warmup_state = mcmc.last_state
+    summary = runs.summary_of(fw.run(mcmc, seed=1, **data))
+    runs.assert_pips(summary, cases.EXPECTED["logistic"]["pip"])
+
+
+def test_passes_that_run_out_of_room_say_so(forced):
+    X, y = many_effects(effects=10, rows=100, columns=20)
+    with pytest.warns(RuntimeWarning, match="max_active"):
+        runs.run(framework("pyro"), {"X": X, "y": y}, 5, 10, family="normal", max_active=2)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(1, 80), st.integers(3, 24), st.floats(0, 3))
+def test_every_partition_holds_every_covariate_once(columns, width, likeness):
+    rng = np.random.default_rng(columns)
+    X = (
+        rng.normal(size=(30, columns))
+        + likeness * rng.normal(size=(30, 4))[:, np.arange(columns) % 4]
+    )
+    problem = build.problem("normal", X, rng.normal(size=30))
+    ids, counts, _ = build.target(problem, {"in_passes": True, "block_size": width}).data.partitions
+    assert (ids[..., 0] == 0).all()
+    assert (ids[..., -1] == columns + 1).all()
+    for way, count in zip(ids, counts, strict=True):
+        held = way[:count, 1:].ravel()
+        np.testing.assert_array_equal(np.sort(held[held <= columns]), np.arange(columns) + 1)
+
+
+def test_chance_covariates_that_fit_y_do_not_pass_for_a_large_model():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(150, 600))
+    y = X[:, :6].sum(axis=1) + 0.02 * rng.normal(size=150)
+    fields = {"log_dispersion": np.full(150, np.log(0.02)), "inclusion_logit": np.full(600, -5.0)}
+    problem = build.problem("normal", X, y, **fields)
+    data = build.target(problem).data
+    assert not sizing.choose(problem, Options(), sizing.EAGER, data, False).in_passes
