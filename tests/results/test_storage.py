@@ -112,7 +112,7 @@ def test_foreign_files(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2, "arrays": None}, "version 2 .* newer wtgs"),
+        ({"version": 3, "arrays": None}, "version 3 .* newer wtgs"),
         ({"format": "other"}, "not a wtgs summary"),
         ({"arrays": ["data/X"]}, "damaged"),
         ({"arrays": ["objects"]}, "damaged.*allow_pickle"),
