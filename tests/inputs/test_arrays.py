@@ -15,7 +15,6 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from scipy import sparse
 
 from wtgs._inputs import as_arrays, to_numpy
 from wtgs._inputs.columns import column_moments
@@ -37,14 +36,11 @@ UNNAMED = {
     "big-endian": X.astype(">f8"),
     "objects": X.astype(object),
     "nothing masked": np.ma.masked_less(X, 0),
-    "csr": sparse.csr_matrix(X),
-    "coo": sparse.coo_array(X),
     "jax": jnp.asarray(X),
     "jax bfloat16": jnp.asarray(X.astype(jnp.bfloat16)),
     "torch": torch.tensor(X),
     "torch with gradient": torch.tensor(X * 1.0, requires_grad=True),
     "torch bfloat16": torch.tensor(X, dtype=torch.bfloat16),
-    "torch sparse": torch.tensor(X).to_sparse(),
     "default labels": pd.DataFrame(X),
 }
 NAMED = {
@@ -52,7 +48,7 @@ NAMED = {
     "mixed": FRAME.astype({"a": bool, "b": "uint8", "c": "float32"}),
     "nullable": FRAME.astype({"a": "boolean", "b": "Int8", "c": "Float64"}),
     "object columns": FRAME.astype(object).assign(c=[Decimal(int(v)) for v in X[:, 2]]),
-    "sparse columns": FRAME.astype(pd.SparseDtype(int, 0)),
+    "a sparse column": FRAME.astype({"a": pd.SparseDtype(int, 0)}),
     "polars": POLARS,
     "polars mixed": POLARS.cast({"a": pl.Boolean, "b": pl.Int128, "c": pl.Decimal(5, 2)}),
     "as_arrays": as_arrays(FRAME),

@@ -4,12 +4,15 @@ import zlib
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 
 def checksum(value: Any) -> Any:
     """A hashable that stands for an array's contents, or for any other value."""
     if not hasattr(value, "shape"):
         return value
+    if sparse.issparse(value):
+        return value.shape, *map(checksum, (value.indptr, value.indices, value.data))
     if not isinstance(value, np.ndarray | np.generic):
         return id(value)  # a sharded JAX array, which cannot change
     rows = np.atleast_2d(value.T if np.isfortran(value) else value)

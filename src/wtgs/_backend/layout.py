@@ -4,16 +4,23 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._backend.matrices import on_disk
+
 LARGE = 1_000_000
 """Elements in a matrix from which passes over it, not overheads, are what a run costs."""
 
 _TILE = 512
 
 
-def by_covariate(X: np.ndarray, dtype: Any = None) -> np.ndarray:
-    """X's transpose in C order, copied in tiles that fit the cache; a view if X is so already."""
+def by_covariate(X: Any, dtype: Any = None) -> Any:
+    """X's transpose in C order, copied in tiles that fit the cache; a view if X is so already.
+
+    A sparse X has its columns compressed, and stays sparse. One on disk is left as it lies.
+    """
     dtype = np.dtype(X.dtype if dtype is None else dtype)
-    if X.T.flags.c_contiguous and X.dtype == dtype:
+    if not isinstance(X, np.ndarray):
+        return X.astype(dtype, copy=False).T
+    if on_disk(X) or (X.T.flags.c_contiguous and X.dtype == dtype):
         return X.T
     # JAX takes a buffer over without a copy if it is aligned to 64 bytes.
     raw = np.empty(X.size * dtype.itemsize + 64, np.uint8)

@@ -1,11 +1,12 @@
 """The eager back end. Its random key is a `numpy.random.Generator`."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
 
+from wtgs._backend import matrices
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
@@ -16,6 +17,7 @@ class NumPyBackend:
     xp = np
     log1p = staticmethod(np.log1p)
     gammaln = staticmethod(special.gammaln)
+    products = staticmethod(matrices.products)
 
     def split(self, key: Key, num: int) -> tuple[Key, ...]:
         return (key,) * num
@@ -84,14 +86,18 @@ class NumPyBackend:
     def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
         if power == 1 and rows.dtype == np.float64:
             return rows @ vector
+        if not isinstance(rows, np.ndarray):
+            return rows.astype(np.float64).power(power) @ vector
         size = max(1, _CHUNK_ENTRIES // rows.shape[1])
         chunks = (rows[i : i + size].astype(np.float64) for i in range(0, len(rows), size))
         return np.concatenate([(x if power == 1 else x * x) @ vector for x in chunks])
 
-    def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
-        indices = np.arange(len(rows))
-        starts = range(0, len(rows), size)
-        return np.concatenate([fn(rows[i : i + size], indices[i : i + size]) for i in starts])
+    def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
+        indices, size = np.arange(rows.shape[0]), max(16, _CHUNK_ENTRIES // width)
+        parts = (slice(start, start + size) for start in range(0, len(indices), size))
+        return np.concatenate([fn(self, rows[part], indices[part], shared) for part in parts])
 
     def take(self, rows: Array, indices: Array) -> Array:
-        return rows[indices]
+        if isinstance(rows, np.ndarray):
+            return rows[indices]
+        return rows[np.ravel(indices)].toarray().reshape(*np.shape(indices), -1)

@@ -58,8 +58,20 @@ class Backend(Protocol):
     def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
         """``rows**power @ vector`` in float64, for large `rows` of any dtype."""
 
-    def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
-        """Join ``fn(chunk of rows, their indices)``, one entry a row, over chunks of `size`."""
+    def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
+        """Join ``fn(a back end, chunk of rows, their indices, shared)``, one entry a row.
+
+        `fn` closes over no arrays, reads its chunk by `products`, and holds about `width` numbers
+        for each row.
+        """
+
+    def products(
+        self, rows: Array, shift: Array, probes: Array, weights: Array, rough: bool
+    ) -> tuple[Array, Array]:
+        """``x @ probes.T`` and ``x**2 @ weights``, where x is ``rows + shift[:, None]``.
+
+        With `rough` they may have only float32's accuracy.
+        """
 
     def take(self, rows: Array, indices: Array) -> Array: ...
 

@@ -1,9 +1,12 @@
 """Finds the columns of a matrix that resemble each other. Plain NumPy, and the same every time."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+
+from wtgs._backend.matrices import products
 
 ALL_PAIRS_UP_TO = 20_000
 """Columns. Beyond that only nearby ones are all compared, and distant ones by hashing."""
@@ -29,17 +32,18 @@ class Pairs(NamedTuple):
 
 
 def close_pairs(
-    X: np.ndarray, least: float = 0.7, most: int = 32, rows: np.ndarray | None = None
+    X: Any, least: float = 0.7, most: int = 32, rows: np.ndarray | None = None
 ) -> Pairs:
     """Pairs of columns of X, (N, P), whose correlation is at least `least` in size.
 
     A column is paired with about its `most` closest among the later ones. Only the `rows` that
     this mask selects count. X is never copied whole, and is read fastest in Fortran order.
+    A sparse X costs in proportion to its entries.
 
     Candidates come from a random sketch, so a pair just above `least` may be missed: one in forty
     at 0.7, and none from 0.9. Far below 0.6, chance candidates make the search slow.
     """
-    columns = _Columns(X, rows)
+    columns = (_SparseColumns if sparse.issparse(X) else _Columns)(X, rows)
     if columns.length < 3 or X.shape[1] < 2:
         return Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32))
     sketch, P = columns.sketch(), X.shape[1]
@@ -66,7 +70,7 @@ class _Columns:
     def __init__(self, X: np.ndarray, rows: np.ndarray | None) -> None:
         self._columns = X.T
         self._rows = slice(None) if rows is None or rows.all() else rows
-        self.length = len(X) if rows is None else int(rows.sum())
+        self.length = X.shape[0] if rows is None else int(rows.sum())
         self._chunk = max(16, _CHUNK_ENTRIES // max(self.length, 1))
 
     def _read(self, which: slice | np.ndarray) -> np.ndarray:
@@ -81,14 +85,16 @@ class _Columns:
         values -= values.mean(axis=1, keepdims=True)
         return _unit(values)
 
-    def sketch(self) -> np.ndarray:
-        """A short unit vector a column. Their inner products are about the correlations."""
+    def _mixer(self) -> np.ndarray:
         if self.length > _SKETCH:
             mixer = np.random.default_rng(0).standard_normal((self.length, _SKETCH), np.float32)
         else:
             mixer = np.eye(self.length, _SKETCH, dtype=np.float32)
-        mixer -= mixer.mean(axis=0)
-        sketch = np.empty((len(self._columns), _SKETCH), np.float32)
+        return mixer - mixer.mean(axis=0)
+
+    def sketch(self) -> np.ndarray:
+        """A short unit vector a column. Their inner products are about the correlations."""
+        mixer, sketch = self._mixer(), np.empty((len(self._columns), _SKETCH), np.float32)
         for start in range(0, len(sketch), self._chunk):
             part = slice(start, start + self._chunk)
             sketch[part] = _unit(self._read(part) @ mixer)
@@ -104,6 +110,32 @@ class _Columns:
             values = self._standardised(which)
             result[part] = np.einsum("ij,ij->i", values[a], values[b])
         return np.clip(result, -1, 1)
+
+
+class _SparseColumns(_Columns):
+    def __init__(self, X: Any, rows: np.ndarray | None) -> None:
+        super().__init__(X, rows)
+        self._matrix = matrix = sparse.csr_array(X.T[:, self._rows], dtype=np.float64, copy=True)
+        # A column without zeros may have a large mean, so it loses its first entry.
+        counts = np.diff(matrix.indptr)
+        full = np.repeat(counts == self.length, counts)
+        matrix.data[full] -= matrix.data[np.repeat(matrix.indptr[:-1], counts)[full]]
+        ones = np.ones(self.length)
+        sums, squares = products(matrix, np.zeros(len(counts)), ones[None], ones)
+        self._level = sums[:, 0] / max(self.length, 1) ** 0.5
+        norm = np.sqrt(np.maximum(squares - self._level**2, 0.0))
+        self._norm = np.where(norm > 0, norm, np.inf)
+
+    def sketch(self) -> np.ndarray:
+        return _unit(self._matrix @ self._mixer().astype(np.float64))
+
+    def correlations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        counts, shared = np.diff(self._matrix.indptr), np.zeros(len(first))
+        batch = np.cumsum(counts[first] + counts[second]) // (4 * _CHUNK_ENTRIES)
+        for part in np.split(np.arange(len(first)), 1 + np.flatnonzero(np.diff(batch))):
+            shared[part] = (self._matrix[first[part]] * self._matrix[second[part]]).sum(axis=1)
+        shared -= self._level[first] * self._level[second]
+        return np.clip(shared / self._norm[first] / self._norm[second], -1, 1).astype(np.float32)
 
 
 def _nearby(sketch: np.ndarray, window: int, bar: float, most: int) -> Iterator[np.ndarray]:

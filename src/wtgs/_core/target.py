@@ -34,7 +34,7 @@ class Partitions(NamedTuple):
 
 class Data(NamedTuple):
     covariates: Array
-    """(P, N): X with a covariate to a row, in its own dtype."""
+    """(P, N): X with a covariate to a row, in its own dtype. Only the back end can read it."""
     priors: Array
     """(P + 2, 4) float32, by id: prior log odds, slab mean and precision, and a constant that is
     added to the column (one for the intercept, minus the centre for a covariate)."""

@@ -1,11 +1,13 @@
-"""Passes over X that hold no copy of it, whether it is in NumPy or sharded over JAX devices."""
+"""Passes over X that hold no copy of it, whether it is dense, sparse or sharded over devices."""
 
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from wtgs._backend.matrices import dense, products
 from wtgs._inputs.frames import is_instance
 
 LARGEST = float(np.finfo(np.float32).max)
@@ -30,6 +32,11 @@ def first_bad_entry(X: Any, observed: np.ndarray) -> tuple[int, int, float] | No
     if is_sharded(X):
         found, row, column, value = _replicated(_bad_entry_on_devices, X, observed)
         return (int(row), int(column), float(value)) if found else None
+    if sparse.issparse(X):
+        for at in np.flatnonzero(~(np.abs(X.data) <= LARGEST) & observed[X.indices])[:1]:
+            after = np.searchsorted(X.indptr, at, side="right")
+            return int(X.indices[at]), int(after) - 1, float(X.data[at])
+        return None
     if float(X.min()) >= -LARGEST and float(X.max()) <= LARGEST:
         return None
     for rows, columns in _tiles(X):
@@ -48,6 +55,12 @@ def column_moments(X: Any) -> tuple[np.ndarray, np.ndarray]:
     """
     if is_sharded(X):
         first, total, squares = _replicated(_sums_on_devices, X)
+    elif sparse.issparse(X):
+        # Only a column without zeros can lie far from the origin.
+        first, ones = dense(X[:1])[0] * (np.diff(X.indptr) == X.shape[0]), np.ones(X.shape[0])
+        first = first.astype(np.float64)
+        sums, squares = products(X.T, -first, ones[None], ones)
+        total = sums[:, 0]
     else:
         first = X[0].astype(np.float64)
         total, squares = np.zeros((2, X.shape[1]))

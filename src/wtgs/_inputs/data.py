@@ -9,6 +9,7 @@ from wtgs._inputs import categories, checks, encoding
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.columns import is_sharded
 from wtgs._inputs.frames import is_frame, is_instance
+from wtgs._inputs.sparse import to_dense, to_sparse
 from wtgs._problem import Coding, Family, Labels
 
 
@@ -133,7 +134,7 @@ def as_arrays(X: Any, *vectors: Any) -> Any:
     """
     coding = encoding.learn(X)
     encoded = encoding.encode(X, coding)
-    matrix = _matrix(encoded)
+    matrix = to_dense(_matrix(encoded), "jit_model_args and as_arrays need", "Do without them.")
     checks.check_matrix_shape(matrix.shape, "X")
     rows = matrix.shape[0]
     given = {f"argument {i} of as_arrays": value for i, value in enumerate(vectors, start=2)}
@@ -170,6 +171,8 @@ def _safe_in_32_bits(array: Any) -> Any:
 
 def _matrix(X: Any) -> Any:
     values = X.values if isinstance(X, NamedMatrix) else X
+    if (compressed := to_sparse(values)) is not None:
+        return compressed
     if not is_sharded(values):
         return to_numpy(values, "X")
     if values.dtype.kind == "c":

@@ -66,7 +66,7 @@ def encode(X: Any, coding: Coding | None) -> Any:
     elif labels == coding.columns:
         return X
     else:
-        values = to_numpy(reordered(X, coding.columns), "X")
+        values = reordered(X, coding.columns)
     return NamedMatrix(values, coding.names, coding)
 
 

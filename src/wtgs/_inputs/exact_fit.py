@@ -38,7 +38,7 @@ def exactly_fitting_columns(problem: Problem) -> list[int] | None:
 
 
 def _greedy(
-    X: np.ndarray, rows: np.ndarray, columns: np.ndarray, target: np.ndarray, tolerance: float
+    X: Any, rows: np.ndarray, columns: np.ndarray, target: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """Forward selection in batches, up to half as many columns as the rows that it reads."""
     rows = screening.some_of(rows, screening.affordable_rows(X.shape[1]))
@@ -55,19 +55,19 @@ def _greedy(
 
 
 def _terms(
-    X: np.ndarray, rows: np.ndarray, columns: np.ndarray, target: np.ndarray, tolerance: float
+    X: Any, rows: np.ndarray, columns: np.ndarray, target: np.ndarray, tolerance: float
 ) -> np.ndarray | None:
     """The size of each column's term in a fit to all the rows, or None if it is not exact.
 
     The QR factor takes in a few rows at a time, so noisy data are dismissed by the first few.
     """
     allowed, height = tolerance * len(rows) ** 0.5, 2 * len(columns) + 1000
-    origin = X[rows[0], columns].astype(np.float64)
+    origin = screening.entries(X, rows[:1], columns).astype(np.float64)
     factor: Any = np.empty((0, len(columns) + 2))
     for top in range(0, len(rows), height):
         some = rows[top : top + height]
         part = np.column_stack(
-            [np.ones(len(some)), X[np.ix_(some, columns)] - origin, target[some]]
+            [np.ones(len(some)), screening.entries(X, some, columns) - origin, target[some]]
         )
         factor = np.linalg.qr(np.vstack([factor, part]), mode="r")
         if abs(factor[-1, -1]) > allowed:

@@ -52,5 +52,9 @@ class Framework(ABC):
         """Whole numbers in the dtype that the framework's count distributions draw."""
 
     @abstractmethod
+    def sum_by(self, index: Any, values: Any, size: int) -> Any:
+        """Along the last axis, the sum of the values that have each index below `size`."""
+
+    @abstractmethod
     def flat_on_log(self) -> Any:
         """The improper density 1/x on the positive numbers."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from wtgs._inputs import checks, encoding, formulas, pickles
 from wtgs._inputs.arrays import Encoded, NamedMatrix
@@ -20,6 +21,7 @@ from wtgs._inputs.groups import indicators
 from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._inputs.program import sample_sites
 from wtgs._inputs.scaling import Scales, scales
+from wtgs._inputs.sparse import to_dense
 from wtgs._problem import Family, Problem, Rows
 
 
@@ -131,8 +133,10 @@ class HelperModel(ABC):
         arguments = self._bind(args, kwargs)
         if problem.coding is not None and problem.names is not None:
             X = arguments["X"]
-            values = X.values if isinstance(X, NamedMatrix) and not self.formula else problem.X
+            values = X.values if isinstance(X, NamedMatrix) else problem.X
             arguments["X"] = Encoded(values, problem.names, problem.coding)
+        elif sparse.issparse(problem.X):
+            arguments["X"] = problem.X
         if problem.classes is not None or arguments.get("y") is None:
             arguments["y"] = problem.y
         return (), arguments
@@ -167,7 +171,14 @@ class HelperModel(ABC):
         coding = encoding.learn(X, self.formula)
         y = encoding.response(X, self._response) if y is None else y
         classes = find_classes(self.family, y)
-        return read_data(self.family, X, y, **arguments, coding=coding, classes=classes)
+        return self._dense_for_g(
+            read_data(self.family, X, y, **arguments, coding=coding, classes=classes)
+        )
+
+    def _dense_for_g(self, data: Data) -> Data:
+        if self.priors.g is None:
+            return data
+        return data._replace(X=to_dense(data.X, "A g-prior needs", "Use tau instead of g."))
 
     def _assemble(self, data: Data, logit: np.ndarray, scaled: Scales) -> Problem:
         rows, size = data.X.shape
@@ -212,7 +223,9 @@ class HelperModel(ABC):
         data = read_data(self.family, X, y, total_count, offset, fw.live, coding, classes)
         if fitting:
             self.fits.add(coding, classes)
-        sample_sites(fw(data.X), self.family, self.priors, self.dispersion, data, self)
+        sample_sites(
+            fw(data.X), self.family, self.priors, self.dispersion, self._dense_for_g(data), self
+        )
 
 
 class BinomialModel(HelperModel):

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from wtgs._inputs.checks import whole
 from wtgs._inputs.data import Data
@@ -23,7 +24,7 @@ def sample_sites(
     helper: Any,
 ) -> None:
     """Under a vectorising plate, vectors have shape (draws, P) and scalars (draws, 1)."""
-    (rows, size), matrix = data.X.shape, fw.floats(data.X)
+    (rows, size), matrix = data.X.shape, data.X if sparse.issparse(data.X) else fw.floats(data.X)
     switches = indicators(priors.groups, size, data.names, data.coding)
     scaled = scales(priors, family, data, fw)
     note: dict[str, Any] = {"names": switches.names, "columns": data.names, "classes": data.classes}
@@ -63,7 +64,7 @@ def sample_sites(
         location = location - effect @ (center if effect.ndim == 1 else center[:, None])
     prior = fw.dist.Normal(location, fw.floats(scaled.intercept_precision**-0.5))
     intercept = fw.floats(fw.sample("intercept", prior))
-    predictor = fw.floats(data.offset) + intercept + effect @ matrix.T
+    predictor = fw.floats(data.offset) + intercept + _product(fw, matrix, effect)
 
     if priors.g is None:
         spread = _dispersion(fw, dispersion, scaled.unit)
@@ -80,6 +81,13 @@ def sample_sites(
                 "conditioning, so they are left on the unit scale. Pass y to the model.",
                 stacklevel=4,
             )
+
+
+def _product(fw: Framework, X: Any, effect: Any) -> Any:
+    if not sparse.issparse(X):
+        return effect @ X.T
+    entries = X.tocoo()
+    return fw.sum_by(entries.row, effect[..., entries.col] * fw.floats(entries.data), X.shape[0])
 
 
 def _probability(fw: Framework, priors: Priors, switches: Indicators, data: Data) -> Any:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._backend.matrices import on_host
 from wtgs._inputs.columns import column_moments, is_sharded
 from wtgs._inputs.data import Data
 from wtgs._inputs.framework import Framework
@@ -79,7 +80,7 @@ def _response(xp: Any, family: Family, y: Any, total_count: Any, offset: Any) ->
 
 
 def _is_concrete(array: Any) -> bool:
-    return array is None or isinstance(array, np.ndarray) or is_sharded(array)
+    return array is None or on_host(array) or is_sharded(array)
 
 
 def _moments(values: Any) -> tuple[Any, Any]:

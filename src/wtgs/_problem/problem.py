@@ -28,7 +28,7 @@ class Problem:
     family: Family
     X: Any
     """(N, P), in any real or Boolean dtype and any memory order; never copied to widen it.
-    A NumPy array, or a JAX array if it is sharded by covariate over several devices."""
+    A NumPy array, a SciPy `csc_array`, or a JAX array that is sharded by covariate."""
     y: np.ndarray
     """(N,). Zero in masked rows."""
     total_count: np.ndarray

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from wtgs._backend.matrices import HUGE, dense, on_host, products
 from wtgs._problem import Problem
 
 _CELLS = 1 << 19
@@ -12,7 +14,7 @@ _CELLS = 1 << 19
 
 class Design(NamedTuple):
     X: Any
-    """A NumPy matrix of any real dtype, or a sharded JAX one."""
+    """A NumPy matrix of any real dtype, a sparse one, or a sharded JAX one."""
     rows: np.ndarray
     """The positions of the rows that add to the likelihood."""
 
@@ -20,13 +22,14 @@ class Design(NamedTuple):
     def of(cls, problem: Problem) -> "Design":
         return cls(problem.X, np.flatnonzero(problem.observed & (problem.total_count > 0)))
 
-    def tiles(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Blocks of columns over those rows, in X's dtype."""
+    def tiles(self) -> Iterator[tuple[slice, Any]]:
+        """Blocks of columns over those rows, in X's dtype. Those of a sparse X are sparse."""
         height, size = self.X.shape
-        width = max(16, _CELLS // height)
+        length = 1 + self.X.nnz // size if sparse.issparse(self.X) else height
+        width = max(16, _CELLS // length)
         for left in range(0, size if len(self.rows) else 0, width):
             part = slice(left, left + width)
-            local = isinstance(self.X, np.ndarray)  # a slice of a sharded X is still sharded
+            local = on_host(self.X)  # a slice of a sharded X is still sharded
             tile = self.X[:, part] if local else take_columns(self.X, np.arange(size)[part])
             yield part, tile if len(self.rows) == height else tile[self.rows]
 
@@ -34,22 +37,24 @@ class Design(NamedTuple):
         """Which columns are zero, and which are constant to within float64 round-off."""
         low, high = np.zeros((2, self.X.shape[1]))
         for part, tile in self.tiles():
-            low[part], high[part] = tile.min(axis=0), tile.max(axis=0)
+            low[part], high[part] = dense(tile.min(axis=0)), dense(tile.max(axis=0))
         return (low == 0) & (high == 0), high - low <= 1e-15 * np.abs(high)
 
     def correlations(self, columns: np.ndarray) -> np.ndarray:
         """Absolute correlations among `columns`. A constant column has none with another."""
-        X, rows = take_columns(self.X, columns), self.rows
+        X, rows = by_row(self.X, columns), self.rows
         result = np.zeros((len(columns), len(columns)), dtype=np.float32)
         if len(rows):
             count = min(len(rows), 1 + len(rows) * len(columns) // (4 * _CELLS))
             parts = np.array_split(rows, count)
-            origin = X[rows[0]].astype(float)  # leaves a constant column exactly zero
-            mean = sum((X[part] - origin).sum(axis=0) for part in parts) / len(rows)
-            norm = np.sqrt(sum(((X[part] - origin - mean) ** 2).sum(axis=0) for part in parts))
+            origin = dense(X[rows[:1]]).astype(float)  # leaves a constant column exactly zero
+            mean = sum((dense(X[part]) - origin).sum(axis=0) for part in parts) / len(rows)
+            norm = np.sqrt(
+                sum(((dense(X[part]) - origin - mean) ** 2).sum(axis=0) for part in parts)
+            )
             norm[norm == 0] = 1.0
             for part in parts:
-                unit = ((X[part] - origin - mean) / norm).astype(np.float32)
+                unit = ((dense(X[part]) - origin - mean) / norm).astype(np.float32)
                 result += unit.T @ unit
         np.fill_diagonal(result, 1.0)
         return np.minimum(np.abs(result, out=result), 1.0, out=result)
@@ -59,9 +64,24 @@ class Design(NamedTuple):
         result = np.zeros(self.X.shape[1])
         if len(columns) and len(self.rows):
             targets = scale * _unit(take_columns(self.X, columns)[self.rows])
-            for part, tile in self.tiles():
-                result[part] = np.abs(targets.T @ _unit(tile)).max(axis=0)
+            ones = np.ones(len(self.rows))
+            for part, _, found, squares in self.sums(np.vstack([targets.T, ones]), ones, True):
+                squares = squares - found[:, -1] ** 2 / len(ones)
+                norm = np.sqrt(np.where(squares > 0, squares, np.inf))
+                result[part] = np.abs(found[:, :-1]).max(axis=1) / norm
         return result
+
+    def sums(
+        self, probes: np.ndarray, weights: np.ndarray, shifted: bool
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """For blocks of columns: an origin, and about it their `products`.
+
+        If `shifted`, the origin is the first row, which keeps the sums accurate far from zero.
+        """
+        rough = self.X.shape[0] * self.X.shape[1] >= HUGE
+        for part, tile in self.tiles():
+            origin = dense(tile[:1])[0].astype(float) * shifted
+            yield part, origin, *products(tile.T, -origin, probes, weights, rough)
 
 
 class Grouped(NamedTuple):
@@ -114,8 +134,13 @@ def _unit(X: np.ndarray) -> np.ndarray:
 
 
 def take_columns(X: Any, columns: np.ndarray) -> np.ndarray:
-    """Some columns of a NumPy or sharded JAX matrix, as a NumPy array of the same dtype."""
-    return np.asarray(X[:, columns]) if len(columns) else np.zeros((X.shape[0], 0))
+    """Some columns of any X, as a NumPy array of the same dtype."""
+    return dense(X[:, columns]) if len(columns) else np.zeros((X.shape[0], 0))
+
+
+def by_row(X: Any, columns: np.ndarray) -> Any:
+    """Likewise, but those of a sparse X stay so, to be made `dense` a few rows at a time."""
+    return X[:, columns].tocsr() if sparse.issparse(X) else take_columns(X, columns)
 
 
 def uninformed(problem: Problem) -> np.ndarray:

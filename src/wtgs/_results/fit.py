@@ -129,13 +129,9 @@ def pull(picked: Picked, design: Design, free_noise: bool) -> Pull:
     remaining = slope - step * curvature if centred else slope
 
     level, score, square = np.zeros((3, size))
-    for part, tile in design.tiles():
-        origin = tile[0].astype(float) * centred  # keeps the sums accurate far from zero
-        shifted = tile - origin
-        mean = share @ shifted * centred
-        score[part] = remaining @ shifted
-        square[part] = share @ np.square(shifted, out=shifted) - mean**2
-        level[part] = origin + mean
+    for part, origin, found, squares in design.sums(np.stack([share, remaining]), share, centred):
+        mean = found[:, 0] * centred
+        level[part], score[part], square[part] = origin + mean, found[:, 1], squares - mean**2
 
     variance, variances = 1 / information, 1 / (information * np.where(square > 0, square, np.nan))
     steps = score * variances

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from wtgs._backend.matrices import dense
 from wtgs._problem import Family, Rows
-from wtgs._results.design import take_columns
+from wtgs._results.design import by_row
 from wtgs._results.weights import flat
 from wtgs._run.draws import RegressionDraws
 
@@ -121,13 +122,15 @@ def responses(
         np.zeros((len(picks), 1)) if scalar is None else flat(scalar)[picks, None].astype(float)
         for scalar in (draws.intercept, draws.log_dispersion)
     )
-    X = take_columns(problem.X, columns)
+    X = by_row(problem.X, columns)
     step = max(1, _CELLS // max(len(picks), len(columns)))
     for start in range(0, problem.num_rows, step):
         part = slice(start, start + step)
         offset = _per_row(problem.offset, rows.offset, picks, part)
         log_dispersion = shared + _per_row(problem.log_dispersion, rows.log_dispersion, picks, part)
-        predictor = effects @ np.ascontiguousarray(X[part].T, dtype=float) + intercept + offset
+        predictor = (
+            effects @ np.ascontiguousarray(dense(X[part]).T, dtype=float) + intercept + offset
+        )
         if problem.logit_link and problem.family == "negative_binomial":
             predictor += log_dispersion
         yield part, Response(problem.family, predictor, log_dispersion, problem.total_count[part])

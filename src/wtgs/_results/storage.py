@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._problem import Coding, Problem, Rows
@@ -20,6 +21,7 @@ from wtgs._results import archive
 from wtgs._run.draws import Draws, Health, ModelDraws, PipBatches, RegressionDraws, Structure
 from wtgs._run.new_rows import rows_of_helper
 
+_SPARSE = ("data", "indices", "indptr", "shape")
 _BY_ROW = ("y", "total_count", "offset", "observed", "log_dispersion")
 _BY_COLUMN = ("inclusion_logit", "prior_mean", "prior_precision")
 _PRIORS = ("center", "intercept_mean", "intercept_precision", "dispersion_prior", "inclusion_prior")
@@ -49,11 +51,25 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
         "roles": dict(draws.site_names),
     }
     return header, {
-        **_fields("data", problem, ("X", "groups", *_BY_ROW)),
+        **_matrix_parts(problem.X),
+        **_fields("data", problem, ("groups", *_BY_ROW)),
         **_fields("prior", problem, _BY_COLUMN + _PRIORS),
         **_fields("draws", draws, _SCALARS),
         **_fields("rows", draws.rows(), _MOVING),
     }
+
+
+def _matrix_parts(X: Any) -> dict[str, Any]:
+    return _fields("sparse", X, _SPARSE) if sparse.issparse(X) else {"data/X": X}
+
+
+def _matrix(arrays: Mapping[str, Any]) -> Any:
+    if "sparse/data" not in arrays:
+        return arrays["data/X"]
+    *compressed, shape = (arrays[f"sparse/{name}"] for name in _SPARSE)
+    X = sparse.csc_array(tuple(compressed), tuple(shape))
+    X.check_format()
+    return X
 
 
 def _model_parts(draws: ModelDraws) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -133,7 +149,7 @@ def _draws(header: Mapping[str, Any], arrays: dict[str, Any]) -> Draws:
     numbers = index if value_index is None else value_index
     if numbers.shape != value.shape or {index.shape[:2], value.shape[:2]} != {weight.shape}:
         raise ValueError("its draws differ in shape")
-    rows = (len(arrays["data/X"]),) if header["family"] else ()
+    rows = (len(arrays["data/y"]),) if header["family"] else ()
     for name, message in header["unavailable"].items():
         arrays[name] = Deferred(partial(_refuse, message), (*weight.shape, *rows))
     pip, health = arrays.get("draws/pip"), None
@@ -205,7 +221,7 @@ def _regression(
 
 
 def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
-    X = arrays["data/X"]
+    X = _matrix(arrays)
     num_rows, num_columns = X.shape
     by_row = {name: arrays[f"data/{name}"].reshape(num_rows) for name in _BY_ROW}
     by_column = {name: arrays[f"prior/{name}"].reshape(num_columns) for name in _BY_COLUMN}

@@ -9,6 +9,7 @@ import numpy as np
 from wtgs._backend import Array, Backend, Key
 from wtgs._backend.checksum import checksum
 from wtgs._backend.engine import Engine
+from wtgs._backend.matrices import on_host
 from wtgs._backend.stages import stage
 from wtgs._core import sampler
 from wtgs._core.config import Config
@@ -47,7 +48,7 @@ class Setup:
         covariates, self.engine = engine.arrange(problem.X, options.uses_all_covariates)
         if isinstance(covariates, np.ndarray) and np.may_share_memory(covariates, problem.X):
             covariates = owned(covariates)
-        same = isinstance(covariates, np.ndarray) and covariates.dtype == problem.X.dtype
+        same = on_host(covariates) and covariates.dtype == problem.X.dtype
         self.problem = replace(problem, X=covariates.T if same else owned(problem.X))
         self.covariates, self.options, self._moves = covariates, options, moves
         self._checksum = checksum(self.problem.X)
@@ -75,7 +76,7 @@ class Setup:
     def config(self) -> Config:
         costs = sizing.CALLED if self.engine.compiled else sizing.EAGER
         costs = sizing.TRACED if self.engine.traced else costs
-        pilot_data = self.data if isinstance(self.covariates, np.ndarray) else None
+        pilot_data = self.data if on_host(self.covariates) else None
         return sizing.choose(self.problem, self.options, costs, pilot_data, self._moves)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._backend.matrices import on_host
 from wtgs._core.likelihoods import Response
 from wtgs._core.neighbours import close_pairs
 from wtgs._core.scale_prior import ScalePrior
@@ -52,7 +53,7 @@ def _response(problem: Problem) -> Response:
 
 def _neighbours(problem: Problem, covariates: Any) -> Neighbours | None:
     P = problem.num_covariates
-    if P <= _FEW or not isinstance(covariates, np.ndarray):  # no one host holds a split X
+    if P <= _FEW or not on_host(covariates):  # no one host holds a split X
         return None
     shape = P + 2, min(max(2**19 // P, 2), 32)
     pairs = close_pairs(covariates.T, most=shape[1], rows=problem.observed)

@@ -9,6 +9,7 @@ from pathlib import Path
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Neither framework tells a kernel how many draws will be kept.
 _FEWEST_DRAWS, _USUAL_DRAWS = 300, 3000
+_CURVATURE_COPIES = 4
 
 
 def capacity() -> float:
@@ -20,6 +21,17 @@ def capacity() -> float:
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
     return min(limits)
+
+
+def check_curvature(rows: int, columns: int, reason: str) -> None:
+    """Off the conjugate route even a sparse X costs a few dense matrices, of its rank's width."""
+    need, room = _CURVATURE_COPIES * 8 * columns * min(rows, columns), capacity()
+    if need > room:
+        raise ValueError(
+            f"X is sparse, but off the conjugate route the sampler would need about "
+            f"{need / 1e9:,.0f} GB for its {rows:,} × {columns:,} entries, and there are "
+            f"{room / 1e9:,.0f} GB. The model misses that route because {reason}"
+        )
 
 
 def check_fits(sizes: Mapping[str, int], bytes_each: int, room: float) -> None:

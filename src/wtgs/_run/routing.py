@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from scipy import sparse
+
 from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
 from wtgs._reading import EXTRAS, Reading, SiteNames, read, refusals
@@ -12,6 +14,7 @@ from wtgs._reading.layout import extra_prefix
 from wtgs._reading.refusals import Outside
 from wtgs._reading.sites import Tracer
 from wtgs._reading.survey import is_narrow, survey
+from wtgs._run import memory
 from wtgs._run.density.route import DensityRoute
 from wtgs._run.host import Host
 from wtgs._run.options import Options
@@ -80,6 +83,8 @@ def density_route(
     problem: Problem | None,
 ) -> DensityRoute:
     """`refusal` is what kept the model off the conjugate route."""
+    if problem is not None and sparse.issparse(problem.X):
+        memory.check_curvature(problem.num_rows, problem.num_covariates, str(refusal))
     try:
         surveyed = survey(tracer, host, arguments, given)
     except ValueError as error:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._backend.matrices import on_host
 from wtgs._problem import Problem
 from wtgs._reading.sites import Tracer
 
@@ -21,7 +22,7 @@ class Witness(NamedTuple):
     @classmethod
     def of_problem(cls, problem: Problem) -> "Witness":
         vectors = [problem.y, problem.total_count, problem.offset]
-        if isinstance(problem.X, np.ndarray):
+        if on_host(problem.X):
             some = problem.X[:, :: 1 + problem.num_covariates // 256]
             vectors.append(some @ _wave(some.shape[1]))
         weights = 2 + _wave(problem.num_rows)

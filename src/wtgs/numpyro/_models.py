@@ -147,6 +147,9 @@ class NumPyro(Factories):
             return jnp.asarray(value.astype(np.int32), dtype=int)
         return self.floats(value)
 
+    def sum_by(self, index: Any, values: Any, size: int) -> Any:
+        return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., index].add(values)
+
     def flat_on_log(self) -> Any:
         return FlatOnLog()
 

@@ -160,6 +160,10 @@ class Pyro(Factories):
     def counts(self, value: Any) -> torch.Tensor:
         return self.floats(value)
 
+    def sum_by(self, index: Any, values: torch.Tensor, size: int) -> torch.Tensor:
+        index = torch.tensor(index, dtype=torch.int64, device=values.device)
+        return values.new_zeros((*values.shape[:-1], size)).index_add(-1, index, values)
+
     def flat_on_log(self) -> FlatOnLog:
         return FlatOnLog(self.floats(1.0))
 

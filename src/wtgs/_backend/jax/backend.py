@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,14 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from wtgs._backend.jax import random as jax_random
+from wtgs._backend.jax.hosted import Hosted
+from wtgs._backend.numpy import NumPyBackend
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
 _CHUNK_ENTRIES = 1 << 15
+_MAPPED_ENTRIES = 1 << 18
+_HOST = NumPyBackend()
 
 
 class JaxBackend:
@@ -73,15 +78,37 @@ class JaxBackend:
         return lax.top_k(values, k)[1].astype(jnp.int64)
 
     def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
+        if isinstance(rows, Hosted) and rows.resident is None:
+            like = jax.ShapeDtypeStruct(rows.shape[:1], jnp.float64)
+            return rows.call(partial(_HOST.project, power=power), like, vector)
+        rows = rows.resident if isinstance(rows, Hosted) else rows
         if power == 1 and rows.dtype == jnp.float64:
             return rows @ vector
 
         def widened(chunk: Array, _: Array) -> Array:
             return chunk.astype(jnp.float64) ** power @ vector
 
-        return JaxBackend().map_chunks(widened, rows, max(8, _CHUNK_ENTRIES // rows.shape[1]))
+        return self._in_chunks(widened, rows, max(8, _CHUNK_ENTRIES // rows.shape[1]))
 
-    def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
+    def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
+        def visit(chunk: Array, index: Array) -> Array:
+            return fn(self, chunk, index, shared)
+
+        if not isinstance(rows, Hosted):
+            return self._in_chunks(
+                visit, rows, max(16, _MAPPED_ENTRIES // max(rows.shape[1], width))
+            )
+        whole = jax.ShapeDtypeStruct(rows.shape, rows.dtype)
+        like = jax.eval_shape(visit, whole, jax.ShapeDtypeStruct(rows.shape[:1], jnp.int64))
+        return rows.call(lambda X, shared: _HOST.map_chunks(fn, X, width, shared), like, shared)
+
+    def products(
+        self, rows: Array, shift: Array, probes: Array, weights: Array, rough: bool
+    ) -> tuple[Array, Array]:
+        x = rows.astype(jnp.float64) + shift[:, None]
+        return x @ probes.T, (x * x) @ weights
+
+    def _in_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
         total = rows.shape[0]
         size = min(size, total)
 
@@ -95,6 +122,10 @@ class JaxBackend:
         return self.for_loop(-(-total // size), visit, blank)
 
     def take(self, rows: Array, indices: Array) -> Array:
+        if isinstance(rows, Hosted) and rows.resident is None:
+            like = jax.ShapeDtypeStruct((*jnp.shape(indices), rows.shape[1]), rows.dtype)
+            return rows.call(_HOST.take, like, indices)
+        rows = rows.resident if isinstance(rows, Hosted) else rows
         return rows.at[indices].get(mode="promise_in_bounds")
 
     def log1p(self, x: Array) -> Array:
@@ -124,9 +155,12 @@ class ShardedBackend(JaxBackend):
     def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
         return self._joined(lambda local, _: JaxBackend().project(local, vector, power), rows)
 
-    def map_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
+    def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
         def own_share(local: Array, first: Array) -> Array:
-            return JaxBackend().map_chunks(lambda x, index: fn(x, first + index), local, size)
+            def visit(bk: Any, chunk: Array, index: Array, shared: Any) -> Array:
+                return fn(bk, chunk, first + index, shared)
+
+            return JaxBackend().map_chunks(visit, local, width, shared)
 
         return self._joined(own_share, rows)
 

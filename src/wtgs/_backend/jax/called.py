@@ -14,6 +14,8 @@ from wtgs._backend.engine import EagerEngine, Step
 from wtgs._backend.jax import placement
 from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.jax.float64 import Packed, pack, unpack
+from wtgs._backend.jax.hosted import hosted
+from wtgs._backend.matrices import on_host
 from wtgs._backend.protocol import Key
 
 
@@ -54,10 +56,10 @@ class CalledEngine(EagerEngine):
 
     def _kept(self, arg: Any) -> Any:
         """A matrix is moved at its first step, so that only a process that samples starts JAX."""
-        if not (isinstance(arg, np.ndarray) and arg.ndim == 2):
+        if not (on_host(arg) and arg.ndim == 2):
             return arg
         if id(arg) not in self._matrices:
-            self._matrices[id(arg)] = arg, _resident(arg)
+            self._matrices[id(arg)] = arg, _resident(hosted(arg, np.asarray))
         return self._matrices[id(arg)][1]
 
     def arrange(self, X: Any, whole: bool) -> tuple[Any, "CalledEngine"]:

@@ -4,6 +4,7 @@ Compiling X in would copy it several times over. A program that reads a `jax.Ref
 hidden argument instead. `pmap` takes no Ref, so there each device fetches the array once.
 """
 
+import itertools
 import threading
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wtgs._backend.checksum import checksum
+from wtgs._backend.jax.hosted import stays_on_host
 
 T = TypeVar("T")
 LARGEST_CONSTANT = 1 << 24
@@ -58,6 +60,7 @@ def _fetch(array: Any) -> Any:
 
 def reside(arrays: Iterable[Any]) -> None:
     """Put the large ones among a run's arrays on the device. Call it outside the run's loop."""
+    arrays = itertools.filterfalse(stays_on_host, arrays)
     large = {key: array for array in arrays if (key := _identity(array)) is not None}
     if _under_pmap():
         _residents.fetched = {key: _fetch(np.asarray(array)) for key, array in large.items()}

@@ -14,8 +14,10 @@ from jax import lax
 from wtgs._backend.engine import Step
 from wtgs._backend.jax import placement
 from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
+from wtgs._backend.jax.callback import call_host
 from wtgs._backend.jax.constants import compiled, is_traced
 from wtgs._backend.jax.float64 import Packed, pack, unpack, wide
+from wtgs._backend.jax.hosted import hosted
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._backend.protocol import Array, Key
 
@@ -75,10 +77,12 @@ class TracedEngine:
         with warnings.catch_warnings(action="ignore"):
             example = on_host(np.zeros(2, np.uint32), stand_in)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
-        return jax.pure_callback(on_host, shapes, seed, args, vmap_method="sequential")
+        return call_host(on_host, shapes, seed, args)
 
     def advance(self, step: Step, key: Key, chain: Packed, *args: Any) -> tuple[Packed, Any]:
-        return wide(_Advance(step, self.sharding), _seed(key), chain, *args)
+        place = np.asarray if jax.default_backend() == "cpu" else None
+        placed = (hosted(arg, place) for arg in args)
+        return wide(_Advance(step, self.sharding), _seed(key), chain, *placed)
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 from wtgs._backend import Array
 from wtgs._backend.jax.backend import ShardedBackend
 from wtgs._backend.layout import by_covariate
+from wtgs._backend.matrices import on_host
 from wtgs._backend.numpy import NumPyBackend
 
 
 def arrange(X: Any, float_dtype: np.dtype) -> tuple[Any, NamedSharding | None]:
     """X with a covariate to a row, and its sharding if it is split over devices."""
-    if isinstance(X, np.ndarray):
+    if on_host(X):
         narrow = X.dtype.itemsize <= float_dtype.itemsize and X.dtype.kind in "biuf"
         return by_covariate(X, X.dtype.newbyteorder("=") if narrow else float_dtype), None
     spec = (*X.sharding.spec, None, None) if isinstance(X.sharding, NamedSharding) else (None, None)

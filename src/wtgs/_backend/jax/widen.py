@@ -16,7 +16,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from wtgs._backend.jax.float64 import wide
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-_EXACT_BITS = ("bitcast_convert_type", "pure_callback", "io_callback", "ffi_call")
+_EXACT_BITS = (
+    "bitcast_convert_type",
+    "pure_callback",
+    "buffer_callback",
+    "io_callback",
+    "ffi_call",
+)
 
 
 def _cast(value: Any, dtype: Any) -> Any:

@@ -3,12 +3,21 @@
 Only the sampler's speed depends on it, so it ignores the slab's mean.
 """
 
-from wtgs._backend import Array
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from wtgs._backend import Array, Backend
+from wtgs._backend.matrices import HUGE
 from wtgs._core.columns import gather
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import LOGIT, PRECISION, SHIFT, Point, Target
 
-_CHUNK_ENTRIES = 1 << 18
+
+def _evidence(xp: Array, score: Array, precision: Array, prior: Array) -> Array:
+    ratio = (precision / prior[..., PRECISION]).astype(xp.float32)
+    return 0.5 * (score * score / precision - xp.log(ratio))
 
 
 class Fit:
@@ -30,9 +39,7 @@ class Fit:
 
     def log_odds(self, score: Array, precision: Array, prior: Array) -> Array:
         """Of including a column, from its score, its precision and its row of the priors."""
-        xp = self.target.bk.xp
-        ratio = (precision / prior[..., PRECISION]).astype(xp.float32)
-        evidence = 0.5 * (score * score / precision - xp.log(ratio))
+        evidence = _evidence(self.target.bk.xp, score, precision, prior)
         return evidence + prior[..., LOGIT] + self.point.inclusion_logit
 
     @property
@@ -47,37 +54,70 @@ def interest_at(xp: Array, log_odds: Array) -> Array:
     return xp.nan_to_num(1 / (1 + xp.exp(-log_odds)) + 1e-3 * xp.clip(log_odds, 0.0, 1e3))
 
 
+class _Scoring(NamedTuple):
+    """What the scan needs of a fit, by slot. It may run on the host, apart from the rest."""
+
+    priors: Array
+    inclusion_logit: Array
+    residual: Array
+    omega: Array
+    weighted: Array
+    covariance: Array
+    mean: Array
+    rival: Array
+    """What a replacement has to beat. An empty slot stands for adding without replacing."""
+    empty: Array
+
+    def trimmed(self) -> "_Scoring":
+        """With one empty slot for all. Only NumPy allows shapes that depend on values."""
+        if not isinstance(self.empty, np.ndarray):
+            return self
+        kept = np.flatnonzero(~self.empty | (self.empty.cumsum() == 1))
+        by_slot = {k: getattr(self, k)[kept] for k in ("weighted", "mean", "rival", "empty")}
+        return self._replace(covariance=self.covariance[np.ix_(kept, kept)], **by_slot)
+
+
+def _visit(
+    has_pairs: bool, rough: bool, bk: Backend, chunk: Array, index: Array, fit: _Scoring
+) -> Array:
+    xp, fit = bk.xp, fit.trimmed()
+    prior = fit.priors[index + 1].astype(xp.float64)
+    probes = xp.concatenate([xp.stack([fit.residual, fit.omega]), fit.weighted])
+    products, squares = bk.products(chunk, prior[:, SHIFT], probes, fit.omega, rough)
+    score, cross = products[:, :1], products[:, 2:]
+    slope, variance = cross @ fit.covariance, xp.diag(fit.covariance)
+    unexplained = squares - (slope * cross).sum(axis=1)
+    precision = (xp.maximum(unexplained, 0.0) + prior[:, PRECISION])[:, None]
+    swapped = _evidence(
+        xp, score + slope * (fit.mean / variance), precision + slope**2 / variance, prior[:, None]
+    )
+    best = (swapped - fit.rival).max(axis=1) + prior[:, LOGIT] + fit.inclusion_logit
+    found = [interest_at(xp, xp.where(xp.isfinite(prior[:, LOGIT]), best, -xp.inf))]
+    if has_pairs:
+        total = fit.omega.sum()
+        center = products[:, 1] / total
+        found += [score[:, 0] - center * fit.residual.sum(), squares - center * center * total]
+    return xp.stack(found, axis=1).astype(xp.float32)
+
+
 def survey(fit: Fit) -> Array:
     """By id, a row of float32 that starts with the covariate's interest.
 
     That is about how likely it is to be added, or to replace an included one. If the chain looks
     for pairs, the score and the precision of the centred column by itself follow.
     """
-    target, omega, mean = fit.target, fit.omega, fit.mean
-    bk, xp, data = target.bk, target.bk.xp, target.data
-    total = omega.sum()
-    probes = xp.concatenate([xp.stack([fit.residual, omega]), fit.weighted])
-    variance = xp.diag(fit.covariance)
-    # What a replacement has to beat. An empty slot stands for adding without replacing.
-    rival = xp.logaddexp(0.0, fit.staying)
-
-    def visit(chunk: Array, index: Array) -> Array:
-        prior = data.priors[index + 1].astype(xp.float64)
-        x = chunk.astype(xp.float64) + prior[:, SHIFT, None]
-        products, squares = x @ probes.T, (x * x) @ omega
-        score, cross = products[:, :1], products[:, 2:]
-        slope = cross @ fit.covariance
-        unexplained = squares - (slope * cross).sum(axis=1)
-        precision = (xp.maximum(unexplained, 0.0) + prior[:, PRECISION])[:, None]
-        swapped = fit.log_odds(
-            score + slope * mean / variance, precision + slope * slope / variance, prior[:, None]
-        )
-        best = xp.where(xp.isfinite(prior[:, LOGIT]), (swapped - rival).max(axis=1), -xp.inf)
-        found = [interest_at(xp, best)]
-        if target.config.has_pairs:
-            center = products[:, 1] / total
-            found += [score[:, 0] - center * fit.residual.sum(), squares - center * center * total]
-        return xp.stack(found, axis=1).astype(xp.float32)
-
-    chunk_size = max(16, _CHUNK_ENTRIES // max(len(omega), 2 * len(mean)))
-    return xp.pad(bk.map_chunks(visit, data.covariates, chunk_size), ((1, 1), (0, 0)))
+    bk, config, data = fit.target
+    scoring = _Scoring(
+        data.priors,
+        fit.point.inclusion_logit,
+        fit.residual,
+        fit.omega,
+        fit.weighted,
+        fit.covariance,
+        fit.mean,
+        bk.xp.logaddexp(0.0, fit.staying),
+        fit.point.members == config.padding,
+    )
+    visit = partial(_visit, config.has_pairs, config.num_covariates * len(fit.omega) >= HUGE)
+    found = bk.map_chunks(visit, data.covariates, 2 * len(fit.mean), scoring)
+    return bk.xp.pad(found, ((1, 1), (0, 0)))

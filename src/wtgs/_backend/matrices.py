@@ -1,0 +1,70 @@
+"""The matrices that a host holds: NumPy's, in memory or on disk, and SciPy's sparse ones."""
+
+import mmap
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+HUGE = 1 << 24
+"""Elements in a matrix from which a single pass over it takes a time that matters."""
+
+_CHUNK_ENTRIES = 1 << 17
+
+
+def on_host(X: Any) -> bool:
+    """False for an array that is split over devices."""
+    return isinstance(X, np.ndarray) or sparse.issparse(X)
+
+
+def on_disk(X: Any) -> bool:
+    while isinstance(X, np.ndarray | memoryview):
+        X = X.base if isinstance(X, np.ndarray) else X.obj
+    return isinstance(X, mmap.mmap)
+
+
+def dense(part: Any) -> np.ndarray:
+    return part.toarray() if sparse.issparse(part) else np.asarray(part)
+
+
+def products(
+    rows: Any, shift: np.ndarray, probes: np.ndarray, weights: np.ndarray, rough: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """``x @ probes.T`` and ``x**2 @ weights`` in float64, where x is ``rows + shift[:, None]``.
+
+    With `rough`, entries of one byte are multiplied in float32, which is twice as quick.
+    """
+    if sparse.issparse(rows):
+        return _sparse_products(sparse.csr_array(rows, dtype=np.float64), shift, probes, weights)
+    dtype = np.float32 if rough and rows.itemsize == 1 else np.float64
+    vectors = np.vstack([probes, weights])
+    scale = np.exp2(np.frexp(np.abs(vectors).max(axis=1))[1].astype(float))  # for float32's range
+    vectors = (vectors / scale[:, None]).astype(dtype)
+    across, shift = np.ascontiguousarray(vectors[:-1].T), shift.astype(dtype)
+    found, size = np.empty((len(rows), len(vectors))), max(16, _CHUNK_ENTRIES // rows.shape[1])
+    for start in range(0, len(rows), size):
+        part = slice(start, start + size)
+        x = rows[part].astype(dtype)
+        if shift[part].any():
+            x += shift[part, None]
+        found[part, :-1] = x @ across
+        found[part, -1] = np.square(x, out=x) @ vectors[-1]
+    found *= scale
+    return found[:, :-1], found[:, -1]
+
+
+def _sparse_products(
+    rows: Any, shift: np.ndarray, probes: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    # A row without zeros may lie far from the origin, so it is shifted before it is multiplied.
+    counts = np.diff(rows.indptr)
+    inside = np.where(counts == rows.shape[1], shift, 0.0)
+    values, outside = rows.data + np.repeat(inside, counts), shift - inside
+    x, squared = (
+        sparse.csr_array((data, rows.indices, rows.indptr), rows.shape)
+        for data in (values, values * (values + 2 * np.repeat(outside, counts)))
+    )
+    return (
+        x @ probes.T + outside[:, None] * probes.sum(axis=1),
+        squared @ weights + outside**2 * weights.sum(),
+    )
