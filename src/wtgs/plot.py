@@ -7,6 +7,7 @@ import numpy as np
 
 from wtgs._inputs.optional import optional
 from wtgs._results import CredibleSet, Prediction, Summary
+from wtgs._results.places import places
 from wtgs._results.summary import Covariates
 from wtgs._results.table import printable
 from wtgs._results.weights import check_count
@@ -20,18 +21,36 @@ _MOST_POINTS = 20_000
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def pips(summary: Summary, *, sets: Sequence[CredibleSet] | None = None, ax: Any = None) -> Any:
-    """PIPs along the covariates, with `sets` marked: by default `summary.credible_sets()`."""
+def pips(
+    summary: Summary,
+    *,
+    positions: Any = None,
+    chromosomes: Any = None,
+    sets: Sequence[CredibleSet] | None = None,
+    ax: Any = None,
+) -> Any:
+    """PIPs along the covariates, with each credible set in a colour of its own.
+
+    Args:
+        summary: The run to show.
+        positions: A number for each covariate, such as its base pair; by default its column's.
+            A dict, or a pandas Series that is indexed by the covariates' names, is matched by name.
+        chromosomes: A label for each covariate, given likewise. Several chromosomes are laid end
+            to end, in the order of their first covariates.
+        sets: Those to mark; by default `summary.credible_sets()`.
+        ax: The axes to draw on.
+    """
+    x, spans = places(summary.names, positions, chromosomes)
     sets = summary.credible_sets() if sets is None else sets
     ax = _axes(ax, (8.0, 3.6))
     size = len(summary.pip)
     shown = _visible(summary.pip)
     stems = np.flatnonzero(summary.pip > 0.01)
-    ax.vlines(stems, 0, summary.pip[stems], "0.8", lw=0.8)
-    ax.plot(shown, summary.pip[shown], ".", color=_GREY, ms=5, rasterized=size > 2000)
+    ax.vlines(x[stems], 0, summary.pip[stems], "0.8", lw=0.8)
+    ax.plot(x[shown], summary.pip[shown], ".", color=_GREY, ms=5, rasterized=size > 2000)
     handles = [
         ax.plot(
-            group.indices,
+            x[group.indices],
             group.pip,
             _MARKERS[k // len(_COLORS) % len(_MARKERS)],
             color=_COLORS[k % len(_COLORS)],
@@ -43,7 +62,17 @@ def pips(summary: Summary, *, sets: Sequence[CredibleSet] | None = None, ax: Any
         labels = [_set_label(group) for group in sets[:10]]
         title = "Credible sets" + (f" (10 of {len(sets)})" if len(sets) > 10 else "")
         _legend(ax, handles[:10], labels, title)
-    if size <= 30:
+    if len(spans) > 1:
+        for ends in list(spans.values())[1::2]:
+            ax.axvspan(*ends, color="0.94", lw=0, zorder=0)
+        middles = [sum(ends) / 2 for ends in spans.values()]
+        ax.set_xticks(middles, [printable(name, 10) for name in spans], **_AS_TEXT)
+        ax.set_xlabel("Chromosome")
+    elif positions is not None or spans:
+        where = "".join(f" on chromosome {printable(name)}" for name in spans)
+        ax.set_xlabel(("Column" if positions is None else "Position") + where, **_AS_TEXT)
+        ax.ticklabel_format(axis="x", useOffset=False)
+    elif size <= 30:
         names = [printable(name, 20) for name in summary.names]
         ax.set_xticks(
             range(size), names, rotation=45, ha="right", rotation_mode="anchor", **_AS_TEXT

@@ -2,11 +2,13 @@
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 from tests.results import synthetic
 from wtgs import Summary, plot
+from wtgs._results.places import places
 
 matplotlib.use("Agg")
 NAMES = (r"$\nonsense^$", "_hidden", "$_$", "d", "e", "f")
@@ -39,6 +41,39 @@ def test_pips(summary):
     assert [line.get_xdata().tolist() for line in ax.lines[1:]] == [[0], [2, 1]]
     assert legend(ax) == [NAMES[0], "$_$ and 1 more"]
     assert plot.pips(summary, sets=[]).get_legend() is None
+
+
+def test_pips_against_position(summary):
+    base = 49_000_000 + np.array([0, 10, 30, 70, 60, 100])
+    by_name = pd.Series([*base, 5], [*NAMES, "other"]).iloc[::-1]
+    for positions in (base, pd.Series(base, range(7, 13)), by_name, by_name.to_dict()):
+        np.testing.assert_array_equal(places(NAMES, positions, None).x, base)
+    ax = plot.pips(summary, positions=by_name, chromosomes=[7] * 6)
+    np.testing.assert_array_equal(ax.lines[0].get_data(), [base, summary.pip])
+    assert ax.lines[2].get_xdata().tolist() == base[[2, 1]].tolist()
+    assert len({line.get_color() for line in ax.lines}) == 3
+    assert ax.get_xlabel() == "Position on chromosome 7"
+
+
+def test_chromosomes_lie_end_to_end(summary):
+    ax = plot.pips(summary, positions=[0, 5, 60, 45, 9, 30], chromosomes=[2, 10, 2, 10, "$^$", 2])
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), [0, 61, 60, 101, 102, 30])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["2", "10", "$^$"]
+
+
+@pytest.mark.parametrize(
+    ("positions", "message"),
+    [
+        (range(5), r"shape \(5,\), but the summary has 6"),
+        ([0, 1, 2, np.nan, 4, 5], "is nan for 'd'"),
+        (pd.Series(range(6), [*NAMES[:5], "g"]), "no entry for 'f'"),
+        (pd.Series(range(7), [*NAMES, "f"]), "a name more than once"),
+        (list("abcdef"), "positions holds"),
+    ],
+)
+def test_bad_positions(positions, message):
+    with pytest.raises(ValueError, match=message):
+        places(NAMES, positions, None)
 
 
 def test_coefficients(summary):

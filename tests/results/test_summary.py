@@ -182,3 +182,8 @@ def test_names_stay_text_in_html(summary):
     parser.feed(summary._repr_html_())
     assert "table" in tags and "script" not in tags
     assert texts >= set(NAMES[:3])
+
+
+def test_warnings_stay_text_in_html(summary):
+    page = Summary(summary._draws, ("The data say nothing about <b>&dose</b>",))._repr_html_()
+    assert "about &lt;b&gt;&amp;dose&lt;/b&gt;" in page and "<b>" not in page
