@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 from wtgs._inputs import as_arrays, check_problem
 from wtgs.pyro._models import binomial_model, negative_binomial_model, normal_model
@@ -140,3 +141,16 @@ def test_check_problem_covers_shapes_and_priors(field, value, message):
     problem = replace(binomial_model().problem(X, Y), **{field: value})
     with pytest.raises(ValueError, match=f"the thing {message}"):
         check_problem(problem, {field: "the thing"})
+
+
+@pytest.mark.parametrize("form", [np.int8, np.float32, lambda x: sparse.csr_array(np.int8(x))])
+def test_the_code_for_a_missing_genotype_is_no_number(form):
+    genotypes = [[0, 1, 2], [2, 0, 1], [1, -127, 0]]
+    with pytest.raises(ValueError, match=r"-127 in column 1, which is bed-reader's code"):
+        binomial_model().problem(form(genotypes), Y)
+    for other in (3, -50):  # quantised measurements use the whole range
+        problem = binomial_model().problem(form([[0, 1, other], *genotypes[1:]]), Y)
+        assert problem.X[2, 1] == -127
+    masked = replace(problem, observed=np.array([True, True, False]))
+    masked.X[0, 2] = 2
+    check_problem(masked)

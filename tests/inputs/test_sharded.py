@@ -34,6 +34,10 @@ def check_sharded():
         floats[7, 5] = -np.inf
         with pytest.raises(ValueError, match=r"X is infinite \(-inf\) in row 7, column 5"):
             model.problem(jax.device_put(floats, sharding), y)
+        genotypes = values % 3
+        genotypes[2, 4] = -127
+        with pytest.raises(ValueError, match="-127 in column 4"):
+            model.problem(jax.device_put(genotypes, sharding), y)
     assert not jax.config.jax_enable_x64
 
 

@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wtgs._inputs.columns import LARGEST, first_bad_entry
+from wtgs._inputs.columns import (
+    LARGEST,
+    MISSING_GENOTYPE,
+    column_with_missing_genotype,
+    first_bad_entry,
+)
 from wtgs._problem import Family, Problem
 
 
@@ -94,6 +99,12 @@ def check_matrix(X: Any, observed: np.ndarray, words: Wording) -> None:
     if entry := first_bad_entry(X, observed):
         row, column, value = entry
         raise _not_finite(words.field("X"), value, f"{words.row(row)}, {words.column(column)}")
+    if (coded := column_with_missing_genotype(X, observed)) is not None:
+        raise ValueError(
+            f"{words.field('X')} holds genotypes, but {MISSING_GENOTYPE} in {words.column(coded)}, "
+            "which is bed-reader's code for a missing one. Impute these, or drop their rows or "
+            "columns. If it is a real value, rescale the column."
+        )
 
 
 def check_finite(name: str, values: np.ndarray, observed: np.ndarray, words: Wording) -> None:
