@@ -84,9 +84,10 @@ def test_a_compiled_program_reads_the_hosts_matrix(form, tmp_path, monkeypatch):
 
     monkeypatch.setattr(hosted, "HUGE", X.size if form == "huge" else np.inf)
     values = X.T / 3
-    matrix = {"sparse": sparse.csr_array(values), "on disk": mapped(tmp_path, values)}.get(
-        form, values
-    )
+    matrix = {
+        "sparse": sparse.csr_array(values),
+        "on disk": mapped(tmp_path, values.astype(">f8")),
+    }.get(form, values)
     vector, index = RNG.normal(size=150), np.array([[3, 79], [0, 3]])
 
     def visit(bk, chunk, index, vector):

@@ -78,4 +78,4 @@ def hosted(value: Any, place: Callable[[np.ndarray], Any] | None) -> Any:
     known = (ticket for ticket, matrix in list(_matrices.items()) if matrix is value)
     ticket = next(itertools.chain(known, _tickets))
     _matrices[ticket] = value
-    return Hosted(np.int32(ticket), resident, value.shape, value.dtype)
+    return Hosted(np.int32(ticket), resident, value.shape, value.dtype.newbyteorder("="))
