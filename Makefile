@@ -10,7 +10,10 @@ CHECKED := tests/inputs tests/core/test_tableau.py tests/core/test_likelihoods.p
 	tests/results/test_summary.py tests/results/test_api_page.py tests/runners/test_cases.py \
 	tests/routes/test_joint_distribution.py
 
+PAPER_PLOTS := cancer correlated-running correlated-violins health hospital runtime
+
 .PHONY: demo lint check test test-newest test-slow calibration bench bench-routes
+.PHONY: docs figures figures-paper figures-examples figures-calibration
 
 demo: $(READY)
 	$(BIN)/python examples/hospital.py --framework numpyro
@@ -36,6 +39,32 @@ test-slow: $(READY)
 
 calibration: $(READY)
 	$(PYTEST) -m slow --dist load tests/sampling/test_calibration.py tests/results/test_calibration.py
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+
+# Plots and the tutorial's output are replaced in docs/. The numbers behind the tables of
+# docs/paper.md and docs/results.md are left in figures/, to be read into those pages.
+figures: figures-paper figures-examples figures-calibration
+
+figures-paper: $(READY)
+	mkdir -p figures
+	$(BIN)/python examples/correlated.py --sizes 32x32 128x128 512x1024 >figures/correlated.txt
+	for name in runtime cancer hospital health; do \
+		$(BIN)/python examples/$$name.py >figures/$$name.txt || exit; done
+	for name in hospital health; do \
+		$(BIN)/python examples/$$name.py --full --output figures/full >figures/$$name-full.txt \
+		|| exit; done
+	cp $(PAPER_PLOTS:%=figures/%.png) docs/figures
+
+figures-examples: $(READY)
+	MPLBACKEND=Agg $(BIN)/python tools/printed.py docs/tutorial.md
+	$(BIN)/python examples/plink.py --output docs/figures --scratch figures
+
+figures-calibration: $(READY)
+	mkdir -p figures
+	$(PYTEST) -m "slow or not slow" --dist load -rP tests/results/test_calibration.py \
+		>figures/calibration.txt
 
 # millipede pins a polyagamma that no longer builds, and runs with ours.
 bench: $(READY)

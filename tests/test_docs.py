@@ -7,6 +7,7 @@ whose fence comes after the line ``<!-- not run -->`` is only checked for syntax
 import ast
 import os
 import re
+import runpy
 import subprocess
 import sys
 import textwrap
@@ -50,6 +51,17 @@ def test_code_runs(page, tmp_path):
         check=False,
     )
     assert result.returncode == 0, result.stderr[-4000:]
+
+
+def test_the_examples_page_has_every_script():
+    listed = re.findall(r"^Source: \[(.+?)\]", (ROOT / "docs/examples.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(path.name for path in ROOT.glob("examples/[!_]*.py"))
+
+
+def test_printed_output_is_refreshed():
+    refreshed = runpy.run_path(str(ROOT / "tools" / "printed.py"))["refreshed"]
+    page = "```python\na = 2\nprint(0)\n```\n\n```python\nprint(a)\n```\n\n```text\n{}\n```\nEnd\n"
+    assert refreshed(page.format("old")) == page.format(2)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,7 @@
-"""Plots of a summary. Each draws on `ax`, or on a new figure, and returns the matplotlib axes."""
+"""Plots of a summary. Each draws on `ax`, or on a new figure, and returns the matplotlib axes.
+
+They need the `plot` extra.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -110,7 +113,10 @@ def coefficients(
 def concordance(
     summary: Summary, other: Summary | None = None, *, log: bool = False, ax: Any = None
 ) -> Any:
-    """The first chain's PIPs against each other chain's, or one run's against an `other` run's."""
+    """The first chain's PIPs against each other chain's, or one run's against an `other` run's.
+
+    With `log`, the axes are logarithmic down to 1e-5.
+    """
     if other is not None:
         if other.names != summary.names:
             raise ValueError("The two summaries have different covariates. Compare runs on one X.")

@@ -20,20 +20,25 @@ class Coefficients:
     """Every coefficient's posterior given that it is included, in the model's order."""
 
     names: tuple[str, ...]
+    """The column's name, or the site's with an index."""
     covariates: tuple[str | None, ...]
     """The name of the indicator that switches each; None if none does."""
     pip: np.ndarray
     """That indicator's PIP; 1 for what is always included, and NaN for what has no effect."""
     mean: np.ndarray
+    """The mean; NaN if too few draws include the coefficient, as for the next three."""
     sd: np.ndarray
+    """The standard deviation."""
     lower: np.ndarray
+    """The lower end of the central credible interval."""
     upper: np.ndarray
+    """Its upper end."""
 
     def __len__(self) -> int:
         return len(self.names)
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row a coefficient."""
+        """A pandas frame with a row a coefficient, indexed by name. It needs the `pandas` extra."""
         pd = optional("pandas", "pandas")
         columns = {name: getattr(self, name) for name in ("pip", "mean", "sd", "lower", "upper")}
         index = pd.Index(self.names, name="coefficient")

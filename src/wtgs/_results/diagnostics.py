@@ -27,7 +27,7 @@ _LONGER = "Run longer (raise num_warmup and num_samples)"
 
 
 class ConvergenceWarning(UserWarning):
-    """A run should not be trusted as it stands. The message says what to do."""
+    """From `summarize`: a run should not be trusted as it stands. The message says what to do."""
 
 
 def diagnose(

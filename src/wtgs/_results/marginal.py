@@ -13,7 +13,9 @@ class Marginal:
     """The weighted draws of one scalar, with their summaries."""
 
     mean: float
+    """The posterior mean."""
     sd: float
+    """The posterior standard deviation."""
     mcse: float
     """Monte Carlo standard error of `mean`."""
     ess: float

@@ -37,11 +37,14 @@ class Prediction(ABC):
     @property
     @abstractmethod
     def log_density(self) -> np.ndarray:
-        """The log predictive density of each row's response; NaN in a masked row."""
+        """The log predictive density of each row's response. It needs y; NaN in a masked row."""
 
     @abstractmethod
     def pit(self, *, seed: int | None = 0) -> np.ndarray:
-        """Each response's randomised probability integral transform; uniform if the model fits."""
+        """Each response's randomised probability integral transform; uniform if the model fits.
+
+        It needs y, and is NaN in a masked row.
+        """
 
     def __getitem__(self, site: str) -> "Prediction":
         if site not in self.sites:

@@ -11,6 +11,8 @@ from wtgs._run.draws import Draws
 def summarize(mcmc: Any) -> Summary:
     """Summarise a finished run of a wtgs kernel, from NumPyro's or Pyro's `MCMC`.
 
+    The kernel may also be a `numpyro.infer.Gibbs` with a wtgs kernel as a block. Raises
+    `ValueError` for another kernel, for a runner that has not run, and for `StreamingMCMC`.
     Issues a `ConvergenceWarning` for each reason not to trust the run.
     """
     summary = Summary(_read(mcmc))

@@ -10,10 +10,12 @@ from wtgs._results.weights import check_count, check_probability, flat
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Selected covariates, by falling PIP."""
+    """Selected covariates, by falling PIP. `len` counts them."""
 
     indices: np.ndarray
+    """Their positions in the summary."""
     names: tuple[str, ...]
+    """Their names."""
     fdr: float
     """The posterior expected share of false discoveries among them."""
 
@@ -26,8 +28,11 @@ class Model:
     """One combination of included covariates, in column order."""
 
     indices: np.ndarray
+    """Their positions in the summary."""
     names: tuple[str, ...]
+    """Their names."""
     probability: float
+    """The posterior probability that exactly these are included."""
 
 
 def select(

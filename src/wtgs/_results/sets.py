@@ -22,15 +22,18 @@ _FOLDS = 16
 
 @dataclass(frozen=True, eq=False)
 class CredibleSet:
-    """Covariates that stand in for each other, by falling PIP."""
+    """Covariates that stand in for each other, by falling PIP. `len` counts them."""
 
     indices: np.ndarray
+    """Their positions in the summary."""
     names: tuple[str, ...]
+    """Their names."""
     pip: np.ndarray
+    """Each one's PIP."""
     coverage: float
     """The posterior probability that at least one of them is included."""
     min_correlation: float
-    """The least absolute correlation between two of them: the set's purity."""
+    """The least absolute correlation between two of them, which is the set's purity."""
 
     def __len__(self) -> int:
         return len(self.names)

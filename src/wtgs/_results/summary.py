@@ -24,12 +24,13 @@ Covariates = Iterable[int | str] | int | str
 class Summary:
     """The posterior from one run, as `wtgs.summarize` returns it.
 
-    Arrays are over covariates, which are the model's indicators in their order. Every figure
-    allows for the importance weights.
+    Arrays are NumPy's, over the P covariates, which are the model's indicators in their order.
+    Every figure allows for the importance weights. Methods take `covariates` as names or
+    positions, and a `seed` of None for fresh randomness. In a notebook it shows as a table.
     """
 
     names: tuple[str, ...]
-    """The data's column names, or x0, x1, ... if it had none."""
+    """The names of the columns or groups, or x0, x1, ... if they had none."""
     pip: np.ndarray
     """Posterior inclusion probabilities."""
     pip_mcse: np.ndarray
@@ -39,17 +40,22 @@ class Summary:
     pip_rhat: np.ndarray
     """Split R-hat of the indicator."""
     chain_pip: np.ndarray
-    """(chains, P): each chain's own PIPs."""
+    """Each chain's own PIPs, with the shape (chains, P)."""
     mean: np.ndarray
     """Each coefficient's mean given inclusion; NaN if too few draws include it, and for a
     covariate with several coefficients or none."""
     sd: np.ndarray
     """Each coefficient's standard deviation given inclusion; NaN likewise."""
     intercept: Marginal | None
+    """The intercept; None if the model does not infer it."""
     nu: Marginal | None
+    """A negative binomial's dispersion; None likewise."""
     sigma: Marginal | None
+    """The sd of Normal noise; None likewise."""
     inclusion_prob: Marginal | None
+    """The prior probability of inclusion; None likewise."""
     model_size: Marginal
+    """The number of included covariates."""
     model_size_probs: np.ndarray
     """Entry k is the posterior probability that k covariates are included."""
     parameters: dict[str, Marginal]
@@ -57,14 +63,15 @@ class Summary:
     warnings: tuple[str, ...]
     """Reasons not to trust the run; empty if none was found."""
     omega_acceptance: np.ndarray
-    """(chains,): mean acceptance of the Metropolis move for omega; NaN if it was not used."""
+    """Each chain's mean acceptance of the Metropolis move for omega; NaN if it was not used."""
     num_chains: int
+    """The number of chains."""
     num_draws: int
-    """Of each chain."""
+    """The number of draws in each chain."""
     route: str
-    """The route that the model took: "conjugate", "regression" or "general"."""
+    """Whether the model took the "conjugate", "regression" or "general" route."""
     route_advice: str
-    """Why the model missed the next faster route, and what would put it there."""
+    """Why the model missed the next faster route, and what would put it there; or empty."""
 
     def __init__(self, draws: Draws, _warnings: tuple[str, ...] | None = None) -> None:
         self._draws, structure = draws, draws.structure
@@ -106,7 +113,7 @@ class Summary:
         self.warnings = _warnings
 
     def interval(self, prob: float = 0.95) -> np.ndarray:
-        """(P, 2): each coefficient's central credible interval given inclusion."""
+        """(P, 2): each coefficient's central credible interval given inclusion; NaN as `mean`."""
         return coefficients.by_indicator(self._draws.structure, self._intervals(prob))
 
     def coefficients(self, prob: float = 0.95) -> Coefficients:
@@ -149,7 +156,8 @@ class Summary:
     def credible_sets(self, coverage: float = 0.95, purity: float = 0.5) -> list[sets.CredibleSet]:
         """Disjoint sets that each hold an included covariate with probability `coverage` or more.
 
-        Any two members of a set have an absolute correlation of at least `purity`.
+        Any two members of a set have an absolute correlation of at least `purity`. The sets are
+        in the order of their highest PIPs.
         """
         return sets.credible_sets(
             self._draws,
@@ -171,7 +179,10 @@ class Summary:
         return self._subject.predict(args, kwargs)
 
     def resample(self, num_draws: int | None = None, *, seed: int | None = 0) -> dict[str, Any]:
-        """Equally weighted draws of the model's sites, for the framework's `Predictive`."""
+        """Equally weighted draws of the model's sites, for the framework's `Predictive`.
+
+        They are the framework's arrays, and by default as many as the run has.
+        """
         return export.resample(self._draws, self._weight, num_draws, seed)
 
     def to_arviz(
@@ -184,7 +195,8 @@ class Summary:
         """The run as ArviZ's `InferenceData` (`DataTree` from ArviZ 1.0), with equal weights.
 
         `covariates` are the names or positions to export. By default that is all of them, or for
-        a large compact run those of highest PIP that fit in 20 million cells.
+        a large compact run those of highest PIP that fit in 20 million cells. `log_likelihood`
+        adds the pointwise one. It needs the `arviz` extra.
         """
         columns = None if covariates is None else self._columns(covariates)
         return export.to_arviz(
@@ -192,7 +204,11 @@ class Summary:
         )
 
     def to_frame(self, prob: float = 0.95) -> Any:
-        """A pandas frame with a row a covariate, in column order."""
+        """A pandas frame with a row a covariate, in column order. It needs the `pandas` extra.
+
+        It is indexed by name, and has the columns `pip`, `pip_mcse`, `mean`, `sd`, `lower`,
+        `upper`, `pip_ess` and `pip_rhat`.
+        """
         pd = optional("pandas", "pandas")
         lower, upper = self.interval(prob).T
         columns = {

@@ -13,12 +13,20 @@ from wtgs._run.run import Settings
 class KernelBase:
     """Bayesian variable selection by tempered Gibbs sampling, for the framework's `MCMC` runner.
 
-    Besides the model's own sites, each draw has `weight`, `pip` (Rao-Blackwellised inclusion
-    probabilities) and `num_flips`. ``sum(weight * f) / sum(weight)`` estimates the posterior mean
-    of any site f. An extra whose name the model uses itself gets the prefix `wtgs_`.
+    Besides the model's own sites, `get_samples()` holds these extras. One whose name the model
+    uses itself gets the prefix `wtgs_`.
+
+    - `weight`: ``sum(weight * f) / sum(weight)`` estimates the posterior mean of any site f within
+      a chain.
+    - `pip`: Rao-Blackwellised inclusion probabilities. A compact run has none.
+    - `num_flips`: the flips made for the draw, those of rejected proposals included. In weighted
+      mode it is 1 for a flip and 0 for a refresh.
+    - `active_index`, `active_value`: a compact run's included covariates, padded with -1, and
+      their coefficients. They replace the indicator and coefficient sites.
 
     Args:
-        model: A helper's model, or any model with latent Bernoulli indicators.
+        model: A helper's model, or any model with latent Bernoulli indicators. It is also an
+            attribute.
         weighted: If False, a draw is a sweep of many flips and has weight 1. If True, a draw is
             one iteration of the paper's Algorithm 1, and must be weighted.
         compact: Store a draw's included covariates alone, as `active_index` and `active_value`,
@@ -37,15 +45,17 @@ class KernelBase:
             mode, as in the paper, and 0.5 otherwise.
         published: Run the algorithm as the paper states it, with none of the added moves:
             weighted, from the empty model, over all covariates, with the Metropolis update.
-        route: Insist on one way of sampling the model, and say why if it does not fit. By default
-            it is the fastest that does.
+        route: Insist on "conjugate", "regression" or "general", and say why if the model does not
+            fit it. By default it is the fastest that does.
         compiled: Under Pyro, True compiles the sampler's own moves with JAX, which takes some
             seconds and repays them in longer runs. The model stays in torch. It needs the
             conjugate route, and the `compiled` extra. Under NumPyro they are always compiled.
         inner_kernel: Updates the model's other latent sites: a kernel built on the same model,
             or a function from a model to a kernel. By default it is the framework's NUTS.
-        indicator_site, coefficient_site, intercept_site, observed_site: The names of these
-            sites, for a model in which more than one site could have the role.
+        indicator_site: The name of the indicators' site, if more than one could have that role.
+        coefficient_site: Likewise for the coefficients.
+        intercept_site: Likewise for the intercept.
+        observed_site: Likewise for the response.
     """
 
     _method: ClassVar[Method] = "wtgs"

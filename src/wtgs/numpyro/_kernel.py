@@ -158,7 +158,10 @@ class WGS(WTGS):
 
 
 class ASI(WTGS):
-    """Adaptively scaled individual adaptation, which proposes several flips at once."""
+    """Adaptively scaled individual adaptation, which proposes several flips at once.
+
+    It has no weights and no blocks.
+    """
 
     __module__, _method = WTGS.__module__, "asi"
 
