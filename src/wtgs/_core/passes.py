@@ -15,10 +15,10 @@ from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.refresh import Cues, RefreshInfo
 from wtgs._core.state import Chain, Info, Tally
 from wtgs._core.surrogate import STALLED
-from wtgs._core.tableau import Tableau, build, lost_precision
+from wtgs._core.tableau import System, Tableau, build, flip, lost_precision
 from wtgs._core.target import Point, Target
 
-_DURATION = 3.0
+_DURATION = 5.0
 _OVERSHOOT = 0.9
 _CHUNK = 32
 
@@ -61,14 +61,24 @@ class _Neighbourhood(Columns):
         return super().products(weights, j) if self._known is None else self._known[j].copy()
 
 
-def _coefficients(xp: Array, tableau: Tableau, included: Array, before: Array) -> Array:
-    """The tableau's draw; or if the model is as before, one on the far side of the mean.
+def _coefficients(
+    columns: Columns, key: Key, system: System, start: Tableau, before: Array, now: Array
+) -> Array:
+    """For the model `now`: those from `before`, sent to the far side of their mean and sheared.
 
-    Either is reversible. The second cancels much of the noise that the other neighbourhoods see.
+    That cancels much of the noise that the other neighbourhoods see. It is reversible, since the
+    shear goes by way of both models' union, and commutes with the overshoot.
     """
-    now, mean = tableau.sign < 0, tableau.score
-    kept = _OVERSHOOT * (now == included).all()
-    return now * (mean + xp.sqrt(1 - kept * kept) * (tableau.draw - mean) - kept * (before - mean))
+    bk, mean = columns.target.bk, start.score
+    draw = mean + (1 - _OVERSHOOT**2) ** 0.5 * (start.draw - mean) - _OVERSHOOT * (before - mean)
+    noise = bk.normal(key, mean.shape)
+
+    def shear(_: Array, tableau: Tableau) -> Tableau:
+        j = ((now != (tableau.sign < 0)) * (2 + tableau.sign)).argmax()
+        return flip(columns, system, tableau, j, noise[j])
+
+    changes = (now != (start.sign < 0)).sum()
+    return now * bk.for_loop(changes, shear, start._replace(draw=draw)).draw
 
 
 def _visit(
@@ -77,14 +87,15 @@ def _visit(
     """Sweep a neighbourhood under the quadratic. Unless that is `exact`, it only proposes."""
     target, width = columns.target, len(columns.ids)
     bk, xp, slots = target.bk, target.bk.xp, target.config.num_slots
-    build_key, sweep_key, test_key = bk.split(key, 3)
+    build_key, sweep_key, test_key, shear_key = bk.split(key, 4)
     everywhere, (included, before, _) = xp.arange(width), old.model[columns.ids].T
     rest = old.linear - columns.predictor(before)
     given = Quadratic(quadratic.omega, quadratic.kappa - quadratic.omega * rest)
     local = point._replace(members=xp.where(included > 0, everywhere, width - 1))
     system, tableau, _ = build(columns, build_key, given, local)
     swept = flips.sweep(columns, sweep_key, system, tableau, _DURATION)
-    now, after = swept.tableau.sign < 0, _coefficients(xp, swept.tableau, included, before)
+    now = swept.tableau.sign < 0
+    after = _coefficients(columns, shear_key, system, tableau, before, now)
     linear, size = rest + columns.predictor(after), old.size + (now - included).sum()
 
     def correction(linear: Array) -> Array:
