@@ -12,7 +12,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from wtgs._backend.jax import constants
+from wtgs._backend.jax import constants, mappings
 from wtgs._backend.stages import stage
 from wtgs._inputs import HelperModel
 from wtgs._run import legacy, memory
@@ -69,6 +69,8 @@ class WTGS(KernelBase, MCMCKernel):
                 "As a block of Gibbs the kernel needs its default mode, without `weighted` or "
                 "`compact`. For those, use it alone: it updates other sites with `inner_kernel`."
             )
+        if not constants.is_traced(rng_key):
+            mappings.make_room()
         kwargs, given = _split(model_kwargs)
         run = self._prepare(model_args, kwargs, lambda name: name not in given)
         constants.reside(run.matrices)
