@@ -101,6 +101,7 @@ SETTINGS = {
     "counts in passes": ("negative_binomial", PASSES | {"logit_link": True}),
     "normal in passes": ("normal", PASSES | {"inclusion_prior": (2.0, 3.0)}),
     "logistic on the ladder": ("binomial", {"ladder": True}),
+    "counts on the ladder": ("negative_binomial", {"ladder": True, "logit_link": True}),
     "binomial in blocks": ("binomial", TOTALS | BLOCKS),
     "with attention to pairs": ("binomial", TOTALS | BLOCKS | {"attended": True}),
     "in focus in blocks": ("binomial", TOTALS | BLOCKS | {"focused": 8}),

@@ -56,7 +56,7 @@ class Config:
 
     @property
     def has_ladder(self) -> bool:
-        return self.likelihood == "binomial" and self.has_focus
+        return self.has_focus
 
     @property
     def num_anchors(self) -> int:

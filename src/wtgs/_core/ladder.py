@@ -6,12 +6,26 @@ of narrower slabs, and only its rounds on the first rung, the user's own prior, 
 chain watched only within a set keeps its distribution on that set, whatever the rungs' weights.
 """
 
+import math
+
 from wtgs._backend import Array, Key
 from wtgs._core.columns import Columns
 from wtgs._core.target import Point, Target
 
 NUM_RUNGS = 4
 _NARROWING = 0.75  # in log scale, from one rung to the next
+_REACH = 8  # covariates
+
+
+def to_separation(information: Array, num_covariates: int) -> Array:
+    """How many chance covariates would separate rows with this Fisher information, or zero.
+
+    The log likelihood has about three times the information still to gain, and the best of P
+    unrelated columns gains about log P. Models that need many are too unlikely to count, and so
+    are any among so few columns that chance offers no choice.
+    """
+    needed = 3 * information / math.log(1 + num_covariates)
+    return needed * (needed < min(_REACH, num_covariates / 50))
 
 
 def slab_scale(target: Target, rung: Array) -> Array:

@@ -94,7 +94,7 @@ def _under_surrogate(
     moved, info, estimates = bk.cond(
         wanted & (point.rung == 0), move, lambda: (point, NO_MOVE, nothing)
     )
-    if not columns.target.config.weighted:  # separated binomial data have the ladder there
+    if not columns.target.config.weighted:  # separated data have the ladder there
         return moved, info, estimates
     rescaled = bk.cond(
         (tuned.stall_ratio > _BADLY_STALLED) & (duration < 1),

@@ -27,6 +27,8 @@ class Draw(NamedTuple):
 def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[Chain, Info]:
     """A draw of the default mode: run until enough rounds have ended on the ladder's first rung."""
     bk, xp, rounds = target.bk, target.bk.xp, target.config.rounds
+    if rounds == 1 and not target.config.has_ladder:
+        return adapt.sweep_round(target, key, chain, conditioned, chain.iteration % 2)
     # The long arrays stay out of the loop's state.
     fixed = {name: getattr(chain, name) for name in ("plan", "attention", "scouting", "batches")}
     absent: dict[str, Any] = dict.fromkeys(fixed)

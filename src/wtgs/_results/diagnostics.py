@@ -145,7 +145,7 @@ def _health(health: Health, route: str) -> Iterator[str]:
             "data (large counts, rare events or separation), so PIPs can look settled and be wrong."
         )
         if np.isnan(acceptance[stalled]).all():
-            yield f"{cause} Use WTGS with its default surrogate=True."
+            yield f"{cause} Use WTGS with surrogate=True."
         else:
             yield (
                 f"{cause} The surrogate move that makes up for it was accepted only "

@@ -32,7 +32,8 @@ class KernelBase:
         compact: Store a draw's included covariates alone, as `active_index` and `active_value`,
             and accumulate the PIPs as the chain runs.
         surrogate: Add the moves that keep the chain going where Pólya-Gamma augmentation stalls.
-            On by default, unless omega has the Metropolis update.
+            On by default, unless omega has the Metropolis update, or a compiled sampler's pilot
+            run finds that a small problem does not need them.
         block_size: How many covariates a sweep looks at, or "all". By default it is chosen from
             the data. It changes the speed, never the posterior.
         max_active: Room for included covariates. By default a short pilot run sets it. A chain

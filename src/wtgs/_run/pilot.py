@@ -1,26 +1,106 @@
-"""A short run in NumPy, which shows how large the models are."""
+"""A short run in NumPy, which shows how large the models are and which moves they need."""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import sampler
+from wtgs._core import ladder, polya_gamma, sampler
+from wtgs._core.columns import gather
 from wtgs._core.config import Config
+from wtgs._core.likelihoods import Binomial
 from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
-from wtgs._core.target import Data, Target
+from wtgs._core.target import PRECISION, Data, Point, Target
 from wtgs._run.start import start
 
 _DRAWS = 12
+_WORST_STALL = 4.0
 
 
-def run(
-    config: Config, data: Data, rng: np.random.Generator, gamma: np.ndarray
-) -> tuple[list[int], np.ndarray]:
-    """From the model `gamma`: each draw's number of columns, and the last model."""
-    target, sizes = with_partitions(Target(NumPyBackend(), config, data)), []
+class Trial(NamedTuple):
+    target: Target
+    points: list[Point]
+
+    @property
+    def sizes(self) -> list[int]:
+        """Each draw's number of columns."""
+        return [int((point.members != self.target.config.padding).sum()) for point in self.points]
+
+    @property
+    def size(self) -> int:
+        """The largest in the second half."""
+        return max(self.sizes[_DRAWS // 2 :])
+
+    @property
+    def settled(self) -> bool:
+        """Whether the models have stopped growing."""
+        return bool(np.mean(self.sizes[-_DRAWS // 3 :]) <= max(self.sizes[: _DRAWS // 2]))
+
+    @property
+    def to_separation(self) -> int:
+        """How many more covariates a longer run may take in, on its way to separating the data."""
+        config, point = self.target.config, self.points[-1]
+        if config.likelihood == "normal":
+            return 0
+        likelihood = self.target.likelihood(point.log_dispersion)
+        information = likelihood.expand(_predictor(self.target, point)).omega.sum()
+        return round(np.nan_to_num(ladder.to_separation(information, config.num_covariates)))
+
+    @property
+    def gamma(self) -> np.ndarray:
+        """The last model."""
+        return np.isin(np.arange(self.target.config.num_covariates) + 1, self.points[-1].members)
+
+    @property
+    def may_stall(self) -> bool:
+        """Whether omega held these models back, or could hold back one that was not tried."""
+        if self.target.config.likelihood == "normal":
+            return False
+        worst = max(_worst_stall(self.target, point) for point in self.points[_DRAWS // 2 :])
+        return not worst < _WORST_STALL or _may_separate(self.target, self.size)
+
+
+def run(config: Config, data: Data, rng: np.random.Generator, gamma: np.ndarray) -> Trial:
+    """From the model `gamma`."""
+    target, points = with_partitions(Target(NumPyBackend(), config, data)), []
     with np.errstate(all="ignore"):
         chain = start(target, rng, _DRAWS // 2, Position(gamma=gamma))
         for _ in range(_DRAWS):
             chain, _ = sampler.step(target, rng, chain)
-            sizes.append(int((chain.point.members != config.padding).sum()))
-    return sizes, np.isin(np.arange(config.num_covariates) + 1, chain.point.members)
+            points.append(chain.point)
+    return Trial(target, points)
+
+
+def _predictor(target: Target, point: Point) -> np.ndarray:
+    return point.coefficients @ gather(target, point.members) + target.offset(point.log_dispersion)
+
+
+def _worst_stall(target: Target, point: Point) -> float:
+    """The most by which omega overstates the coefficients' precision, in any direction."""
+    likelihood, columns = target.likelihood(point.log_dispersion), gather(target, point.members)
+    assert isinstance(likelihood, Binomial)
+    predictor = _predictor(target, point)
+    shape, shift = likelihood.shape_and_shift()
+    omega = shape * polya_gamma.unit_moments(np, predictor - shift)[0]
+    prior = np.diag(target.data.priors[point.members, PRECISION])
+    stated, true = (
+        (columns * weights) @ columns.T + prior
+        for weights in (omega, likelihood.expand(predictor).omega)
+    )
+    try:
+        return float(linalg.eigvalsh(stated, true)[-1])
+    except ValueError:  # collinear, or not finite
+        return np.inf
+
+
+def _may_separate(target: Target, size: int) -> bool:
+    """Whether few rows bound the predictor on one side, or none bounds some coefficient."""
+    response, X = target.data.response, gather(target, 1 + np.arange(target.config.num_covariates))
+    counts = target.config.likelihood == "negative_binomial"
+    capped = response.observed > 0 if counts else response.y < response.total_count
+    floored = response.y > 0
+    if min(capped.sum(), floored.sum()) < 40 + 5 * size:
+        return True
+    return any((x[:, capped].max(axis=1) <= x[:, floored].min(axis=1)).any() for x in (X, -X))

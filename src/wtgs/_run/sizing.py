@@ -3,8 +3,8 @@
 No choice depends on a clock, so the same seed always gives the same draws.
 """
 
-import dataclasses
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ _LARGE = 32
 """From this many included covariates, passes may beat sweeps of the whole model."""
 _HUGE = 128
 """From this many they do, even if the rows are so few that the coefficients are entangled."""
+_SMALL_X, _SMALL_WIDTH = 1 << 15, 256
+"""Up to these entries and columns, compiling is most of a run."""
 
 
 class Costs(NamedTuple):
@@ -34,12 +36,23 @@ class Costs(NamedTuple):
     """In a draw, if they are so cheap that handing the draw over takes a good part of one."""
     neighbourhood: int
     """The width at which a pass's flips and its overheads are in balance."""
+    lean_rounds: int | None
+    """In a draw of the lean program; None if nothing is compiled, and so nothing is left out."""
 
 
-TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, rounds=4, neighbourhood=24)
-CALLED = TRACED._replace(rounds=8)
-EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, rounds=1, neighbourhood=48)
+TRACED = Costs(flip=4.0, refresh=30.0, row=0.06, rounds=4, neighbourhood=24, lean_rounds=1)
+CALLED = TRACED._replace(rounds=8, lean_rounds=8)
+EAGER = Costs(flip=45.0, refresh=400.0, row=0.2, rounds=1, neighbourhood=48, lean_rounds=None)
 _ENTRY = 1.5e-4  # one multiply-add in a pass over a block
+
+
+class _Outlook(NamedTuple):
+    size: int
+    """Of the posterior's models."""
+    peak: int
+    """The largest on the way there."""
+    easy: bool = False
+    """X is small and has no close pairs, and Pólya-Gamma augmentation does not stall."""
 
 
 def _round_up(size: float) -> int:
@@ -110,7 +123,7 @@ def _with_pairs(config: Config, data: Data | None) -> Config:
     """Look for masked pairs if some columns are correlated, and the method can attend to them."""
     correlated = data is not None and data.neighbours is not None and data.neighbours.partner.any()
     has_pairs = bool(correlated) and config.method == "wtgs" and not config.published
-    return dataclasses.replace(config, has_pairs=has_pairs)
+    return replace(config, has_pairs=has_pairs)
 
 
 def _slots_for(size: int, volatile: bool) -> int:
@@ -123,7 +136,7 @@ def _in_passes(problem: Problem, options: Options, costs: Costs, slots: int) -> 
     width = min(costs.neighbourhood, problem.num_covariates + 2)
     config = _configure(problem, options, costs, 1, _LEAST_SLOTS)
     slots = min(slots, problem.num_covariates + 1)
-    return dataclasses.replace(config, in_passes=True, block_size=width, num_slots=slots, rounds=1)
+    return replace(config, in_passes=True, block_size=width, num_slots=slots, rounds=1)
 
 
 def _prefers_passes(problem: Problem, options: Options, size: int) -> bool:
@@ -138,31 +151,36 @@ def _prefers_passes(problem: Problem, options: Options, size: int) -> bool:
     return local < 20 * whole and (size >= _HUGE or (block is not None and 4 * size <= N))
 
 
-def _pilot(problem: Problem, options: Options, data: Data, forced: int) -> tuple[int, int]:
-    """The size of the models in a short run, and the largest on the way there.
+def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -> _Outlook:
+    """From a short run, which starts again with more room until it has enough.
 
-    The run starts again with more room until it has enough. Passes need no limit.
+    Passes need no limit. Without `data` on this host, the prior must serve.
     """
+    if data is None:
+        guess = 16 + int(expit(problem.inclusion_logit).sum())
+        return _Outlook(guess, guess)
     rng, P = np.random.default_rng(0), problem.num_covariates
-    size, gamma = forced + 1, np.zeros(P)
-    passed: list[int] = []
+    size, gamma, passed = forced + 1, np.zeros(P), None
     while True:
         slots = _slots_for(size, volatile=False)
         config = _configure(problem, Options(), EAGER, size, slots)
-        config = _with_pairs(dataclasses.replace(config, rounds=4), data)
-        sizes, gamma = pilot.run(config, data, rng, gamma)
-        size = max(sizes[len(sizes) // 2 :])
-        if config.num_slots >= data.num_includable or _slots_for(size, volatile=False) <= slots:
-            return size, size
+        config = _with_pairs(replace(config, rounds=4), data)
+        trial = pilot.run(config, data, rng, gamma)
+        size, gamma = trial.size, trial.gamma
+        roomy = _slots_for(size, volatile=False) <= slots or (trial.settled and 2 * size <= slots)
+        if roomy or config.num_slots >= data.num_includable:
+            size += trial.to_separation
+            small = P <= _SMALL_WIDTH and problem.num_rows * P <= _SMALL_X
+            return _Outlook(size, size, small and not (config.has_pairs or trial.may_stall))
         least = max(size - forced, _LARGE * (size >= slots))
         if _prefers_passes(problem, options, least):
             config = _in_passes(problem, Options(), EAGER, P + 1)
-            passed = passed or pilot.run(config, data, rng, gamma)[0]
-            found = max(passed[len(passed) // 2 :])
+            passed = passed or pilot.run(config, data, rng, gamma)
+            found = passed.size
             # Where chance covariates can fit y, passes take them all in and are slow to let go.
             credible = found <= max(problem.num_rows / 4, 2 * _prior_size(problem))
             if (credible or least >= _HUGE) and _prefers_passes(problem, options, found - forced):
-                return found, max(passed)
+                return _Outlook(found, max(passed.sizes))
 
 
 def _prior_size(problem: Problem) -> int:
@@ -170,13 +188,6 @@ def _prior_size(problem: Problem) -> int:
         return int(expit(problem.inclusion_logit).sum())
     a, b = problem.inclusion_prior
     return int(problem.num_covariates * a / (a + b))
-
-
-def _expected_size(
-    problem: Problem, options: Options, data: Data | None, forced: int
-) -> tuple[int, int]:
-    guess = 16 + int(expit(problem.inclusion_logit).sum())
-    return (guess, guess) if data is None else _pilot(problem, options, data, forced)
 
 
 def choose(
@@ -198,16 +209,21 @@ def choose(
         slots = int(options.max_active) + 1 + (problem.intercept_precision is not None)
         size = max(forced + 1, slots // 3)
         if _prefers_passes(problem, options, slots - forced):
-            found, _ = _expected_size(problem, options, data, forced)
+            found = _pilot(problem, options, data, forced).size
             if _prefers_passes(problem, options, found - forced):
                 return _in_passes(problem, options, costs, slots)
     elif problem.num_covariates < 2 * _LEAST_SLOTS:
         size, slots = min(forced + 4, problem.num_covariates), problem.num_covariates + 1
     else:
-        found, peak = _expected_size(problem, options, data, forced)
+        found, peak, easy = _pilot(problem, options, data, forced)
         if _prefers_passes(problem, options, found - forced):  # there room costs next to nothing
             return _in_passes(problem, options, costs, _round_up(max(4 * found, 1.25 * peak)))
         # The sizes depend on the pilot only through the slots, which seldom change with the data.
         slots = _slots_for(found, volatile)
         size = max(forced + 1, slots // 5)
+        unset = options.surrogate is None and options.block_size is None
+        if easy and unset and costs.lean_rounds and not (volatile or options.is_weighted):
+            # These two are most of the program. Seeing every column makes up for their loss.
+            options = replace(options, surrogate=False, block_size="all")
+            costs = costs._replace(rounds=costs.lean_rounds)
     return _with_pairs(_configure(problem, options, costs, size, slots), data)

@@ -20,7 +20,7 @@ _SURROGATE_DURATIONS = (0.02, 4.0)
 _SHARES = (0.2, 2.5)
 _DURATIONS = (1.0, 64.0)
 _BRACKET = 9.0  # in mean jumps of the log dispersion, each about a standard deviation
-_LADDER_DURATIONS = (3.0, 64.0)  # there the flips do the mixing
+_LADDER_DURATIONS = (1.5, 64.0)  # there the flips do the mixing
 _ASI_DECAY = 0.75
 _ASI_ACCEPTANCE = 0.25
 _LEAST_XI = 0.05  # over the share of refreshes
@@ -130,9 +130,9 @@ def _next_pace(columns: Columns, chain: Chain, swept: flips.Sweep, spread: Array
     if not config.has_ladder:
         return pace
 
-    separated = (
-        (pace.slab_use > 0.1) & (tuning.stall_ratio > STALLED) & (tuning.surrogate_duration < 1)
-    )
+    there = (pace.slab_use > 0.1) & (tuning.surrogate_duration < 1)
+    near = ladder.to_separation(tuning.surrogate.omega.sum(), config.num_covariates) > 0
+    separated = (there | near) & (tuning.stall_ratio > STALLED)
     progress = chain.iteration / chain.num_warmup
     in_time = (tuning.refreshes > 40) & (progress > 0.1) & (progress < 0.6)
     used = chain.on_ladder | (separated & in_time)
