@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+PEERS := $(VENV)/.peers
+BENCHMARKS := $(addprefix bench-,sparse large cold rivals routes hierarchical finemapping)
 # One thread a process: the tests run in parallel, on small matrices.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
 
@@ -12,7 +14,7 @@ CHECKED := tests/inputs tests/core/test_tableau.py tests/core/test_likelihoods.p
 
 PAPER_PLOTS := cancer correlated-running correlated-violins health hospital runtime
 
-.PHONY: demo lint check test test-newest test-slow calibration bench bench-routes
+.PHONY: demo lint check test test-newest test-slow calibration bench $(BENCHMARKS)
 .PHONY: docs figures figures-paper figures-examples figures-calibration
 
 demo: $(READY)
@@ -66,13 +68,30 @@ figures-calibration: $(READY)
 	$(PYTEST) -m "slow or not slow" --dist load -rP tests/results/test_calibration.py \
 		>figures/calibration.txt
 
-# millipede pins a polyagamma that no longer builds, and runs with ours.
-bench: $(READY)
-	$(BIN)/pip install --quiet --no-deps millipede-regression==0.1.7
+bench: $(BENCHMARKS)
+
+bench-sparse: $(PEERS)
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
-bench-routes: $(READY)
-	$(BIN)/python -m benchmarks.routes $(ARGS)
+bench-large: $(PEERS)
+	$(BIN)/python -m benchmarks.large efficiency
+	$(BIN)/python -m benchmarks.large passes
+	$(BIN)/python -m benchmarks.scale million
+
+bench-rivals: $(READY)
+	$(BIN)/python -m benchmarks.scale agreement $(ARGS)
+
+bench-cold bench-routes bench-hierarchical: bench-%: $(READY)
+	$(BIN)/python -m benchmarks.$* $(ARGS)
+
+bench-finemapping: $(PEERS)
+	$(BIN)/python -m benchmarks.finemapping $(ARGS)
+
+# millipede pins a polyagamma that no longer builds, and runs with ours.
+$(PEERS): $(READY)
+	$(BIN)/pip install --quiet -c requirements.txt numba==0.68.1 pysusie==0.1.0
+	$(BIN)/pip install --quiet --no-deps millipede-regression==0.1.7
+	touch $@
 
 $(READY): requirements.txt pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

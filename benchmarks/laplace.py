@@ -1,4 +1,4 @@
-"""Checks PIPs on wide logistic data with no Markov chain: by Laplace's approximation.
+"""Checks PIPs on wide binomial data with no Markov chain: by Laplace's approximation.
 
 It screens every covariate, and sums over the likeliest models of those that pass. That suits data
 with many rows and a few effects, and not data that some model separates.
@@ -22,14 +22,18 @@ def fit(data: Dataset, model: Model) -> tuple[float, np.ndarray, np.ndarray, np.
     beta = np.zeros(len(model) + 1)
     for _ in range(50):
         predictor = design @ beta
-        mean = expit(predictor)
-        weighted = design.T * (mean * (1 - mean))
+        mean = data.total_count * expit(predictor)
+        weighted = design.T * (mean * expit(-predictor))
         hessian = weighted @ design + TAU * np.eye(len(beta))
         step = np.linalg.solve(hessian, design.T @ (data.y - mean) - TAU * beta)
         if np.abs(step).max() < 1e-5:
             break
         beta += step
-    peak = data.y @ predictor - np.logaddexp(0, predictor).sum() - 0.5 * TAU * beta @ beta
+    peak = (
+        data.y @ predictor
+        - data.total_count * np.logaddexp(0, predictor).sum()
+        - 0.5 * TAU * beta @ beta
+    )
     width = -0.5 * np.linalg.slogdet(hessian / TAU)[1]
     return peak + width + len(model) * logit(data.inclusion_prob), mean, weighted, hessian
 
@@ -60,7 +64,7 @@ def screen(data: Dataset, size: int) -> tuple[Model, list[int]]:
 def pips(data: Dataset, size: int = 64, visits: int = 150) -> np.ndarray:
     """From a best-first search, which tries each visited model's additions, drops and swaps."""
     first, listed = screen(data, size)
-    short = Dataset(data.X[:, listed].astype(float), data.y, data.inclusion_prob)
+    short = Dataset(data.X[:, listed].astype(float), data.y, data.inclusion_prob, data.total_count)
     scores, visited = {frozenset(listed.index(j) for j in first): fit(data, first)[0]}, set()
     while len(visited) < visits and len(visited) < len(scores):
         model = max(scores.keys() - visited, key=scores.__getitem__)
@@ -79,8 +83,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem", help=problems.load.__doc__)
     problem = problems.load(parser.parse_args().problem)
-    if problem.total_count != 1:
-        parser.error("the response must be zeros and ones")
+    if problem.total_count is None:
+        parser.error("the response must be binomial")
     expected, found = pips(problem), samplers.pyro(problem, 2000, 4)[0].pip.mean(axis=0)
     print("| Covariate | Laplace | wtgs |\n|---|---|---|")
     for j in np.argsort(-np.maximum(expected, found))[:10]:

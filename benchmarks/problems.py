@@ -11,24 +11,29 @@ STANDARD = {
     "correlated-4096": lambda: datasets.correlated(512, 4096),
     "cancer-like": datasets.cancer_like,
 }
+RIVALS = {"nci60": datasets.nci60, "pd_speech": datasets.pd_speech}
+"""Small, wide data that many models fit."""
 
 
 def load(name: str) -> Dataset:
-    """A standard problem, or ``FILE.npz:RESPONSE[:log]`` with covariates under the key X.
+    """A named problem, or ``FILE.npz:RESPONSE[:log|:standardize]`` with covariates under the key X.
 
     A response of zeros and ones is logistic, and any other a count; rows where it is negative
     are dropped. With ``log``, the covariates are logged and standardised.
     """
-    if name in STANDARD:
-        return STANDARD[name]()
+    named = STANDARD | RIVALS
+    if name in named:
+        return named[name]()
     if ":" not in name:
-        raise SystemExit(f"{name} is neither FILE.npz:RESPONSE nor one of {', '.join(STANDARD)}.")
+        raise SystemExit(f"{name} is neither FILE.npz:RESPONSE nor one of {', '.join(named)}.")
     path, response, *transform = name.split(":")
     with np.load(path) as arrays:
         X, y = arrays["X"], arrays[response].astype(np.int64)
     X, y = X[y >= 0], y[y >= 0]
-    if transform == ["log"]:
-        X = np.log(X)
+    if transform not in ([], ["log"], ["standardize"]):
+        raise SystemExit(f"{name} must end in its response, :log or :standardize.")
+    if transform:
+        X = np.log(X) if transform == ["log"] else X
         X = (X - X.mean(axis=0)) / X.std(axis=0)
     inclusion_prob = min(5 / X.shape[1], 0.5)
     if y.max() <= 1:

@@ -46,6 +46,7 @@ def timed_mcmc(
     chains: int,
     between: Callable[[], None] = lambda: None,
     warmup: int | None = None,
+    seed: int = 0,
 ) -> tuple[Any, float, float]:
     """NumPyro's runner after its run, the median chain's seconds, and the seconds to compile.
 
@@ -58,7 +59,7 @@ def timed_mcmc(
     warmup = draws // 5 if warmup is None else warmup
     sizes = {"num_warmup": warmup, "num_samples": draws, "num_chains": chains}
     mcmc = MCMC(kernel, **sizes, chain_method=one_by_one, progress_bar=False)
-    mcmc.run(jax.random.key(0), **arguments)
+    mcmc.run(jax.random.key(seed), **arguments)
     return mcmc, float(np.median(one_by_one.seconds)), one_by_one.compile_seconds
 
 
@@ -66,12 +67,12 @@ def _iterations(mcmc: Any, draws: int) -> float:
     return 1.2 * draws * (1 + float(np.asarray(mcmc.get_samples()["num_flips"]).mean()))
 
 
-def numpyro(data: Dataset, draws: int, chains: int, **options: Any) -> list[Chains]:
+def numpyro(data: Dataset, draws: int, chains: int, seed: int = 0, **options: Any) -> list[Chains]:
     from wtgs.numpyro import WTGS
 
     model, arguments = model_and_data("numpyro", data)
     kernel = WTGS(model, **{"compact": data.X.shape[1] > 1000} | options)
-    mcmc, seconds, compiling = timed_mcmc(kernel, arguments, draws, chains)
+    mcmc, seconds, compiling = timed_mcmc(kernel, arguments, draws, chains, seed=seed)
     pip = summarize(mcmc).chain_pip
     return [Chains("wtgs, NumPyro", pip, seconds, _iterations(mcmc, draws), compiling)]
 
@@ -84,15 +85,20 @@ def pyro(data: Dataset, draws: int, chains: int, bar: bool = False, **options: A
 
     model, arguments = model_and_data("pyro", data)
     kernel = WTGS(model, **{"compact": data.X.shape[1] > 1000} | options)
-    pips, seconds = [], []
+    # One runner, so that its chains share their set-up.
+    mcmc, pips, seconds = MCMC(kernel, draws, draws // 5, disable_progbar=not bar), [], []
     for seed in range(chains):
         set_rng_seed(seed)
         began = time.perf_counter()
-        mcmc = MCMC(kernel, draws, draws // 5, disable_progbar=not bar)
         mcmc.run(**arguments)
         seconds.append(time.perf_counter() - began)
         pips.append(summarize(mcmc).pip)
-    return [Chains("wtgs, Pyro", np.array(pips), np.median(seconds), _iterations(mcmc, draws))]
+    label, typical = (
+        "wtgs, Pyro" + ", compiled" * options.get("compiled", False),
+        np.median(seconds),
+    )
+    compiling = max(seconds[0] - typical, 0.0)
+    return [Chains(label, np.array(pips), typical, _iterations(mcmc, draws), compiling)]
 
 
 def discrete_hmc_gibbs(data: Dataset, draws: int, chains: int) -> list[Chains]:

@@ -4,11 +4,12 @@ import argparse
 import contextlib
 import io
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks import problems, samplers
+from benchmarks import problems, samplers, scoring
 from benchmarks.isolate import isolated
 from examples.datasets import Dataset
 
@@ -45,30 +46,42 @@ def genotypes(num_rows: int, num_covariates: int) -> tuple[Dataset, np.ndarray]:
     return Dataset(X, y, 5 / num_covariates, total_count=1), planted
 
 
-def agreement(problem: str, draws: int, chains: int) -> None:
-    run = _runner(problems.load(problem), draws // 10, draws, bar=False)
-    summaries, seconds = zip(*map(run, range(chains)), strict=True)
-    pip = np.array([summary.pip for summary in summaries])
-    likely = pip[:, pip.max(axis=0) > 0.1]
-    print(f"{chains} chains of at most {max(seconds):.0f} s each, compilation included.")
-    print(f"Largest difference in a PIP: {np.ptp(pip, axis=0).max():.3f}.")
-    with np.errstate(divide="ignore"):
-        ratio = (likely.max(axis=0) / likely.min(axis=0)).max(initial=1.0)
-    print(f"Largest ratio among PIPs above 0.1: {ratio:.2f}.")
-    print(f"Warnings: {[len(summary.warnings) for summary in summaries]}.")
+def agreement(names: list[str], draws: int, chains: int) -> None:
+    from wtgs.numpyro import WTGS
+
+    scoring.header(
+        f"Agreement of {chains} chains of {draws // 10:,} + {draws:,} draws",
+        ["Problem", "s a chain", "Set-up and compilation, s", "Largest difference in a PIP",
+         "Largest ratio among PIPs above 0.1", "Warnings"],
+    )  # fmt: skip
+    for name in names:
+        model, arguments = samplers.model_and_data("numpyro", problems.load(name))
+        mcmc, seconds, compiling = samplers.timed_mcmc(
+            WTGS(model, compact=True), arguments, draws, chains, warmup=draws // 10
+        )
+        summary = samplers.summarize(mcmc)
+        pip = summary.chain_pip
+        likely = pip[:, pip.max(axis=0) > 0.1]
+        with np.errstate(divide="ignore"):
+            ratio = (likely.max(axis=0) / likely.min(axis=0)).max(initial=1.0)
+        cells = f"{seconds:.1f}", f"{compiling:.1f}", f"{np.ptp(pip, axis=0).max():.3f}"
+        scoring.row(Path(name).name, *cells, f"{ratio:.2f}", len(summary.warnings))
 
 
-def _million() -> str:
+def _million() -> tuple[str, ...]:
     data, planted = genotypes(1000, 1_000_000)
     summary, seconds = _runner(data, 60, 300, bar=False)(0)
     others = np.delete(summary.pip, planted).max()
-    return (
-        f"{seconds:.0f} s; planted PIPs {summary.pip[planted].round(3)}, others up to {others:.3f}"
-    )
+    return f"{seconds:.0f}", f"{summary.pip[planted].min():.3f}", f"{others:.3f}"
 
 
 def million() -> None:
-    print("{}; peak memory {:.2f} GiB.".format(*isolated(_million)))
+    scoring.header(
+        "Five effects among a million int8 covariates, 1,000 rows",
+        ["s, with compilation", "Least planted PIP", "Largest other PIP", "Peak GiB"],
+    )
+    cells, memory = isolated(_million)
+    scoring.row(*cells, f"{memory:.2f}")
 
 
 def _growth(num_rows: int, num_covariates: int) -> float:
@@ -110,11 +123,13 @@ if __name__ == "__main__":
         sub = commands.add_parser(command.__name__)
         sub.set_defaults(command=command)
         if command in (agreement, progress):
-            sub.add_argument("problem", help=problems.load.__doc__)
             sub.add_argument("--draws", type=int, default=2000)
         if command is progress:
+            sub.add_argument("problem", help=problems.load.__doc__)
             sub.add_argument("--compact", action="store_true")
         if command is agreement:
+            default = list(problems.RIVALS)
+            sub.add_argument("names", nargs="*", default=default, help=problems.load.__doc__)
             sub.add_argument("--chains", type=int, default=4)
     options = vars(parser.parse_args())
     options.pop("command")(**options)

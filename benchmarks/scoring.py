@@ -1,6 +1,6 @@
 """Squared error against a reference, and the tables that report it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,8 +53,12 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def header(title: str, columns: Iterable[str]) -> None:
-    names = list(columns)
-    print(f"\n### {title}\n")
+def columns(names: list[str]) -> None:
+    print()
     row(*names)
     print("|---" * len(names) + "|", flush=True)
+
+
+def header(title: str, names: list[str]) -> None:
+    print(f"\n### {title}")
+    columns(names)
