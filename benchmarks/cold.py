@@ -1,4 +1,4 @@
-"""The time to a first answer: the README's run beside NUTS on a plain logistic regression.
+"""The time to a first answer: on the README's data, beside NUTS on a plain logistic regression.
 
 Each run has a fresh process, and is timed from after its framework's import to its last draw.
 """
@@ -34,6 +34,16 @@ def _plain(ppl: Any) -> Any:
     return model
 
 
+def _by_hand(X: Any, y: Any) -> None:
+    import numpyro
+    import numpyro.distributions as dist
+
+    with numpyro.plate("covariates", X.shape[1]):
+        included = numpyro.sample("included", dist.Bernoulli(0.05))
+        effect = numpyro.sample("effect", dist.Normal(0.0, 2.0))
+    numpyro.sample("y", dist.Bernoulli(logits=X @ (included * effect)), obs=y)
+
+
 def _numpyro(sampler: str, chains: int, limit: float) -> float:
     import jax
     import numpyro
@@ -45,7 +55,8 @@ def _numpyro(sampler: str, chains: int, limit: float) -> float:
     else:
         from wtgs.numpyro import WTGS, binomial_model
 
-        kernel = WTGS(binomial_model(inclusion_prob=0.05, autoscale=True))
+        helper = binomial_model(inclusion_prob=0.05, autoscale=True)
+        kernel = WTGS(_by_hand if sampler.endswith("by hand") else helper)
     sizes = {"num_warmup": WARMUP, "num_samples": DRAWS, "num_chains": chains}
     mcmc = MCMC(kernel, **sizes, chain_method="sequential", progress_bar=chains == 1)
     mcmc.run(jax.random.key(0), *_data())
@@ -99,7 +110,7 @@ def first_answer(frameworks: list[str], chains: list[int], repeats: int) -> None
     )
     for framework in frameworks:
         for count in chains:
-            names = ["wtgs", "wtgs, compiled"] if framework == "pyro" else ["wtgs"]
+            names = ["wtgs", "wtgs, compiled" if framework == "pyro" else "wtgs, by hand"]
             ours = {name: seconds(framework, name, count, math.inf) for name in names}
             limit = 1.5 * max(ours.values())
             nuts = seconds(framework, "NUTS", count, limit)
