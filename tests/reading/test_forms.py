@@ -359,7 +359,8 @@ def test_a_wrapped_helper_is_read_as_its_own_problem(fw, family):
     frame = pd.DataFrame(X * [1, 100, 1, 0.1] + [0, 2000, 3, 0], columns=list("abcd"))
     expected = helper.problem(frame, BINARY, offset=OFFSET)
     found = reading(fw, functools.partial(helper, offset=OFFSET), frame, BINARY)
-    fields = {name: getattr(expected, name) for name in vars(expected) if name != "names"}
+    # The helper keeps the coding, since a wrapper may change a frame before it passes it on.
+    fields = {name: x for name, x in vars(expected).items() if name not in ("names", "coding")}
     fields["inclusion_logit"] = [0, 0, np.inf, 0]
     assert_problem(found.problem, **fields)
     assert found.problem.names == tuple("abcd")

@@ -72,6 +72,20 @@ def test_levels_survive_saving_and_pickling(run, tmp_path):
             each.predict(FRAME.assign(race="asian"))
 
 
+@pytest.mark.parametrize("columns", [["age", "sex"], ["age", "race"]])
+def test_a_wrapped_helper_keeps_its_levels(columns):
+    runner = framework("pyro")
+    helper = runner.wtgs.binomial_model(tau=0.25)
+
+    def model(frame, y=None):
+        return helper(frame[columns], y)
+
+    summary = wtgs.summarize(fitted(runner, model, FRAME, ANSWERS))
+    for row in range(4):
+        prediction = summary.predict(REVERSED[row : row + 1])
+        np.testing.assert_allclose(prediction.mean, summary.predict().mean[row], rtol=1e-4)
+
+
 def test_predictive_follows_the_fit(run):
     runner, model, _, summary = run
     sites, rows = summary.resample(20), np.flatnonzero(FRAME.race != "black")
