@@ -8,7 +8,9 @@ import pytest
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
 EXAMPLES = Path(__file__).parents[2] / "examples"
-both = pytest.mark.parametrize("framework", ["numpyro", "pyro"])
+both = pytest.mark.parametrize(
+    "framework", [pytest.param("numpyro", marks=pytest.mark.slow), "pyro"]
+)
 
 
 def run(name, options, capsys):

@@ -13,7 +13,9 @@ from matplotlib.image import imread
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")  # many runs are tiny
-both = pytest.mark.parametrize("framework", ["numpyro", "pyro"])
+both = pytest.mark.parametrize(
+    "framework", [pytest.param("numpyro", marks=pytest.mark.slow), "pyro"]
+)
 
 
 @pytest.fixture
@@ -106,10 +108,8 @@ def test_accuracy_shares_out_ties(example):
     assert accuracy(rising, np.array([1, 2, 2, 3])) == 0.75
 
 
-@pytest.mark.parametrize(
-    ("framework", "seed", "chains"),
-    [("numpyro", 0, 3), pytest.param("pyro", 2, 6, marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("framework", "seed", "chains"), [("numpyro", 0, 3), ("pyro", 2, 6)])
 def test_default_mode_halves_the_correlated_pair(run, tmp_path, framework, seed, chains):
     run(
         "correlated",

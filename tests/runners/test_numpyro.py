@@ -119,6 +119,7 @@ def test_arviz(fitted):
     assert data.log_likelihood["y"].shape == (2, 500, N)
 
 
+@pytest.mark.slow
 def test_one_compiled_step_serves_warm_up_chains_and_resumption(compilations, capsys):
     kernel = WTGS(scaled)
     options = {"num_warmup": 100, "num_samples": 400, "num_chains": 2}

@@ -145,6 +145,7 @@ def test_non_centred_slab(fw):
     np.testing.assert_allclose(samples["on"] * slab, samples["effect"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_weighted_and_compact_with_the_users_own_inner_kernel(fw):
     inner = fw.ppl.infer.NUTS(functools.partial(conjugate, fw), max_tree_depth=3)
     draws = 15_000 if fw.name == "numpyro" else 2000

@@ -199,11 +199,14 @@ def test_a_shared_x_that_changed_is_noticed(monkeypatch):
         wtgs.summarize(mcmc)
 
 
-def test_a_kernel_keeps_nothing_of_a_run():
-    fw = framework("pyro")
+@pytest.mark.parametrize("named", [False, True])
+def test_a_kernel_keeps_nothing_of_a_run(named):
+    fw, (X, y) = framework("pyro"), frame(0)
     kernel = helper_kernel(fw)
+    if named:  # a helper's model remembers a frame's column names, for `Predictive`
+        fw.run(fw.runner(kernel, 1, 1), X[:20] + 1, y[20:])
     before = pickle.dumps(kernel)
-    mcmc = fw.run(fw.runner(kernel, 5, 5), *frame(0))
+    mcmc = fw.run(fw.runner(kernel, 5, 5), X if named else X.to_numpy(), y)
     run = weakref.ref(mcmc.diagnostics()["wtgs run"]["chain 0"].run)
     del mcmc
     gc.collect()

@@ -2,12 +2,14 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from examples import distributed
 from tests.frameworks import framework
 from tests.sampling import runs
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_device(tmp_path):
     P, output = 400, tmp_path / "pips.npz"
     flags = ["--covariates", str(P), "--draws", "400", "--output", str(output)]

@@ -20,7 +20,7 @@ def logistic(N, effects, seed=0, total=1):
     ("name", "N", "effects", "inclusion_prob"),
     [
         ("pyro", 60, [0.7], 0.5),
-        ("numpyro", 60, [0.7], 0.5),
+        pytest.param("numpyro", 60, [0.7], 0.5, marks=pytest.mark.slow),
         ("pyro", 3, [1.0, 0, 0, 0, 0], 0.3),
         ("pyro", 1, [0.0, 0], 0.3),
         ("pyro", 50, [0.0, 0, 0], 1e-6),
@@ -82,7 +82,7 @@ def test_other_likelihoods(family, fixed):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("name", ["numpyro", "pyro"])
+@pytest.mark.parametrize("name", [pytest.param("numpyro", marks=pytest.mark.slow), "pyro"])
 def test_a_duplicated_column_on_a_raw_scale(name):
     """Two copies of a column are one column with twice the prior variance."""
     data = logistic(200, [1.5], total=5)

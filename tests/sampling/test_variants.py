@@ -20,8 +20,8 @@ VARIANTS = {
 }
 # Every pair runs under `make test-slow`. These cover each variant and each likelihood.
 QUICK = {
-    ("pyro", "binomial"): ("weighted", "metropolis", "TGS published", "WGS", "ASI"),
-    ("pyro", "negative_binomial"): ("published", "TGS", "WGS published"),
+    ("pyro", "binomial"): ("weighted", "metropolis", "WGS", "ASI"),
+    ("pyro", "negative_binomial"): ("published", "TGS"),
     ("numpyro", "binomial"): ("WGS published",),
     ("numpyro", "negative_binomial"): ("weighted", "metropolis", "ASI"),
 }

@@ -47,6 +47,7 @@ def test_blocks_leave_the_posterior_as_it_is(name, case, weighted):
     )
 
 
+@pytest.mark.slow
 def test_genotypes_stay_narrow_and_outside_the_program(monkeypatch):
     monkeypatch.setattr(constants, "LARGEST_CONSTANT", 5_000_000)
     fw, rng = framework("numpyro"), np.random.default_rng(0)
