@@ -63,7 +63,9 @@ def compilations():
         found.append(self)
         return step(self, *args)
 
+    mappings.make_room()
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mappings, "make_room", lambda: None)  # it drops programs in a long process
         patch.setattr(WTGS, "sample", counted)
         yield found
 

@@ -42,7 +42,8 @@ def watch(monkeypatch):
     monkeypatch.setattr(stages, "PATIENCE", 0.0)
     monkeypatch.setattr(stages, "_TICK", 0.01)
     monkeypatch.setattr(tqdm, "_instances", type(tqdm._instances)())
-    monkeypatch.delenv("WTGS_QUIET", raising=False)
+    for name in ("WTGS_QUIET", "CI", "PYTEST_XDIST_WORKER"):  # the last two hide the runners' bars
+        monkeypatch.delenv(name, raising=False)
 
     def begin():
         monkeypatch.setattr(sys, "stderr", Screen())
@@ -80,10 +81,8 @@ def test_silence(watch, monkeypatch, reason):
 
 
 @pytest.mark.parametrize("bar", [True, False])
-def test_pyro_speaks_only_under_its_bar(watch, monkeypatch, bar):
+def test_pyro_speaks_only_under_its_bar(watch, bar):
     fw, screen = framework("pyro"), watch()
-    monkeypatch.delenv("CI", raising=False)  # either would disable Pyro's bar
-    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)
 
     def model(X, y):
         if bar:
