@@ -29,7 +29,7 @@ def respond(rng, problem, position):
 
 
 def worst_z_score(
-    family, P=3, ladder=False, focused=0, attended=False, options=None, config=None, **fields
+    family, P=3, ladder=(), focused=0, attended=False, options=None, config=None, **fields
 ):
     rng = np.random.default_rng(0)
     X = 0.6 * rng.normal(size=(N, P)) + 0.4 * rng.normal(size=(N, 1))
@@ -52,9 +52,9 @@ def worst_z_score(
         problem, {"rounds": 1, "has_pairs": attended} | (config or {}), **options or {}
     )
     chain = start(target, rng, 0, Position())
-    chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=int(ladder)))
+    chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=len(ladder)))
     if ladder:  # unequal weights, which must not matter
-        chain = chain._replace(pace=chain.pace._replace(rung_weights=-np.arange(4.0)))
+        chain = chain._replace(pace=chain.pace._replace(rung_weights=np.array(ladder, float)))
     if focused:  # under a surrogate fitted to nothing
         ids = np.resize(np.arange(P + 2), focus.SIZE)
         chain = chain._replace(focus=chain.focus._replace(ids=ids, count=focused))
@@ -100,8 +100,9 @@ PASSES = {"config": {"in_passes": True, "block_size": 4}}
 SETTINGS = {
     "counts in passes": ("negative_binomial", PASSES | {"logit_link": True}),
     "normal in passes": ("normal", PASSES | {"inclusion_prior": (2.0, 3.0)}),
-    "logistic on the ladder": ("binomial", {"ladder": True}),
-    "counts on the ladder": ("negative_binomial", {"ladder": True, "logit_link": True}),
+    "logistic on the ladder": ("binomial", {"ladder": (0, -1, -2, -3)}),
+    "on a ladder whose last rung is a trap": ("binomial", {"ladder": (0, -1, -2, 1e6)}),
+    "counts on the ladder": ("negative_binomial", {"ladder": (0, -1, -2, -3), "logit_link": True}),
     "binomial in blocks": ("binomial", TOTALS | BLOCKS),
     "with attention to pairs": ("binomial", TOTALS | BLOCKS | {"attended": True}),
     "in focus in blocks": ("binomial", TOTALS | BLOCKS | {"focused": 8}),

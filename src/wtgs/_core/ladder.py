@@ -15,6 +15,7 @@ from wtgs._core.target import Point, Target
 NUM_RUNGS = 4
 _NARROWING = 0.75  # in log scale, from one rung to the next
 _REACH = 8  # covariates
+PATIENCE = 1000  # rounds in one draw, where even weights take about four for each that counts
 
 
 def to_separation(information: Array, num_covariates: int) -> Array:
@@ -30,6 +31,18 @@ def to_separation(information: Array, num_covariates: int) -> Array:
 
 def slab_scale(target: Target, rung: Array) -> Array:
     return target.bk.xp.exp(-_NARROWING * rung)
+
+
+def shortened(target: Target, log_weights: Array) -> Array:
+    """The weights with the narrowest open rung closed for good. The first is never closed.
+
+    A narrow slab can favour large models that warm-up never met, and then holds the chain for
+    longer than any run. A chain can lose only a few rungs, so its limit is unchanged.
+    """
+    xp = target.bk.xp
+    rungs = xp.arange(NUM_RUNGS)
+    narrowest = (rungs * xp.isfinite(log_weights)).max()
+    return xp.where((rungs == narrowest) & (rungs > 0), -xp.inf, log_weights)
 
 
 def move(columns: Columns, key: Key, point: Point, log_weights: Array) -> Point:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import batches
+from wtgs._core import batches, ladder
 from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import SHIFT, Target
@@ -40,6 +40,11 @@ def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[
         new, info = adapt.sweep_round(
             target, bk.fold(key, tried), old._replace(**fixed), conditioned, reflect
         )
+        if target.config.has_ladder:
+            weights = new.pace.rung_weights
+            trapped = (tried + 1) % ladder.PATIENCE == 0
+            weights = bk.cond(trapped, lambda: ladder.shortened(target, weights), lambda: weights)
+            new = new._replace(pace=new.pace._replace(rung_weights=weights))
         # A round on another rung is overwritten by the next.
         ids, pip = bk.scatter(ids, done, info.ids), bk.scatter(pip, done, info.pip / rounds)
         info = Info(ids, pip, 1.0, num_flips + info.num_flips)
