@@ -52,7 +52,8 @@ figures: figures-paper figures-examples figures-calibration
 figures-paper: $(READY)
 	mkdir -p figures
 	$(BIN)/python examples/correlated.py --sizes 32x32 128x128 512x1024 >figures/correlated.txt
-	for name in runtime cancer hospital health; do \
+	$(BIN)/python examples/cancer.py --warmup 25000 --draws 250000 >figures/cancer.txt
+	for name in runtime hospital health; do \
 		$(BIN)/python examples/$$name.py >figures/$$name.txt || exit; done
 	for name in hospital health; do \
 		$(BIN)/python examples/$$name.py --full --output figures/full >figures/$$name-full.txt \
