@@ -90,6 +90,13 @@ class Columns:
         return -0.5 * (self.prior_precision[positions] * deviation) @ deviation
 
 
+class DirectColumns(Columns):
+    """Columns in which a point's members are their own positions."""
+
+    def positions(self, point: Point) -> Array:
+        return point.members
+
+
 class FetchedColumns(Columns):
     """A block's columns, fetched from X only if a step turns out to need them."""
 
@@ -103,7 +110,7 @@ class FetchedColumns(Columns):
         return gather(self.target, self.ids) @ vector
 
 
-class AllColumns(FetchedColumns):
+class AllColumns(DirectColumns, FetchedColumns):
     """Every column, read from X in place."""
 
     def _load(self) -> None:
@@ -119,9 +126,6 @@ class AllColumns(FetchedColumns):
     def combine(self, positions: Array, coefficients: Array) -> Array:
         return coefficients @ self.at(positions)
 
-    def positions(self, point: Point) -> Array:
-        return point.members
-
     def _pass(self, vector: Array, power: int) -> Array:
         bk = self.target.bk
         products = bk.project(self.target.data.covariates, vector, power)
@@ -130,6 +134,6 @@ class AllColumns(FetchedColumns):
 
 def columns_of(target: Target, block: Block, single_flip: bool = False) -> Columns:
     size = target.config.width * len(target.data.response.y)
-    if target.config.block_size is None and (single_flip or size > _COPY_LIMIT):
-        return AllColumns(target, block)
+    if target.config.block_size is None:
+        return (AllColumns if single_flip or size > _COPY_LIMIT else DirectColumns)(target, block)
     return (FetchedColumns if single_flip else Columns)(target, block)

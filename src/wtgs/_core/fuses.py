@@ -82,14 +82,16 @@ def sweep(
     fuse_key, jitter_key, flip_key = bk.split(key, 3)
     # Jittered so that it cannot fall in step with a cycle of flips.
     duration = duration * (0.5 + bk.uniform(jitter_key))
+    share = 1 / duration
 
     def hold(done: Sweep, events: Array, remaining: Array, fuses: Array) -> _Progress:
         now = rates(done.tableau)
         urgency = now.scaled / fuses
         j = urgency.argmax()
-        wait = now.unit / urgency[j]
-        fuses = bk.put(abs(fuses - now.scaled / urgency[j]), j, 1.0)
-        pip = done.pip + (bk.select(remaining < wait, remaining, wait) / duration) * now.pip
+        burnt = 1 / urgency[j]
+        wait = now.unit * burnt
+        fuses = bk.put(abs(fuses - now.scaled * burnt), j, 1.0)
+        pip = done.pip + (bk.select(remaining < wait, remaining, wait) * share) * now.pip
         done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full)
         return _Progress(done, events + 1, remaining - wait, fuses, j, now.odds[j])
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from wtgs._backend import Array, Key
 from wtgs._core import flips, hyperparameters
-from wtgs._core.columns import AllColumns, Block, Columns
+from wtgs._core.columns import AllColumns, Block, Columns, DirectColumns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.refresh import Cues, RefreshInfo
@@ -41,7 +41,7 @@ class _Progress(NamedTuple):
     imprecise: Array = False
 
 
-class _Neighbourhood(Columns):
+class _Neighbourhood(DirectColumns):
     """A point's members are positions here, since the ids are in no order.
 
     `known` holds the columns' weighted products, if those need not be computed.
@@ -50,9 +50,6 @@ class _Neighbourhood(Columns):
     def __init__(self, target: Target, ids: Array, known: Array | None) -> None:
         super().__init__(target, Block(ids, target.bk.xp.zeros(len(ids))))
         self._known = known
-
-    def positions(self, point: Point) -> Array:
-        return point.members
 
     def squares(self, weights: Array) -> Array:
         return super().squares(weights) if self._known is None else self._known.diagonal()

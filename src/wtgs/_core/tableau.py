@@ -64,27 +64,28 @@ def flip(columns: Columns, system: System, tableau: Tableau, j: Array, noise: Ar
 
     change = bk.cond(adding, unexplained, lambda: explained)
     size = change[source]
-    root = xp.sqrt(size)
+    # XLA makes a kernel of each quotient that is used twice, and fuses products.
+    root, inverse = xp.sqrt(size), 1 / size
     # A drop reflects the column's own direction onto its slot's row, and then clears that row.
     side = bk.select(direction[slot] < 0, -root, root)
     mirror = bk.put(direction.copy(), slot, direction[slot] + side)
     image = (explained + side * factor[slot]) * bk.select(adding, 0.0, 1 / (side * mirror[slot]))
     factor = bk.put(factor - mirror[:, None] * image, width + slot, 0.0, axis=1)
-    factor = bk.put(factor, slot, bk.select(adding, change / root, 0.0))
+    factor = bk.put(factor, slot, bk.select(adding, change * (root * inverse), 0.0))
 
     # One but for round-off, which a dropped column must share with any duplicate of it.
     own = bk.select(adding, 1.0, explained[j])
     members = bk.put(members.copy(), slot, j)
     row = bk.scatter(change[:width], members, -change[width:])
-    pivot, score = signs[j] * size, scores[j]
-    ratio = row / pivot
-    added = score / size + noise / root
-    shear = bk.select(adding, added * pivot, draw[j])
+    score, signed_inverse = scores[j], signs[j] * inverse
+    ratio = row * signed_inverse
+    added = (score + noise * root) / size
+    shear = bk.select(adding, added * size, draw[j])
     return Tableau(
         members=bk.put(members, slot, bk.select(adding, j, width - 1)),
         factor=factor,
-        pivot=bk.put(pivots - row * ratio, j, -own * own / pivot),
-        score=bk.put(scores - score * ratio, j, own * score / size),
+        pivot=bk.put(pivots - row * ratio, j, -own * own * signed_inverse),
+        score=bk.put(scores - score * ratio, j, own * score * inverse),
         sign=bk.put(signs.copy(), j, -signs[j]),
         draw=bk.put(draw - shear * ratio, j, bk.select(adding, added, 0.0)),
     )

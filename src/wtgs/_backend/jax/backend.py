@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -52,9 +53,10 @@ class JaxBackend:
 
     def vector(self, scalars: Sequence[Array]) -> Array:
         # XLA would compile a kernel for each scalar of a `stack`, and compiles one for all these.
+        # The masks are constants, since each computed one would be a kernel before the loop.
         result = jnp.zeros(len(scalars))
-        for index, scalar in enumerate(scalars):
-            result = self.put(result, index, scalar)
+        for mask, scalar in zip(np.eye(len(scalars), dtype=bool), scalars, strict=True):
+            result = jnp.where(mask, jnp.asarray(scalar, result.dtype), result)
         return result
 
     def put(self, array: Array, index: Array, value: Array, axis: int = 0) -> Array:

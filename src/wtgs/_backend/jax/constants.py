@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wtgs._backend.checksum import checksum
+from wtgs._backend.jax.executables import Lowered, executable
 from wtgs._backend.jax.hosted import stays_on_host
 
 T = TypeVar("T")
@@ -105,7 +106,9 @@ def compiled(function: Callable[[], T]) -> T:
     """``function()`` as one program, of which the arrays that it closes over are arguments."""
 
     def evaluate(closed: Any) -> Any:
-        constants = [_stand_in(x) if is_traced(closed.consts) else x for x in closed.consts]
-        return jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr))(constants)
+        if is_traced(closed.consts):
+            constants = [*map(_stand_in, closed.consts)]
+            return jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr))(constants)
+        return executable(Lowered(closed.jaxpr, closed.consts))(closed.consts)
 
     return _with_constants(function, evaluate)

@@ -106,5 +106,5 @@ class _Advance:
 
 
 def _seed(key: Key) -> Array:
-    """64 bits of a key that has been split off for this use alone."""
+    """64 bits of a key. They seed another generator, so JAX's own may still use the key once."""
     return jax.random.key_data(key)[:2]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,26 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from wtgs._backend.jax.constants import is_traced
+from wtgs._backend.jax.executables import Lowered, executable
 from wtgs._backend.jax.widen import interpret
 from wtgs._backend.layout import LARGE
-
-
-class _Lowered:
-    """A lowered function that equals another if their programs do."""
-
-    def __init__(self, lowered: Any) -> None:
-        self.lowered, self.key = lowered, (lowered.as_text(), lowered.in_tree, lowered.out_tree)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Lowered) and self.key == other.key
-
-
-@lru_cache(maxsize=32)
-def _compile(program: _Lowered, optimise: bool) -> Any:
-    return program.lowered.compile(None if optimise else {"xla_backend_optimization_level": 0})
 
 
 def check_concrete(tree: Any) -> None:
@@ -59,7 +42,7 @@ class Program:
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*_stand_ins(args))
             check_concrete(closed.consts)
             self.arrays = [jnp.array(v) if isinstance(v, np.ndarray) else v for v in closed.consts]
-            self.lowered = _lower(closed.jaxpr, self.arrays, closed.in_avals)
+            self.lowered = Lowered(closed.jaxpr, self.arrays, closed.in_avals)
         self._jaxpr, self._structure = closed.jaxpr, jax.tree.structure(shapes)
         self._ready: Callable[..., Any] | None = None
         self.derived: list[Any] = []
@@ -75,7 +58,9 @@ class Program:
         closed = jax.make_jaxpr(widened)(*_stand_ins(args))
         constants = [jnp.asarray(value) for value in closed.consts]
         self.derived = constants if fold else []
-        return partial(_compile(_lower(closed.jaxpr, constants, closed.in_avals), fold), constants)
+        return partial(
+            executable(Lowered(closed.jaxpr, constants, closed.in_avals), fold), constants
+        )
 
     def __call__(self, *args: Any) -> Any:
         # Indicators keep the integer type that they were traced with.
@@ -102,9 +87,3 @@ def lazy_program(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _stand_ins(args: Any) -> Any:
     return jax.eval_shape(lambda *args: args, *args)
-
-
-def _lower(jaxpr: Any, constants: list[Any], inputs: Any) -> _Lowered:
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
-    evaluate = jax.jit(partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
-    return _Lowered(evaluate.lower(constants, *shapes))

@@ -55,17 +55,20 @@ def after_refresh(
     slope = blend(old.kappa - old.omega * tuning.center, new.kappa - new.omega * predictor)
     surrogate = Quadratic(curvature, slope + curvature * center)
     stall_ratio = (omega.sum() + 1e-100) / (surrogate.omega.sum() + 1e-100)
-    surplus = info.acceptance_sum - _SURROGATE_ACCEPTANCE * info.num_proposals
-    duration = _nudge(
-        bk, tuning, tuning.surrogate_duration, surplus / xp.maximum(info.num_proposals, 1)
-    )
+    duration, width = tuning.surrogate_duration, tuning.dispersion_width
+    if target.config.surrogate:
+        surplus = info.acceptance_sum - _SURROGATE_ACCEPTANCE * info.num_proposals
+        duration = _nudge(bk, tuning, duration, surplus / xp.maximum(info.num_proposals, 1))
+        duration = _clip(bk, duration, _SURROGATE_DURATIONS)
+    if target.config.infers_dispersion:
+        width = blend(width, _BRACKET * abs(seen.dispersion_change))
     tuning = tuning._replace(
         surrogate=surrogate,
         center=center,
         refreshes=tuning.refreshes + 1,
         stall_ratio=xp.exp(blend(xp.log(tuning.stall_ratio), xp.log(stall_ratio))),
-        dispersion_width=blend(tuning.dispersion_width, _BRACKET * abs(seen.dispersion_change)),
-        surrogate_duration=_clip(bk, duration, _SURROGATE_DURATIONS),
+        dispersion_width=width,
+        surrogate_duration=duration,
     )
     mirror = None if chain.mirror is None else _next_mirror(bk, tuning, chain, seen)
     return chain._replace(tuning=tuning, mirror=mirror)
@@ -112,11 +115,6 @@ def _next_pace(columns: Columns, chain: Chain, swept: flips.Sweep, spread: Array
     """Tune the sweep's length, and bring in the ladder if the data call for it."""
     target, tuning, old = columns.target, chain.tuning, chain.pace
     bk, xp, config = target.bk, target.bk.xp, target.config
-    members = swept.tableau.members
-    deviation = (swept.tableau.draw - columns.prior_mean)[members]
-    size = (members < config.width - 1).sum()
-    slab_use = columns.prior_precision[members] @ deviation**2 / xp.maximum(size, 1)
-
     share = _flips_share(bk, chain)
     duration = _nudge(
         bk, tuning, old.duration, 1 - swept.num_flips / share / config.flips_per_sweep
@@ -124,12 +122,16 @@ def _next_pace(columns: Columns, chain: Chain, swept: flips.Sweep, spread: Array
     adapted = old._replace(
         duration=_clip(bk, duration, bk.select(chain.on_ladder, _LADDER_DURATIONS, _DURATIONS)),
         restlessness=_blend(tuning, old.restlessness, spread.sum()),
-        slab_use=_blend(tuning, old.slab_use, slab_use),
     )
-    pace = bk.select(chain.point.rung == 0, adapted, old)
     if not config.has_ladder:
-        return pace
+        return adapted
 
+    members = swept.tableau.members
+    deviation = (swept.tableau.draw - columns.prior_mean)[members]
+    size = (members < config.width - 1).sum()
+    slab_use = columns.prior_precision[members] @ deviation**2 / xp.maximum(size, 1)
+    adapted = adapted._replace(slab_use=_blend(tuning, old.slab_use, slab_use))
+    pace = bk.select(chain.point.rung == 0, adapted, old)
     there = (pace.slab_use > 0.1) & (tuning.surrogate_duration < 1)
     near = ladder.to_separation(tuning.surrogate.omega.sum(), config.num_covariates) > 0
     separated = (there | near) & (tuning.stall_ratio > STALLED)
