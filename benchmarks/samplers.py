@@ -24,13 +24,13 @@ class Chains(NamedTuple):
     compile_seconds: float = 0.0
 
 
-def model_and_data(framework: str, data: Dataset) -> tuple[Callable, dict]:
+def model_and_data(framework: str, data: Dataset, **priors: Any) -> tuple[Callable, dict]:
     front_end = importlib.import_module(f"wtgs.{framework}")
     X = data.X.astype(np.float32, copy=False) if data.X.dtype.kind == "f" else data.X
     if data.total_count is None:
-        model = front_end.negative_binomial_model(data.inclusion_prob)
+        model = front_end.negative_binomial_model(data.inclusion_prob, **priors)
         return model, {"X": X, "y": data.y, "offset": data.offset}
-    model = front_end.binomial_model(data.inclusion_prob)
+    model = front_end.binomial_model(data.inclusion_prob, **priors)
     return model, {"X": X, "y": data.y, "total_count": data.total_count}
 
 

@@ -46,18 +46,19 @@ def genotypes(num_rows: int, num_covariates: int) -> tuple[Dataset, np.ndarray]:
     return Dataset(X, y, 5 / num_covariates, total_count=1), planted
 
 
-def agreement(names: list[str], draws: int, chains: int) -> None:
+def agreement(names: list[str], draws: int, warmup: int | None, chains: int, **priors: Any) -> None:
     from wtgs.numpyro import WTGS
 
+    warmup = draws // 10 if warmup is None else warmup
     scoring.header(
-        f"Agreement of {chains} chains of {draws // 10:,} + {draws:,} draws",
+        f"Agreement of {chains} chains of {warmup:,} + {draws:,} draws",
         ["Problem", "s a chain", "Set-up and compilation, s", "Largest difference in a PIP",
          "Largest ratio among PIPs above 0.1", "Warnings"],
     )  # fmt: skip
     for name in names:
-        model, arguments = samplers.model_and_data("numpyro", problems.load(name))
+        model, arguments = samplers.model_and_data("numpyro", problems.load(name), **priors)
         mcmc, seconds, compiling = samplers.timed_mcmc(
-            WTGS(model, compact=True), arguments, draws, chains, warmup=draws // 10
+            WTGS(model, compact=True), arguments, draws, chains, warmup=warmup
         )
         summary = samplers.summarize(mcmc)
         pip = summary.chain_pip
@@ -131,5 +132,7 @@ if __name__ == "__main__":
             default = list(problems.RIVALS)
             sub.add_argument("names", nargs="*", default=default, help=problems.load.__doc__)
             sub.add_argument("--chains", type=int, default=4)
+            sub.add_argument("--warmup", type=int, help="by default a tenth of the draws")
+            sub.add_argument("--autoscale", action="store_true")
     options = vars(parser.parse_args())
     options.pop("command")(**options)

@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 from wtgs._backend.jax.backend import JaxBackend
+from wtgs._backend.jax.constants import compiled
+from wtgs._backend.jax.executables import executable
 from wtgs._backend.jax.float64 import pack, unpack, wide
 
 bk = JaxBackend()
@@ -58,3 +60,21 @@ def test_float64_survives_a_float32_program():
     np.testing.assert_allclose(jax.vmap(lambda p: wide(_excess, p))(stacked), 3, atol=1e-3)
     assert jnp.zeros(()).dtype == np.float32
     assert unpack(packed)["count"] == 5
+
+
+def test_a_program_is_compiled_once_for_all_its_data():
+    def doubled(values):
+        return compiled(lambda: 2 * values)
+
+    first, misses = doubled(jnp.arange(3.0)), executable.cache_info().misses
+    second = doubled(jnp.ones(3))
+    assert executable.cache_info().misses == misses
+    assert (first.tolist(), second.tolist()) == ([0, 2, 4], [2, 2, 2])
+
+
+def test_programs_that_differ_only_in_a_callback_are_kept_apart():
+    def answer(value):
+        shape = jax.ShapeDtypeStruct((), np.float32)
+        return compiled(lambda: jax.pure_callback(lambda: np.float32(value), shape))
+
+    assert [answer(1), answer(2)] == [1, 2]

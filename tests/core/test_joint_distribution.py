@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 from tests.core import build
-from wtgs._core import blocks, focus, sampler
+from wtgs._core import blocks, focus, ladder, sampler
 from wtgs._core import scale_prior as _scale_prior
 from wtgs._core.position import Conditions, Position
 from wtgs._run.data import lay_out
@@ -29,7 +29,7 @@ def respond(rng, problem, position):
 
 
 def worst_z_score(
-    family, P=3, ladder=(), focused=0, attended=False, options=None, config=None, **fields
+    family, P=3, rungs=(), focused=0, attended=False, options=None, config=None, **fields
 ):
     rng = np.random.default_rng(0)
     X = 0.6 * rng.normal(size=(N, P)) + 0.4 * rng.normal(size=(N, 1))
@@ -52,16 +52,21 @@ def worst_z_score(
         problem, {"rounds": 1, "has_pairs": attended} | (config or {}), **options or {}
     )
     chain = start(target, rng, 0, Position())
-    chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=len(ladder)))
-    if ladder:  # unequal weights, which must not matter
-        chain = chain._replace(pace=chain.pace._replace(rung_weights=np.array(ladder, float)))
+    chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=len(rungs)))
+    if rungs:  # unequal weights, which must not matter
+        chain = chain._replace(pace=chain.pace._replace(rung_weights=np.array(rungs, float)))
     if focused:  # under a surrogate fitted to nothing
         ids = np.resize(np.arange(P + 2), focus.SIZE)
         chain = chain._replace(focus=chain.focus._replace(ids=ids, count=focused))
 
-    if attended:  # after the first step's scan, which would replace it
+    favoured = rungs and chain.favour is not None
+    if attended or favoured:  # the first step's scan would replace both
         with np.errstate(all="ignore"):
             chain = sampler.step(target, rng, chain)[0]
+    if favoured:
+        favour = np.pad(np.resize(np.float32([3, 2, 3, *[-3] * 27]), P), 1)
+        chain = chain._replace(favour=favour, pace=chain.pace._replace(duration=0.3))
+    if attended:
         chain = chain._replace(attention=np.resize(np.float32([1, 1, 0.3, 0, 0, 0]), P + 2))
 
     records = []
@@ -96,13 +101,15 @@ def worst_z_score(
 
 TOTALS = {"total_count": np.array([1.0, 3, 0, 5])}
 BLOCKS = {"P": 30, "options": {"block_size": 14}}
+FAVOURITES = BLOCKS | {"rungs": (0, -1, -1, -0.5)}
 PASSES = {"config": {"in_passes": True, "block_size": 4}}
 SETTINGS = {
     "counts in passes": ("negative_binomial", PASSES | {"logit_link": True}),
     "normal in passes": ("normal", PASSES | {"inclusion_prior": (2.0, 3.0)}),
-    "logistic on the ladder": ("binomial", {"ladder": (0, -1, -2, -3)}),
-    "on a ladder whose last rung is a trap": ("binomial", {"ladder": (0, -1, -2, 1e6)}),
-    "counts on the ladder": ("negative_binomial", {"ladder": (0, -1, -2, -3), "logit_link": True}),
+    "logistic on the ladder": ("binomial", {"rungs": (0, -1, -2, -3)}),
+    "on a ladder whose last rung is a trap": ("binomial", {"rungs": (0, -1, -2, 1e6)}),
+    "counts on the ladder": ("negative_binomial", {"rungs": (0, -1, -2, -3), "logit_link": True}),
+    "on a ladder with favourites": ("binomial", FAVOURITES),
     "binomial in blocks": ("binomial", TOTALS | BLOCKS),
     "with attention to pairs": ("binomial", TOTALS | BLOCKS | {"attended": True}),
     "in focus in blocks": ("binomial", TOTALS | BLOCKS | {"focused": 8}),
@@ -131,3 +138,9 @@ def test_a_broken_sampler_is_caught(monkeypatch):
 
     monkeypatch.setattr(blocks, "choose", without_the_boost)
     assert worst_z_score("normal", **BLOCKS) > 4
+
+
+def test_favours_that_the_ladder_ignores_are_caught(monkeypatch):
+    move = ladder.move
+    monkeypatch.setattr(ladder, "move", lambda *args: move(*args[:-1], 0 * args[-1]))
+    assert worst_z_score("binomial", **FAVOURITES) > 4

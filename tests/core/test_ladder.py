@@ -1,4 +1,4 @@
-"""A draw ends, however strongly the narrow slabs hold the chain."""
+"""The ladder's favours are bounded, and a draw ends however strongly narrow slabs hold it."""
 
 import itertools
 
@@ -39,3 +39,17 @@ def test_rungs_close_until_the_chain_returns(monkeypatch, before, after):
         chain = sampler.step(target, rng, chain._replace(pace=pace))[0]
     assert chain.point.rung == 0
     assert tuple(chain.pace.rung_weights) == after
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_favours_follow_the_pips_and_keep_the_prior_size(seed):
+    rng, P = np.random.default_rng(seed), 50
+    logit = np.append([np.inf, -np.inf, -700.0], np.full(P - 3, rng.uniform(-15, -2)))
+    problem = build.problem("binomial", rng.normal(size=(6, P)), [0, 1] * 3, inclusion_logit=logit)
+    pip = np.pad(np.append([1, 0, 1], np.sort(10 ** rng.uniform(-9, 0, P - 3))), 1, "edge")
+    favour = ladder.favour(build.target(problem, {}), pip, 0.0)
+    assert not favour[[0, 1, 2, -1]].any()
+    assert np.abs(favour).max() < 3
+    assert (np.diff(favour[4:-1]) >= 0).all()
+    assert favour[4] < 0 < favour[-2]
+    assert np.exp(favour[4:-1]).mean() == pytest.approx(1, rel=1e-5)

@@ -48,8 +48,10 @@ class Columns:
         self._values = gather(self.target, self.ids)
         self._squares = self._values * self._values
 
-    def with_slab_scaled(self, scale: Array) -> "Columns":
+    def with_priors(self, scale: Array, log_boost: Array) -> "Columns":
+        """With the slab scaled, and the prior odds raised."""
         scaled = copy.copy(self)
+        scaled.prior_logit = self.prior_logit + log_boost
         scaled.prior_mean = self.prior_mean * scale
         scaled.prior_precision = self.prior_precision / (scale * scale)
         return scaled

@@ -10,11 +10,12 @@ import math
 
 from wtgs._backend import Array, Key
 from wtgs._core.columns import Columns
-from wtgs._core.target import Point, Target
+from wtgs._core.target import LOGIT, Point, Target
 
 NUM_RUNGS = 4
 _NARROWING = 0.75  # in log scale, from one rung to the next
 _REACH = 8  # covariates
+_MOST_GAIN = 12.0  # in prior odds. With much more, the rungs would have few models in common
 PATIENCE = 1000  # rounds in one draw, where even weights take about four for each that counts
 
 
@@ -33,6 +34,29 @@ def slab_scale(target: Target, rung: Array) -> Array:
     return target.bk.xp.exp(-_NARROWING * rung)
 
 
+def favour(target: Target, pip: Array, inclusion_logit: Array) -> Array:
+    """What the narrowest rung adds to the prior log odds, given the PIPs so far. Both are by id.
+
+    A narrow slab alone leads the chain among so many poor models that it seldom comes back with a
+    good one. So covariates that have been of use gain odds, at the cost of all the others.
+    """
+    xp = target.bk.xp
+    logit = target.data.priors[1:-1, LOGIT].astype(xp.float64) + inclusion_logit
+    free, prior = xp.isfinite(logit), 1 / (1 + xp.exp(xp.minimum(-logit, 100.0)))
+    gain = free * xp.minimum(pip[1:-1] / prior, _MOST_GAIN)
+    mean_gain = gain @ prior / (free @ prior + 1e-100)
+    return xp.pad(free * xp.log((1 + gain) / (1 + mean_gain)), 1).astype(xp.float32)
+
+
+def on_rung(columns: Columns, rung: Array, favours: Array) -> Columns:
+    """The columns under this rung's priors. `favours` is by position."""
+    return columns.with_priors(slab_scale(columns.target, rung), _depth(rung) * favours)
+
+
+def _depth(rung: Array) -> Array:
+    return rung / (NUM_RUNGS - 1)
+
+
 def shortened(target: Target, log_weights: Array) -> Array:
     """The weights with the narrowest open rung closed for good. The first is never closed.
 
@@ -45,13 +69,17 @@ def shortened(target: Target, log_weights: Array) -> Array:
     return xp.where((rungs == narrowest) & (rungs > 0), -xp.inf, log_weights)
 
 
-def move(columns: Columns, key: Key, point: Point, log_weights: Array) -> Point:
-    """Draw the rung twice: with the coefficients fixed, and with them scaled to suit the slab."""
+def move(columns: Columns, key: Key, point: Point, log_weights: Array, favours: Array) -> Point:
+    """Draw the rung twice: with the coefficients fixed, and with them scaled to suit the slab.
+
+    `favours` is by position, and zero for the padding.
+    """
     target = columns.target
     bk, xp = target.bk, target.bk.xp
     scales = slab_scale(target, xp.arange(NUM_RUNGS))
-    gumbel = -xp.log(bk.exponential(key, (2, NUM_RUNGS))) + log_weights
     positions = columns.positions(point)
+    log_weights = log_weights + _depth(xp.arange(NUM_RUNGS)) * favours[positions].sum()
+    gumbel = -xp.log(bk.exponential(key, (2, NUM_RUNGS))) + log_weights
 
     deviations = point.coefficients / scales[:, None] - columns.prior_mean[positions]
     size = (point.members != target.config.padding).sum()

@@ -115,12 +115,15 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     columns = columns_of(target, block)
 
     if config.has_ladder:
+        favours = bk.xp.zeros(config.width)
+        if chain.favour is not None:
+            favours += chain.favour[block.ids]
         point = bk.cond(
             chain.on_ladder,
-            lambda: ladder.move(columns, keys[7], chain.point, chain.pace.rung_weights),
+            lambda: ladder.move(columns, keys[7], chain.point, chain.pace.rung_weights, favours),
             lambda: chain.point,
         )
-        columns = columns.with_slab_scaled(ladder.slab_scale(target, point.rung))
+        columns = ladder.on_rung(columns, point.rung, favours)
     if config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[2], point)
     if config.surrogate:

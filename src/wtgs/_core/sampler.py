@@ -30,7 +30,8 @@ def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[
     if rounds == 1 and not target.config.has_ladder:
         return adapt.sweep_round(target, key, chain, conditioned, chain.iteration % 2)
     # The long arrays stay out of the loop's state.
-    fixed = {name: getattr(chain, name) for name in ("plan", "attention", "scouting", "batches")}
+    long = "plan", "attention", "favour", "scouting", "batches"
+    fixed = {name: getattr(chain, name) for name in long}
     absent: dict[str, Any] = dict.fromkeys(fixed)
     shape = rounds, target.config.width
 

@@ -43,7 +43,7 @@ class Scouting(NamedTuple):
 
     interest: Array
     visits: Array
-    """Sums of conditional inclusion probabilities since the last scan, over `num_visits`."""
+    """Sums of conditional inclusion probabilities, over `num_visits`."""
     num_visits: Array = 0.0
     next_scan: Array = 0
 
@@ -110,6 +110,8 @@ class Chain(NamedTuple):
     """The mean log dispersion in warm-up, about which every other round reflects it."""
     attention: Array | None = None
     """(P + 2,) float32, by id: the extra attention of flips to members of masked pairs."""
+    favour: Array | None = None
+    """(P + 2,) float32, by id: what the ladder's narrowest rung adds to the prior log odds."""
 
     @property
     def warming_up(self) -> Array:

@@ -144,7 +144,8 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     # The first step fills in these three.
     if config.block_size is not None and not config.in_passes:
         plan = Plan(np.ones(config.num_anchors, np.int64), np.ones(num_ids, np.int32), 1.0)
-        chain = chain._replace(plan=plan)
+        favour = np.zeros(num_ids, np.float32) if config.has_ladder else None
+        chain = chain._replace(plan=plan, favour=favour)
     if config.has_pairs:
         chain = chain._replace(attention=np.zeros(num_ids, np.float32))
     if chain.plan is not None or config.has_pairs:

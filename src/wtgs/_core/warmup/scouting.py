@@ -1,7 +1,7 @@
 """Warm-up's work between draws: it learns which covariates deserve a sweep's time."""
 
 from wtgs._backend import Array, Backend
-from wtgs._core import blocks
+from wtgs._core import blocks, ladder
 from wtgs._core.state import Chain, Info, Scouting
 from wtgs._core.target import LOGIT, Target
 from wtgs._core.warmup import pairs, scan
@@ -45,23 +45,32 @@ def _scout(target: Target, chain: Chain) -> Chain:
         chain = chain._replace(
             plan=blocks.make_plan(target, xp.where(possible, interest, 0.0), pip)
         )
+    if chain.favour is not None:
+        chain = chain._replace(favour=ladder.favour(target, pip, chain.point.inclusion_logit))
     last = chain.num_warmup - 1
     following = xp.minimum(3 * chain.iteration + 1, chain.iteration + 1 + last // 3)
+    kept = chain.on_ladder  # there good models are met too seldom to forget any
+    visits, num_visits = kept * old.visits, kept * old.num_visits
     return chain._replace(
-        scouting=Scouting(interest, 0 * old.visits, 0.0, xp.minimum(following, last))
+        scouting=Scouting(interest, visits, num_visits, xp.minimum(following, last))
     )
 
 
 def replan(target: Target, chain: Chain) -> Chain:
-    """Scan X, to remake the plan and the attention: at the start, now and then, and at the end."""
+    """Scan X, to remake all that is kept by id: at the start, now and then, and at the end."""
     if chain.scouting is None:
         return chain
 
     def changing(of: Chain) -> dict[str, Array]:
-        names = ("plan", "scouting", *(() if chain.attention is None else _WITH_PAIRS))
+        names = ("plan", "favour", "scouting", *(() if chain.attention is None else _WITH_PAIRS))
         return {name: getattr(of, name) for name in names}
 
-    due = chain.warming_up & (chain.iteration >= chain.scouting.next_scan)
+    bk, next_scan = target.bk, chain.scouting.next_scan
+    if chain.favour is not None:  # what the ladder finds should soon guide its search
+        soon = bk.xp.minimum(next_scan, chain.iteration + 10 + chain.iteration // 10)
+        next_scan = bk.select(chain.on_ladder & chain.warming_up, soon, next_scan)
+        chain = chain._replace(scouting=chain.scouting._replace(next_scan=next_scan))
+    due = chain.warming_up & (chain.iteration >= next_scan)
     due |= chain.iteration == 0
-    changed = target.bk.cond(due, lambda: changing(_scout(target, chain)), lambda: changing(chain))
+    changed = bk.cond(due, lambda: changing(_scout(target, chain)), lambda: changing(chain))
     return chain._replace(**changed)

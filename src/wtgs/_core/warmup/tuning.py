@@ -139,7 +139,7 @@ def _next_pace(columns: Columns, chain: Chain, swept: flips.Sweep, spread: Array
     in_time = (tuning.refreshes > 40) & (progress > 0.1) & (progress < 0.6)
     used = chain.on_ladder | (separated & in_time)
     # Wang and Landau's rule evens out the time spent on each rung.
-    penalty = used * xp.minimum(0.3, 30 / (old.rung_rounds + 1.0))
+    penalty = used * xp.minimum(0.3, 100 / (old.rung_rounds + 1.0))
     return pace._replace(
         rung_weights=old.rung_weights - penalty * (xp.arange(ladder.NUM_RUNGS) == chain.point.rung),
         rung_rounds=old.rung_rounds + used,
