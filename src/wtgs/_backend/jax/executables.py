@@ -16,7 +16,7 @@ class Lowered:
         self.lowered = lowered = evaluate.lower(constants, *shapes)
         self.text = lowered.as_text()
         types = [x.dtype for x in jax.tree.leaves((lowered.args_info, lowered.out_info))]
-        places = [getattr(x, "sharding", None) for x in constants], jax.config.jax_default_device
+        places = [getattr(x, "sharding", None) for x in constants], jax.default_device.value
         # The text does not say which Python function a callback calls.
         own = object() if "callback" in self.text else None
         self.key = self.text, lowered.in_tree, lowered.out_tree, types, places, own
@@ -30,4 +30,5 @@ class Lowered:
 
 @lru_cache(maxsize=32)
 def executable(program: Lowered, optimise: bool = True) -> Callable[..., Any]:
-    return program.lowered.compile(None if optimise else {"xla_backend_optimization_level": 0})
+    plain: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    return program.lowered.compile(None if optimise else plain)
