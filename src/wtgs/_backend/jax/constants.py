@@ -109,6 +109,7 @@ def compiled(function: Callable[[], T]) -> T:
         if is_traced(closed.consts):
             constants = [*map(_stand_in, closed.consts)]
             return jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr))(constants)
-        return executable(Lowered(closed.jaxpr, closed.consts))(closed.consts)
+        with jax.disable_jit(False):
+            return executable(Lowered(closed.jaxpr, closed.consts))(closed.consts)
 
     return _with_constants(function, evaluate)
