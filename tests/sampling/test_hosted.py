@@ -1,7 +1,6 @@
 """An X that is sparse or on disk is sampled where it lies, to the posterior of its plain twin."""
 
 import os
-import resource
 import subprocess
 import sys
 import tracemalloc
@@ -12,6 +11,7 @@ from scipy import sparse
 from scipy.special import expit
 
 import wtgs
+from benchmarks.isolate import isolated
 from tests.frameworks import framework, fw  # noqa: F401
 from wtgs._backend.numpy import NumPyBackend
 
@@ -160,12 +160,10 @@ def planted_in_nine_million_entries(name):
     model = framework(name).wtgs.binomial_model(standardize=True)
     summary = wtgs.summarize(fitted(name, model, matrix, y, warmup=50, draws=100, compact=True))
     assert set(summary.select().indices) == set(planted)
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is in other units elsewhere")
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is the peak memory read")
 @pytest.mark.parametrize("name", ["pyro", "numpyro"])
 def test_four_effects_are_found_in_under_three_gigabytes(name):
-    code = f"import tests.sampling.test_hosted as t; t.planted_in_nine_million_entries({name!r})"
-    assert int(subprocess.check_output([sys.executable, "-c", code], text=True)) < 3e9
+    assert isolated(planted_in_nine_million_entries, name)[1] * 2**30 < 3e9
