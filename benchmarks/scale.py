@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import itertools
 import time
 from pathlib import Path
 from typing import Any
@@ -46,19 +47,21 @@ def genotypes(num_rows: int, num_covariates: int) -> tuple[Dataset, np.ndarray]:
     return Dataset(X, y, 5 / num_covariates, total_count=1), planted
 
 
-def agreement(names: list[str], draws: int, warmup: int | None, chains: int, **priors: Any) -> None:
+def agreement(
+    names: list[str], draws: int, warmup: int | None, chains: int, seeds: int, **priors: Any
+) -> None:
     from wtgs.numpyro import WTGS
 
     warmup = draws // 10 if warmup is None else warmup
     scoring.header(
         f"Agreement of {chains} chains of {warmup:,} + {draws:,} draws",
-        ["Problem", "s a chain", "Set-up and compilation, s", "Largest difference in a PIP",
+        ["Problem", "Seed", "s a chain", "Set-up and compilation, s", "Largest difference in a PIP",
          "Largest ratio among PIPs above 0.1", "Warnings"],
     )  # fmt: skip
-    for name in names:
+    for name, seed in itertools.product(names, range(seeds)):
         model, arguments = samplers.model_and_data("numpyro", problems.load(name), **priors)
         mcmc, seconds, compiling = samplers.timed_mcmc(
-            WTGS(model, compact=True), arguments, draws, chains, warmup=warmup
+            WTGS(model, compact=True), arguments, draws, chains, warmup=warmup, seed=seed
         )
         summary = samplers.summarize(mcmc)
         pip = summary.chain_pip
@@ -66,7 +69,7 @@ def agreement(names: list[str], draws: int, warmup: int | None, chains: int, **p
         with np.errstate(divide="ignore"):
             ratio = (likely.max(axis=0) / likely.min(axis=0)).max(initial=1.0)
         cells = f"{seconds:.1f}", f"{compiling:.1f}", f"{np.ptp(pip, axis=0).max():.3f}"
-        scoring.row(Path(name).name, *cells, f"{ratio:.2f}", len(summary.warnings))
+        scoring.row(Path(name).name, seed, *cells, f"{ratio:.2f}", len(summary.warnings))
 
 
 def _million() -> tuple[str, ...]:
@@ -132,6 +135,7 @@ if __name__ == "__main__":
             default = list(problems.RIVALS)
             sub.add_argument("names", nargs="*", default=default, help=problems.load.__doc__)
             sub.add_argument("--chains", type=int, default=4)
+            sub.add_argument("--seeds", type=int, default=1, help="runs of each problem")
             sub.add_argument("--warmup", type=int, help="by default a tenth of the draws")
             sub.add_argument("--autoscale", action="store_true")
     options = vars(parser.parse_args())
