@@ -277,13 +277,13 @@ class Conjugate:
 
     def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
         layout, setup, engine = self.reading.layout, self.setup, self.setup.engine
-        advance = partial(engine.advance, _Step(form.config, engine.dtype), key, carry.chain)
+        step_key, noise_key, others_key = engine.split(key, 3)
+        advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)
         advance = partial(advance, setup.packed(form.config), setup.covariates, segment)
         if carry.surroundings is None:
             chain, draw = advance(None)
             slab = self._narrowed(self.reading.slab)
-            return Carry(self._report(key, draw, slab, {}), chain)
-        noise_key, others_key = engine.split(key, 2)
+            return Carry(self._report(noise_key, draw, slab, {}), chain)
         around = carry.surroundings
         before = sites.latent_values(engine.xp, layout, carry.z, around.slab) | dict(given)
 

@@ -12,7 +12,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from wtgs._backend.jax import constants, mappings
+from wtgs._backend.jax import constants, keys, mappings
 from wtgs._backend.stages import stage
 from wtgs._inputs import HelperModel
 from wtgs._run import legacy, memory
@@ -79,7 +79,7 @@ class WTGS(KernelBase, MCMCKernel):
         form = run.route.form(num_warmup)
 
         def one(key: Any, params: Any) -> State:
-            key, start_key = jax.random.split(key)
+            key, start_key = keys.split(key, 2)
             params = {name: jnp.asarray(value, float) for name, value in params.items()}
             carry = run.route.start(start_key, form, params, is_draw or in_gibbs, num_warmup, given)
             return State(*carry, key, jnp.int32(0), form, run, ALWAYS if in_gibbs else None)
@@ -94,7 +94,7 @@ class WTGS(KernelBase, MCMCKernel):
         run.check_resumes(state.form, state.z)
 
         def one(key: Any, carry: Any, segment: Any) -> Any:
-            key, step_key = jax.random.split(key)
+            key, step_key = keys.split(key, 2)
             return key, run.route.step(step_key, state.form, carry, segment, given)
 
         step = one if is_prng_key(state.rng_key) else jax.vmap(one)

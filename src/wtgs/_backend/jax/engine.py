@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from wtgs._backend.engine import Step
-from wtgs._backend.jax import placement
+from wtgs._backend.jax import keys, placement
 from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
 from wtgs._backend.jax.callback import call_host
 from wtgs._backend.jax.constants import compiled, is_traced
@@ -42,13 +42,13 @@ class TracedEngine:
         return covariates, replace(self, sharding=sharding)
 
     def split(self, key: Key, num: int) -> Any:
-        return jax.random.split(key, num)
+        return keys.split(key, num)
 
     def normal(self, key: Key, shape: tuple[int, ...]) -> Array:
-        return jax.random.normal(key, shape)
+        return keys.draw("normal", key, shape, self.dtype)
 
     def uniform(self, key: Key, shape: tuple[int, ...]) -> Array:
-        return jax.random.uniform(key, shape)
+        return keys.draw("uniform", key, shape, self.dtype)
 
     def cond(self, predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         return lax.cond(predicate, if_true, if_false)
@@ -70,7 +70,7 @@ class TracedEngine:
                 chain, draw = fn(rng, *jax.tree.map(np.asarray, args))
             return pack(chain), draw
 
-        seed = _seed(key)
+        seed = keys.seed(key)
         if not is_traced((seed, args)):
             return jax.tree.map(jnp.asarray, on_host(seed, args))
         stand_in = jax.tree.map(lambda x: np.full(jnp.shape(x), 0.5), args)
@@ -82,7 +82,7 @@ class TracedEngine:
     def advance(self, step: Step, key: Key, chain: Packed, *args: Any) -> tuple[Packed, Any]:
         place = np.asarray if jax.default_backend() == "cpu" else None
         placed = (hosted(arg, place) for arg in args)
-        return wide(_Advance(step, self.sharding), _seed(key), chain, *placed)
+        return wide(_Advance(step, self.sharding), keys.seed(key), chain, *placed)
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,3 @@ class _Advance:
     def _warn(self, code: Any) -> Any:
         self.step.warn(int(code))
         return np.uint32(0)
-
-
-def _seed(key: Key) -> Array:
-    """64 bits of a key. They seed another generator, so JAX's own may still use the key once."""
-    return jax.random.key_data(key)[:2]

@@ -15,6 +15,7 @@ from wtgs._backend.protocol import Array, Key
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BRANCH = np.uint64(0xD1B54A32D192ED03)
+_SHORT = 1024
 
 
 def _mix(z: Array) -> Array:
@@ -28,8 +29,10 @@ def fold(key: Key, index: Array) -> Key:
 
 
 def _bits(key: Key, shape: tuple[int, ...]) -> Array:
-    counter = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape)
-    return _mix(key + (counter + np.uint64(1)) * _GOLDEN)
+    size = math.prod(shape)
+    # A short counter is a constant, which saves compiling a kernel for it.
+    counter = (np if size <= _SHORT else jnp).arange(1, size + 1, dtype=np.uint64) * _GOLDEN
+    return _mix(key + counter.reshape(shape))
 
 
 def _open_unit(bits: Array) -> Array:
