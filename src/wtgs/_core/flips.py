@@ -4,27 +4,27 @@ from wtgs._backend import Array, Backend, Key
 from wtgs._core import fuses
 from wtgs._core.columns import Columns
 from wtgs._core.fuses import Rates, Sweep
-from wtgs._core.tableau import System, Tableau, flip, flip_log_odds
+from wtgs._core.tableau import System, Tableau, flip, flip_odds
 
 
 def conditional_pip(columns: Columns, system: System, tableau: Tableau) -> Array:
     """Each column's inclusion probability given the others."""
-    log_odds = flip_log_odds(columns, system, tableau)
-    return fuses.conditional(columns.target.bk.xp, log_odds, tableau.sign)[1]
+    exponent, factor = flip_odds(columns, system, tableau)
+    return fuses.conditional(columns.target.bk.xp, exponent, tableau.sign, factor)[1]
 
 
 def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> Rates:
     """Rates for the columns where `mobile` is 1, and zero where it is 0."""
     bk, config = columns.target.bk, columns.target.config
     xp, width = bk.xp, len(mobile)
-    log_odds = flip_log_odds(columns, system, tableau)
-    odds, pip = fuses.conditional(xp, log_odds, tableau.sign)
+    exponent, factor = flip_odds(columns, system, tableau)
+    odds, pip = fuses.conditional(xp, exponent, tableau.sign, factor)
     attention = 1 / (width - 2) if config.method == "tgs" else pip + columns.least_attention
     full = tableau.members.max() < width - 1
     mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
     if config.method == "wgs":
         return Rates(mobile * attention, 1.0, odds, pip, full)
-    return Rates(*fuses.tempered(xp, log_odds, odds, attention, mobile), odds, pip, full)
+    return Rates(*fuses.tempered(xp, exponent, odds, attention, mobile), odds, pip, full)
 
 
 def mobility(columns: Columns, system: System) -> Array:
@@ -52,8 +52,18 @@ def attempt(
     ), accept
 
 
-def sweep(columns: Columns, key: Key, system: System, tableau: Tableau, duration: Array) -> Sweep:
-    """Run the flips for about `duration`. That is reversible for the linear-Gaussian posterior."""
+def sweep(
+    columns: Columns,
+    key: Key,
+    system: System,
+    tableau: Tableau,
+    duration: Array,
+    left: Array = None,
+) -> Sweep:
+    """Run the flips for about `duration`. That is reversible for the linear-Gaussian posterior.
+
+    With `left`, it goes on from the fuses of an earlier sweep.
+    """
     mobile = mobility(columns, system)
     return fuses.sweep(
         columns.target.bk,
@@ -63,4 +73,5 @@ def sweep(columns: Columns, key: Key, system: System, tableau: Tableau, duration
         lambda tableau: rates(columns, system, tableau, mobile),
         lambda key, *args: attempt(columns, key, system, *args),
         duration,
+        left,
     )

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Backend, Key
 
-# Log odds beyond this stay in logs. There the rate is proportional to the odds, to 1e-20.
-CAP = 60.0
+# An exponent beyond this stays in logs. There the rate is proportional to the odds.
+CAP = 300.0
+_RENEWED = 1 / 32
 
 
 class Rates(NamedTuple):
@@ -28,19 +29,24 @@ class Sweep(NamedTuple):
     """The conditional inclusion probabilities, averaged over the sweep's time."""
     num_flips: Array
     full: Array
+    fuses: Array = None
+    """What is left of each."""
 
 
-def conditional(xp: Any, log_odds: Array, sign: Array) -> tuple[Array, Array]:
-    """The capped odds of each flip, and each `pip`. `sign` is 1 if excluded and else -1."""
-    odds = xp.exp(xp.minimum(log_odds, CAP))
+def conditional(xp: Any, exponent: Array, sign: Array, factor: Array = 1.0) -> tuple[Array, Array]:
+    """The odds of each flip, ``factor * exp(exponent)`` but capped, and each `pip`.
+
+    `sign` is 1 if excluded and else -1. The factor must lie within about 1e±100.
+    """
+    odds = factor * xp.exp(xp.minimum(exponent, CAP))
     return odds, xp.where(sign > 0, odds, 1.0) / (1 + odds)
 
 
 def tempered(
-    xp: Any, log_odds: Array, odds: Array, attention: Array, mobile: Array
+    xp: Any, exponent: Array, odds: Array, attention: Array, mobile: Array
 ) -> tuple[Array, Array]:
     """`scaled` and `unit` for rates of attention over twice the present state's probability."""
-    excess = mobile * xp.maximum(log_odds - CAP, 0.0)
+    excess = mobile * xp.maximum(exponent - CAP, 0.0)
     largest = excess.max()
     return mobile * attention * (1 + odds) * xp.exp(excess - largest), 2 * xp.exp(-largest)
 
@@ -52,11 +58,21 @@ def weighted_rates(xp: Any, log_odds: Array, sign: Array, mobile: Array, epsilon
     return Rates(*tempered(xp, log_odds, odds, pip + epsilon / len(sign), mobile), odds, pip)
 
 
+def resumed(bk: Backend, key: Key, left: Array | None, size: int) -> Array:
+    """The fuses that an earlier sweep left, if any, to go on with.
+
+    They are still uniform, and the next sweep then finishes the turns that it cut short. A few are
+    drawn anew, or two indicators with steady rates would keep step for ever. So is any that a
+    failed sweep has spoilt.
+    """
+    coin, fresh = bk.uniform(key, (2, size))
+    return fresh if left is None else bk.xp.where((coin > _RENEWED) & (left > 0), left, fresh)
+
+
 class _Progress(NamedTuple):
     sweep: Sweep
     events: Array
     remaining: Array
-    fuses: Array
     chosen: Array
     odds: Array
 
@@ -69,6 +85,7 @@ def sweep(
     rates: Callable[[Any], Rates],
     attempt: Callable[[Key, Any, Array, Array], tuple[Any, Array]],
     duration: Array,
+    fuses: Array = None,
 ) -> Sweep:
     """Run the flips for about `duration`. That is reversible for the posterior behind the rates.
 
@@ -78,29 +95,32 @@ def sweep(
     Exponential lengths would be exact too, but these share the time among rivals far more evenly.
 
     ``attempt(key, state, indicator, its odds)`` returns the new state and whether it flipped.
+    `fuses` are their lengths to start with, if those are not to be drawn.
     """
     fuse_key, jitter_key, flip_key = bk.split(key, 3)
     # Jittered so that it cannot fall in step with a cycle of flips.
     duration = duration * (0.5 + bk.uniform(jitter_key))
     share = 1 / duration
 
-    def hold(done: Sweep, events: Array, remaining: Array, fuses: Array) -> _Progress:
+    def hold(done: Sweep, events: Array, remaining: Array) -> _Progress:
         now = rates(done.tableau)
-        urgency = now.scaled / fuses
+        urgency = now.scaled / done.fuses
         j = urgency.argmax()
-        burnt = 1 / urgency[j]
-        wait = now.unit * burnt
-        fuses = bk.put(abs(fuses - now.scaled * burnt), j, 1.0)
-        pip = done.pip + (bk.select(remaining < wait, remaining, wait) * share) * now.pip
-        done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full)
-        return _Progress(done, events + 1, remaining - wait, fuses, j, now.odds[j])
+        wait = now.unit / urgency[j]
+        length, speed = bk.select(wait < remaining, (1.0, urgency[j]), (remaining, now.unit))
+        burnt = length / speed
+        fuses = abs(done.fuses - now.scaled * burnt)
+        pip = done.pip + (now.unit * burnt * share) * now.pip
+        done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full, fuses)
+        return _Progress(done, events + 1, remaining - wait, j, now.odds[j])
 
     def jump(progress: _Progress) -> _Progress:
-        done, events, remaining, fuses, j, odds = progress
+        done, events, remaining, j, odds = progress
         moved, accepted = attempt(bk.fold(flip_key, events), done.tableau, j, odds)
-        done = Sweep(moved, done.pip, done.num_flips + accepted, done.full)
-        return hold(done, events, remaining, fuses)
+        fuses = bk.put(done.fuses, j, 1.0)
+        done = Sweep(moved, done.pip, done.num_flips + accepted, done.full, fuses)
+        return hold(done, events, remaining)
 
-    nothing = Sweep(start, bk.xp.zeros(size), 0, False)
-    first = hold(nothing, 0, duration, bk.uniform(fuse_key, (size,)))
+    fuses = bk.uniform(fuse_key, (size,)) if fuses is None else fuses
+    first = hold(Sweep(start, bk.xp.zeros(size), 0, False, fuses), 0, duration)
     return bk.while_loop(lambda progress: progress.remaining > 0, jump, first).sweep

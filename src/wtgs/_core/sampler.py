@@ -94,15 +94,17 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
     def dense(ids: Array, values: Array) -> Array:
         if config.num_batches:
             return None
-        return bk.scatter_add(xp.zeros(config.padding + 1, dtype), ids, values)[1:-1]
+        blank = xp.zeros((config.padding + 1, *values.shape[1:]), dtype)
+        return bk.scatter_add(blank, ids, values)[1:-1]
 
     is_covariate = (members > 0) & (members < config.padding)
-    gamma, pip = dense(members, is_covariate), dense(info.ids, info.pip)
+    model = dense(members, xp.stack([is_covariate, point.coefficients], axis=1))
+    pip = dense(info.ids, info.pip)
     probability = 1 / (1 + xp.exp(-point.inclusion_logit))
     limits = xp.finfo(dtype)
     position = Position(
-        gamma=None if gamma is None else gamma > 0,
-        beta=dense(members, point.coefficients),
+        gamma=None if model is None else model[:, 0] > 0,
+        beta=None if model is None else model[:, 1],
         intercept=scalar(priors[members, SHIFT] @ point.coefficients, config.has_intercept),
         log_dispersion=scalar(point.log_dispersion, config.infers_dispersion),
         inclusion_prob=scalar(

@@ -8,7 +8,7 @@ duplicated columns round-off then grows as H/τ; with the inverse itself it grow
 
 from typing import NamedTuple
 
-from wtgs._backend import Array, Key
+from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import Point
@@ -43,52 +43,66 @@ class System(NamedTuple):
     """(B,) the part of the log odds that comes from the prior; infinite if a column is frozen."""
 
 
-def flip(columns: Columns, system: System, tableau: Tableau, j: Array, noise: Array) -> Tableau:
+def _unexplained(
+    columns: Columns, system: System, j: Array, taken: Array, explained: Array
+) -> Array:
+    """The factor's row for a new column, times the root of its pivot. `taken` marks its slot."""
+    bk, products = columns.target.bk, columns.products(system.omega, j)
+    products = bk.put(products, j, products[j] + system.ridge[j])
+    return bk.xp.concatenate([products, taken]) - explained
+
+
+def _pivoted(
+    bk: Backend, old: Tableau, j: Array, row: Array, scale: Array, noise: Array
+) -> Tableau:
+    """With its vectors brought up to date, once its members and factor are.
+
+    The factor gained or lost ``row * scale``.
+    """
+    width, sign = len(old.sign), old.sign[j]
+    shear = bk.select(sign > 0, old.score[j] + noise * (scale * row[j]), old.draw[j])
+    row = bk.scatter(row[:width].copy(), old.members, (old.members < width - 1) * -row[width:])
+    ratio = row * (sign * scale * scale)
+    return old._replace(
+        pivot=bk.put(old.pivot.copy(), j, 0.0) - row * ratio,
+        score=bk.put(old.score.copy(), j, 0.0) - old.score[j] * ratio,
+        sign=bk.put(old.sign.copy(), j, -sign),
+        draw=bk.put(old.draw.copy(), j, 0.0) - shear * ratio,
+    )
+
+
+def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array) -> Tableau:
     """Add or drop the column at position j, given a standard normal `noise`.
 
     The draw is sheared along with the model: an added coefficient comes from its marginal and the
     others move to suit it, and a drop undoes exactly that. An exact draw stays exact.
     """
-    bk, xp = columns.target.bk, columns.target.bk.xp
-    members, factor, pivots, scores, signs, draw = tableau
-    width, adding = len(signs), signs[j] > 0
-    slot = (members == bk.select(adding, width - 1, j)).argmax()
+    bk, xp, width = columns.target.bk, columns.target.bk.xp, len(old.sign)
+    adding = old.sign[j] > 0
+    slot = (old.members == bk.select(adding, width - 1, j)).argmax()
     source = bk.select(adding, j, width + slot)
-    direction = factor[:, source]
-    explained = direction @ factor
+    direction = old.factor[:, source]
+    explained = direction @ old.factor
 
-    def unexplained() -> Array:
-        products = columns.products(system.omega, j)
-        products = bk.put(products, j, products[j] + system.ridge[j])
-        return xp.concatenate([products, xp.arange(len(members)) == slot]) - explained
+    # Both give a row, and the two vectors of the factor's update. As the results of a branch,
+    # those are not fused with the update, and so XLA makes it in place.
+    def add() -> tuple[Array, Array, Array]:
+        row = _unexplained(columns, system, j, xp.arange(len(direction)) == slot, explained)
+        return row, xp.zeros(len(direction)), row
 
-    change = bk.cond(adding, unexplained, lambda: explained)
-    size = change[source]
-    # XLA makes a kernel of each quotient that is used twice, and fuses products.
-    root, inverse = xp.sqrt(size), 1 / size
-    # A drop reflects the column's own direction onto its slot's row, and then clears that row.
-    side = bk.select(direction[slot] < 0, -root, root)
-    mirror = bk.put(direction.copy(), slot, direction[slot] + side)
-    image = (explained + side * factor[slot]) * bk.select(adding, 0.0, 1 / (side * mirror[slot]))
-    factor = bk.put(factor - mirror[:, None] * image, width + slot, 0.0, axis=1)
-    factor = bk.put(factor, slot, bk.select(adding, change * (root * inverse), 0.0))
+    def drop() -> tuple[Array, Array, Array]:
+        """Reflect the column's own direction onto its slot's row, which is then cleared."""
+        side = xp.copysign(xp.sqrt(explained[source]), direction[slot])
+        image = (explained + side * old.factor[slot]) / (side * (direction[slot] + side))
+        return explained, direction, bk.put(image, source, 1.0)
 
-    # One but for round-off, which a dropped column must share with any duplicate of it.
-    own = bk.select(adding, 1.0, explained[j])
-    members = bk.put(members.copy(), slot, j)
-    row = bk.scatter(change[:width], members, -change[width:])
-    score, signed_inverse = scores[j], signs[j] * inverse
-    ratio = row * signed_inverse
-    added = (score + noise * root) / size
-    shear = bk.select(adding, added * size, draw[j])
-    return Tableau(
-        members=bk.put(members, slot, bk.select(adding, j, width - 1)),
-        factor=factor,
-        pivot=bk.put(pivots - row * ratio, j, -own * own * signed_inverse),
-        score=bk.put(scores - score * ratio, j, own * score * inverse),
-        sign=bk.put(signs.copy(), j, -signs[j]),
-        draw=bk.put(draw - shear * ratio, j, bk.select(adding, added, 0.0)),
+    row, mirror, image = bk.cond(adding, add, drop)
+    scale = 1 / xp.sqrt(row[source])
+    moved = old._replace(
+        members=bk.put(old.members.copy(), slot, bk.select(adding, j, width - 1)),
+        factor=bk.put(old.factor - mirror[:, None] * image, slot, (adding * scale) * image),
     )
+    return _pivoted(bk, moved, j, row, scale, noise)
 
 
 def build(
@@ -119,21 +133,33 @@ def build(
     order = xp.sort(columns.positions(point))
     noise = bk.normal(key, (num_slots,))
 
-    def add(index: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
-        tableau, log_evidence = carry
-        j = order[index]
-        gain = 0.5 * (tableau.score[j] ** 2 / tableau.pivot[j] - xp.log(tableau.pivot[j]))
-        return flip(columns, system, tableau, j, noise[index]), log_evidence + gain
+    def add(slot: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        (old, log_evidence), j = carry, order[slot]
+        explained = old.factor[:, j] @ old.factor
+        row = _unexplained(columns, system, j, xp.arange(num_slots) == slot, explained)
+        scale = 1 / xp.sqrt(row[j])
+        moved = old._replace(
+            members=bk.put(old.members, slot, j), factor=bk.scatter(old.factor, slot, row * scale)
+        )
+        gain = 0.5 * (old.score[j] * scale) ** 2 + xp.log(scale)
+        return _pivoted(bk, moved, j, row, scale, noise[slot]), log_evidence + gain
 
     tableau, log_evidence = bk.for_loop((order < width - 1).sum(), add, (empty, 0.0))
     return system, tableau, log_evidence
 
 
+def flip_odds(columns: Columns, system: System, tableau: Tableau) -> tuple[Array, Array]:
+    """For each column, the posterior of the model with it flipped, over this model's.
+
+    That is the exponential of the first result, times the second: a root is cheaper than a log.
+    """
+    factor = 1 / columns.target.bk.xp.sqrt(tableau.sign * tableau.pivot)
+    return tableau.sign * (0.5 * (tableau.score * factor) ** 2 + system.base), factor
+
+
 def flip_log_odds(columns: Columns, system: System, tableau: Tableau) -> Array:
-    """For each column, the log posterior of the model with it flipped, less this model's."""
-    pivot, sign = tableau.pivot, tableau.sign
-    log_size = columns.target.bk.xp.log(sign * pivot)
-    return 0.5 * (tableau.score * tableau.score / pivot - log_size) + sign * system.base
+    exponent, factor = flip_odds(columns, system, tableau)
+    return exponent + columns.target.bk.xp.log(factor)
 
 
 def settle(columns: Columns, tableau: Tableau, point: Point) -> Point:

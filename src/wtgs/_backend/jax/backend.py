@@ -17,7 +17,7 @@ from wtgs._backend.numpy import NumPyBackend
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
-_CHUNK_ENTRIES = 1 << 15
+_CHUNK_ENTRIES = 1 << 14
 _MAPPED_ENTRIES = 1 << 18
 _HOST = NumPyBackend()
 
@@ -66,6 +66,8 @@ class JaxBackend:
         return jnp.where(lax.broadcasted_iota(jnp.int64, array.shape, axis) == index, value, array)
 
     def scatter(self, array: Array, indices: Array, values: Array) -> Array:
+        if not isinstance(indices, tuple) and jnp.ndim(indices) == 0:  # this has no bounds check
+            return lax.dynamic_update_index_in_dim(array, values.astype(array.dtype), indices, 0)
         return array.at[indices].set(jnp.asarray(values, array.dtype), mode="promise_in_bounds")
 
     def scatter_add(self, array: Array, indices: Array, values: Array) -> Array:
