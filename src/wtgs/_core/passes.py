@@ -8,8 +8,8 @@ the model's size. Each pass takes one of several partitions, whatever the state.
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import flips, hyperparameters
-from wtgs._core.columns import AllColumns, Block, Columns, DirectColumns
+from wtgs._core import flips, fuses, hyperparameters
+from wtgs._core.columns import AllColumns, Block, Columns, DirectColumns, stored_rows
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.refresh import Cues, RefreshInfo
@@ -18,7 +18,7 @@ from wtgs._core.surrogate import STALLED
 from wtgs._core.tableau import System, Tableau, build, flip, lost_precision
 from wtgs._core.target import Point, Target
 
-_DURATION = 5.0
+_DURATION = 2.5
 _OVERSHOOT = 0.9
 _CHUNK = 32
 
@@ -32,7 +32,7 @@ class PassInfo(NamedTuple):
 
 class _Progress(NamedTuple):
     model: Array
-    """(P + 2, 3), by id: whether it is included, its coefficient, and its `pip`."""
+    """(P + 2, 4), by id: whether it is included, its coefficient, its `pip`, and its fuse."""
     linear: Array
     size: Array
     num_flips: Array = 0
@@ -42,20 +42,42 @@ class _Progress(NamedTuple):
 
 
 class _Neighbourhood(DirectColumns):
-    """A point's members are positions here, since the ids are in no order.
+    """A point's members are positions here, since the ids are in no order."""
 
-    `known` holds the columns' weighted products, if those need not be computed.
-    """
-
-    def __init__(self, target: Target, ids: Array, known: Array | None) -> None:
+    def __init__(self, target: Target, ids: Array) -> None:
         super().__init__(target, Block(ids, target.bk.xp.zeros(len(ids))))
-        self._known = known
+
+
+class _KnownNeighbourhood(_Neighbourhood):
+    """Its columns' weighted products are known, so a float64 copy of them would not repay."""
+
+    def __init__(self, target: Target, ids: Array, products: Array) -> None:
+        super().__init__(target, ids)
+        self._products = products
+
+    def _load(self) -> None:
+        self._rows, self._real, self._shift = stored_rows(self.target, self.ids)
+
+    def project(self, vector: Array) -> Array:
+        return self._real * self.target.bk.project(self._rows, vector) + self._shift * vector.sum()
 
     def squares(self, weights: Array) -> Array:
-        return super().squares(weights) if self._known is None else self._known.diagonal()
+        return self._products.diagonal()
 
     def products(self, weights: Array, j: Array) -> Array:
-        return super().products(weights, j) if self._known is None else self._known[j].copy()
+        return self._products[j].copy()
+
+    def predictor(self, coefficients: Array) -> Array:
+        """Few of the coefficients are other than zero."""
+        bk, xp = self.target.bk, self.target.bk.xp
+        used = self._real & (coefficients != 0)
+        order = xp.sort(xp.where(used, xp.arange(len(used)), len(used)))
+
+        def add(index: Array, total: Array) -> Array:
+            return total + coefficients[order[index]] * self._rows[order[index]].astype(xp.float64)
+
+        level = xp.full(self._rows.shape[1], self._shift @ coefficients)
+        return bk.for_loop(used.sum(), add, level)
 
 
 def _coefficients(
@@ -81,16 +103,19 @@ def _coefficients(
 def _visit(
     columns: Columns, key: Key, point: Point, old: _Progress, quadratic: Quadratic, exact: Array
 ) -> _Progress:
-    """Sweep a neighbourhood under the quadratic. Unless that is `exact`, it only proposes."""
+    """Sweep a neighbourhood under the quadratic. Unless that is `exact`, it only proposes.
+
+    A sweep that is refused turns its fuses round, since that is what reverses it.
+    """
     target, width = columns.target, len(columns.ids)
     bk, xp, slots = target.bk, target.bk.xp, target.config.num_slots
     build_key, sweep_key, test_key, shear_key = bk.split(key, 4)
-    everywhere, (included, before, _) = xp.arange(width), old.model[columns.ids].T
+    everywhere, (included, before, _, left) = xp.arange(width), old.model[columns.ids].T
     rest = old.linear - columns.predictor(before)
     given = Quadratic(quadratic.omega, quadratic.kappa - quadratic.omega * rest)
     local = point._replace(members=xp.where(included > 0, everywhere, width - 1))
     system, tableau, _ = build(columns, build_key, given, local)
-    swept = flips.sweep(columns, sweep_key, system, tableau, _DURATION)
+    swept = flips.sweep(columns, sweep_key, system, tableau, _DURATION, left)
     now = swept.tableau.sign < 0
     after = _coefficients(columns, shear_key, system, tableau, before, now)
     linear, size = rest + columns.predictor(after), old.size + (now - included).sum()
@@ -107,13 +132,13 @@ def _visit(
     )
     accept = bk.uniform(test_key) < acceptance
     full = old.full | (accept & (size >= slots))
-    now, after, linear, size = bk.select(
+    now, after, linear, size, left = bk.select(
         accept & (size <= slots),
-        (now, after, linear, size),
-        (included, before, old.linear, old.size),
+        (now, after, linear, size, swept.fuses),
+        (included, before, old.linear, old.size, 1 - left),
     )
     return _Progress(
-        model=bk.scatter(old.model, columns.ids, xp.stack([now, after, swept.pip], axis=1)),
+        model=bk.scatter(old.model, columns.ids, xp.stack([now, after, swept.pip, left], axis=1)),
         linear=linear,
         size=size,
         num_flips=old.num_flips + swept.num_flips,
@@ -123,7 +148,7 @@ def _visit(
     )
 
 
-def _spread_out(columns: AllColumns, point: Point) -> _Progress:
+def _spread_out(columns: AllColumns, point: Point, left: Array) -> _Progress:
     """The point by id. Its members must stand before its empty slots."""
     bk, xp, config = columns.target.bk, columns.target.bk.xp, columns.target.config
     present = point.members != config.padding
@@ -135,8 +160,9 @@ def _spread_out(columns: AllColumns, point: Point) -> _Progress:
 
     nothing = xp.zeros(len(columns.target.data.response.y))
     rows = xp.stack([present, point.coefficients, present], axis=1)
+    model = bk.scatter(xp.zeros((config.padding + 1, 3)), point.members, rows)
     return _Progress(
-        model=bk.scatter(xp.zeros((config.padding + 1, 3)), point.members, rows),
+        model=xp.concatenate([model, left[:, None]], axis=1),
         linear=bk.for_loop(-(-present.sum() // _CHUNK), add_chunk, nothing),
         size=1.0 * present.sum(),
     )
@@ -155,10 +181,10 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     """Update the hyperparameters; pass under the surrogate if omega stalls; pass under omega."""
     bk, xp, config, partitions = target.bk, target.bk.xp, target.config, target.data.partitions
     assert partitions is not None
-    keys, point, rise = bk.split(key, 5), old.point, 0.0
+    keys, point, rise = bk.split(key, 6), old.point, 0.0
     ids = xp.arange(config.padding + 1)
     columns = AllColumns(target, Block(ids, xp.zeros(len(ids))))
-    start = _spread_out(columns, point)
+    start = _spread_out(columns, point, fuses.resumed(bk, keys[5], old.fuses, len(ids)))
     if config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[0], point)
     if config.infers_dispersion:
@@ -181,9 +207,12 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
         quadratic = bk.select(exact, quadratic, old.tuning.surrogate)
 
         def visit(index: Array, progress: _Progress) -> _Progress:
-            known = partitions.products
-            known = None if known is None else known[way, index] * xp.exp(-2 * t)
-            columns = _Neighbourhood(target, partitions.ids[way, index], known)
+            members, known = partitions.ids[way, index], partitions.products
+            columns = (
+                _Neighbourhood(target, members)
+                if known is None
+                else _KnownNeighbourhood(target, members, known[way, index] * xp.exp(-2 * t))
+            )
             return _visit(columns, bk.fold(pass_key, index), point, progress, quadratic, exact)
 
         return bk.for_loop(partitions.counts[way], visit, carry[0]), quadratic.omega
@@ -199,7 +228,8 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
         imprecise=done.imprecise,
     )
     point = bk.select(sound, _gathered(target, done.model, point), old.point)
-    chain = old._replace(point=point, counts=old.counts + bk.vector(tally))
+    left = None if old.fuses is None else done.model[:, 3].astype(xp.float32)
+    chain = old._replace(point=point, fuses=left, counts=old.counts + bk.vector(tally))
     held = bk.scatter(xp.zeros(len(ids)), point.members, 1.0)
     info = Info(ids, bk.select(sound, done.model[:, 2], held), 1.0, done.num_flips)
     seen = RefreshInfo(dispersion_change=t - old.point.log_dispersion, dispersion_rise=rise)

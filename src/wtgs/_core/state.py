@@ -113,6 +113,9 @@ class Chain(NamedTuple):
     favour: Array | None = None
     """(P + 2,) float32, by id: what the ladder's narrowest rung adds to the prior log odds."""
 
+    fuses: Array | None = None
+    """(P + 2,) float32, by id: as the last pass left them."""
+
     @property
     def warming_up(self) -> Array:
         return self.iteration < self.num_warmup

@@ -146,6 +146,8 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
         plan = Plan(np.ones(config.num_anchors, np.int64), np.ones(num_ids, np.int32), 1.0)
         favour = np.zeros(num_ids, np.float32) if config.has_ladder else None
         chain = chain._replace(plan=plan, favour=favour)
+    if config.in_passes:
+        chain = chain._replace(fuses=np.zeros(num_ids, np.float32))
     if config.has_pairs:
         chain = chain._replace(attention=np.zeros(num_ids, np.float32))
     if chain.plan is not None or config.has_pairs:
