@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from wtgs._backend.jax import keys
 from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.jax.constants import compiled
 from wtgs._backend.jax.executables import executable
@@ -42,6 +43,22 @@ def test_neighbouring_keys_are_independent(x64):
     draws = np.asarray(jax.jit(jax.vmap(streams))(jnp.arange(50_000)))
     correlation = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T)
     assert np.abs(correlation - np.eye(18)).max() < 4.5 / np.sqrt(len(draws))
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "words"])
+def test_a_chain_of_split_keys_gives_independent_draws(kind):
+    def step(key, _):
+        key, first, second = keys.split(key, 3)
+        draws = [keys.draw("normal", own, (2,), jnp.float32) for own in (first, second)]
+        return key, jnp.concatenate([*draws, jax.random.normal(second, (1,))])
+
+    def chain(seed):
+        key = jax.random.PRNGKey(seed) if kind == "words" else jax.random.key(seed, impl=kind)
+        return jax.lax.scan(step, key, length=20_000)[1]  # a key must keep its type
+
+    draws = np.hstack([chain(0), chain(1)])
+    covariance = np.cov(np.hstack([draws[1:], draws[:-1]]).T)
+    assert np.abs(covariance - np.eye(20)).max() < 4.5 * np.sqrt(2 / len(draws))
 
 
 def test_log1p_keeps_double_precision(x64):

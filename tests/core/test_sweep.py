@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from tests.core import build
-from wtgs._core import flips, tableau
+from wtgs._core import flips, fuses, tableau
 from wtgs._core.columns import Block, columns_of
 from wtgs._core.target import Point
 
@@ -64,3 +64,39 @@ def test_rivals_share_a_sweep_evenly():
     with np.errstate(all="ignore"):
         pips = [flips.sweep(*at(rng, [1, 0, 0]), 80.0).pip[1] for _ in range(30)]
     assert np.std(pips) < 0.025
+
+
+def resumed_sweeps(at, rng, count, duration):
+    """Each sweep's PIPs and last model, if it goes on from the fuses of the one before."""
+    model, left = [1, 0, 0], None
+    for _ in range(count):
+        columns, *rest = at(rng, model)
+        left = fuses.resumed(columns.target.bk, rng, left, P + 2)
+        with np.errstate(all="ignore"):
+            swept = flips.sweep(columns, *rest, duration, left)
+        model, left = swept.tableau.sign[1:-1] < 0, swept.fuses
+        yield swept.pip[1:-1], model
+
+
+def test_resumed_sweeps_keep_the_posterior():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(N, 1)) + 0.5 * rng.normal(size=(N, P))
+    at, probability = setting(X, 0.8 * X[:, 0] + rng.normal(size=N))
+    found = [
+        [*pip, *(model == MODELS).all(axis=1)] for pip, model in resumed_sweeps(at, rng, 6000, 1.0)
+    ]
+    means = np.reshape(found, (30, 200, -1)).mean(axis=1)
+    exact = np.append(probability @ MODELS, probability)
+    assert (np.abs(means.mean(axis=0) - exact) < 4 * stats.sem(means)).all()
+
+
+def test_resumed_fuses_do_not_keep_step():
+    """Two independent indicators with the same rates would keep their first phase for ever."""
+    rng = np.random.default_rng(0)
+    X = np.eye(N)[:, :P]
+    at, probability = setting(X, X @ [2.0, 2.0, 0.0])
+    both = [[model[:2].all() for _, model in resumed_sweeps(at, rng, 1500, 1.0)] for _ in range(4)]
+    error = stats.sem(np.reshape(both, (4, 10, -1)).mean(axis=2), axis=1)
+    assert (
+        np.abs(np.mean(both, axis=1) - probability @ MODELS[:, :2].all(axis=1)) < 4 * error
+    ).all()
