@@ -124,7 +124,8 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-def test_the_prior_comes_out(name):
+def test_the_prior_comes_out(name, monkeypatch):
+    monkeypatch.setattr(ladder, "PATIENCE", 1000)
     family, fields = SETTINGS[name]
     assert worst_z_score(family, **fields) < 4
 

@@ -41,6 +41,16 @@ def test_rungs_close_until_the_chain_returns(monkeypatch, before, after):
     assert tuple(chain.pace.rung_weights) == after
 
 
+@pytest.mark.parametrize(("stay", "gap", "closed"), [(90, 5, 0), (90, 1, 1), (15, 1, 0)])
+def test_long_stays_close_a_rung_only_if_they_take_most_of_the_time(monkeypatch, stay, gap, closed):
+    monkeypatch.setattr(ladder, "PATIENCE", 100)
+    target = build.target(build.problem("binomial", np.eye(2), [0, 1]))
+    weights, arrears = np.zeros(ladder.NUM_RUNGS), 0
+    for rung in 2 * ([2] * stay + [0] * gap):
+        weights, arrears = ladder.watched(target, weights, arrears, rung)
+    assert np.isinf(weights).sum() == closed
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_favours_follow_the_pips_and_keep_the_prior_size(seed):
     rng, P = np.random.default_rng(seed), 50

@@ -16,7 +16,8 @@ NUM_RUNGS = 4
 _NARROWING = 0.75  # in log scale, from one rung to the next
 _REACH = 8  # covariates
 _MOST_GAIN = 12.0  # in prior odds. With much more, the rungs would have few models in common
-PATIENCE = 1000  # rounds in one draw, where even weights take about four for each that counts
+ALLOWANCE = 20  # rounds for each that counts, where even weights take about four
+PATIENCE = 10_000  # rounds beyond that
 
 
 def to_separation(information: Array, num_covariates: int) -> Array:
@@ -57,16 +58,20 @@ def _depth(rung: Array) -> Array:
     return rung / (NUM_RUNGS - 1)
 
 
-def shortened(target: Target, log_weights: Array) -> Array:
-    """The weights with the narrowest open rung closed for good. The first is never closed.
+def watched(target: Target, log_weights: Array, arrears: Array, rung: Array) -> tuple[Array, Array]:
+    """The weights, and the rounds taken beyond the allowance, after one that ended on this rung.
 
     A narrow slab can favour large models that warm-up never met, and then holds the chain for
-    longer than any run. A chain can lose only a few rungs, so its limit is unchanged.
+    longer than any run. So the narrowest open rung is then closed for good. A chain can lose only
+    a few rungs, which leaves its limit unchanged. Long stays that are rare close none, since they
+    are how it gets from one family of models to another.
     """
-    xp = target.bk.xp
-    rungs = xp.arange(NUM_RUNGS)
+    bk, xp = target.bk, target.bk.xp
+    arrears = xp.maximum(arrears + bk.select(rung == 0, 1 - ALLOWANCE, 1), 0)
+    trapped, rungs = arrears >= PATIENCE, xp.arange(NUM_RUNGS)
     narrowest = (rungs * xp.isfinite(log_weights)).max()
-    return xp.where((rungs == narrowest) & (rungs > 0), -xp.inf, log_weights)
+    closed = trapped & (rungs == narrowest) & (rungs > 0)
+    return xp.where(closed, -xp.inf, log_weights), bk.select(trapped, 0, arrears)
 
 
 def move(columns: Columns, key: Key, point: Point, log_weights: Array, favours: Array) -> Point:

@@ -42,10 +42,11 @@ def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[
             target, bk.fold(key, tried), old._replace(**fixed), conditioned, reflect
         )
         if target.config.has_ladder:
-            weights = new.pace.rung_weights
-            trapped = (tried + 1) % ladder.PATIENCE == 0
-            weights = bk.cond(trapped, lambda: ladder.shortened(target, weights), lambda: weights)
-            new = new._replace(pace=new.pace._replace(rung_weights=weights))
+            pace = new.pace
+            weights, arrears = ladder.watched(
+                target, pace.rung_weights, pace.arrears, new.point.rung
+            )
+            new = new._replace(pace=pace._replace(rung_weights=weights, arrears=arrears))
         # A round on another rung is overwritten by the next.
         ids, pip = bk.scatter(ids, done, info.ids), bk.scatter(pip, done, info.pip / rounds)
         info = Info(ids, pip, 1.0, num_flips + info.num_flips)

@@ -36,6 +36,8 @@ class Pace(NamedTuple):
     """How far the conditional inclusion probabilities move within a sweep, squared."""
     slab_use: Array = 0.0
     """The included coefficients' mean square, over the slab's variance."""
+    arrears: Array = 0
+    """Rounds that the ladder has taken beyond its allowance. This goes on after warm-up."""
 
 
 class Scouting(NamedTuple):
