@@ -197,7 +197,7 @@ def choose(
     if options.omega_update == "metropolis" and problem.family == "normal":
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
     if conditioned:  # the other sites move only between draws, so long draws would starve them
-        costs = costs._replace(rounds=min(costs.rounds, 2))
+        costs = costs._replace(rounds=max(costs.rounds // 4, 1))
     forced = int((problem.inclusion_logit == np.inf).sum())
     volatile = conditioned or problem.inclusion_prior is not None
     if options.max_active is not None:
