@@ -94,8 +94,9 @@ def compare(problem: str, effort: float, length: float, subset: int | None, long
             round(length * (1000 if small else 400 if huge else 600)),
             chains,
         ),
-        (samplers.numpyro, draws, max(chains, 12)),
-        (functools.partial(samplers.pyro, compiled=True), draws, max(chains, 12)),
+        # Where one pair of rivals makes the error, a dozen chains give it only to about 40%.
+        (samplers.numpyro, draws, max(chains, 32)),
+        (functools.partial(samplers.pyro, compiled=True), draws, max(chains, 32)),
         (samplers.pyro, 500 if small else 400, max(chains, 6)),
     ]
     rows = []
