@@ -13,6 +13,7 @@ from tests import cases
 from tests.core import build
 from tests.frameworks import framework
 from tests.sampling import runs
+from wtgs._core.neighbourhoods import Neighbourhood, neighbourhood
 from wtgs._run import sizing
 from wtgs._run.options import Options
 
@@ -114,6 +115,27 @@ def test_every_partition_holds_every_covariate_once(columns, width, likeness):
     for way, count in zip(ids, counts, strict=True):
         held = way[:count, 1:].ravel()
         np.testing.assert_array_equal(np.sort(held[held <= columns]), np.arange(columns) + 1)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(1, 40), st.integers(3, 24), st.sampled_from([np.int8, np.float32, bool]))
+def test_known_products_give_the_same_columns(columns, width, dtype):
+    rng, t = np.random.default_rng(columns), 0.3
+    X = rng.integers(0, 3, (9, columns)).astype(dtype)
+    problem = build.problem("normal", X, rng.normal(size=9), center=rng.normal(size=columns))
+    target = build.target(problem, {"in_passes": True, "block_size": width})
+    known = neighbourhood(target, 1, 0, t)
+    plain, omega = Neighbourhood(target, known.ids), np.full(9, np.exp(-2 * t))
+    coefficients = rng.normal(size=width) * (rng.random(width) < 0.5)
+    calls = {
+        "project": [problem.y],
+        "predictor": [coefficients],
+        "squares": [omega],
+        "products": [omega, 1],
+    }
+    assert type(known) is not Neighbourhood
+    for name, args in calls.items():
+        assert getattr(known, name)(*args) == pytest.approx(getattr(plain, name)(*args), abs=1e-12)
 
 
 def test_chance_covariates_that_fit_y_do_not_pass_for_a_large_model():

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from wtgs._backend import Array, Key
 from wtgs._core import flips, fuses, hyperparameters
-from wtgs._core.columns import AllColumns, Block, Columns, DirectColumns, stored_rows
+from wtgs._core.columns import AllColumns, Block, Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
+from wtgs._core.neighbourhoods import neighbourhood
 from wtgs._core.refresh import Cues, RefreshInfo
 from wtgs._core.state import Chain, Info, Tally
 from wtgs._core.surrogate import STALLED
@@ -39,45 +40,6 @@ class _Progress(NamedTuple):
     acceptance_sum: Array = 0.0
     full: Array = False
     imprecise: Array = False
-
-
-class _Neighbourhood(DirectColumns):
-    """A point's members are positions here, since the ids are in no order."""
-
-    def __init__(self, target: Target, ids: Array) -> None:
-        super().__init__(target, Block(ids, target.bk.xp.zeros(len(ids))))
-
-
-class _KnownNeighbourhood(_Neighbourhood):
-    """Its columns' weighted products are known, so a float64 copy of them would not repay."""
-
-    def __init__(self, target: Target, ids: Array, products: Array) -> None:
-        super().__init__(target, ids)
-        self._products = products
-
-    def _load(self) -> None:
-        self._rows, self._real, self._shift = stored_rows(self.target, self.ids)
-
-    def project(self, vector: Array) -> Array:
-        return self._real * self.target.bk.project(self._rows, vector) + self._shift * vector.sum()
-
-    def squares(self, weights: Array) -> Array:
-        return self._products.diagonal()
-
-    def products(self, weights: Array, j: Array) -> Array:
-        return self._products[j].copy()
-
-    def predictor(self, coefficients: Array) -> Array:
-        """Few of the coefficients are other than zero."""
-        bk, xp = self.target.bk, self.target.bk.xp
-        used = self._real & (coefficients != 0)
-        order = xp.sort(xp.where(used, xp.arange(len(used)), len(used)))
-
-        def add(index: Array, total: Array) -> Array:
-            return total + coefficients[order[index]] * self._rows[order[index]].astype(xp.float64)
-
-        level = xp.full(self._rows.shape[1], self._shift @ coefficients)
-        return bk.for_loop(used.sum(), add, level)
 
 
 def _coefficients(
@@ -207,12 +169,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
         quadratic = bk.select(exact, quadratic, old.tuning.surrogate)
 
         def visit(index: Array, progress: _Progress) -> _Progress:
-            members, known = partitions.ids[way, index], partitions.products
-            columns = (
-                _Neighbourhood(target, members)
-                if known is None
-                else _KnownNeighbourhood(target, members, known[way, index] * xp.exp(-2 * t))
-            )
+            columns = neighbourhood(target, way, index, t)
             return _visit(columns, bk.fold(pass_key, index), point, progress, quadratic, exact)
 
         return bk.for_loop(partitions.counts[way], visit, carry[0]), quadratic.omega

@@ -17,7 +17,7 @@ from wtgs._backend.numpy import NumPyBackend
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
-_CHUNK_ENTRIES = 1 << 14
+_CHUNK_ENTRIES = 1 << 15
 _MAPPED_ENTRIES = 1 << 18
 _HOST = NumPyBackend()
 
