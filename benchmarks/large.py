@@ -42,31 +42,39 @@ def reference(correlation: float, passes: int) -> Reference:
     return Reference.of_chains(scoring.stored(f"many-effects-{correlation}-{passes}", compute))
 
 
-def single_site(X: np.ndarray, y: np.ndarray, passes: int, chains: int) -> Chains:
-    given = gibbs.design(X), y, TAU, INCLUSION_PROB
-    began = time.perf_counter()
-    gibbs.by_residual(*given, 1, 0)
-    compiling, pips, seconds = time.perf_counter() - began, [], []
-    for seed in range(chains):
+class SingleSite:
+    """The peer's chains, one at each call."""
+
+    def __init__(self, X: np.ndarray, y: np.ndarray, passes: int) -> None:
+        self._given, self._passes = (gibbs.design(X), y, TAU, INCLUSION_PROB), passes
+        self._pips: list[np.ndarray] = []
+        self._seconds: list[float] = []
         began = time.perf_counter()
-        pips.append(gibbs.by_residual(*given, passes, seed))
-        seconds.append(time.perf_counter() - began)
-    return Chains("Single-site Gibbs", np.array(pips), np.median(seconds), passes, compiling)
+        gibbs.by_residual(*self._given, 1, 0)
+        self._compiling = time.perf_counter() - began
+
+    def __call__(self) -> None:
+        began = time.perf_counter()
+        self._pips.append(gibbs.by_residual(*self._given, self._passes, len(self._pips)))
+        self._seconds.append(time.perf_counter() - began)
+
+    def chains(self) -> Chains:
+        pips, seconds = np.array(self._pips), np.median(self._seconds)
+        return Chains("Single-site Gibbs", pips, seconds, self._passes, self._compiling)
 
 
-def ours(X: np.ndarray, y: np.ndarray, draws: int, chains: int) -> Chains:
+def in_turn(X: np.ndarray, y: np.ndarray, draws: int, chains: int) -> list[Chains]:
+    """The peer's chains and ours. They take turns, so that a drift in speed hits both."""
     from wtgs.numpyro import WTGS, normal_model
 
-    kernel = WTGS(normal_model(INCLUSION_PROB, TAU, sigma=1.0))
+    kernel, peer = WTGS(normal_model(INCLUSION_PROB, TAU, sigma=1.0)), SingleSite(X, y, 3000)
     arguments = {"X": X.astype(np.float32), "y": y}
-    mcmc, seconds, compiling = samplers.timed_mcmc(kernel, arguments, draws, chains, warmup=WARMUP)
+    mcmc, seconds, compiling = samplers.timed_mcmc(kernel, arguments, draws, chains, peer, WARMUP)
     pip = np.asarray(mcmc.get_samples(group_by_chain=True)["pip"]).mean(axis=1, dtype=float)
-    return Chains("wtgs, NumPyro", pip, seconds, WARMUP + draws, compiling)
+    return [peer.chains(), Chains("wtgs, NumPyro", pip, seconds, WARMUP + draws, compiling)]
 
 
-def efficiency(
-    correlations: list[float], draws: int, chains: int, reference_passes: int, peer_only: bool
-) -> None:
+def efficiency(correlations: list[float], draws: int, chains: int, reference_passes: int) -> None:
     scoring.header(
         "Two hundred effects, 2,000 × 2,000",
         ["Correlation", "Sampler", "s a chain", "Set-up and compilation, s", "Squared error",
@@ -74,8 +82,7 @@ def efficiency(
     )  # fmt: skip
     for correlation in correlations:
         X, y, _ = many_effects(0, correlation=correlation)
-        truth, runs = reference(correlation, reference_passes), [single_site(X, y, 3000, chains)]
-        runs += [] if peer_only else [ours(X, y, draws, chains)]
+        truth, runs = reference(correlation, reference_passes), in_turn(X, y, draws, chains)
         errors = [scoring.squared_error(run.pip, truth) for run in runs]
         for run, error in zip(runs, errors, strict=True):
             scoring.row(
@@ -134,9 +141,8 @@ if __name__ == "__main__":
     sub.set_defaults(command=efficiency)
     sub.add_argument("--correlations", type=float, nargs="+", default=[0.8, 0.99])
     sub.add_argument("--draws", type=int, default=1000)
-    sub.add_argument("--chains", type=int, default=4)
+    sub.add_argument("--chains", type=int, default=6)
     sub.add_argument("--reference-passes", type=int, default=40_000, help="in each of 8 chains")
-    sub.add_argument("--peer-only", action="store_true")
     sub = commands.add_parser("passes")
     sub.set_defaults(command=passes)
     kinds = ["normal", "logistic", "counts"]
