@@ -21,20 +21,13 @@ class Block(NamedTuple):
     """What each one gets beyond its share of epsilon."""
 
 
-def stored_rows(target: Target, ids: Array) -> tuple[Array, Array, Array]:
-    """The columns with these ids as X has them, which of them it has at all, and their shifts."""
-    xp, data = target.bk.xp, target.data
-    index = xp.minimum(xp.maximum(ids - 1, 0), target.config.num_covariates - 1)
-    shift = data.priors[ids, SHIFT].astype(xp.float64)
-    return target.bk.take(data.covariates, index), index == ids - 1, shift
-
-
 def gather(target: Target, ids: Array) -> Array:
     """The columns with these ids, as the rows of a float64 matrix."""
-    rows, real, shift = stored_rows(target, ids)
-    values = rows.astype(target.bk.xp.float64)
-    values *= real[..., None]
-    values += shift[..., None]
+    xp, data = target.bk.xp, target.data
+    index = xp.minimum(xp.maximum(ids - 1, 0), target.config.num_covariates - 1)
+    values = target.bk.take(data.covariates, index).astype(xp.float64)
+    values *= (index == ids - 1)[..., None]
+    values += data.priors[ids, SHIFT].astype(xp.float64)[..., None]
     return values
 
 
