@@ -4,10 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import special
 
 from tests.core import build
 from wtgs._core import ladder, sampler
 from wtgs._core.position import Position
+from wtgs._core.warmup import tuning
 from wtgs._run.start import start
 
 TRAP, CLOSED = 1e6, -np.inf
@@ -49,6 +51,41 @@ def test_long_stays_close_a_rung_only_if_they_take_most_of_the_time(monkeypatch,
     for rung in 2 * ([2] * stay + [0] * gap):
         weights, arrears = ladder.watched(target, weights, arrears, rung)
     assert np.isinf(weights).sum() == closed
+
+
+def warmed_up(evidence, draws, seed, reach=ladder.NUM_RUNGS):
+    """Each rung's share of the time after warm-up, for a chain that can move one rung a round."""
+    rng, rungs = np.random.default_rng(seed), np.arange(ladder.NUM_RUNGS)
+    target = build.target(build.problem("binomial", np.eye(2), [0, 1]))
+    with np.errstate(all="ignore"):
+        chain = start(target, rng, draws, Position())
+    for _ in range(20 * draws + 2000):
+        rung = chain.point.rung
+        other = rung + rng.choice([-1, 1])
+        mass = evidence + chain.pace.rung_weights
+        if other in rungs[:reach] and -rng.exponential() < mass[other] - mass[rung]:
+            rung = other
+        chain = chain._replace(point=chain.point._replace(rung=rung))
+        pace = tuning._next_weights(target.bk, chain, chain.pace)
+        chain = chain._replace(pace=pace, iteration=chain.iteration + (rung == 0))
+        if not chain.warming_up:
+            return special.softmax(evidence + pace.rung_weights)
+    raise AssertionError("Warm-up did not end.")
+
+
+@pytest.mark.parametrize("gap", [-10, 0, 2, 50])
+@pytest.mark.parametrize("seed", range(3))
+def test_warm_up_evens_out_the_rungs_however_far_apart(gap, seed):
+    shares = warmed_up(gap * np.arange(ladder.NUM_RUNGS), 500, seed)
+    assert shares.max() < 3 * shares.min()
+
+
+@pytest.mark.parametrize("reach", [1, 2, 3])
+def test_rungs_that_warm_up_never_reached_are_closed(reach):
+    """Their weights have risen against the others', so a chain that got there would stay."""
+    shares = warmed_up(np.zeros(ladder.NUM_RUNGS), 100, 0, reach)
+    assert (shares[:reach] > 0.1).all()
+    assert not shares[reach:].any()
 
 
 @pytest.mark.parametrize("seed", range(10))

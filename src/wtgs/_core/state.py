@@ -30,7 +30,7 @@ class Pace(NamedTuple):
     rung_weights: Array
     """In logs."""
     rung_rounds: Array = 0
-    """Rounds in which those have adapted. The ladder is in use if there are any."""
+    """Zero without the ladder. Else warm-up's rounds on the first rung since it met the last."""
     duration: Array = 2.0
     restlessness: Array = 0.0
     """How far the conditional inclusion probabilities move within a sweep, squared."""

@@ -21,6 +21,7 @@ _SHARES = (0.2, 2.5)
 _DURATIONS = (1.0, 64.0)
 _BRACKET = 9.0  # in mean jumps of the log dispersion, each about a standard deviation
 _LADDER_DURATIONS = (1.5, 64.0)  # there the flips do the mixing
+_LEAST_TRIED = 3.0  # in log weight that visits have taken from a rung
 _ASI_DECAY = 0.75
 _ASI_ACCEPTANCE = 0.25
 _LEAST_XI = 0.05  # over the share of refreshes
@@ -137,12 +138,24 @@ def _next_pace(columns: Columns, chain: Chain, swept: flips.Sweep, spread: Array
     separated = (there | near) & (tuning.stall_ratio > STALLED)
     progress = chain.iteration / chain.num_warmup
     in_time = (tuning.refreshes > 40) & (progress > 0.1) & (progress < 0.6)
-    used = chain.on_ladder | (separated & in_time)
-    # Wang and Landau's rule evens out the time spent on each rung.
-    penalty = used * xp.minimum(0.3, 100 / (old.rung_rounds + 1.0))
+    return bk.select(chain.on_ladder | (separated & in_time), _next_weights(bk, chain, pace), pace)
+
+
+def _next_weights(bk: Backend, chain: Chain, pace: Pace) -> Pace:
+    """Wang and Landau's rule, which evens out the time spent on each rung.
+
+    Its steps shrink only while the chain reaches both ends of the ladder, and towards the end of
+    warm-up. A rung that has hardly been tried by then is closed: its weight has only risen against
+    the others, so it would be a trap.
+    """
+    xp, rung, rungs = bk.xp, chain.point.rung, bk.xp.arange(ladder.NUM_RUNGS)
+    left = 1 - chain.iteration / chain.num_warmup
+    step = xp.minimum(0.3, 8 / (pace.rung_rounds + 1.0)) * xp.minimum(0.15 + 2 * left, 1.0)
+    weights = pace.rung_weights - step * (rungs == rung)
+    over = (chain.iteration == chain.num_warmup - 1) & (rung == 0)
     return pace._replace(
-        rung_weights=old.rung_weights - penalty * (xp.arange(ladder.NUM_RUNGS) == chain.point.rung),
-        rung_rounds=old.rung_rounds + used,
+        rung_weights=xp.where(over & (weights > -_LEAST_TRIED) & (rungs > 0), -xp.inf, weights),
+        rung_rounds=bk.select(weights[-1] < 0, pace.rung_rounds + (rung == 0), 1),
     )
 
 
