@@ -9,6 +9,7 @@ from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.jax.constants import compiled
 from wtgs._backend.jax.executables import executable
 from wtgs._backend.jax.float64 import pack, unpack, wide
+from wtgs._backend.numpy import NumPyBackend
 
 bk = JaxBackend()
 KEY = np.uint64(7)
@@ -28,8 +29,9 @@ def test_draws_have_their_distribution(x64, name, truth):
     assert stats.kstest(np.asarray(draws), truth).pvalue > 1e-3
 
 
-def test_gamma_draws_have_their_distribution(x64):
-    shapes = np.array([0.05, 0.9, 1.0, 3.5, 400.0, 1e7])
+@pytest.mark.parametrize("least", [0.0, 1.0])
+def test_gamma_draws_have_their_distribution(x64, least):
+    shapes = np.maximum([0.05, 0.9, 1.0, 3.5, 400.0, 1e7], least)
     draws = np.asarray(jax.jit(lambda key: bk.gamma(key, jnp.asarray(shapes), 100_000))(KEY))
     for column, shape in zip(draws.T, shapes, strict=True):
         assert stats.kstest(column, stats.gamma(shape).cdf).pvalue > 1e-3
@@ -61,9 +63,18 @@ def test_a_chain_of_split_keys_gives_independent_draws(kind):
     assert np.abs(covariance - np.eye(20)).max() < 4.5 * np.sqrt(2 / len(draws))
 
 
+@pytest.mark.parametrize("length", [5, 600])
+@pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
+def test_a_sparse_sum_is_the_product(x64, length, share):
+    rng = np.random.default_rng(0)
+    rows, coefficients = rng.normal(size=(9, length)), rng.normal(size=9) * (rng.random(9) < share)
+    for sparse_sum in (jax.jit(bk.sparse_sum), NumPyBackend().sparse_sum):
+        np.testing.assert_allclose(sparse_sum(coefficients, rows), coefficients @ rows, atol=1e-14)
+
+
 def test_log1p_keeps_double_precision(x64):
     x = np.append(np.logspace(-300, 0, 2000), 0.0)
-    np.testing.assert_allclose(jax.jit(bk.log1p)(x), np.log1p(x), rtol=1e-10)
+    np.testing.assert_allclose(jax.jit(bk.log1p)(x), np.log1p(x), rtol=1e-14)
 
 
 def _excess(packed):

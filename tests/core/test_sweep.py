@@ -56,6 +56,26 @@ def test_a_sweep_is_reversible_and_its_average_unbiased(method):
     assert (np.abs(np.mean(pips, axis=0) - probability @ MODELS) < 4 * stats.sem(pips)).all()
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_retracing_saves_flips_and_keeps_the_path(monkeypatch, seed):
+    rng, flip, computed = np.random.default_rng(seed), flips.flip, []
+    X = rng.normal(size=(N, 1)) + 0.5 * rng.normal(size=(N, P))
+    at, _ = setting(X, 2 * X[:, 0] + rng.normal(size=N))
+    monkeypatch.setattr(flips, "flip", lambda *args: computed.append(1) or flip(*args))
+
+    def sweep(stir):
+        with np.errstate(all="ignore"):
+            return flips.sweep(*at(np.random.default_rng(seed), [1, 0, 0]), 40.0, stir=stir)
+
+    short = sweep(stir=False)
+    assert len(computed) < short.num_flips
+    computed.clear()
+    plain = sweep(stir=True)
+    assert len(computed) == plain.num_flips == short.num_flips
+    np.testing.assert_allclose(short.pip, plain.pip, rtol=1e-8)
+    np.testing.assert_allclose(short.tableau.score, plain.tableau.score, rtol=1e-8)
+
+
 def test_rivals_share_a_sweep_evenly():
     """The forty or so turns would leave an error near 0.08 if their lengths were exponential."""
     rng = np.random.default_rng(0)
@@ -87,7 +107,10 @@ def test_resumed_sweeps_keep_the_posterior():
     ]
     means = np.reshape(found, (30, 200, -1)).mean(axis=1)
     exact = np.append(probability @ MODELS, probability)
-    assert (np.abs(means.mean(axis=0) - exact) < 4 * stats.sem(means)).all()
+    # The rarest model is met about five times, too few to estimate an error from.
+    independent = np.pad(np.sqrt(probability * (1 - probability) / len(found)), (P, 0))
+    error = np.where(exact * len(found) < 20, independent, stats.sem(means))
+    assert (np.abs(means.mean(axis=0) - exact) < 4 * error).all()
 
 
 def test_resumed_fuses_do_not_keep_step():

@@ -18,6 +18,7 @@ _CHUNK_ENTRIES = 1 << 17
 
 class NumPyBackend:
     xp = np
+    eager = True
     log1p = staticmethod(np.log1p)
     gammaln = staticmethod(special.gammaln)
     products = staticmethod(matrices.products)
@@ -94,6 +95,10 @@ class NumPyBackend:
         size = max(1, _CHUNK_ENTRIES // rows.shape[1])
         chunks = (rows[i : i + size].astype(np.float64) for i in range(0, len(rows), size))
         return np.concatenate([(x if power == 1 else x * x) @ vector for x in chunks])
+
+    def sparse_sum(self, coefficients: Array, rows: Array) -> Array:
+        used = coefficients.nonzero()[0]
+        return coefficients[used] @ rows[used]
 
     def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
         indices, size = np.arange(rows.shape[0]), max(16, _CHUNK_ENTRIES // width)

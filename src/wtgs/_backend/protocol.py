@@ -14,6 +14,10 @@ class Backend(Protocol):
     @property
     def xp(self) -> Any: ...
 
+    @property
+    def eager(self) -> bool:
+        """Whether values are known as they are computed, so that Python may branch on them."""
+
     def split(self, key: Key, num: int) -> tuple[Key, ...]: ...
 
     def fold(self, key: Key, index: Array) -> Key:
@@ -57,6 +61,9 @@ class Backend(Protocol):
 
     def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
         """``rows**power @ vector`` in float64, for large `rows` of any dtype."""
+
+    def sparse_sum(self, coefficients: Array, rows: Array) -> Array:
+        """``coefficients @ rows``, where most of the coefficients are zero."""
 
     def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
         """Join ``fn(a back end, chunk of rows, their indices, shared)``, one entry a row.

@@ -61,7 +61,7 @@ class Columns:
 
     def project(self, vector: Array) -> Array:
         """Each column's inner product with a vector over the rows."""
-        return self._values @ vector
+        return self._values.dot(vector)
 
     def squares(self, weights: Array) -> Array:
         """Each column's weighted sum of squares."""
@@ -73,7 +73,7 @@ class Columns:
 
     def predictor(self, coefficients: Array) -> Array:
         """The linear predictor, without its offset, given a coefficient for every column."""
-        return coefficients @ self._values
+        return self.target.bk.sparse_sum(coefficients, self._values)
 
     def combine(self, positions: Array, coefficients: Array) -> Array:
         """The same for the columns at these positions."""

@@ -1,5 +1,7 @@
 """Tempered flips of a tableau: each column's rate, and a sweep of them."""
 
+from collections.abc import Callable
+
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import fuses
 from wtgs._core.columns import Columns
@@ -20,7 +22,7 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
     exponent, factor = flip_odds(columns, system, tableau)
     odds, pip = fuses.conditional(xp, exponent, tableau.sign, factor)
     attention = 1 / (width - 2) if config.method == "tgs" else pip + columns.least_attention
-    full = tableau.members.max() < width - 1
+    full = tableau.members[tableau.members.argmax()] < width - 1
     mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
     if config.method == "wgs":
         return Rates(mobile * attention, 1.0, odds, pip, full)
@@ -52,6 +54,27 @@ def attempt(
     ), accept
 
 
+class _Retracing:
+    """Many flips are undone by the next. That one goes back to the tableau from before, as it was.
+
+    Its draw is as exact as a new one. In compiled code, keeping two costs as much as it saves.
+    """
+
+    def __init__(self, start: Tableau, rates: Callable[..., Rates], attempt: Callable) -> None:
+        self._rates, self._attempt, self._last = rates, attempt, -1
+        self._before = self._now = start, rates(start)
+
+    def rates(self, _: Tableau) -> Rates:
+        return self._now[1]
+
+    def attempt(self, key: Key, tableau: Tableau, j: Array, odds: Array) -> tuple[Tableau, Array]:
+        if j != self._last:
+            moved = self._attempt(key, tableau, j, odds)[0]
+            self._before = moved, self._rates(moved)
+        self._before, self._now, self._last = self._now, self._before, j
+        return self._now[0], True
+
+
 def sweep(
     columns: Columns,
     key: Key,
@@ -59,19 +82,19 @@ def sweep(
     tableau: Tableau,
     duration: Array,
     left: Array = None,
+    stir: bool = False,
 ) -> Sweep:
     """Run the flips for about `duration`. That is reversible for the linear-Gaussian posterior.
 
-    With `left`, it goes on from the fuses of an earlier sweep.
+    With `left`, it goes on from the fuses of an earlier sweep. With `stir`, a coefficient is sure
+    to be drawn anew if its column is dropped and added again.
     """
-    mobile = mobility(columns, system)
-    return fuses.sweep(
-        columns.target.bk,
-        key,
-        tableau,
-        len(mobile),
+    bk, mobile = columns.target.bk, mobility(columns, system)
+    moves: tuple[Callable, Callable] = (
         lambda tableau: rates(columns, system, tableau, mobile),
         lambda key, *args: attempt(columns, key, system, *args),
-        duration,
-        left,
     )
+    if bk.eager and not stir and columns.target.config.method != "wgs":
+        retracing = _Retracing(tableau, *moves)
+        moves = retracing.rates, retracing.attempt
+    return fuses.sweep(bk, key, tableau, len(mobile), *moves, duration, left)

@@ -47,7 +47,7 @@ def tempered(
 ) -> tuple[Array, Array]:
     """`scaled` and `unit` for rates of attention over twice the present state's probability."""
     excess = mobile * xp.maximum(exponent - CAP, 0.0)
-    largest = excess.max()
+    largest = excess[excess.argmax()]  # quicker than `max`, on short arrays
     return mobile * attention * (1 + odds) * xp.exp(excess - largest), 2 * xp.exp(-largest)
 
 

@@ -28,17 +28,6 @@ class _KnownNeighbourhood(Neighbourhood):
     def products(self, weights: Array, j: Array) -> Array:
         return self._products[j].copy()
 
-    def predictor(self, coefficients: Array) -> Array:
-        """Few of the coefficients are other than zero."""
-        bk, xp = self.target.bk, self.target.bk.xp
-        used = coefficients != 0
-        order = xp.sort(xp.where(used, xp.arange(len(used)), len(used)))
-
-        def add(index: Array, total: Array) -> Array:
-            return total + coefficients[order[index]] * self._values[order[index]]
-
-        return bk.for_loop(used.sum(), add, xp.zeros(self._values.shape[1]))
-
 
 def neighbourhood(target: Target, way: Array, index: Array, log_dispersion: Array) -> Neighbourhood:
     """By its partition and its place there."""

@@ -94,7 +94,9 @@ class Approximation:
         ) -> tuple[Corrected, SurrogateInfo]:
             old, info = carry
             sweep_key, test_key = bk.split(bk.fold(key, index), 2)
-            swept = flips.sweep(self.columns, sweep_key, self.system, old.tableau, duration)
+            swept = flips.sweep(
+                self.columns, sweep_key, self.system, old.tableau, duration, stir=True
+            )
             new = self.correct(swept.tableau)
             acceptance = acceptance_probability(bk, new.log_correction - old.log_correction)
             accept = bk.uniform(test_key) < acceptance

@@ -53,22 +53,17 @@ def _unexplained(
 
 
 def _pivoted(
-    bk: Backend, old: Tableau, j: Array, row: Array, scale: Array, noise: Array
-) -> Tableau:
-    """With its vectors brought up to date, once its members and factor are.
-
-    The factor gained or lost ``row * scale``.
-    """
+    bk: Backend, old: Tableau, j: Array, row: Array, scale: Array, noise: Array, members: Array
+) -> tuple[Array, ...]:
+    """The vectors, once the factor has gained or lost ``row * scale`` and has these members."""
     width, sign = len(old.sign), old.sign[j]
     shear = bk.select(sign > 0, old.score[j] + noise * (scale * row[j]), old.draw[j])
-    row = bk.scatter(row[:width].copy(), old.members, (old.members < width - 1) * -row[width:])
+    row = bk.scatter(row[:width].copy(), members, (members < width - 1) * -row[width:])
     ratio = row * (sign * scale * scale)
-    return old._replace(
-        pivot=bk.put(old.pivot.copy(), j, 0.0) - row * ratio,
-        score=bk.put(old.score.copy(), j, 0.0) - old.score[j] * ratio,
-        sign=bk.put(old.sign.copy(), j, -sign),
-        draw=bk.put(old.draw.copy(), j, 0.0) - shear * ratio,
-    )
+    pivot = bk.put(old.pivot.copy(), j, 0.0) - row * ratio
+    score = bk.put(old.score.copy(), j, 0.0) - old.score[j] * ratio
+    draw = bk.put(old.draw.copy(), j, 0.0) - shear * ratio
+    return pivot, score, bk.put(old.sign.copy(), j, -sign), draw
 
 
 def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array) -> Tableau:
@@ -82,7 +77,7 @@ def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array)
     slot = (old.members == bk.select(adding, width - 1, j)).argmax()
     source = bk.select(adding, j, width + slot)
     direction = old.factor[:, source]
-    explained = direction @ old.factor
+    explained = direction.dot(old.factor)
 
     # Both give a row, and the two vectors of the factor's update. As the results of a branch,
     # those are not fused with the update, and so XLA makes it in place.
@@ -98,11 +93,11 @@ def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array)
 
     row, mirror, image = bk.cond(adding, add, drop)
     scale = 1 / xp.sqrt(row[source])
-    moved = old._replace(
-        members=bk.put(old.members.copy(), slot, bk.select(adding, j, width - 1)),
-        factor=bk.put(old.factor - mirror[:, None] * image, slot, (adding * scale) * image),
+    members = bk.put(old.members.copy(), slot, bk.select(adding, j, width - 1))
+    factor = bk.put(
+        old.factor - mirror[:, None] * image, slot, bk.select(adding, scale, 0.0) * image
     )
-    return _pivoted(bk, moved, j, row, scale, noise)
+    return Tableau(members, factor, *_pivoted(bk, old, j, row, scale, noise, members))
 
 
 def build(
@@ -135,14 +130,12 @@ def build(
 
     def add(slot: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
         (old, log_evidence), j = carry, order[slot]
-        explained = old.factor[:, j] @ old.factor
+        explained = old.factor[:, j].dot(old.factor)
         row = _unexplained(columns, system, j, xp.arange(num_slots) == slot, explained)
         scale = 1 / xp.sqrt(row[j])
-        moved = old._replace(
-            members=bk.put(old.members, slot, j), factor=bk.scatter(old.factor, slot, row * scale)
-        )
-        gain = 0.5 * (old.score[j] * scale) ** 2 + xp.log(scale)
-        return _pivoted(bk, moved, j, row, scale, noise[slot]), log_evidence + gain
+        members, factor = bk.put(old.members, slot, j), bk.scatter(old.factor, slot, row * scale)
+        new = Tableau(members, factor, *_pivoted(bk, old, j, row, scale, noise[slot], members))
+        return new, log_evidence + 0.5 * (old.score[j] * scale) ** 2 + xp.log(scale)
 
     tableau, log_evidence = bk.for_loop((order < width - 1).sum(), add, (empty, 0.0))
     return system, tableau, log_evidence

@@ -19,11 +19,14 @@ from wtgs._backend.protocol import Array, Key
 T = TypeVar("T")
 _CHUNK_ENTRIES = 1 << 15
 _MAPPED_ENTRIES = 1 << 18
+_LONG_ROW = 512  # repays a pass of a loop
+_LAST_POWER = 27  # which leaves a relative error under 2e-15
 _HOST = NumPyBackend()
 
 
 class JaxBackend:
     xp = jnp
+    eager = False
     fold = staticmethod(jax_random.fold)
     uniform = staticmethod(jax_random.uniform)
     normal = staticmethod(jax_random.normal)
@@ -94,6 +97,17 @@ class JaxBackend:
 
         return self._in_chunks(widened, rows, max(8, _CHUNK_ENTRIES // rows.shape[1]))
 
+    def sparse_sum(self, coefficients: Array, rows: Array) -> Array:
+        if rows.shape[1] < _LONG_ROW:
+            return coefficients @ rows
+        used = coefficients != 0
+        order = jnp.sort(jnp.where(used, np.arange(len(used)), len(used)), stable=False)
+
+        def add(index: Array, total: Array) -> Array:
+            return total + coefficients[order[index]] * rows[order[index]]
+
+        return self.for_loop(used.sum(), add, jnp.zeros(rows.shape[1]))
+
     def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
         def visit(chunk: Array, index: Array) -> Array:
             return fn(self, chunk, index, shared)
@@ -133,10 +147,12 @@ class JaxBackend:
         return rows.at[indices].get(mode="promise_in_bounds")
 
     def log1p(self, x: Array) -> Array:
-        """For x in [0, 1]. XLA vectorises float32 logs and float64 exps, but not float64 logs."""
-        rough = jnp.log(1 + x.astype(jnp.float32)).astype(jnp.float64)
-        refined = rough + ((1 + x) * jnp.exp(-rough) - 1)
-        return jnp.where(x < 1e-4, x * (1 - x * (1 / 2 - x / 3)), refined)
+        """For x in [0, 1], by the series of 2 atanh(x / (2 + x)). XLA's own is not vectorised."""
+        ratio = x / (2 + x)
+        square, total = ratio * ratio, 0.0
+        for power in range(_LAST_POWER, 0, -2):
+            total = total * square + 2 / power
+        return ratio * total
 
 
 @dataclass(frozen=True)
