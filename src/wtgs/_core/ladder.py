@@ -94,10 +94,6 @@ def move(columns: Columns, key: Key, point: Point, log_weights: Array, favours: 
     t = point.log_dispersion
     likelihood, offset = target.likelihood(t), target.offset(t)
     standard = point.coefficients / scales[rung]
-    linear = columns.combine(positions, standard)
-
-    def score(index: Array, scores: Array) -> Array:
-        return bk.put(scores, index, likelihood.log_density(scales[index] * linear + offset))
-
-    rung = (gumbel[1] + bk.for_loop(NUM_RUNGS, score, xp.zeros(NUM_RUNGS))).argmax()
+    predictors = scales[:, None] * columns.combine(positions, standard) + offset
+    rung = (gumbel[1] + likelihood.log_density(predictors)).argmax()
     return point._replace(coefficients=standard * scales[rung], rung=rung)

@@ -42,7 +42,7 @@ class Likelihood:
         self.bk, self.response, self.t = bk, response, t
 
     def log_density(self, predictor: Array) -> Array:
-        """Up to terms free of the predictor."""
+        """Up to terms free of the predictor. Several predictors may be stacked."""
         raise NotImplementedError
 
     def log_normaliser(self) -> Array:
@@ -61,7 +61,7 @@ class Likelihood:
 class Normal(Likelihood):
     def log_density(self, predictor: Array) -> Array:
         residual = self.response.y - predictor
-        return -0.5 * (self._precision() * residual) @ residual
+        return -0.5 * (residual * residual) @ self._precision()
 
     def log_normaliser(self) -> Array:
         return -self.t * self.response.observed.sum()
@@ -88,7 +88,7 @@ class Binomial(Likelihood):
         shape, shift = self.shape_and_shift()
         psi = predictor - shift
         softplus = xp.maximum(psi, 0.0) + self.bk.log1p(xp.exp(-xp.abs(psi)))
-        return self.response.y @ psi - shape @ softplus
+        return psi @ self.response.y - softplus @ shape
 
     def augment(self, key: Key, predictor: Array) -> Quadratic:
         shape, shift = self.shape_and_shift()

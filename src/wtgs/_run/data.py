@@ -43,7 +43,7 @@ def _response(problem: Problem) -> Response:
     if problem.family == "negative_binomial":
         pairs = np.stack([y, log_dispersion])[:, problem.observed]
         pairs, counts = np.unique(pairs, axis=1, return_counts=True)
-        size = max(128, len(y) // 16)
+        size = max(32, len(y) // 64)
         pages, used = -(-len(y) // size), -(-len(counts) // size)
         flat = np.pad(np.vstack([pairs, counts]), ((0, 0), (0, pages * size - len(counts))))
         groups = flat.reshape(3, pages, size).swapaxes(0, 1)

@@ -81,5 +81,10 @@ def gamma(key: Key, concentration: Array, copies: int) -> Array:
         attempt,
         (1, jnp.full(shape, -1, jnp.float32)),
     )
-    log_boost = jnp.log(_open_unit(_bits(fold(key, 0), shape))) / concentration
-    return d * (1 + step.astype(jnp.float64)) ** 3 * jnp.exp(jnp.where(small, log_boost, 0.0))
+    draws = d * (1 + step.astype(jnp.float64)) ** 3
+
+    def shrunk() -> Array:
+        log_factor = jnp.log(_open_unit(_bits(fold(key, 0), shape))) / concentration
+        return draws * jnp.exp(jnp.where(small, log_factor, 0.0))
+
+    return lax.cond(small.any(), shrunk, lambda: draws)
