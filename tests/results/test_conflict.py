@@ -26,8 +26,8 @@ COUNTS = _rng.negative_binomial(1, 1 / (1 + np.exp(2 + 0.5 * X[:, 0])))
 YEARS = X + 2000 * (np.arange(8) == 0)
 
 
-def faults(model, *data, draws=100, **options):
-    pyro.set_rng_seed(0)
+def faults(model, *data, draws=100, seed=0, **options):
+    pyro.set_rng_seed(seed)
     mcmc = MCMC(WTGS(model, **options), draws, draws, disable_progbar=True)
     mcmc.run(*data)
     text = " ".join(wtgs.summarize(mcmc).warnings)
@@ -103,13 +103,23 @@ def by_hand(slab=None, level=None, centred=True):
         (by_hand(dist.HalfNormal(0.1), centred=False), 100 * (Y - Y.mean()), {NARROW}, "'w'"),
         (by_hand(dist.LogNormal(9.0, 0.1)), Y, {WIDE}, "'w'"),
         (by_hand(dist.LogNormal(-2.0, 0.4)), 3 * X[:, 0] + 0.1 * NOISES, {SITE}, "'width'"),
-        (by_hand(level=dist.Laplace(0.0, 1.0)), 5000 + Y, {LEVEL}, "intercept"),
+        (by_hand(level=dist.Laplace(0.0, 1.0)), 3 + Y, set(), ""),
+        (by_hand(level=dist.Laplace(0.0, 1.0)), 30 + Y, {SITE}, "'base'"),
+        (by_hand(level=dist.StudentT(3.0, 0.0, 1.0)), 30 + Y, set(), ""),
     ],
 )
 def test_models_written_by_hand(model, y, expected, named):
     data = (torch.tensor(array, dtype=torch.float32) for array in (X, y))
     found, text = faults(model, *data, draws=40)
     assert found == expected and named in text and "autoscale" not in text
+
+
+def test_a_level_that_the_prior_refuses_is_named_in_either_mode():
+    """A chain leaves the level to the noise, or else fits it from far in the prior's tail."""
+    data = [torch.tensor(array, dtype=torch.float32) for array in (X, 5000 + Y)]
+    model = by_hand(level=dist.Laplace(0.0, 1.0))
+    found = [faults(model, *data, draws=40, seed=seed)[0] for seed in range(6)]
+    assert set(map(frozenset, found)) == {frozenset({LEVEL}), frozenset({SITE})}
 
 
 def test_degenerate_data_are_not_blamed_on_a_prior():

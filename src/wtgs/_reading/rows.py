@@ -99,8 +99,8 @@ def setting(
     trace = tracer.run(emptied(np, layout, fitted.anchor, values))
     priors: dict[str, Any] = {}
     for site in (trace[name] for name in layout.others + layout.given):
-        if site.kind == "Normal":
-            priors[site.name] = site.parameter(np, "loc"), site.parameter(np, "scale")
+        if site.kind in ("Normal", "Laplace", "StudentT", "Cauchy"):
+            priors[site.name] = site.kind, site.parameter(np, "loc"), site.parameter(np, "scale")
         elif site.size == 1 and site.kind in SUPPORTED and (prior := native.scale_prior(site)):
             priors[site.name] = prior
     return {name: np.asarray(getattr(conditions, name), float) for name in layout.moving}, priors

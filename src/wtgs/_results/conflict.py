@@ -260,6 +260,15 @@ def scale_tail(prior: ScalePrior, t: float) -> float:
     return float(min(masses) / sum(masses) / _SCALE_TAIL)
 
 
+def beyond(kind: str, z: np.ndarray, df: np.ndarray | float = 1.0) -> np.ndarray:
+    """The prior probability of lying more than z scales from the location."""
+    if kind in ("Normal", "MultivariateNormal"):
+        return 2 * special.ndtr(-z)
+    if kind in ("Laplace", "Logistic", "SoftLaplace"):
+        return 2 * np.exp(-z)
+    return 2 * special.stdtr(df, -z)
+
+
 def _other_sites(picked: Picked) -> Iterator[str]:
     """Latent sites that carry a conflict for the rest, such as the scale of a slab."""
     items = []
@@ -268,9 +277,13 @@ def _other_sites(picked: Picked) -> Iterator[str]:
         for value, prior in draws:
             if isinstance(prior, ScalePrior):
                 tails.append(scale_tail(prior, np.log(value[0])))
+                continue
+            kind, loc, scale = prior
+            z = np.abs(value - loc) / scale
+            if kind == "Normal":
+                tails.append(special.chdtrc(len(z), z @ z) / (2 * _TAIL))
             else:
-                square = (((value - prior[0]) / prior[1]) ** 2).sum()
-                tails.append(special.chdtrc(len(value), square) / (2 * _TAIL))
+                tails.append(len(z) * beyond(kind, z.max()) / (2 * _TAIL))
         if np.median(tails) < 1:
             size = np.median([value[np.abs(value).argmax()] for value, _ in draws])
             items.append(f"{name!r} (at about {size:.3g})")

@@ -14,7 +14,7 @@ from wtgs._core.scale_prior import SUPPORTED
 from wtgs._reading import native, slabs
 from wtgs._reading.design import leaves
 from wtgs._reading.sites import Site
-from wtgs._results.conflict import ABSURD, FAR, WIDE, scale_tail
+from wtgs._results.conflict import ABSURD, FAR, WIDE, beyond, scale_tail
 from wtgs._results.diagnostics import listing
 from wtgs._results.replay import Arrays, Replay
 from wtgs._results.weights import flat, systematic
@@ -22,7 +22,6 @@ from wtgs._run.draws import Estimates, ModelDraws, Source
 
 _PICKS = 16
 _TAIL = 2 * float(special.ndtr(-FAR))
-_NORMAL = ("Normal", "MultivariateNormal")
 
 
 def conflicts(
@@ -67,12 +66,7 @@ def conflicts(
 
 
 def _beyond(kind: str, prior: Arrays, z: np.ndarray) -> np.ndarray:
-    """The prior probability of lying more than z scales from the location."""
-    if kind in _NORMAL:
-        return 2 * special.ndtr(-z)
-    if kind in ("Laplace", "Logistic", "SoftLaplace"):
-        return 2 * np.exp(-z)
-    return 2 * special.stdtr(prior["df"].min(axis=0) if "df" in prior else 1.0, -z)
+    return beyond(kind, z, prior["df"].min(axis=0) if "df" in prior else 1.0)
 
 
 def _far(site: Site, value: np.ndarray, prior: Arrays, counted: np.ndarray | None) -> float | None:

@@ -49,8 +49,8 @@ class Setting(NamedTuple):
 
     moved: Mapping[str, np.ndarray]
     """The fields of the problem that they change, at their values in this draw."""
-    priors: Mapping[str, ScalePrior | tuple[np.ndarray, np.ndarray]]
-    """Their own priors, where those are a scalar's `ScalePrior` or a Normal's mean and sd."""
+    priors: Mapping[str, ScalePrior | tuple[str, np.ndarray, np.ndarray]]
+    """Their own priors, where those are a scalar's `ScalePrior` or a kind, location and scale."""
 
 
 class Structure(NamedTuple):
