@@ -20,7 +20,7 @@ class Chains(NamedTuple):
     seconds: float
     """Of the median chain."""
     iterations: float
-    """A chain's flips and draws. A draw counts as one refresh, though it may hold more."""
+    """The median chain's flips and draws. A draw counts as one refresh, though it may hold more."""
     compile_seconds: float = 0.0
 
 
@@ -64,7 +64,8 @@ def timed_mcmc(
 
 
 def _iterations(mcmc: Any, draws: int) -> float:
-    return 1.2 * draws * (1 + float(np.asarray(mcmc.get_samples()["num_flips"]).mean()))
+    flips = np.asarray(mcmc.get_samples(group_by_chain=True)["num_flips"], float)
+    return 1.2 * draws * (1 + float(np.median(flips.mean(axis=1))))
 
 
 def numpyro(data: Dataset, draws: int, chains: int, seed: int = 0, **options: Any) -> list[Chains]:
@@ -86,19 +87,21 @@ def pyro(data: Dataset, draws: int, chains: int, bar: bool = False, **options: A
     model, arguments = model_and_data("pyro", data)
     kernel = WTGS(model, **{"compact": data.X.shape[1] > 1000} | options)
     # One runner, so that its chains share their set-up.
-    mcmc, pips, seconds = MCMC(kernel, draws, draws // 5, disable_progbar=not bar), [], []
+    mcmc = MCMC(kernel, draws, draws // 5, disable_progbar=not bar)
+    pips, seconds, iterations = [], [], []
     for seed in range(chains):
         set_rng_seed(seed)
         began = time.perf_counter()
         mcmc.run(**arguments)
         seconds.append(time.perf_counter() - began)
         pips.append(summarize(mcmc).pip)
+        iterations.append(_iterations(mcmc, draws))
     label, typical = (
         "wtgs, Pyro" + ", compiled" * options.get("compiled", False),
         np.median(seconds),
     )
     compiling = max(seconds[0] - typical, 0.0)
-    return [Chains(label, np.array(pips), typical, _iterations(mcmc, draws), compiling)]
+    return [Chains(label, np.array(pips), typical, np.median(iterations), compiling)]
 
 
 def discrete_hmc_gibbs(data: Dataset, draws: int, chains: int) -> list[Chains]:
