@@ -19,6 +19,7 @@ from tests.frameworks import framework
 from tests.runners import gaussian
 from tests.runners.gaussian import SIGMA, N, P, assert_mean
 from tests.runners.test_pyro import OTHER, X, Y, assert_posterior, model, run
+from wtgs._backend.jax.called import CalledEngine
 from wtgs.pyro import WTGS, binomial_model, normal_model, poisson_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning", "ignore:num_chains=")
@@ -54,6 +55,20 @@ def test_the_seed_decides_the_draws_of_a_pickled_kernel_too(fitted):
     first, again, other = (run(k, seed=s, num_samples=5).get_samples()["w"] for k, s in cases)
     assert_array_equal(first, again)
     assert (first != other).any()
+
+
+def test_cleanup_after_an_interrupted_step(fitted, monkeypatch):
+    def interrupted(*args, advance=CalledEngine.advance):
+        advance(*args)
+        raise KeyboardInterrupt
+
+    kernel = pickle.loads(pickle.dumps(fitted.kernel))
+    kernel.setup(50, X, Y)
+    monkeypatch.setattr(CalledEngine, "advance", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        kernel.sample(kernel.initial_params)
+    kernel.cleanup()
+    assert kernel.initial_params is None
 
 
 def test_a_pickled_runner_is_summarised(fitted):

@@ -84,6 +84,21 @@ def test_summary_and_diagnostics(fitted, capsys):
     assert not diagnostics["sampler health"]["chain 1"]["truncated"]
 
 
+def test_the_kernel_reports_its_last_chain_after_a_run():
+    kernel, logged = WTGS(model), []
+    for ask in (kernel.diagnostics, kernel.logging):
+        with pytest.raises(ValueError, match="has finished no chain"):
+            ask()
+    for draws in (10, 20):
+        mcmc = MCMC(kernel, draws, 5, hook_fn=lambda k, *_: logged.append(k.logging()))
+        mcmc.run(X, Y)
+        health = mcmc.diagnostics()["sampler health"]["chain 0"]
+        np.testing.assert_equal(kernel.diagnostics()["sampler health"], health)
+        assert kernel.diagnostics()["divergences"] == []
+        assert kernel.logging() == logged[-1]
+        assert kernel.initial_params is None
+
+
 def test_predictive(fitted):
     z = fitted.get_samples()
     drawn = Predictive(model, z)(OTHER[0])["mean"].reshape(-1, N)

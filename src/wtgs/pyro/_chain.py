@@ -29,6 +29,8 @@ class Chain:
         self._iteration = -num_warmup
         self._divergences: list[int] = []
         self.has_moved = False
+        self.is_whole = True
+        """False if a step was cut short: a compiled one uses up the state that it is given."""
         with np.errstate(all="ignore"):
             self._carry = run.route.start(rng, self._form, params, is_draw, num_warmup, {})
 
@@ -38,8 +40,10 @@ class Chain:
 
     def step(self) -> None:
         known = divergences(self.inner and self.inner.kernel)
+        self.is_whole = False
         with np.errstate(all="ignore"):
             self._carry = self._run.route.step(self._rng, self._form, self._carry, 0, {})
+        self.is_whole = True
         if divergences(self.inner and self.inner.kernel) > known and self._iteration >= 0:
             self._divergences.append(self._iteration)
         self._iteration += 1
@@ -65,8 +69,10 @@ class Chain:
         found = {
             "divergences": self._divergences,
             "sampler health": {name: value for name, value in account.items() if value is not None},
-            "wtgs run": Receipt(self._run, digests(self.params())),
         }
         if chain.batches is not None:
             found["pip batches"] = SimpleNamespace(**chain.batches._asdict())
         return found
+
+    def receipt(self) -> Receipt:
+        return Receipt(self._run, digests(self.params()))

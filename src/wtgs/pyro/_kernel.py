@@ -3,7 +3,7 @@
 import multiprocessing
 import threading
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
@@ -30,7 +30,15 @@ class _Calls(threading.local):
         self.runs: WeakSet[Run] = WeakSet()
 
 
+class _Report(NamedTuple):
+    """What can still be asked of a kernel after its chain is gone. It holds none of the data."""
+
+    progress: dict[str, str]
+    diagnostics: dict[str, Any]
+
+
 _calls = _Calls()
+_reports: "WeakKeyDictionary[WTGS, _Report]" = WeakKeyDictionary()
 
 
 def _sees_bar() -> bool:
@@ -114,14 +122,27 @@ class WTGS(KernelBase, MCMCKernel):
         return params
 
     def logging(self) -> dict[str, str]:
-        return _calls.last[self].chain.progress()
+        last = _calls.last.get(self)
+        return dict(self._report().progress) if last is None else last.chain.progress()
 
     def diagnostics(self) -> dict[str, Any]:
-        return _calls.last[self].chain.diagnostics()
+        last = _calls.last.get(self)
+        if last is None:
+            return dict(self._report().diagnostics)
+        return last.chain.diagnostics() | {"wtgs run": last.chain.receipt()}
+
+    def _report(self) -> _Report:
+        if self not in _reports:
+            raise ValueError(
+                "This kernel has finished no chain in this process. Call mcmc.run(...), and then "
+                "ask mcmc.diagnostics()."
+            )
+        return _reports[self]
 
     def cleanup(self) -> None:
         self._given = None
-        _calls.last.pop(self, None)
+        if (last := _calls.last.pop(self, None)) is not None and last.chain.is_whole:
+            _reports[self] = _Report(last.chain.progress(), last.chain.diagnostics())
 
     def _draws(self, mcmc: Any) -> Draws:
         return finished(self._settings, mcmc)
