@@ -9,7 +9,8 @@ from scipy import sparse
 HUGE = 1 << 24
 """Elements in a matrix from which a single pass over it takes a time that matters."""
 
-_CHUNK_ENTRIES = 1 << 17
+_CHUNK_ENTRIES = 1 << 18
+_SERIAL_PRODUCT = 1 << 18  # multiplications
 
 
 def on_host(X: Any) -> bool:
@@ -47,10 +48,21 @@ def products(
         x = rows[part].astype(dtype)
         if shift[part].any():
             x += shift[part, None]
-        found[part, :-1] = x @ across
-        found[part, -1] = np.square(x, out=x) @ vectors[-1]
+        found[part, :-1] = _thin_product(x, across)
+        found[part, -1:] = _thin_product(np.square(x, out=x), vectors[-1:].T)
     found *= scale
     return found[:, :-1], found[:, -1]
+
+
+def _thin_product(x: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """``x @ across``, as a stack of products too small for BLAS to spread over its threads.
+
+    Those gain nothing on a thin product, and make it several times slower beside our own threads.
+    """
+    height = max(8, min(32, _SERIAL_PRODUCT // max(across.size, 1)))
+    stacks = len(x) // height
+    head = x[: stacks * height].reshape(stacks, height, x.shape[1]) @ across
+    return np.concatenate([head.reshape(-1, across.shape[1]), x[stacks * height :] @ across])
 
 
 def _sparse_products(
