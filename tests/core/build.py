@@ -30,9 +30,9 @@ def problem(family, X, y, **fields):
     return Problem(family=family, X=X, y=np.asarray(y, float), **defaults | fields)
 
 
-def target(problem, config=None, **options):
+def target(problem, config=None, lasting=False, **options):
     """`config` overrides what sizing would choose."""
     data = lay_out(problem, by_covariate(problem.X))
     chosen = sizing.choose(problem, Options(**options), sizing.EAGER, None, conditioned=False)
     chosen = dataclasses.replace(chosen, **config or {})
-    return with_partitions(Target(NumPyBackend(), chosen, data))
+    return with_partitions(Target(NumPyBackend(), chosen, data), lasting)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 from tests.core import build
-from wtgs._core import blocks, focus, ladder, sampler
+from wtgs._core import blocks, focus, gram, ladder, sampler
 from wtgs._core import scale_prior as _scale_prior
 from wtgs._core.position import Conditions, Position
 from wtgs._run.data import lay_out
@@ -95,6 +95,9 @@ def worst_z_score(
         problem = dataclasses.replace(problem, y=respond(rng, problem, at).astype(float))
         response = lay_out(problem, None).response
         target = target._replace(data=target.data._replace(response=response))
+        if target.data.gram is not None:
+            weights = np.exp(-2 * response.log_dispersion)
+            target = target._replace(data=target.data._replace(gram=gram.gram_of(target, weights)))
     means = np.reshape(records, (BATCHES, STEPS // BATCHES, -1)).mean(axis=1)
     return np.abs(means.mean(axis=0) / means.std(axis=0, ddof=1) * np.sqrt(BATCHES)).max()
 
@@ -106,6 +109,7 @@ PASSES = {"config": {"in_passes": True, "block_size": 4}}
 SETTINGS = {
     "counts in passes": ("negative_binomial", PASSES | {"logit_link": True}),
     "normal in passes": ("normal", PASSES | {"inclusion_prior": (2.0, 3.0)}),
+    "normal in passes by its Gram matrix": ("normal", PASSES | {"options": {"lasting": True}}),
     "logistic on the ladder": ("binomial", {"rungs": (0, -1, -2, -3)}),
     "on a ladder whose last rung is a trap": ("binomial", {"rungs": (0, -1, -2, 1e6)}),
     "counts on the ladder": ("negative_binomial", {"rungs": (0, -1, -2, -3), "logit_link": True}),

@@ -19,7 +19,7 @@ def test_the_posterior_and_uniform_fuses_are_kept_together(monkeypatch):
     priors = {"inclusion_logit": special.logit([PRIOR]), "prior_precision": np.array([PRECISION])}
     problem = build.problem("normal", X, y, intercept_precision=None, **priors)
     target = build.target(problem, {"in_passes": True, "block_size": 3, "num_slots": 2})
-    columns, point = Neighbourhood(target, np.arange(3)), Point(None, None, 0.0, 0.0)
+    columns, point = Neighbourhood(target, np.arange(3), 0.0), Point(None, None, 0.0, 0.0)
     surrogate, variance = Quadratic(np.ones(1), np.array([-0.5])), 1 / (1 + PRECISION)
     evidence = stats.norm.pdf(y[0], scale=np.sqrt([1, 1 + 1 / PRECISION])) * [1 - PRIOR, PRIOR]
     pip, ends, accepted = evidence[1] / evidence.sum(), [], []

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,7 +14,11 @@ from tests import cases
 from tests.core import build
 from tests.frameworks import framework
 from tests.sampling import runs
-from wtgs._core.neighbourhoods import Neighbourhood, neighbourhood
+from wtgs._core import gram
+from wtgs._core.columns import gather
+from wtgs._core.neighbourhoods import Neighbourhood, first_fit, neighbourhood
+from wtgs._core.position import Conditions
+from wtgs._core.target import Point
 from wtgs._run import sizing
 from wtgs._run.options import Options
 
@@ -117,25 +122,51 @@ def test_every_partition_holds_every_covariate_once(columns, width, likeness):
         np.testing.assert_array_equal(np.sort(held[held <= columns]), np.arange(columns) + 1)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
-@given(st.integers(1, 40), st.integers(3, 24), st.sampled_from([np.int8, np.float32, bool]))
-def test_known_products_give_the_same_columns(columns, width, dtype):
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    st.integers(1, 70),
+    st.integers(3, 24),
+    st.sampled_from([np.int8, np.float32, bool]),
+    st.booleans(),
+)
+def test_known_products_give_the_same_scores(columns, width, dtype, lasting):
     rng, t = np.random.default_rng(columns), 0.3
-    X = rng.integers(0, 3, (9, columns)).astype(dtype)
-    problem = build.problem("normal", X, rng.normal(size=9), center=rng.normal(size=columns))
-    target = build.target(problem, {"in_passes": True, "block_size": width})
-    known = neighbourhood(target, 1, 0, t)
-    plain, omega = Neighbourhood(target, known.ids), np.full(9, np.exp(-2 * t))
-    coefficients = rng.normal(size=width) * (rng.random(width) < 0.5)
-    calls = {
-        "project": [problem.y],
-        "predictor": [coefficients],
-        "squares": [omega],
-        "products": [omega, 1],
-    }
+    X, (y, offset, scale) = rng.integers(0, 3, (9, columns)).astype(dtype), rng.normal(size=(3, 9))
+    rows = {"offset": offset, "log_dispersion": scale, "observed": np.arange(9) != 4}
+    problem = build.problem("normal", X, y, center=rng.normal(size=columns), **rows)
+    with mock.patch.object(gram, "_BLOCK_ENTRIES", 1):
+        target = build.target(problem, {"in_passes": True, "block_size": width}, lasting)
+    assert (target.data.gram is not None) == lasting
+    known, quadratic = neighbourhood(target, 1, 0, t), target.likelihood(t).expand(0.0)
+    plain, ids = Neighbourhood(target, known.ids, t), np.arange(columns + 2)
+    point = Point(ids, rng.normal(size=columns + 2), t, 0.0)
+    linear = point.coefficients @ gather(target, ids)
+    change, own = rng.normal(size=(2, width)) * (rng.random((2, width)) < 0.5)
+
+    def seen(columns, fit):
+        scores = columns.scores(quadratic, columns.refit(fit, change), own)
+        return [*scores, *columns.squares(quadratic.omega), *columns.products(quadratic.omega, 1)]
+
     assert type(known) is not Neighbourhood
-    for name, args in calls.items():
-        assert getattr(known, name)(*args) == pytest.approx(getattr(plain, name)(*args), abs=1e-12)
+    expected = pytest.approx(seen(plain, linear), rel=1e-11, abs=1e-11)
+    assert seen(known, first_fit(target, point, linear)) == expected
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15, 1e25])
+def test_columns_beyond_float32_get_no_gram_matrix(unit):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 600))
+    X[:, -1] *= unit
+    problem = build.problem("normal", X, rng.normal(size=100))
+    assert build.target(problem, {"in_passes": True, "block_size": 24}, True).data.gram is None
+
+
+@pytest.mark.parametrize("field", ["offset", "log_dispersion"])
+def test_a_gram_matrix_is_dropped_when_what_it_rests_on_moves(field):
+    problem = build.problem("normal", *many_effects(effects=2, rows=20, columns=5))
+    target = build.target(problem, {"in_passes": True, "block_size": 4}, True)
+    assert target.under(Conditions(prior_mean=np.ones(5))).data.gram is not None
+    assert target.under(Conditions(**{field: np.ones(20)})).data.gram is None
 
 
 def test_chance_covariates_that_fit_y_do_not_pass_for_a_large_model():

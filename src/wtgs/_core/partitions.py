@@ -5,6 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from wtgs._core.columns import gather
+from wtgs._core.gram import gram_of
 from wtgs._core.target import Neighbours, Partitions, Target
 
 _NUM_WAYS = 4
@@ -56,7 +57,7 @@ def _cut(order: np.ndarray, merit: np.ndarray, room: int, first_room: int) -> li
 
 
 def _partitions(target: Target) -> Partitions:
-    config, response, rng = target.config, target.data.response, np.random.default_rng(0)
+    config, rng = target.config, np.random.default_rng(0)
     order, links = _line_up(target.data.neighbours, config.padding)
     room = config.width - 2
     ways = [
@@ -69,16 +70,23 @@ def _partitions(target: Target) -> Partitions:
     for table, way in zip(ids, ways, strict=True):
         for row, piece in zip(table, way, strict=False):
             row[1 : len(piece) + 1] = piece
-    if config.likelihood != "normal" or ids.size * config.width > _MOST_PRODUCTS:
-        return Partitions(ids, counts)
-    weights = response.observed * np.exp(-2 * response.log_dispersion)
-    each = (gather(target, row) for row in ids.reshape(-1, config.width))
-    products = np.array([(x * weights) @ x.T for x in each])
-    return Partitions(ids, counts, products.reshape(*ids.shape, -1))
+    return Partitions(ids, counts)
 
 
-def with_partitions(target: Target) -> Target:
-    """With partitions in its data, if it runs in passes. It must have the NumPy back end."""
-    if not target.config.in_passes:
+def with_partitions(target: Target, lasting: bool = False) -> Target:
+    """With partitions in its data, if it runs in passes. It must have the NumPy back end.
+
+    If it is `lasting`, with one offset and dispersion for many passes, a Gram matrix may pay.
+    """
+    config, response = target.config, target.data.response
+    if not config.in_passes:
         return target
-    return target._replace(data=target.data._replace(partitions=_partitions(target)))
+    partitions, gram = _partitions(target), None
+    ids = partitions.ids
+    if config.likelihood == "normal" and ids.size * config.width <= _MOST_PRODUCTS:
+        weights = response.observed * np.exp(-2 * response.log_dispersion)
+        each = (gather(target, row) for row in ids.reshape(-1, config.width))
+        products = np.array([(x * weights) @ x.T for x in each])
+        partitions = partitions._replace(products=products.reshape(*ids.shape, -1))
+        gram = gram_of(target, weights) if lasting else None
+    return target._replace(data=target.data._replace(partitions=partitions, gram=gram))

@@ -12,7 +12,7 @@ from wtgs._core import flips, fuses, hyperparameters
 from wtgs._core.columns import AllColumns, Block, Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
-from wtgs._core.neighbourhoods import neighbourhood
+from wtgs._core.neighbourhoods import Neighbourhood, first_fit, neighbourhood
 from wtgs._core.refresh import Cues, RefreshInfo
 from wtgs._core.state import Chain, Info, Tally
 from wtgs._core.surrogate import STALLED
@@ -34,7 +34,7 @@ class PassInfo(NamedTuple):
 class _Progress(NamedTuple):
     model: Array
     """(P + 2, 4), by id: whether it is included, its coefficient, its `pip`, and its fuse."""
-    linear: Array
+    fit: Array
     size: Array
     num_flips: Array = 0
     acceptance_sum: Array = 0.0
@@ -63,7 +63,12 @@ def _coefficients(
 
 
 def _visit(
-    columns: Columns, key: Key, point: Point, old: _Progress, quadratic: Quadratic, exact: Array
+    columns: Neighbourhood,
+    key: Key,
+    point: Point,
+    old: _Progress,
+    quadratic: Quadratic,
+    exact: Array,
 ) -> _Progress:
     """Sweep a neighbourhood under the quadratic. Unless that is `exact`, it only proposes.
 
@@ -73,14 +78,13 @@ def _visit(
     bk, xp, slots = target.bk, target.bk.xp, target.config.num_slots
     build_key, sweep_key, test_key, shear_key = bk.split(key, 4)
     everywhere, (included, before, _, left) = xp.arange(width), old.model[columns.ids].T
-    rest = old.linear - columns.predictor(before)
-    given = Quadratic(quadratic.omega, quadratic.kappa - quadratic.omega * rest)
+    scores = columns.scores(quadratic, old.fit, before)
     local = point._replace(members=xp.where(included > 0, everywhere, width - 1))
-    system, tableau, _ = build(columns, build_key, given, local)
+    system, tableau, _ = build(columns, build_key, quadratic, local, scores)
     swept = flips.sweep(columns, sweep_key, system, tableau, _DURATION, left)
     now = swept.tableau.sign < 0
     after = _coefficients(columns, shear_key, system, tableau, before, now)
-    linear, size = rest + columns.predictor(after), old.size + (now - included).sum()
+    fit, size = columns.refit(old.fit, after - before), old.size + (now - included).sum()
 
     def correction(linear: Array) -> Array:
         predictor = linear + target.offset(point.log_dispersion)
@@ -90,18 +94,18 @@ def _visit(
     acceptance = bk.cond(
         exact,
         lambda: 1.0,
-        lambda: acceptance_probability(bk, correction(linear) - correction(old.linear)),
+        lambda: acceptance_probability(bk, correction(fit) - correction(old.fit)),
     )
     accept = bk.uniform(test_key) < acceptance
     full = old.full | (accept & (size >= slots))
-    now, after, linear, size, left = bk.select(
+    now, after, fit, size, left = bk.select(
         accept & (size <= slots),
-        (now, after, linear, size, swept.fuses),
-        (included, before, old.linear, old.size, 1 - left),
+        (now, after, fit, size, swept.fuses),
+        (included, before, old.fit, old.size, 1 - left),
     )
     return _Progress(
         model=bk.scatter(old.model, columns.ids, xp.stack([now, after, swept.pip, left], axis=1)),
-        linear=linear,
+        fit=fit,
         size=size,
         num_flips=old.num_flips + swept.num_flips,
         acceptance_sum=old.acceptance_sum + (1 - exact) * acceptance,
@@ -125,7 +129,7 @@ def _spread_out(columns: AllColumns, point: Point, left: Array) -> _Progress:
     model = bk.scatter(xp.zeros((config.padding + 1, 3)), point.members, rows)
     return _Progress(
         model=xp.concatenate([model, left[:, None]], axis=1),
-        linear=bk.for_loop(-(-present.sum() // _CHUNK), add_chunk, nothing),
+        fit=bk.for_loop(-(-present.sum() // _CHUNK), add_chunk, nothing),
         size=1.0 * present.sum(),
     )
 
@@ -152,20 +156,25 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     if config.infers_dispersion:
         jump = 2 * cues.reflect * (old.mirror - point.log_dispersion)
         point, linear, rise = hyperparameters.update_dispersion(
-            columns, keys[1], point, start.linear, old.tuning.dispersion_width, jump
+            columns, keys[1], point, start.fit, old.tuning.dispersion_width, jump
         )
         model = bk.scatter(start.model, (point.members, 1), point.coefficients)
-        start = start._replace(model=model, linear=linear)
-    t = point.log_dispersion
+        start = start._replace(model=model, fit=linear)
+    t, nothing = point.log_dispersion, xp.zeros(len(start.fit))
+    start = start._replace(fit=first_fit(target, point, start.fit))
     stalled = config.surrogate and (old.tuning.stall_ratio > STALLED) | (
         bk.uniform(keys[2]) < 0.125
     )
     way = bk.uniform(keys[3], partitions.counts.shape).argmax()
 
+    def predictor(progress: _Progress) -> Array:
+        """Where there is a Gram matrix, the likelihood is the same quadratic at any predictor."""
+        return (progress.fit if target.data.gram is None else nothing) + target.offset(t)
+
     def one_pass(number: Array, carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
         omega_key, pass_key = bk.split(bk.fold(keys[4], number), 2)
         exact = not config.surrogate or number == stalled
-        quadratic = target.likelihood(t).augment(omega_key, carry[0].linear + target.offset(t))
+        quadratic = target.likelihood(t).augment(omega_key, predictor(carry[0]))
         quadratic = bk.select(exact, quadratic, old.tuning.surrogate)
 
         def visit(index: Array, progress: _Progress) -> _Progress:
@@ -174,7 +183,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
 
         return bk.for_loop(partitions.counts[way], visit, carry[0]), quadratic.omega
 
-    done, omega = bk.for_loop(1 + stalled, one_pass, (start, 0 * start.linear))
+    done, omega = bk.for_loop(1 + stalled, one_pass, (start, nothing))
     sound = xp.isfinite(done.model.sum())
     tally = Tally(
         refreshes=1,
@@ -190,4 +199,4 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     held = bk.scatter(xp.zeros(len(ids)), point.members, 1.0)
     info = Info(ids, bk.select(sound, done.model[:, 2], held), 1.0, done.num_flips)
     seen = RefreshInfo(dispersion_change=t - old.point.log_dispersion, dispersion_rise=rise)
-    return chain, info, PassInfo(done.linear + target.offset(t), omega, seen, sound)
+    return chain, info, PassInfo(predictor(done), omega, seen, sound)

@@ -101,11 +101,12 @@ def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array)
 
 
 def build(
-    columns: Columns, key: Key, quadratic: Quadratic, point: Point
+    columns: Columns, key: Key, quadratic: Quadratic, point: Point, scores: Array = None
 ) -> tuple[System, Tableau, Array]:
     """The tableau of a point's model with a fresh draw, and the model's log evidence.
 
     The evidence leaves out the prior's constants and the quadratic's value at the offset.
+    `scores` are the columns' products with the residual, if more than the offset is held.
     """
     target = columns.target
     bk, xp = target.bk, target.bk.xp
@@ -116,12 +117,13 @@ def build(
     system = System(omega, ridge, base + 0.5 * (xp.log(precision) - precision * mean * mean))
 
     width, num_slots = len(base), len(point.members)
-    residual = quadratic.kappa - omega * target.offset(point.log_dispersion)
+    if scores is None:
+        scores = columns.project(quadratic.kappa - omega * target.offset(point.log_dispersion))
     empty = Tableau(
         members=xp.full(num_slots, width - 1),
         factor=xp.zeros((num_slots, width + num_slots)),
         pivot=squares + ridge,
-        score=columns.project(residual) + precision * mean,
+        score=scores + precision * mean,
         sign=xp.ones(width),
         draw=xp.zeros(width),
     )

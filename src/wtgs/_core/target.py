@@ -32,6 +32,15 @@ class Partitions(NamedTuple):
     """(ways, neighbourhoods, B, B): XᵀΩX for a Normal likelihood, at a log dispersion of zero."""
 
 
+class Gram(NamedTuple):
+    """For a Normal likelihood at a log dispersion of zero, by id."""
+
+    parts: Array
+    """(P + 2, 2, P + 2): XᵀΩX as a sum of two float32s, which a step reads where they lie."""
+    scores: Array
+    """XᵀΩ(y - offset)."""
+
+
 class Data(NamedTuple):
     covariates: Array
     """(P, N): X with a covariate to a row, in its own dtype. Only the back end can read it."""
@@ -47,6 +56,7 @@ class Data(NamedTuple):
     """Tells one run of a runner from the next, when a chain is resumed."""
     neighbours: Neighbours | None = None
     partitions: Partitions | None = None
+    gram: Gram | None = None
 
 
 class Point(NamedTuple):
@@ -91,12 +101,13 @@ class Target(NamedTuple):
         if conditions.offset is not None:
             offset = xp.where(response.observed > 0, conditions.offset, 0.0)
             response = response._replace(offset=offset.astype(xp.float64))
+            data = data._replace(gram=None)
         if conditions.log_dispersion is not None:
             base = xp.where(response.observed > 0, conditions.log_dispersion, 0.0)
             groups = xp.stack([response.y, base, response.observed])
             response = response._replace(log_dispersion=groups[1], groups=groups[None], num_pages=1)
             if data.partitions is not None:
-                data = data._replace(partitions=data.partitions._replace(products=None))
+                data = data._replace(partitions=data.partitions._replace(products=None), gram=None)
         logit = conditions.inclusion_logit
         if logit is not None:  # a probability that has rounded to 0 or 1 must not freeze a column
             fixed = priors[1:-1, LOGIT]

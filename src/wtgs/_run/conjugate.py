@@ -18,7 +18,7 @@ from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import Data, Target
 from wtgs._problem import Problem
-from wtgs._reading import EXTRAS, Reading, Slab, density, evaluate, refusals
+from wtgs._reading import EXTRAS, Layout, Reading, Slab, density, evaluate, refusals
 from wtgs._run import health, sites, sizing
 from wtgs._run.collect import collect
 from wtgs._run.data import lay_out
@@ -44,13 +44,13 @@ class Surroundings(NamedTuple):
 class Setup:
     """A problem as the core reads it. Its sizes take a pilot run, so they wait until needed."""
 
-    def __init__(self, problem: Problem, options: Options, engine: Engine, moves: bool) -> None:
+    def __init__(self, problem: Problem, options: Options, engine: Engine, layout: Layout) -> None:
         covariates, self.engine = engine.arrange(problem.X, options.uses_all_covariates)
         if isinstance(covariates, np.ndarray) and np.may_share_memory(covariates, problem.X):
             covariates = owned(covariates)
         same = on_host(covariates) and covariates.dtype == problem.X.dtype
         self.problem = replace(problem, X=covariates.T if same else owned(problem.X))
-        self.covariates, self.options, self._moves = covariates, options, moves
+        self.covariates, self.options, self._layout = covariates, options, layout
         self._checksum = checksum(self.problem.X)
         self._packed: dict[Config, Any] = {}
 
@@ -67,9 +67,13 @@ class Setup:
     def packed(self, config: Config) -> Any:
         """The data for a chain, which may have been sized on other ones."""
         if config not in self._packed:
-            data = with_partitions(Target(self.engine.host, config, self.data)).data
-            self._packed[config] = self.engine.pack(data._replace(covariates=None))
+            self._packed[config] = self._pack(Target(self.engine.host, config, self.data))
         return self._packed[config]
+
+    @stage("arranging the columns")
+    def _pack(self, target: Target) -> Any:
+        lasting = not {"offset", "log_dispersion"} & set(self._layout.moving)
+        return self.engine.pack(with_partitions(target, lasting).data._replace(covariates=None))
 
     @cached_property
     @stage("sizing the sampler with a pilot run")
@@ -77,7 +81,9 @@ class Setup:
         costs = sizing.CALLED if self.engine.compiled else sizing.EAGER
         costs = sizing.TRACED if self.engine.traced else costs
         pilot_data = self.data if on_host(self.covariates) else None
-        return sizing.choose(self.problem, self.options, costs, pilot_data, self._moves)
+        return sizing.choose(
+            self.problem, self.options, costs, pilot_data, self._layout.conditioned
+        )
 
 
 @dataclass(frozen=True)
@@ -118,6 +124,9 @@ class Conjugate:
     @property
     def matrix(self) -> Any:
         return self.setup.covariates
+
+    def derived(self, form: Form) -> list[Any]:
+        return list(self.setup.packed(form.config).arrays) if form.config.in_passes else []
 
     @property
     def intact(self) -> bool:

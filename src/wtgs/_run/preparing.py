@@ -62,7 +62,7 @@ def prepare(
         if previous is not None and isinstance(previous.route, Conjugate):
             setup = previous.route.setup
         else:
-            setup = Setup(reading.problem, options, host.engine, reading.layout.conditioned)
+            setup = Setup(reading.problem, options, host.engine, reading.layout)
         route = Conjugate(replace(reading, problem=setup.problem), setup, host, inner_kernel)
         route.check()
         return route

@@ -70,6 +70,9 @@ class Route(Protocol):
     def matrix(self) -> Any:
         """The large array that its step reads, besides the model's own."""
 
+    def derived(self, form: Form) -> list[Any]:
+        """Further arrays that a compiled step reads, made for chains of this form."""
+
     @property
     def intact(self) -> bool:
         """False if it shares an array with the user that has changed since."""

@@ -73,10 +73,10 @@ class WTGS(KernelBase, MCMCKernel):
             mappings.make_room()
         kwargs, given = _split(model_kwargs)
         run = self._prepare(model_args, kwargs, lambda name: name not in given)
-        constants.reside(run.matrices)
         memory.check_fits(run.wide_sites, 2 * run.route.host.engine.dtype.itemsize, _room())
         params, is_draw = run.starting_point(init_params, "init_params")
         form = run.route.form(num_warmup)
+        constants.reside([*run.matrices, *run.route.derived(form)])
 
         def one(key: Any, params: Any) -> State:
             key, start_key = keys.split(key, 2)

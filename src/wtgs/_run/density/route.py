@@ -97,6 +97,9 @@ class DensityRoute:
     def matrix(self) -> Any:
         return self.proposal and self.proposal.factor
 
+    def derived(self, form: Form) -> list[Any]:
+        return []
+
     def extra(self, name: str) -> str:
         return self.extras[name]
 
