@@ -4,11 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 from tests.core import build
 from wtgs._core import ladder, sampler
+from wtgs._core.columns import Block, DirectColumns
 from wtgs._core.position import Position
+from wtgs._core.target import Point
 from wtgs._core.warmup import tuning
 from wtgs._run.start import start
 
@@ -51,6 +53,46 @@ def test_long_stays_close_a_rung_only_if_they_take_most_of_the_time(monkeypatch,
     for rung in 2 * ([2] * stay + [0] * gap):
         weights, arrears = ladder.watched(target, weights, arrears, rung)
     assert np.isinf(weights).sum() == closed
+
+
+@pytest.mark.parametrize(
+    ("weights", "closed"),
+    [((0, -6, -12, -15), 0), ((0, 1, 2, 7), 0), ((0, 3, 16, 36), 1), ((0, 3, CLOSED, CLOSED), 0)],
+)
+def test_a_rung_too_narrow_for_the_data_is_given_less_patience(weights, closed):
+    target = build.target(build.problem("binomial", np.eye(2), [0, 1]))
+    after, arrears = np.array(weights, float), 0
+    for _ in range(ladder.PATIENCE // 15):
+        after, arrears = ladder.watched(target, after, arrears, 1)
+    assert np.isinf(after).sum() - np.isinf(weights).sum() == closed
+
+
+def test_a_move_keeps_the_joint_law_of_the_rung_and_the_coefficient():
+    """Against quadrature, where the slab has a mean and is narrower than the data would like."""
+    rng, x, mean, sd = np.random.default_rng(0), np.linspace(0.1, 2, 12), 0.5, 3.0
+    priors = {"prior_mean": np.array([mean]), "prior_precision": np.array([sd**-2])}
+    problem = build.problem("binomial", x[:, None], np.ones(12), intercept_precision=None, **priors)
+    columns = DirectColumns(build.target(problem), Block(np.arange(3), np.zeros(3)))
+    grid, weights = np.linspace(-10, 20, 30_001), np.array([0, 0.5, 2, 4])
+    scales = ladder.slab_scale(columns.target, np.arange(ladder.NUM_RUNGS))[:, None]
+    joint = stats.norm.pdf(grid, mean * scales, sd * scales) * np.exp(weights)[:, None]
+    joint *= special.expit(np.outer(grid, x)).prod(axis=1)
+    joint /= joint.sum()
+    rungs, places = np.divmod(rng.choice(joint.size, 4000, p=joint.ravel()), len(grid))
+    ends = []
+    for rung, beta in zip(rungs, grid[places], strict=True):
+        point = Point(np.array([1, 2]), np.array([beta, 0.0]), 0.0, 0.0, rung)
+        for _ in range(3):
+            point = ladder.move(columns, rng, point, weights, np.zeros(3))
+        ends.append((point.rung, point.coefficients[0]))
+    after, betas = np.transpose(ends)
+    assert np.mean(after != rungs) > 0.4
+    counts = np.bincount(after.astype(int))
+    assert stats.chisquare(counts, len(after) * joint.sum(axis=1)).pvalue > 1e-3
+    for rung, cdf in enumerate(joint.cumsum(axis=1)):
+        assert (
+            stats.kstest(np.interp(betas[after == rung], grid, cdf / cdf[-1]), "uniform")[1] > 1e-3
+        )
 
 
 def warmed_up(evidence, draws, seed, reach=ladder.NUM_RUNGS):

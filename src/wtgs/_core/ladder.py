@@ -14,10 +14,12 @@ from wtgs._core.target import LOGIT, Point, Target
 
 NUM_RUNGS = 4
 _NARROWING = 0.75  # in log scale, from one rung to the next
+_POWERS = 0.25, 0.9
 _REACH = 8  # covariates
 _MOST_GAIN = 12.0  # in prior odds. With much more, the rungs would have few models in common
 ALLOWANCE = 20  # rounds for each that counts, where even weights take about four
 PATIENCE = 10_000  # rounds beyond that
+_CRAMPED = 8.0  # in log weight over the first rung's, which makes up for as much evidence
 
 
 def to_separation(information: Array, num_covariates: int) -> Array:
@@ -64,36 +66,45 @@ def watched(target: Target, log_weights: Array, arrears: Array, rung: Array) -> 
     A narrow slab can favour large models that warm-up never met, and then holds the chain for
     longer than any run. So the narrowest open rung is then closed for good. A chain can lose only
     a few rungs, which leaves its limit unchanged. Long stays that are rare close none, since they
-    are how it gets from one family of models to another.
+    are how it gets from one family of models to another. That hope is slight on a rung too narrow
+    for the data, where a family owes its mass to small coefficients and has none on the first.
     """
     bk, xp = target.bk, target.bk.xp
     arrears = xp.maximum(arrears + bk.select(rung == 0, 1 - ALLOWANCE, 1), 0)
-    trapped, rungs = arrears >= PATIENCE, xp.arange(NUM_RUNGS)
+    rungs = xp.arange(NUM_RUNGS)
     narrowest = (rungs * xp.isfinite(log_weights)).max()
+    cramped = log_weights[narrowest] > log_weights[0] + _CRAMPED
+    trapped = arrears >= bk.select(cramped, PATIENCE // 20, PATIENCE)
     closed = trapped & (rungs == narrowest) & (rungs > 0)
     return xp.where(closed, -xp.inf, log_weights), bk.select(trapped, 0, arrears)
 
 
 def move(columns: Columns, key: Key, point: Point, log_weights: Array, favours: Array) -> Point:
-    """Draw the rung twice: with the coefficients fixed, and with them scaled to suit the slab.
+    """Draw the rung twice: with the coefficients fixed, and with them scaled along with the slab.
 
+    They follow it fully only if the data leave their length free. Where some rows lie near the
+    boundary, they follow a root of its scale. So the power is drawn at random.
     `favours` is by position, and zero for the padding.
     """
     target = columns.target
-    bk, xp = target.bk, target.bk.xp
-    scales = slab_scale(target, xp.arange(NUM_RUNGS))
-    positions = columns.positions(point)
-    log_weights = log_weights + _depth(xp.arange(NUM_RUNGS)) * favours[positions].sum()
-    gumbel = -xp.log(bk.exponential(key, (2, NUM_RUNGS))) + log_weights
-
-    deviations = point.coefficients / scales[:, None] - columns.prior_mean[positions]
+    bk, xp, rungs = target.bk, target.bk.xp, target.bk.xp.arange(NUM_RUNGS)
+    positions, (rung_key, power_key) = columns.positions(point), bk.split(key, 2)
+    log_weights = log_weights + _depth(rungs) * favours[positions].sum()
+    gumbel = -xp.log(bk.exponential(rung_key, (2, NUM_RUNGS))) + log_weights
     size = (point.members != target.config.padding).sum()
-    log_prior = -0.5 * (deviations * deviations) @ columns.prior_precision[positions]
-    rung = (gumbel[0] + log_prior - size * xp.log(scales)).argmax()
 
-    t = point.log_dispersion
-    likelihood, offset = target.likelihood(t), target.offset(t)
-    standard = point.coefficients / scales[rung]
-    predictors = scales[:, None] * columns.combine(positions, standard) + offset
-    rung = (gumbel[1] + likelihood.log_density(predictors)).argmax()
-    return point._replace(coefficients=standard * scales[rung], rung=rung)
+    def log_prior(depths: Array) -> Array:
+        """With the Jacobian. The coefficients are in units of a slab this many rungs down."""
+        deviations = point.coefficients / slab_scale(target, depths)[:, None]
+        deviations = deviations - columns.prior_mean[positions]
+        squares = (deviations * deviations) @ columns.prior_precision[positions]
+        return size * _NARROWING * depths - 0.5 * squares
+
+    rung = (gumbel[0] + log_prior(rungs)).argmax()
+    power = _POWERS[0] + (_POWERS[1] - _POWERS[0]) * bk.uniform(power_key)
+    shrinking = power * (rungs - rung)
+    factors, t = slab_scale(target, shrinking), point.log_dispersion
+    predictors = factors[:, None] * columns.combine(positions, point.coefficients)
+    fit = target.likelihood(t).log_density(predictors + target.offset(t))
+    rung = (gumbel[1] + log_prior(rungs - shrinking) + fit).argmax()
+    return point._replace(coefficients=point.coefficients * factors[rung], rung=rung)
