@@ -99,6 +99,25 @@ def test_a_compact_run_in_passes_is_pickled_and_resumed_on_other_data(forced):
     runs.assert_pips(summary, cases.EXPECTED["logistic"]["pip"])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["bar", "vectorized", "resumed", "compiled"])
+def test_passes_on_a_gram_matrix_match_enumeration_in_every_runner(how, forced, monkeypatch):
+    """With sigma unknown, and a Gram matrix that counts as too large to compile in."""
+    monkeypatch.setattr("wtgs._backend.jax.constants.LARGEST_CONSTANT", 100)
+    fw = framework("pyro" if how == "compiled" else "numpyro")
+    X, y = many_effects(effects=3, rows=40, columns=10)
+    data, prior = {"X": X + 3, "y": y + 10}, {"inclusion_prob": 0.3, "tau": 4.0}
+    kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(**prior), compiled=True)
+    chains = {"num_chains": 2, "chain_method": "vectorized"}
+    options = {"bar": {"progress_bar": True}, "vectorized": chains}.get(how, {})
+    mcmc = fw.runner(kernel, 200, 6000, **options)
+    if how == "resumed":
+        mcmc = pickle.loads(pickle.dumps(fw.run(mcmc, **data | {"y": y[::-1] + 10})))
+        mcmc.post_warmup_state = mcmc.last_state
+    summary = runs.summary_of(fw.run(mcmc, **data))
+    runs.assert_pips(summary, runs.exact(data, "normal", **prior).pip)
+
+
 def test_passes_that_run_out_of_room_say_so(forced):
     X, y = many_effects(effects=10, rows=100, columns=20)
     with pytest.warns(RuntimeWarning, match="max_active"):

@@ -125,8 +125,10 @@ class Conjugate:
     def matrix(self) -> Any:
         return self.setup.covariates
 
-    def derived(self, form: Form) -> list[Any]:
-        return list(self.setup.packed(form.config).arrays) if form.config.in_passes else []
+    @property
+    def derived(self) -> list[Any]:
+        config = self.setup.config
+        return list(self.setup.packed(config).arrays) if config.in_passes else []
 
     @property
     def intact(self) -> bool:

@@ -70,8 +70,9 @@ class Route(Protocol):
     def matrix(self) -> Any:
         """The large array that its step reads, besides the model's own."""
 
-    def derived(self, form: Form) -> list[Any]:
-        """Further arrays that a compiled step reads, made for chains of this form."""
+    @property
+    def derived(self) -> list[Any]:
+        """Arrays made from `matrix` that a compiled step reads, and that may be large too."""
 
     @property
     def intact(self) -> bool:

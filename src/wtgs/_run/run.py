@@ -37,7 +37,7 @@ class Run:
 
     @property
     def matrices(self) -> list[Any]:
-        return [self.route.matrix, *self.closure]
+        return [self.route.matrix, *self.route.derived, *self.closure]
 
     @property
     def wide_sites(self) -> dict[str, int]:

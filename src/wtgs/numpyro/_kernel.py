@@ -76,7 +76,7 @@ class WTGS(KernelBase, MCMCKernel):
         memory.check_fits(run.wide_sites, 2 * run.route.host.engine.dtype.itemsize, _room())
         params, is_draw = run.starting_point(init_params, "init_params")
         form = run.route.form(num_warmup)
-        constants.reside([*run.matrices, *run.route.derived(form)])
+        constants.reside(run.matrices)
 
         def one(key: Any, params: Any) -> State:
             key, start_key = keys.split(key, 2)

@@ -97,7 +97,8 @@ class DensityRoute:
     def matrix(self) -> Any:
         return self.proposal and self.proposal.factor
 
-    def derived(self, form: Form) -> list[Any]:
+    @property
+    def derived(self) -> list[Any]:
         return []
 
     def extra(self, name: str) -> str:
