@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._backend.matrices import on_disk
+from wtgs._backend.matrices import map_slices, on_disk
 
 LARGE = 1_000_000
 """Elements in a matrix from which passes over it, not overheads, are what a run costs."""
 
-_TILE = 512
+_TILE = 128, 1024  # rows and columns of X
 
 
 def by_covariate(X: Any, dtype: Any = None) -> Any:
@@ -26,7 +26,10 @@ def by_covariate(X: Any, dtype: Any = None) -> Any:
     raw = np.empty(X.size * dtype.itemsize + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     result = raw[skip : skip + X.size * dtype.itemsize].view(dtype).reshape(X.shape[::-1])
-    for j in range(0, X.shape[1], _TILE):
-        for n in range(0, X.shape[0], _TILE):
-            result[j : j + _TILE, n : n + _TILE] = X[n : n + _TILE, j : j + _TILE].T
+
+    def copy(columns: slice) -> None:
+        for n in range(0, X.shape[0], _TILE[0]):
+            result[columns, n : n + _TILE[0]] = X[n : n + _TILE[0], columns].T
+
+    map_slices(copy, result, _TILE[1])
     return result

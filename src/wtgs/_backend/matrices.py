@@ -1,14 +1,19 @@
 """The matrices that a host holds: NumPy's, in memory or on disk, and SciPy's sparse ones."""
 
 import mmap
-from typing import Any
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+T = TypeVar("T")
 HUGE = 1 << 24
 """Elements in a matrix from which a single pass over it takes a time that matters."""
 
+_MOST_THREADS = 4
 _CHUNK_ENTRIES = 1 << 18
 _SERIAL_PRODUCT = 1 << 18  # multiplications
 
@@ -26,6 +31,15 @@ def on_disk(X: Any) -> bool:
 
 def dense(part: Any) -> np.ndarray:
     return part.toarray() if sparse.issparse(part) else np.asarray(part)
+
+
+def map_slices(fn: Callable[[slice], T], rows: Any, height: int) -> list[T]:
+    """`fn` of each slice of a matrix's rows, in threads if the matrix is huge."""
+    parts = (slice(start, start + height) for start in range(0, rows.shape[0], height))
+    if rows.size < HUGE:
+        return [*map(fn, parts)]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return [*pool.map(fn, parts)]
 
 
 def products(

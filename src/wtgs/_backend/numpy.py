@@ -1,8 +1,6 @@
 """The eager back end. Its random key is a `numpy.random.Generator`."""
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +10,6 @@ from wtgs._backend import matrices
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
-_MOST_THREADS = 4
 _CHUNK_ENTRIES = 1 << 17
 
 
@@ -102,16 +99,12 @@ class NumPyBackend:
 
     def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
         indices, size = np.arange(rows.shape[0]), max(16, _CHUNK_ENTRIES // width)
-        parts = (slice(start, start + size) for start in range(0, len(indices), size))
 
         def visit(part: slice) -> Array:
             with np.errstate(all="ignore"):
                 return fn(self, rows[part], indices[part], shared)
 
-        if rows.size < matrices.HUGE:
-            return np.concatenate([*map(visit, parts)])
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-            return np.concatenate([*pool.map(visit, parts)])
+        return np.concatenate(matrices.map_slices(visit, rows, size))
 
     def take(self, rows: Array, indices: Array) -> Array:
         if isinstance(rows, np.ndarray):
