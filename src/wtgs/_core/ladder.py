@@ -80,31 +80,31 @@ def watched(target: Target, log_weights: Array, arrears: Array, rung: Array) -> 
 
 
 def move(columns: Columns, key: Key, point: Point, log_weights: Array, favours: Array) -> Point:
-    """Draw the rung twice: with the coefficients fixed, and with them scaled along with the slab.
+    """Draw the rung with the coefficients fixed, then scaled partly and fully along with the slab.
 
-    They follow it fully only if the data leave their length free. Where some rows lie near the
-    boundary, they follow a root of its scale. So the power is drawn at random.
+    They follow it fully if the data leave their length free. Where some rows lie near the
+    boundary, they follow a root of its scale, whose power is drawn at random.
     `favours` is by position, and zero for the padding.
     """
     target = columns.target
     bk, xp, rungs = target.bk, target.bk.xp, target.bk.xp.arange(NUM_RUNGS)
     positions, (rung_key, power_key) = columns.positions(point), bk.split(key, 2)
     log_weights = log_weights + _depth(rungs) * favours[positions].sum()
-    gumbel = -xp.log(bk.exponential(rung_key, (2, NUM_RUNGS))) + log_weights
-    size = (point.members != target.config.padding).sum()
+    gumbel = -xp.log(bk.exponential(rung_key, (3, NUM_RUNGS))) + log_weights
+    size, t = (point.members != target.config.padding).sum(), point.log_dispersion
+    mean, precision = columns.prior_mean[positions], columns.prior_precision[positions]
+    linear, likelihood = columns.combine(positions, point.coefficients), target.likelihood(t)
 
     def log_prior(depths: Array) -> Array:
         """With the Jacobian. The coefficients are in units of a slab this many rungs down."""
-        deviations = point.coefficients / slab_scale(target, depths)[:, None]
-        deviations = deviations - columns.prior_mean[positions]
-        squares = (deviations * deviations) @ columns.prior_precision[positions]
-        return size * _NARROWING * depths - 0.5 * squares
+        deviations = point.coefficients / slab_scale(target, depths)[:, None] - mean
+        return size * _NARROWING * depths - 0.5 * (deviations * deviations) @ precision
 
-    rung = (gumbel[0] + log_prior(rungs)).argmax()
-    power = _POWERS[0] + (_POWERS[1] - _POWERS[0]) * bk.uniform(power_key)
-    shrinking = power * (rungs - rung)
-    factors, t = slab_scale(target, shrinking), point.log_dispersion
-    predictors = factors[:, None] * columns.combine(positions, point.coefficients)
-    fit = target.likelihood(t).log_density(predictors + target.offset(t))
-    rung = (gumbel[1] + log_prior(rungs - shrinking) + fit).argmax()
-    return point._replace(coefficients=point.coefficients * factors[rung], rung=rung)
+    rung, shrunk = (gumbel[0] + log_prior(rungs)).argmax(), 0.0
+    partly = _POWERS[0] + (_POWERS[1] - _POWERS[0]) * bk.uniform(power_key)
+    for noise, power in zip(gumbel[1:], (partly, 1.0), strict=True):
+        shrinking = shrunk + power * (rungs - rung)
+        predictors = slab_scale(target, shrinking)[:, None] * linear + target.offset(t)
+        rung = (noise + log_prior(rungs - shrinking) + likelihood.log_density(predictors)).argmax()
+        shrunk = shrinking[rung]
+    return point._replace(coefficients=point.coefficients * slab_scale(target, shrunk), rung=rung)
