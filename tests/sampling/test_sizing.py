@@ -9,7 +9,7 @@ from tests.frameworks import framework
 from tests.sampling import runs
 from wtgs._core import sampler
 from wtgs._core.position import Position
-from wtgs._run import sizing
+from wtgs._run import pilot, sizing
 from wtgs._run.data import lay_out
 from wtgs._run.options import Options
 from wtgs._run.start import start
@@ -76,6 +76,18 @@ def test_the_ladder_comes_in_where_chance_columns_could_separate(rows, columns, 
         for _ in range(60):
             chain = sampler.step(target, rng, chain)[0]
     assert chain.on_ladder == used
+
+
+@pytest.mark.parametrize("when", range(6, 12))
+def test_any_late_draw_near_separation_makes_room_for_it(when):
+    X, y = logistic(200, 1000, effect=4.0)
+    target, rng = build.target(binomial_model().problem(X, y)), np.random.default_rng(0)
+    near = start(target, rng, 0, Position(gamma=np.arange(1000) < 2)).point
+    effects = 4.0 * (near.members == 1) - 4.0 * (near.members == 2)
+    points = [near._replace(coefficients=effects * (draw == when)) for draw in range(12)]
+    mean = expit(4 * (X[:, 0] - X[:, 1]))
+    needed = round(3 * (mean * (1 - mean)).sum() / np.log(1001))
+    assert needed > 0 and pilot.Trial(target, points).size_when_separated == 3 + needed
 
 
 def test_the_lean_program_matches_enumeration():

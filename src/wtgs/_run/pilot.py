@@ -39,14 +39,13 @@ class Trial(NamedTuple):
         return bool(np.mean(self.sizes[-_DRAWS // 3 :]) <= max(self.sizes[: _DRAWS // 2]))
 
     @property
-    def to_separation(self) -> int:
-        """How many more covariates a longer run may take in, on its way to separating the data."""
-        config, point = self.target.config, self.points[-1]
-        if config.likelihood == "normal":
-            return 0
-        likelihood = self.target.likelihood(point.log_dispersion)
-        information = likelihood.expand(_predictor(self.target, point)).omega.sum()
-        return round(np.nan_to_num(ladder.to_separation(information, config.num_covariates)))
+    def size_when_separated(self) -> int:
+        """With the covariates that a longer run may take in, on its way to separating the data.
+
+        One draw that comes near is enough, as it is for warm-up to bring in the ladder.
+        """
+        late = list(zip(self.sizes, self.points, strict=True))[_DRAWS // 2 :]
+        return max(size + _to_separation(self.target, point) for size, point in late)
 
     @property
     def gamma(self) -> np.ndarray:
@@ -75,6 +74,14 @@ def run(config: Config, data: Data, rng: np.random.Generator, gamma: np.ndarray)
 
 def _predictor(target: Target, point: Point) -> np.ndarray:
     return point.coefficients @ gather(target, point.members) + target.offset(point.log_dispersion)
+
+
+def _to_separation(target: Target, point: Point) -> int:
+    if target.config.likelihood == "normal":
+        return 0
+    likelihood = target.likelihood(point.log_dispersion)
+    information = likelihood.expand(_predictor(target, point)).omega.sum()
+    return round(np.nan_to_num(ladder.to_separation(information, target.config.num_covariates)))
 
 
 def _worst_stall(target: Target, point: Point) -> float:

@@ -169,7 +169,7 @@ def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -
         size, gamma = trial.size, trial.gamma
         roomy = _slots_for(size, volatile=False) <= slots or (trial.settled and 2 * size <= slots)
         if roomy or config.num_slots >= data.num_includable:
-            size += trial.to_separation
+            size = trial.size_when_separated
             small = P <= _SMALL_WIDTH and problem.num_rows * P <= _SMALL_X
             return _Outlook(size, size, small and not (config.has_pairs or trial.may_stall))
         least = max(size - forced, _LARGE * (size >= slots))
