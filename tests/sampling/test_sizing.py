@@ -9,6 +9,7 @@ from tests.frameworks import framework
 from tests.sampling import runs
 from wtgs._core import sampler
 from wtgs._core.position import Position
+from wtgs._core.target import Point
 from wtgs._run import pilot, sizing
 from wtgs._run.data import lay_out
 from wtgs._run.options import Options
@@ -99,3 +100,12 @@ def test_the_lean_program_matches_enumeration():
     assert not mcmc.last_state.form.config.surrogate
     exact = runs.exact({"X": X[:, :4], "y": y, "total_count": 1})
     runs.assert_pips(runs.summary_of(mcmc), exact.pip, largest_error=0.01)
+
+
+@pytest.mark.parametrize(
+    ("late", "settled"), [((6, 6, 7, 6, 6, 6), True), ((6, 6, 6, 7, 8, 9), False)]
+)
+def test_a_passing_covariate_is_not_taken_for_growth(late, settled):
+    target = build.target(build.problem("normal", np.ones((2, 12)), np.zeros(2)))
+    points = [Point(np.arange(size), np.zeros(size), 0.0, 0.0) for size in (6,) * 6 + late]
+    assert pilot.Trial(target, points).settled == settled

@@ -35,8 +35,8 @@ class Trial(NamedTuple):
 
     @property
     def settled(self) -> bool:
-        """Whether the models have stopped growing."""
-        return bool(np.mean(self.sizes[-_DRAWS // 3 :]) <= max(self.sizes[: _DRAWS // 2]))
+        """Whether the models have stopped growing. A covariate that comes and goes is no growth."""
+        return bool(np.median(self.sizes[-_DRAWS // 3 :]) <= max(self.sizes[: _DRAWS // 2]))
 
     @property
     def size_when_separated(self) -> int:
