@@ -55,14 +55,14 @@ def products(
     vectors = np.vstack([probes, weights])
     scale = np.exp2(np.frexp(np.abs(vectors).max(axis=1))[1].astype(float))  # for float32's range
     vectors = (vectors / scale[:, None]).astype(dtype)
-    across, shift = np.ascontiguousarray(vectors[:-1].T), shift.astype(dtype)
+    shift = shift.astype(dtype)
     found, size = np.empty((len(rows), len(vectors))), max(16, _CHUNK_ENTRIES // rows.shape[1])
     for start in range(0, len(rows), size):
         part = slice(start, start + size)
         x = rows[part].astype(dtype)
         if shift[part].any():
             x += shift[part, None]
-        found[part, :-1] = _thin_product(x, across)
+        found[part, :-1] = _thin_product(x, vectors[:-1].T)
         found[part, -1:] = _thin_product(np.square(x, out=x), vectors[-1:].T)
     found *= scale
     return found[:, :-1], found[:, -1]
