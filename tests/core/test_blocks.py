@@ -1,6 +1,7 @@
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from tests.core import build
 from wtgs._backend.numpy import NumPyBackend
@@ -27,6 +28,23 @@ def test_a_covariates_boost_is_the_inverse_of_its_chance_to_be_in_a_block():
     assert (chance > 0).all()
     assert (chance == 1).sum() >= target.config.num_anchors - 2
     assert (np.abs(chosen / size - chance) <= 4.5 * np.sqrt(chance * (1 - chance) / size)).all()
+
+
+def test_the_lotterys_variance_is_that_of_the_probabilities_which_blocks_report():
+    rng, P = np.random.default_rng(0), 200
+    target = build.target(build.problem("normal", np.ones((2, P)), np.zeros(2)), block_size=100)
+    plan = blocks.make_plan(target, rng.random(P + 2), np.zeros(P + 2))
+    point = Point(np.array([0, 7, 150, P + 1]), np.zeros(4), 0.0, 0.0)
+    pip, reported, stated = np.pad(rng.random(P), 1), [], []
+    while len(stated) < 2000:
+        with np.errstate(divide="ignore"):
+            block, overflow = blocks.choose(target, rng, plan, point)
+        if not overflow:
+            excluded = ~np.isin(block.ids, point.members)
+            stated.append(blocks.lottery_variance(target.bk, block, excluded, pip[block.ids]))
+            reported.append(pip * np.isin(np.arange(P + 2), block.ids))
+    gap = ((reported - np.mean(reported, axis=0)) ** 2).sum(axis=1) - stated
+    assert np.mean(stated) > 1 and abs(gap.mean()) < 4 * stats.sem(gap)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)

@@ -6,9 +6,13 @@ from scipy import stats
 
 from tests import oracle
 from tests.core import build
+from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import sampler, surrogate
+from wtgs._core.columns import Block
+from wtgs._core.focus import SIZE, Focus
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.position import Position
+from wtgs._core.warmup import focusing
 from wtgs._run.start import start
 
 N, DRAWS = 300, 1500
@@ -50,6 +54,15 @@ def test_warm_up_finds_the_noisy_covariates_and_their_noise_falls(warmed):
     assert agrees(found, exact)
     without = pips(target, chain._replace(focus=chain.focus._replace(count=0)), 300)
     assert found.var(axis=0).sum() < 0.2 * without.var(axis=0).sum()
+
+
+@pytest.mark.parametrize(("log_boost", "luck", "count"), [(0, 0, 1), (3, 0, 0), (0, 10, 0)])
+def test_only_an_anchor_whose_noise_stands_out_is_worth_the_time(log_boost, luck, count):
+    block = Block(np.arange(4), np.array([0.0, 0.0, log_boost, 0.0]))
+    old, noise = Focus(np.zeros(SIZE, int), np.zeros(SIZE)), np.array([0.0, 0.0, 1.0, 0.0])
+    new = focusing.adapt(NumPyBackend(), old, block, noise, np.zeros(4), luck, rate=1.0)
+    assert focusing.worthwhile(np, new, floor=0.0, round_cost=1.2) == count
+    assert (new.ids[:count] == 2).all()
 
 
 def test_a_wrong_surrogate_costs_no_accuracy_thanks_to_the_correction(warmed, monkeypatch):

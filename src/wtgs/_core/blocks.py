@@ -9,7 +9,7 @@ conditional inclusion probability, taken as zero outside the block, is unbiased.
 import math
 from typing import NamedTuple
 
-from wtgs._backend import Array, Key
+from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Block
 from wtgs._core.target import Point, Target
 
@@ -46,6 +46,14 @@ def choose(target: Target, key: Key, plan: Plan | None, point: Point) -> tuple[B
     frozen = xp.concatenate([xp.sort(point.members), xp.full(width, padding)])[:width]
     frozen_block = Block(frozen, xp.where(frozen == padding, 0.0, xp.inf))
     return bk.select(overflow, frozen_block, Block(ids, log_boost)), overflow
+
+
+def lottery_variance(bk: Backend, block: Block, excluded: Array, pip: Array) -> Array:
+    """Estimates the variance that the draw of a block adds to `pip`, summed over all covariates.
+
+    An excluded one reports p with the chance π and else zero, which has the variance π(1 - π)p².
+    """
+    return (excluded * -bk.xp.expm1(-block.log_boost)) @ (pip * pip)
 
 
 def make_plan(target: Target, interest: Array, pip: Array) -> Plan:

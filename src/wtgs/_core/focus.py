@@ -23,7 +23,7 @@ class Focus(NamedTuple):
     gain: Array
     """By how much the variance of each one's `pip` would fall."""
     noise: Array = 0.0
-    """The variance that omega causes, summed over all covariates."""
+    """The variance that omega and the blocks cause, summed over all covariates."""
     count: Array = 0
     """How many of them are worth the time."""
 

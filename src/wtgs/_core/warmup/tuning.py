@@ -3,7 +3,7 @@
 from functools import partial
 
 from wtgs._backend import Array, Backend
-from wtgs._core import flips, ladder
+from wtgs._core import blocks, flips, ladder
 from wtgs._core.asi import ASIInfo
 from wtgs._core.columns import Columns
 from wtgs._core.focus import Focus
@@ -98,7 +98,7 @@ def after_sweep(chain: Chain, seen: RoundInfo) -> Chain:
     if start.estimates is not None:
         calm = start.tableau._replace(pivot=start.estimates.pivot, score=start.estimates.score)
         noise = (first - flips.conditional_pip(columns, system, calm)) ** 2
-        focus = _next_focus(columns, chain, noise, spread)
+        focus = _next_focus(seen, chain, noise, spread)
     return chain._replace(pace=_next_pace(columns, chain, swept, spread), focus=focus)
 
 
@@ -159,12 +159,13 @@ def _next_weights(bk: Backend, chain: Chain, pace: Pace) -> Pace:
     )
 
 
-def _next_focus(columns: Columns, chain: Chain, noise: Array, spread: Array) -> Focus:
+def _next_focus(seen: RoundInfo, chain: Chain, noise: Array, spread: Array) -> Focus:
     """`noise` is the squared gap between probabilities under the surrogate and under omega."""
-    target, tuning = columns.target, chain.tuning
-    bk, xp = target.bk, target.bk.xp
+    start, tuning = seen.refreshed, chain.tuning
+    bk, xp = start.columns.target.bk, start.columns.target.bk.xp
     assert chain.focus is not None
-    new = focusing.adapt(bk, chain.focus, columns.ids, noise, spread, _rate(tuning))
+    luck = blocks.lottery_variance(bk, start.block, start.tableau.sign > 0, seen.swept.pip)
+    new = focusing.adapt(bk, chain.focus, start.block, noise, spread, luck, _rate(tuning))
     new = bk.select(xp.isfinite(new.noise), new, chain.focus)
     trusted = (tuning.surrogate_duration > POOR) & (chain.pace.rung_rounds == 0)
     # Rivals take turns of about two units of time, and only the unfinished turn adds noise.
