@@ -289,6 +289,19 @@ def test_a_large_x_is_not_compiled_in(programs, bar, monkeypatch):
         assert any(constant.search(text) for text in programs().values()), "the search is blind"
 
 
+@pytest.mark.parametrize("offset", [0, 16])
+def test_a_resident_x_is_a_copy_from_the_start(offset):
+    """JAX shares memory that is aligned to 64 bytes, and copies other memory in the background."""
+    size = 2 * constants.LARGEST_CONSTANT
+    memory = np.zeros(size + 128, np.int8)
+    x = memory[offset - memory.ctypes.data % 64 + 64 :][:size].reshape(64, -1)
+    constants.reside([x])
+    x[::-1] = 1
+    (resident,) = constants._residents.refs.values()
+    constants.reside([])
+    assert not resident[...].any()
+
+
 def test_with_jit_switched_off():
     mcmc = runner(WTGS(scaled), num_warmup=2, num_samples=3)
     with jax.disable_jit():

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from wtgs._backend.checksum import checksum
@@ -70,7 +69,8 @@ def reside(arrays: Iterable[Any]) -> None:
     for key, array in large.items():
         if key not in known or _is_split(array):
             with jax.core.eval_context():
-                known[key] = jax.new_ref(jnp.asarray(array))
+                # The transfer reads the caller's memory, which may be written to once we return.
+                known[key] = jax.new_ref(jax.device_put(array).block_until_ready())
         _residents.refs[key] = known[key]
 
 
