@@ -14,7 +14,7 @@ HUGE = 1 << 24
 """Elements in a matrix from which a single pass over it takes a time that matters."""
 
 _MOST_THREADS = 4
-_CHUNK_ENTRIES = 1 << 18
+_CHUNK_BYTES = 1 << 21
 _SERIAL_PRODUCT = 1 << 18  # multiplications
 
 
@@ -56,7 +56,7 @@ def products(
     scale = np.exp2(np.frexp(np.abs(vectors).max(axis=1))[1].astype(float))  # for float32's range
     vectors = (vectors / scale[:, None]).astype(dtype)
     shift = shift.astype(dtype)
-    found, size = np.empty((len(rows), len(vectors))), max(16, _CHUNK_ENTRIES // rows.shape[1])
+    found, size = np.empty((len(rows), len(vectors))), max(16, _CHUNK_BYTES // vectors[0].nbytes)
     for start in range(0, len(rows), size):
         part = slice(start, start + size)
         x = rows[part].astype(dtype)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from wtgs._backend.matrices import products
+from wtgs._backend.matrices import map_slices, products
 
 ALL_PAIRS_UP_TO = 20_000
 """Columns. Beyond that only nearby ones are all compared, and distant ones by hashing."""
@@ -156,17 +156,22 @@ def _nearby(sketch: np.ndarray, window: int, bar: float, most: int) -> Iterator[
         yield start + np.stack([hit[a], b])
 
 
-def _hashed(sketch: np.ndarray, bar: float) -> Iterator[np.ndarray]:
+def _hashed(sketch: np.ndarray, bar: float) -> list[np.ndarray]:
     """Sort by the sketch's signs, starting from each of several places, and compare neighbours."""
     signs = np.packbits(sketch > 0, axis=1).view(np.uint64).ravel()
     varying = np.flatnonzero(signs)
     signs = signs[varying]
-    for turn in range(1, 64, 4):
-        key = (signs << turn) | (signs >> (64 - turn))
+
+    def sorted_from(places: slice) -> np.ndarray:
+        turn, found = places.start + 1, []
+        key = (signs << turn) | (signs >> (_SKETCH - turn))
         key = np.minimum(key, ~key)  # a column and its negative sort together
         order = np.argsort(key)
         key = key[order]
         for lag in (1, 2, 3):
             near = np.flatnonzero(np.bitwise_count(key[lag:] ^ key[:-lag]) <= 10)
             pairs = np.sort(varying[order[[near, near + lag]]], axis=0)
-            yield pairs[:, np.abs(np.einsum("ij,ij->i", *sketch[pairs])) > bar]
+            found.append(pairs[:, np.abs(np.einsum("ij,ij->i", *sketch[pairs])) > bar])
+        return np.hstack(found)
+
+    return map_slices(sorted_from, sketch.T, 4)
