@@ -58,6 +58,15 @@ def _fetch(array: Any) -> Any:
     return jax.pure_callback(lambda: array, jax.ShapeDtypeStruct(array.shape, array.dtype))
 
 
+def _placed(array: Any) -> jax.Array:
+    """An array of JAX's stays on its devices, which other processes may own."""
+    if isinstance(array, jax.Array):
+        return array
+    # The transfer reads the caller's memory, which may be written to once we return.
+    placed: jax.Array = jax.device_put(array)
+    return placed.block_until_ready()
+
+
 def reside(arrays: Iterable[Any]) -> None:
     """Put the large ones among a run's arrays on the device. Call it outside the run's loop."""
     arrays = itertools.filterfalse(stays_on_host, arrays)
@@ -69,8 +78,7 @@ def reside(arrays: Iterable[Any]) -> None:
     for key, array in large.items():
         if key not in known or _is_split(array):
             with jax.core.eval_context():
-                # The transfer reads the caller's memory, which may be written to once we return.
-                known[key] = jax.new_ref(jax.device_put(array).block_until_ready())
+                known[key] = jax.new_ref(_placed(array))
         _residents.refs[key] = known[key]
 
 
