@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from wtgs._backend.matrices import map_slices
+
 
 def checksum(value: Any) -> Any:
     """A hashable that stands for an array's contents, or for any other value."""
@@ -17,8 +19,11 @@ def checksum(value: Any) -> Any:
         return id(value)  # a sharded JAX array, which cannot change
     rows = np.atleast_2d(value.T if np.isfortran(value) else value)
     height, total = max(1, (1 << 22) * len(rows) // max(rows.size, 1)), 0
-    for top in range(0, len(rows), height):
-        total = zlib.crc32(
-            np.ascontiguousarray(rows[top : top + height]).view(np.uint8).data, total
-        )
+
+    def of_rows(part: slice) -> int:
+        return zlib.crc32(np.ascontiguousarray(rows[part]).view(np.uint8).data)
+
+    # A vector is one part, and so keeps its plain CRC, which pickled Pyro runners hold.
+    for crc in map_slices(of_rows, rows, height):
+        total = total << 32 | crc
     return value.shape, value.dtype.str, np.isfortran(value), total

@@ -52,7 +52,9 @@ def products(
     if sparse.issparse(rows):
         return _sparse_products(sparse.csr_array(rows, dtype=np.float64), shift, probes, weights)
     dtype = np.float32 if rough and rows.itemsize == 1 else np.float64
-    vectors = np.vstack([probes, weights])
+    # BLAS takes four probes at a time, and is slower over a remainder than over four.
+    count = len(probes)
+    vectors = np.vstack([probes, np.zeros((-count % 4 * (count > 2), len(weights))), weights])
     scale = np.exp2(np.frexp(np.abs(vectors).max(axis=1))[1].astype(float))  # for float32's range
     vectors = (vectors / scale[:, None]).astype(dtype)
     shift = shift.astype(dtype)
@@ -65,7 +67,7 @@ def products(
         found[part, :-1] = _thin_product(x, vectors[:-1].T)
         found[part, -1:] = _thin_product(np.square(x, out=x), vectors[-1:].T)
     found *= scale
-    return found[:, :-1], found[:, -1]
+    return found[:, :count], found[:, -1]
 
 
 def _thin_product(x: np.ndarray, across: np.ndarray) -> np.ndarray:

@@ -82,9 +82,10 @@ def _visit(
 ) -> Array:
     xp, fit = bk.xp, fit.trimmed()
     prior = fit.priors[index + 1].astype(xp.float64)
-    probes = xp.concatenate([xp.stack([fit.residual, fit.omega]), fit.weighted])
+    leading = xp.stack([fit.residual, fit.omega] if has_pairs else [fit.residual])
+    probes = xp.concatenate([leading, fit.weighted])
     products, squares = bk.products(chunk, prior[:, SHIFT], probes, fit.omega, rough)
-    score, cross = products[:, :1], products[:, 2:]
+    score, cross = products[:, :1], products[:, len(leading) :]
     slope, variance = cross @ fit.covariance, xp.diag(fit.covariance)
     unexplained = squares - (slope * cross).sum(axis=1)
     precision = (xp.maximum(unexplained, 0.0) + prior[:, PRECISION])[:, None]
