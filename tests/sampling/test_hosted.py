@@ -52,6 +52,47 @@ def test_a_sparse_run_has_the_draws_of_a_dense_one(name, options, tmp_path):
         assert next(sets) == next(sets)
 
 
+def test_a_large_dense_x_on_the_host_compiles_once_and_has_the_same_draws(monkeypatch):
+    runner = framework("numpyro")
+    from wtgs._backend.jax import constants
+    from wtgs.numpyro._compiling import COMPILED
+
+    compiled, model = [], runner.wtgs.normal_model(tau=0.5)
+
+    def listen(event, duration_secs, fun_name="", **_):
+        compiled.extend([fun_name] * (event == COMPILED))
+
+    def draws():
+        mcmc = runner.runner(runner.wtgs.WTGS(model, block_size=24), 10, 20)
+        mcmc.progress_bar = True
+        return runner.run(mcmc, X, Y + X[:, 3]).get_samples()["beta"]
+
+    plain = draws()
+    monkeypatch.setattr(constants, "LARGEST_CONSTANT", X.nbytes - 1)
+    runner.jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        np.testing.assert_allclose(draws(), plain, atol=1e-4)
+    finally:
+        runner.jax.monitoring.unregister_event_duration_listener(listen)
+    assert compiled.count("jit(_body_fn)") == 1
+
+
+def test_no_run_reads_the_x_that_an_earlier_one_shared_with_the_user(monkeypatch):
+    """The second X equals the first as it was, whose program JAX still holds."""
+    runner = framework("numpyro")
+    monkeypatch.setattr("wtgs._run.ownership.LARGEST_COPY", 0)
+    monkeypatch.setattr("wtgs._backend.jax.constants.LARGEST_CONSTANT", X.nbytes - 1)
+    kernel = runner.wtgs.WTGS(runner.wtgs.normal_model(tau=0.5), block_size=24)
+    mcmc = runner.runner(kernel, 10, 2000, jit_model_args=True)
+    first, y = np.asfortranarray(X), Y + X[:, 3]
+    runner.run(mcmc, first, y)
+    first[...] = 0  # a run that calls the host is over when it returns
+    before = np.array(mcmc.get_samples()["beta"])
+    assert before[:, 3].all()
+    again = runner.run(mcmc, np.asfortranarray(X), y).get_samples()["beta"]
+    np.testing.assert_array_equal(again, before)
+
+
 def test_the_model_itself_multiplies_a_sparse_x(fw):  # noqa: F811
     beta = RNG.normal(size=80)
     values = {"gamma": np.ones(80), "beta": beta, "intercept": 0.5}

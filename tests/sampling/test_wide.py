@@ -48,22 +48,23 @@ def test_blocks_leave_the_posterior_as_it_is(name, case, weighted):
 
 
 @pytest.mark.slow
-def test_genotypes_stay_narrow_and_outside_the_program(monkeypatch):
+@pytest.mark.parametrize("weighted", [False, True])
+def test_genotypes_stay_narrow_and_outside_the_program(monkeypatch, weighted):
     monkeypatch.setattr(constants, "LARGEST_CONSTANT", 5_000_000)
     fw, rng = framework("numpyro"), np.random.default_rng(0)
     X = rng.integers(0, 3, (300, 20_000), dtype=np.int8)
     y = rng.binomial(1, 1 / (1 + np.exp(2.0 * (X[:, 777] - X[:, 19_999]))))
-    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(), compact=True)
+    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(), compact=True, weighted=weighted)
     state = kernel.init(jax.random.key(0), 20, None, (X, y), {})
     lowered = jax.jit(lambda state: kernel.sample(state, (X, y), {})).lower(state)
     text = lowered.as_text()
     assert len(text) < X.size / 3
-    assert "20000x300xi8" in text
+    assert ("20000x300xi8" in text) == weighted
     assert "20000x300xf" not in text
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(state.z)) < 1000
 
     step = jax.jit(lambda state: kernel.sample(state, (X, y), {}))
-    for _ in range(25):
+    for _ in range(250 if weighted else 25):
         state = step(state)
     assert {777, 19_999} <= set(np.asarray(state.z["active_index"]).tolist())
 

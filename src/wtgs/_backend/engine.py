@@ -48,6 +48,9 @@ class Engine(Protocol):
     def arrange(self, X: Any, whole: bool) -> tuple[Any, "Engine"]:
         """X with a covariate to a row, and an engine for it. `whole` says that flips read all."""
 
+    def by_request(self, covariates: Any) -> Any:
+        """Arranged covariates, as the argument of a step that seldom takes from them."""
+
     def split(self, key: Key, num: int) -> Any: ...
 
     def normal(self, key: Key, shape: tuple[int, ...]) -> Array: ...
@@ -83,6 +86,9 @@ class EagerEngine:
 
     def arrange(self, X: Any, whole: bool) -> tuple[Any, "EagerEngine"]:
         return by_covariate(X, np.float64 if whole and X.dtype.kind == "f" else None), self
+
+    def by_request(self, covariates: Any) -> Any:
+        return covariates
 
     def split(self, key: Key, num: int) -> Any:
         return (key,) * num

@@ -50,6 +50,11 @@ class Config:
         return self.num_covariates + 2 if self.block_size is None else self.block_size
 
     @property
+    def reads_one_block(self) -> bool:
+        """Whether that is all that a round takes from X."""
+        return self.block_size is not None and not (self.weighted or self.in_passes)
+
+    @property
     def has_focus(self) -> bool:
         special = self.weighted or self.metropolis or self.method == "asi" or self.in_passes
         return self.surrogate and not special

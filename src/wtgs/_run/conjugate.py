@@ -25,7 +25,7 @@ from wtgs._run.data import lay_out
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Inner, Sites
 from wtgs._run.options import Options
-from wtgs._run.ownership import owned
+from wtgs._run.ownership import is_shared, owned
 from wtgs._run.route import Carry, Finished, Form, check_shapes, inner_warmup
 from wtgs._run.start import start
 
@@ -46,8 +46,11 @@ class Setup:
 
     def __init__(self, problem: Problem, options: Options, engine: Engine, layout: Layout) -> None:
         covariates, self.engine = engine.arrange(problem.X, options.uses_all_covariates)
-        if isinstance(covariates, np.ndarray) and np.may_share_memory(covariates, problem.X):
+        dense = isinstance(covariates, np.ndarray)
+        view = np.may_share_memory(covariates, problem.X) if dense else on_host(covariates)
+        if dense and view:
             covariates = owned(covariates)
+        self.loan = object() if view and is_shared(covariates) else None
         same = on_host(covariates) and covariates.dtype == problem.X.dtype
         self.problem = replace(problem, X=covariates.T if same else owned(problem.X))
         self.covariates, self.options, self._layout = covariates, options, layout
@@ -63,6 +66,11 @@ class Setup:
     @stage("looking for correlated columns")
     def data(self) -> Data:
         return lay_out(self.problem, self.covariates)
+
+    def matrix(self, config: Config) -> Any:
+        """X as a step takes it. Other sites' moves would need all of it in the program anyway."""
+        seldom = config.reads_one_block and not self._layout.conditioned
+        return self.engine.by_request(self.covariates) if seldom else self.covariates
 
     def packed(self, config: Config) -> Any:
         """The data for a chain, which may have been sized on other ones."""
@@ -122,13 +130,13 @@ class Conjugate:
         return dict(self.reading.layout.shapes)
 
     @property
-    def matrix(self) -> Any:
-        return self.setup.covariates
+    def matrices(self) -> list[Any]:
+        setup, config = self.setup, self.setup.config
+        return [setup.matrix(config), *(setup.packed(config).arrays if config.in_passes else ())]
 
     @property
-    def derived(self) -> list[Any]:
-        config = self.setup.config
-        return list(self.setup.packed(config).arrays) if config.in_passes else []
+    def loan(self) -> object:
+        return self.setup.loan
 
     @property
     def intact(self) -> bool:
@@ -290,7 +298,7 @@ class Conjugate:
         layout, setup, engine = self.reading.layout, self.setup, self.setup.engine
         step_key, noise_key, others_key = engine.split(key, 3)
         advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)
-        advance = partial(advance, setup.packed(form.config), setup.covariates, segment)
+        advance = partial(advance, setup.packed(form.config), setup.matrix(form.config), segment)
         if carry.surroundings is None:
             chain, draw = advance(None)
             slab = self._narrowed(self.reading.slab)

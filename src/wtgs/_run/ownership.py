@@ -13,6 +13,11 @@ LARGEST_COPY = 1 << 22
 """In elements. A larger array is shared with the user, and checked before it is read again."""
 
 
+def is_shared(array: Any) -> bool:
+    """Whether `owned` would leave the array's memory with the user."""
+    return math.prod(array.shape) > LARGEST_COPY
+
+
 def owned(value: Any) -> Any:
     if type(value) is dict:
         return {key: owned(item) for key, item in value.items()}
@@ -23,7 +28,7 @@ def owned(value: Any) -> Any:
     shape = getattr(value, "shape", None)
     if not isinstance(shape, tuple) or hasattr(value, "sharding"):  # JAX's arrays cannot change
         return value
-    if math.prod(shape) > LARGEST_COPY:
+    if is_shared(value):
         # JAX would reuse its conversion of the same object, even one that was written to since.
         return value.view() if type(value) is np.ndarray else value
     return value.detach().clone() if hasattr(value, "detach") else copy.deepcopy(value)

@@ -73,7 +73,8 @@ def prepare(
         if previous := find(contents):
             return previous
         route: Route = conjugate(of_helper(model, problem), None)
-        return Run((*identity, contents), settings, arguments, route, Witness.of_problem(problem))
+        witness = Witness.of_problem(problem)
+        return Run((*identity, contents), route.loan, settings, arguments, route, witness)
 
     tracer = host.tracer()
     given = tuple(name for name in tracer.latent if own and not own(name))
@@ -89,9 +90,10 @@ def prepare(
     if isinstance(reading, Reading):
         if tracer.fingerprint is None:
             contents = _contents(reading.problem), reading.layout
-        route, labels = conjugate(reading, find(contents)), reading.problem.names
+        route = exact = conjugate(reading, find(contents))
+        labels = reading.problem.names
         runs_model = reading.layout.conditioned or bool(tracer.deterministic)
-        runs_model = runs_model and isinstance(route.matrix, np.ndarray)
+        runs_model = runs_model and isinstance(exact.setup.covariates, np.ndarray)
     else:
         route = routing.density_route(
             host, tracer, named, options, inner_kernel, given, reading, problem
@@ -100,9 +102,8 @@ def prepare(
         contents = object() if tracer.fingerprint is None else contents
     witness = Witness.of_model(tracer, labels)
     closure = tuple(tracer.closure()) if runs_model else ()
-    return Run(
-        (*identity, contents), settings, arguments, route, witness, tracer.deterministic, closure
-    )
+    key = *identity, contents
+    return Run(key, route.loan, settings, arguments, route, witness, tracer.deterministic, closure)
 
 
 def recover(

@@ -67,12 +67,12 @@ class Route(Protocol):
         """That a draw may hold."""
 
     @property
-    def matrix(self) -> Any:
-        """The large array that its step reads, besides the model's own."""
+    def matrices(self) -> list[Any]:
+        """What its step reads that may be large, besides the model's own arrays."""
 
     @property
-    def derived(self) -> list[Any]:
-        """Arrays made from `matrix` that a compiled step reads, and that may be large too."""
+    def loan(self) -> object:
+        """Stands for the user's own memory, if a step may read X there. Otherwise None."""
 
     @property
     def intact(self) -> bool:

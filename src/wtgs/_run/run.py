@@ -27,6 +27,8 @@ class Run:
     """Two runs are equal if either can stand in for the other."""
 
     key: Any
+    loan: object
+    """The route's. Equal data in another array are not enough, since the first may change."""
     settings: Settings = field(compare=False, repr=False)
     arguments: tuple[Any, Any] = field(compare=False, repr=False)
     route: Route = field(compare=False, repr=False)
@@ -37,7 +39,7 @@ class Run:
 
     @property
     def matrices(self) -> list[Any]:
-        return [self.route.matrix, *self.route.derived, *self.closure]
+        return [*self.route.matrices, *self.closure]
 
     @property
     def wide_sites(self) -> dict[str, int]:

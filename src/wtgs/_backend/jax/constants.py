@@ -54,6 +54,15 @@ def _under_pmap() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def needs_ref(array: np.ndarray) -> bool:
+    """Whether a program would read this matrix through a Ref.
+
+    JAX dispatches such a program in Python, and commits its results to their device. A runner that
+    calls it once a draw therefore takes a millisecond or two longer each time, and compiles twice.
+    """
+    return array.nbytes > LARGEST_CONSTANT and not _under_pmap()
+
+
 def _fetch(array: Any) -> Any:
     return jax.pure_callback(lambda: array, jax.ShapeDtypeStruct(array.shape, array.dtype))
 

@@ -15,9 +15,9 @@ from wtgs._backend.engine import Step
 from wtgs._backend.jax import keys, placement
 from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
 from wtgs._backend.jax.callback import call_host
-from wtgs._backend.jax.constants import compiled, is_traced
+from wtgs._backend.jax.constants import compiled, is_traced, needs_ref
 from wtgs._backend.jax.float64 import Packed, pack, unpack, wide
-from wtgs._backend.jax.hosted import hosted
+from wtgs._backend.jax.hosted import hosted, on_call
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._backend.protocol import Array, Key
 
@@ -40,6 +40,11 @@ class TracedEngine:
         with jax.core.eval_context():
             covariates, sharding = placement.arrange(X, self.dtype)
         return covariates, replace(self, sharding=sharding)
+
+    def by_request(self, covariates: Any) -> Any:
+        """On a CPU, calling the host costs less than a `jax.Ref` does under a progress bar."""
+        on_cpu = isinstance(covariates, np.ndarray) and jax.default_backend() == "cpu"
+        return on_call(covariates) if on_cpu and needs_ref(covariates) else covariates
 
     def split(self, key: Key, num: int) -> Any:
         return keys.split(key, num)

@@ -1,7 +1,7 @@
 """A matrix that a compiled program reads by calling back to the host.
 
-That is how a sparse X stays sparse, and one on disk stays there. It also suits a pass over a huge
-dense X, which NumPy makes several times quicker than XLA does on a CPU.
+That is how a sparse X stays sparse, and one on disk stays there. On a CPU it also suits a large
+dense X: that needs no second copy, and NumPy passes over it several times quicker than XLA does.
 """
 
 import itertools
@@ -60,7 +60,14 @@ def _to_words(array: Any) -> Any:
 
 
 def stays_on_host(matrix: Any) -> bool:
-    return sparse.issparse(matrix) or on_disk(matrix)
+    return isinstance(matrix, Hosted) or sparse.issparse(matrix) or on_disk(matrix)
+
+
+def on_call(matrix: Any, resident: Any = None) -> Hosted:
+    known = (ticket for ticket, other in list(_matrices.items()) if other is matrix)
+    ticket = next(itertools.chain(known, _tickets))
+    _matrices[ticket] = matrix
+    return Hosted(np.int32(ticket), resident, matrix.shape, matrix.dtype.newbyteorder("="))
 
 
 def hosted(value: Any, place: Callable[[np.ndarray], Any] | None) -> Any:
@@ -68,14 +75,7 @@ def hosted(value: Any, place: Callable[[np.ndarray], Any] | None) -> Any:
 
     `place` makes an array for a program on the CPU; on an accelerator it is None.
     """
-    huge = isinstance(value, np.ndarray) and value.ndim == 2 and value.size >= HUGE
     if stays_on_host(value):
-        resident = None
-    elif huge and place is not None:
-        resident = place(value)
-    else:
-        return value
-    known = (ticket for ticket, matrix in list(_matrices.items()) if matrix is value)
-    ticket = next(itertools.chain(known, _tickets))
-    _matrices[ticket] = value
-    return Hosted(np.int32(ticket), resident, value.shape, value.dtype.newbyteorder("="))
+        return value if isinstance(value, Hosted) else on_call(value)
+    huge = isinstance(value, np.ndarray) and value.ndim == 2 and value.size >= HUGE
+    return on_call(value, place(value)) if huge and place is not None else value

@@ -94,12 +94,12 @@ class DensityRoute:
         return self.options.compact * self.joint.indicators.size
 
     @property
-    def matrix(self) -> Any:
-        return self.proposal and self.proposal.factor
+    def matrices(self) -> list[Any]:
+        return [self.proposal.factor] if self.proposal else []
 
     @property
-    def derived(self) -> list[Any]:
-        return []
+    def loan(self) -> None:
+        return None
 
     def extra(self, name: str) -> str:
         return self.extras[name]
