@@ -18,8 +18,8 @@ from wtgs._backend.jax.executables import Lowered, executable
 from wtgs._backend.jax.hosted import stays_on_host
 
 T = TypeVar("T")
-LARGEST_CONSTANT = 1 << 24
-"""In bytes."""
+LARGEST_CONSTANT = 1 << 25
+"""In bytes. A constant is quickest to read, but compiling it takes some five times its size."""
 
 
 class _Residents(threading.local):
