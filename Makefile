@@ -51,11 +51,12 @@ figures: figures-paper figures-examples figures-calibration
 
 figures-paper: $(READY)
 	mkdir -p figures
-	$(BIN)/python examples/correlated.py --sizes 32x32 128x128 512x1024 >figures/correlated.txt
+	$(BIN)/python examples/correlated.py --warmup 10000 --draws 100000 \
+		--sizes 32x32 128x128 512x1024 >figures/correlated.txt
+	$(BIN)/python examples/runtime.py --full --warmup 100 --draws 300 >figures/runtime.txt
 	$(BIN)/python examples/cancer.py --warmup 25000 --draws 250000 >figures/cancer.txt
-	for name in runtime hospital health; do \
-		$(BIN)/python examples/$$name.py >figures/$$name.txt || exit; done
 	for name in hospital health; do \
+		$(BIN)/python examples/$$name.py >figures/$$name.txt || exit; \
 		$(BIN)/python examples/$$name.py --full --output figures/full >figures/$$name-full.txt \
 		|| exit; done
 	cp $(PAPER_PLOTS:%=figures/%.png) docs/figures
