@@ -103,7 +103,13 @@ def test_the_lean_program_matches_enumeration():
 
 
 @pytest.mark.parametrize(
-    ("late", "settled"), [((6, 6, 7, 6, 6, 6), True), ((6, 6, 6, 7, 8, 9), False)]
+    ("late", "settled"),
+    [
+        ((6, 6, 7, 6, 6, 6), True),
+        ((6, 6, 6, 7, 6, 7), True),
+        ((6, 6, 6, 7, 7, 7), False),
+        ((6, 6, 6, 7, 8, 9), False),
+    ],
 )
 def test_a_passing_covariate_is_not_taken_for_growth(late, settled):
     target = build.target(build.problem("normal", np.ones((2, 12)), np.zeros(2)))

@@ -1,5 +1,6 @@
 """A short run in NumPy, which shows how large the models are and which moves they need."""
 
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Trial(NamedTuple):
     @property
     def settled(self) -> bool:
         """Whether the models have stopped growing. A covariate that comes and goes is no growth."""
-        return bool(np.median(self.sizes[-_DRAWS // 3 :]) <= max(self.sizes[: _DRAWS // 2]))
+        return median_low(self.sizes[-_DRAWS // 3 :]) <= max(self.sizes[: _DRAWS // 2])
 
     @property
     def size_when_separated(self) -> int:
