@@ -53,21 +53,26 @@ def products(
         return _sparse_products(sparse.csr_array(rows, dtype=np.float64), shift, probes, weights)
     dtype = np.float32 if rough and rows.itemsize == 1 else np.float64
     # BLAS takes four probes at a time, and is slower over a remainder than over four.
-    count = len(probes)
-    vectors = np.vstack([probes, np.zeros((-count % 4 * (count > 2), len(weights))), weights])
+    used = np.flatnonzero(probes.any(axis=1))
+    spare = np.zeros((-len(used) % 4 * (len(used) > 2), len(weights)))
+    vectors = np.vstack([probes[used], spare, weights])
     scale = np.exp2(np.frexp(np.abs(vectors).max(axis=1))[1].astype(float))  # for float32's range
     vectors = (vectors / scale[:, None]).astype(dtype)
     shift = shift.astype(dtype)
-    found, size = np.empty((len(rows), len(vectors))), max(16, _CHUNK_BYTES // vectors[0].nbytes)
+    found = np.empty((len(rows), len(vectors)), dtype)
+    size = max(16, _CHUNK_BYTES // vectors[0].nbytes)
+    # Fresh memory for each chunk would cost more than its products do.
+    room: Any = np.empty_like(rows[:size], dtype, subok=False)
     for start in range(0, len(rows), size):
-        part = slice(start, start + size)
-        x = rows[part].astype(dtype)
+        part, x = slice(start, start + size), room[: len(rows) - start]
+        x[...] = rows[part]
         if shift[part].any():
             x += shift[part, None]
         found[part, :-1] = _thin_product(x, vectors[:-1].T)
         found[part, -1:] = _thin_product(np.square(x, out=x), vectors[-1:].T)
-    found *= scale
-    return found[:, :count], found[:, -1]
+    linear = np.zeros((len(probes), len(rows)))
+    linear[used] = found.T[: len(used)] * scale[: len(used), None]
+    return linear.T, found[:, -1] * scale[-1]
 
 
 def _thin_product(x: np.ndarray, across: np.ndarray) -> np.ndarray:
@@ -76,9 +81,9 @@ def _thin_product(x: np.ndarray, across: np.ndarray) -> np.ndarray:
     Those gain nothing on a thin product, and make it several times slower beside our own threads.
     """
     height = max(8, min(32, _SERIAL_PRODUCT // max(across.size, 1)))
-    stacks = len(x) // height
-    head = x[: stacks * height].reshape(stacks, height, x.shape[1]) @ across
-    return np.concatenate([head.reshape(-1, across.shape[1]), x[stacks * height :] @ across])
+    stacked = len(x) - len(x) % height
+    head = x[:stacked].reshape(stacked // height, height, x.shape[1]) @ across
+    return np.concatenate([head.reshape(stacked, across.shape[1]), x[stacked:] @ across])
 
 
 def _sparse_products(

@@ -11,6 +11,7 @@ from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
 _CHUNK_ENTRIES = 1 << 17
+_MAPPED_ENTRIES = 1 << 19  # with fewer, threads spend their time waiting for the interpreter
 
 
 class NumPyBackend:
@@ -98,7 +99,8 @@ class NumPyBackend:
         return coefficients[used] @ rows[used]
 
     def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int, shared: Any) -> Array:
-        indices, size = np.arange(rows.shape[0]), max(16, _CHUNK_ENTRIES // width)
+        indices, parts = np.arange(rows.shape[0]), 1 + rows.size // matrices.HUGE
+        size = max(16, min(_MAPPED_ENTRIES // width, -(-len(indices) // parts)))
 
         def visit(part: slice) -> Array:
             with np.errstate(all="ignore"):

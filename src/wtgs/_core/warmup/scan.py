@@ -85,19 +85,19 @@ def _visit(
     leading = xp.stack([fit.residual, fit.omega] if has_pairs else [fit.residual])
     probes = xp.concatenate([leading, fit.weighted])
     products, squares = bk.products(chunk, prior[:, SHIFT], probes, fit.omega, rough)
-    score, cross = products[:, :1], products[:, len(leading) :]
-    slope, variance = cross @ fit.covariance, xp.diag(fit.covariance)
-    unexplained = squares - (slope * cross).sum(axis=1)
-    precision = (xp.maximum(unexplained, 0.0) + prior[:, PRECISION])[:, None]
-    swapped = _evidence(
-        xp, score + slope * (fit.mean / variance), precision + slope**2 / variance, prior[:, None]
-    )
-    best = (swapped - fit.rival).max(axis=1) + prior[:, LOGIT] + fit.inclusion_logit
+    # A slot to a row, since NumPy is slow along a short last axis.
+    score, cross = products[:, 0], products[:, len(leading) :].T
+    slope = xp.einsum("ij,jk->ik", fit.covariance, cross)  # BLAS's threads would fight ours
+    variance = xp.diag(fit.covariance)[:, None]
+    precision = xp.maximum(squares - (slope * cross).sum(axis=0), 0.0) + prior[:, PRECISION]
+    ratio = slope / variance
+    swapped = _evidence(xp, score + ratio * fit.mean[:, None], precision + ratio * slope, prior)
+    best = (swapped - fit.rival[:, None]).max(axis=0) + prior[:, LOGIT] + fit.inclusion_logit
     found = [interest_at(xp, xp.where(xp.isfinite(prior[:, LOGIT]), best, -xp.inf))]
     if has_pairs:
         total = fit.omega.sum()
         center = products[:, 1] / total
-        found += [score[:, 0] - center * fit.residual.sum(), squares - center * center * total]
+        found += [score - center * fit.residual.sum(), squares - center * center * total]
     return xp.stack(found, axis=1).astype(xp.float32)
 
 
