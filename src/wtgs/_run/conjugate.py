@@ -81,7 +81,9 @@ class Setup:
     @stage("arranging the columns")
     def _pack(self, target: Target) -> Any:
         lasting = not {"offset", "log_dispersion"} & set(self._layout.moving)
-        return self.engine.pack(with_partitions(target, lasting).data._replace(covariates=None))
+        data = with_partitions(target, lasting).data
+        neighbours = data.neighbours if target.config.has_pairs else None
+        return self.engine.pack(data._replace(covariates=None, neighbours=neighbours))
 
     @cached_property
     @stage("sizing the sampler with a pilot run")
