@@ -5,9 +5,11 @@ from scipy import stats
 
 from tests.core import build
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import batches, blocks
+from wtgs._core import batches, blocks, sampler
+from wtgs._core.position import Position
 from wtgs._core.state import Batches, Info
 from wtgs._core.target import Point
+from wtgs._run.start import start
 
 
 def test_a_covariates_boost_is_the_inverse_of_its_chance_to_be_in_a_block():
@@ -18,7 +20,7 @@ def test_a_covariates_boost_is_the_inverse_of_its_chance_to_be_in_a_block():
     chosen, chance = np.zeros(P + 2), np.zeros(P + 2)
     for _ in range(size):
         with np.errstate(divide="ignore"):
-            block, overflow = blocks.choose(target, rng, plan, point)
+            block, overflow = blocks.choose(target, rng, plan, point, False)
         assert set(point.members) <= set(block.ids)
         if not overflow:
             chosen[block.ids] += 1
@@ -38,13 +40,30 @@ def test_the_lotterys_variance_is_that_of_the_probabilities_which_blocks_report(
     pip, reported, stated = np.pad(rng.random(P), 1), [], []
     while len(stated) < 2000:
         with np.errstate(divide="ignore"):
-            block, overflow = blocks.choose(target, rng, plan, point)
+            block, overflow = blocks.choose(target, rng, plan, point, False)
         if not overflow:
             excluded = ~np.isin(block.ids, point.members)
             stated.append(blocks.lottery_variance(target.bk, block, excluded, pip[block.ids]))
             reported.append(pip * np.isin(np.arange(P + 2), block.ids))
     gap = ((reported - np.mean(reported, axis=0)) ** 2).sum(axis=1) - stated
     assert np.mean(stated) > 1 and abs(gap.mean()) < 4 * stats.sem(gap)
+
+
+def test_a_model_that_leaves_the_anchors_no_room_is_not_frozen_in_warm_up():
+    rng, P = np.random.default_rng(0), 300
+    X = rng.normal(size=(100, P))
+    X[:, -20:-1] = X[:, -1:] + 0.5 * X[:, -20:-1]  # so that no member is an anchor
+    problem = build.problem(
+        "normal", X, rng.normal(3 * X[:, -1]), inclusion_logit=np.full(P, -np.log(P))
+    )
+    target = build.target(problem, {"num_slots": 24, "block_size": 32})
+    chain = start(target, rng, 10, Position(gamma=np.arange(P) < 22))
+    with np.errstate(all="ignore"):
+        for _ in range(30):
+            chain, _ = sampler.step(target, rng, chain)
+    included = set(chain.point.members) - {0, P + 1}
+    assert P in included and len(included) < 5
+    assert chain.tally.overflows < 3
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)

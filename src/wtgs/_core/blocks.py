@@ -7,6 +7,7 @@ conditional inclusion probability, taken as zero outside the block, is unbiased.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from wtgs._backend import Array, Backend, Key
@@ -27,8 +28,24 @@ class Plan(NamedTuple):
     """Winning tickets in a block, on average."""
 
 
-def choose(target: Target, key: Key, plan: Plan | None, point: Point) -> tuple[Block, Array]:
-    """Draw a block, and say whether it overflowed. One that did is frozen."""
+def _instead(target: Target, plan: Plan, point: Point, warming_up: Array) -> Block:
+    """What takes the place of a block that overflowed: the model alone, frozen.
+
+    In warm-up a new plan can leave a large model no room, and it would then stay frozen for ever.
+    There it may move, among the anchors that fit. That is not exact, and need not be.
+    """
+    bk, xp, width, padding = target.bk, target.bk.xp, target.config.width, target.config.padding
+    room = warming_up * (width - 1 - (point.members != padding).sum())
+    anchors = xp.where(xp.arange(len(plan.anchors)) < room, plan.anchors, padding)
+    ids = xp.concatenate([point.members, anchors, xp.full(width, padding)])
+    ids = bk.unique(ids, width, padding)
+    return Block(ids, xp.where(warming_up | (ids == padding), 0.0, xp.inf))
+
+
+def choose(
+    target: Target, key: Key, plan: Plan | None, point: Point, warming_up: Array
+) -> tuple[Block, Array]:
+    """Draw a block, and say whether it overflowed."""
     bk, xp, config = target.bk, target.bk.xp, target.config
     width, padding = config.width, config.padding
     if plan is None:
@@ -43,9 +60,8 @@ def choose(target: Target, key: Key, plan: Plan | None, point: Point) -> tuple[B
     held = plan.tickets[ids] - plan.tickets[xp.maximum(ids - 1, 0)]
     log_boost = xp.where(held > 0, -xp.log(-xp.expm1(-per_ticket * held)), 0.0)
     overflow = ids[-1] != padding
-    frozen = xp.concatenate([xp.sort(point.members), xp.full(width, padding)])[:width]
-    frozen_block = Block(frozen, xp.where(frozen == padding, 0.0, xp.inf))
-    return bk.select(overflow, frozen_block, Block(ids, log_boost)), overflow
+    instead = partial(_instead, target, plan, point, warming_up)
+    return bk.cond(overflow, instead, lambda: Block(ids, log_boost)), overflow
 
 
 def lottery_variance(bk: Backend, block: Block, excluded: Array, pip: Array) -> Array:

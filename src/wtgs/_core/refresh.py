@@ -109,7 +109,7 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     bk, config = target.bk, target.config
     keys = bk.split(key, 8)
     point, info, estimates, rise = chain.point, NO_MOVE, None, 0.0
-    block, overflow = blocks.choose(target, keys[0], chain.plan, point)
+    block, overflow = blocks.choose(target, keys[0], chain.plan, point, chain.warming_up)
     if chain.attention is not None:
         block = block._replace(attention=chain.attention[block.ids].astype(bk.xp.float64))
     columns = columns_of(target, block)
