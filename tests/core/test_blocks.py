@@ -54,7 +54,7 @@ def test_a_model_that_leaves_the_anchors_no_room_is_not_frozen_in_warm_up():
     X = rng.normal(size=(100, P))
     X[:, -20:-1] = X[:, -1:] + 0.5 * X[:, -20:-1]  # so that no member is an anchor
     problem = build.problem(
-        "normal", X, rng.normal(3 * X[:, -1]), inclusion_logit=np.full(P, -np.log(P))
+        "normal", X, rng.normal(10 * X[:, -1]), inclusion_logit=np.full(P, -np.log(P))
     )
     target = build.target(problem, {"num_slots": 24, "block_size": 32})
     chain = start(target, rng, 10, Position(gamma=np.arange(P) < 22))
