@@ -11,8 +11,20 @@ STANDARD = {
     "correlated-4096": lambda: datasets.correlated(512, 4096),
     "cancer-like": datasets.cancer_like,
 }
-RIVALS = {"nci60": datasets.nci60, "pd_speech": datasets.pd_speech}
-"""Small, wide data that many models fit."""
+
+
+def rival_sets(rows: int = 600, columns: int = 5000) -> Dataset:
+    """Counts whose log mean is the sum of three columns, which is also the sum of three others."""
+    rng = np.random.default_rng(0)
+    X, total = rng.normal(size=(rows, columns)), rng.normal(size=(rows, 1))
+    for parts in (X[:, :3], X[:, 3:6]):
+        parts += total / 3**0.5 - parts.mean(axis=1, keepdims=True)
+    y = rng.poisson(rng.gamma(10, np.exp(1 + total[:, 0]) / 10))
+    return Dataset(X, y, 5 / columns, offset=float(np.log(y.mean())))
+
+
+RIVALS = {"nci60": datasets.nci60, "pd_speech": datasets.pd_speech, "rival-sets": rival_sets}
+"""Wide data that several models fit."""
 
 
 def load(name: str) -> Dataset:

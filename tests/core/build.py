@@ -34,5 +34,5 @@ def target(problem, config=None, lasting=False, **options):
     """`config` overrides what sizing would choose."""
     data = lay_out(problem, by_covariate(problem.X))
     chosen = sizing.choose(problem, Options(**options), sizing.EAGER, None, conditioned=False)
-    chosen = dataclasses.replace(chosen, **config or {})
+    chosen = dataclasses.replace(chosen.config, **config or {})
     return with_partitions(Target(NumPyBackend(), chosen, data), lasting)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 from tests.core import build
-from wtgs._core import blocks, focus, gram, ladder, sampler
+from wtgs._core import blocks, exchange, focus, gram, ladder, sampler
 from wtgs._core import scale_prior as _scale_prior
 from wtgs._core.position import Conditions, Position
 from wtgs._run.data import lay_out
@@ -29,7 +29,15 @@ def respond(rng, problem, position):
 
 
 def worst_z_score(
-    family, P=3, rungs=(), focused=0, attended=False, options=None, config=None, **fields
+    family,
+    P=3,
+    rungs=(),
+    focused=0,
+    attended=False,
+    exchanges=(),
+    options=None,
+    config=None,
+    **fields,
 ):
     rng = np.random.default_rng(0)
     X = 0.6 * rng.normal(size=(N, P)) + 0.4 * rng.normal(size=(N, 1))
@@ -48,9 +56,9 @@ def worst_z_score(
         intercept_precision=INTERCEPT_SD**-2,
         **fields,
     )
-    target = build.target(
-        problem, {"rounds": 1, "has_pairs": attended} | (config or {}), **options or {}
-    )
+    moves = {"rounds": 1, "has_pairs": attended, "has_exchanges": bool(exchanges)}
+    target = build.target(problem, moves | (config or {}), **options or {})
+    target = target._replace(data=target.data._replace(exchanges=exchange.table(exchanges)))
     chain = start(target, rng, 0, Position())
     chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=len(rungs)))
     if rungs:  # unequal weights, which must not matter
@@ -106,7 +114,13 @@ TOTALS = {"total_count": np.array([1.0, 3, 0, 5])}
 BLOCKS = {"P": 30, "options": {"block_size": 14}}
 FAVOURITES = BLOCKS | {"rungs": (0, -1, -1, -0.5)}
 PASSES = {"config": {"in_passes": True, "block_size": 4}}
+EXCHANGES = {"exchanges": [((1, 2), (3,)), ((1, 2, 3), ()), ((1, 3), ()), ((2,), (3,))]}
 SETTINGS = {
+    "exchanges on the ladder": ("binomial", EXCHANGES | {"rungs": (0, -1, -2, -3)}),
+    "exchanges beside Metropolis": (
+        "negative_binomial",
+        EXCHANGES | {"options": {"omega_update": "metropolis", "nu_step": 0.8}},
+    ),
     "counts in passes": ("negative_binomial", PASSES | {"logit_link": True}),
     "normal in passes": ("normal", PASSES | {"inclusion_prior": (2.0, 3.0)}),
     "normal in passes by its Gram matrix": ("normal", PASSES | {"options": {"lasting": True}}),

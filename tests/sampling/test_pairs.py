@@ -142,5 +142,5 @@ def test_pairs_are_sought_only_where_they_can_matter(correlation, options, expec
     data, _ = masked("normal", correlation, P=40)
     problem = build.problem("normal", data["X"], data["y"])
     laid_out = build.target(problem).data
-    config = sizing.choose(problem, Options(**options), sizing.EAGER, laid_out, conditioned=False)
-    assert config.has_pairs == expected
+    chosen = sizing.choose(problem, Options(**options), sizing.EAGER, laid_out, conditioned=False)
+    assert chosen.config.has_pairs == expected

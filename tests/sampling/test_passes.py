@@ -29,7 +29,8 @@ def forced(monkeypatch):
 
     def choose(problem, options, costs, data, conditioned):
         slots = (options.max_active or problem.num_covariates) + 2
-        return dataclasses.replace(sizing._in_passes(problem, options, costs, slots), block_size=6)
+        config = sizing._in_passes(problem, options, costs, slots)
+        return sizing.Sizing(dataclasses.replace(config, block_size=6))
 
     monkeypatch.setattr(sizing, "choose", choose)
 
@@ -67,7 +68,7 @@ def test_a_large_model_takes_passes_and_matches_enumeration(name, monkeypatch):
     summary = runs.summary_of(
         runs.run(framework(name), data, 30, 250, family="normal", prior=prior)
     )
-    assert chosen[0].in_passes
+    assert chosen[0].config.in_passes
     runs.assert_pips(summary, exact[order], largest_error=0.04)
 
 
@@ -195,4 +196,4 @@ def test_chance_covariates_that_fit_y_do_not_pass_for_a_large_model():
     fields = {"log_dispersion": np.full(150, np.log(0.02)), "inclusion_logit": np.full(600, -5.0)}
     problem = build.problem("normal", X, y, **fields)
     data = build.target(problem).data
-    assert not sizing.choose(problem, Options(), sizing.EAGER, data, False).in_passes
+    assert not sizing.choose(problem, Options(), sizing.EAGER, data, False).config.in_passes

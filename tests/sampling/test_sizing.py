@@ -32,7 +32,7 @@ def with_column(make):
 def chosen(model, X, y, costs=sizing.TRACED, conditioned=False, **options):
     problem = model.problem(X, y)
     data = lay_out(problem, np.ascontiguousarray(X.T))
-    return sizing.choose(problem, Options(**options), costs, data, conditioned)
+    return sizing.choose(problem, Options(**options), costs, data, conditioned).config
 
 
 @pytest.mark.parametrize("model", [binomial_model, normal_model])

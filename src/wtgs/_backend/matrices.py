@@ -68,14 +68,14 @@ def products(
         x[...] = rows[part]
         if shift[part].any():
             x += shift[part, None]
-        found[part, :-1] = _thin_product(x, vectors[:-1].T)
-        found[part, -1:] = _thin_product(np.square(x, out=x), vectors[-1:].T)
+        found[part, :-1] = thin_product(x, vectors[:-1].T)
+        found[part, -1:] = thin_product(np.square(x, out=x), vectors[-1:].T)
     linear = np.zeros((len(probes), len(rows)))
     linear[used] = found.T[: len(used)] * scale[: len(used), None]
     return linear.T, found[:, -1] * scale[-1]
 
 
-def _thin_product(x: np.ndarray, across: np.ndarray) -> np.ndarray:
+def thin_product(x: np.ndarray, across: np.ndarray) -> np.ndarray:
     """``x @ across``, as a stack of products too small for BLAS to spread over its threads.
 
     Those gain nothing on a thin product, and make it several times slower beside our own threads.

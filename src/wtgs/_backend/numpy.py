@@ -20,6 +20,7 @@ class NumPyBackend:
     log1p = staticmethod(np.log1p)
     gammaln = staticmethod(special.gammaln)
     products = staticmethod(matrices.products)
+    thin_product = staticmethod(matrices.thin_product)
 
     def split(self, key: Key, num: int) -> tuple[Key, ...]:
         return (key,) * num

@@ -80,6 +80,9 @@ class Backend(Protocol):
         With `rough` they may have only float32's accuracy.
         """
 
+    def thin_product(self, x: Array, across: Array, /) -> Array:
+        """``x @ across`` for a tall `x`, within `map_chunks`."""
+
     def take(self, rows: Array, indices: Array) -> Array: ...
 
     def log1p(self, x: Array) -> Array: ...

@@ -40,6 +40,8 @@ class Config:
     """Whether warm-up looks for covariates that matter only together."""
     in_passes: bool = False
     """Whether a round visits every neighbourhood in turn. The block's size is then theirs."""
+    has_exchanges: bool = False
+    """Whether a refresh may replace several covariates at once."""
 
     @property
     def padding(self) -> int:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import blocks, focus, hyperparameters, ladder, metropolis, surrogate
+from wtgs._core import blocks, exchange, focus, hyperparameters, ladder, metropolis, surrogate
 from wtgs._core.columns import Block, Columns, columns_of
 from wtgs._core.likelihoods import Binomial
 from wtgs._core.state import Chain, Tally
@@ -107,7 +107,11 @@ def _under_surrogate(
 def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     """Draw a block, update what omega would hold back, draw omega, and rebuild the tableau."""
     bk, config = target.bk, target.config
-    keys = bk.split(key, 8)
+    keys = bk.split(key, 9)
+    if config.has_exchanges:
+        chain = chain._replace(
+            point=exchange.move(target, keys[8], chain.point, chain.tuning.surrogate)
+        )
     point, info, estimates, rise = chain.point, NO_MOVE, None, 0.0
     block, overflow = blocks.choose(target, keys[0], chain.plan, point, chain.warming_up)
     if chain.attention is not None:
@@ -139,7 +143,7 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     predictor = linear + target.offset(point.log_dispersion)
 
     omega, omega_acceptance = chain.omega, 0.0
-    if omega is None or config.surrogate or cues.conditioned:
+    if omega is None or config.surrogate or config.has_exchanges or cues.conditioned:
         quadratic = likelihood.augment(keys[4], predictor)
         omega = quadratic.omega
     if config.metropolis:

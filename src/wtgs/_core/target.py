@@ -57,6 +57,8 @@ class Data(NamedTuple):
     neighbours: Neighbours | None = None
     partitions: Partitions | None = None
     gram: Gram | None = None
+    exchanges: Array | None = None
+    """As `exchange.table` makes them."""
 
 
 class Point(NamedTuple):

@@ -83,11 +83,17 @@ class Setup:
         lasting = not {"offset", "log_dispersion"} & set(self._layout.moving)
         data = with_partitions(target, lasting).data
         neighbours = data.neighbours if target.config.has_pairs else None
-        return self.engine.pack(data._replace(covariates=None, neighbours=neighbours))
+        exchanges = self._sizing.exchanges if target.config.has_exchanges else None
+        data = data._replace(covariates=None, neighbours=neighbours, exchanges=exchanges)
+        return self.engine.pack(data)
+
+    @property
+    def config(self) -> Config:
+        return self._sizing.config
 
     @cached_property
     @stage("sizing the sampler with a pilot run")
-    def config(self) -> Config:
+    def _sizing(self) -> sizing.Sizing:
         costs = sizing.CALLED if self.engine.compiled else sizing.EAGER
         costs = sizing.TRACED if self.engine.traced else costs
         pilot_data = self.data if on_host(self.covariates) else None

@@ -10,10 +10,11 @@ from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import ladder, polya_gamma, sampler
 from wtgs._core.columns import gather
 from wtgs._core.config import Config
-from wtgs._core.likelihoods import Binomial
+from wtgs._core.likelihoods import Binomial, Quadratic
 from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
 from wtgs._core.target import PRECISION, Data, Point, Target
+from wtgs._run import rivals
 from wtgs._run.start import start
 
 _DRAWS = 12
@@ -53,6 +54,11 @@ class Trial(NamedTuple):
         """The last model."""
         return np.isin(np.arange(self.target.config.num_covariates) + 1, self.points[-1].members)
 
+    def exchanges(self) -> np.ndarray:
+        """Between the last model and its rivals."""
+        point = self.points[-1]
+        return rivals.find(self.target, point, _broad_fit(self.target, point))
+
     @property
     def may_stall(self) -> bool:
         """Whether omega held these models back, or could hold back one that was not tried."""
@@ -85,13 +91,31 @@ def _to_separation(target: Target, point: Point) -> int:
     return round(np.nan_to_num(ladder.to_separation(information, target.config.num_covariates)))
 
 
+def _mean_omega(likelihood: Binomial, predictor: np.ndarray) -> np.ndarray:
+    shape, shift = likelihood.shape_and_shift()
+    return shape * polya_gamma.unit_moments(np, predictor - shift)[0]
+
+
+def _broad_fit(target: Target, point: Point) -> Quadratic:
+    """The likelihood's expansion, with some curvature given to the rows that have next to none.
+
+    Those are well fitted now, but would not be if an essential covariate were dropped.
+    """
+    likelihood, predictor = target.likelihood(point.log_dispersion), _predictor(target, point)
+    local = likelihood.expand(predictor)
+    if not isinstance(likelihood, Binomial):
+        return local
+    spread = _mean_omega(likelihood, predictor)
+    added = np.maximum(spread * local.omega.sum() / (spread.sum() + 1e-100) - local.omega, 0.0)
+    return Quadratic(local.omega + added, local.kappa + added * predictor)
+
+
 def _worst_stall(target: Target, point: Point) -> float:
     """The most by which omega overstates the coefficients' precision, in any direction."""
     likelihood, columns = target.likelihood(point.log_dispersion), gather(target, point.members)
     assert isinstance(likelihood, Binomial)
     predictor = _predictor(target, point)
-    shape, shift = likelihood.shape_and_shift()
-    omega = shape * polya_gamma.unit_moments(np, predictor - shift)[0]
+    omega = _mean_omega(likelihood, predictor)
     prior = np.diag(target.data.priors[point.members, PRECISION])
     stated, true = (
         (columns * weights) @ columns.T + prior

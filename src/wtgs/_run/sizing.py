@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from wtgs._core import exchange
 from wtgs._core.config import Config
 from wtgs._core.target import Data
 from wtgs._problem import Problem
@@ -53,6 +54,12 @@ class _Outlook(NamedTuple):
     """The largest on the way there."""
     easy: bool = False
     """X is small and has no close pairs, and Pólya-Gamma augmentation does not stall."""
+    trial: pilot.Trial | None = None
+
+
+class Sizing(NamedTuple):
+    config: Config
+    exchanges: np.ndarray = exchange.table([])
 
 
 def _round_up(size: float) -> int:
@@ -171,7 +178,8 @@ def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -
         if roomy or config.num_slots >= data.num_includable:
             size = trial.size_when_separated
             small = P <= _SMALL_WIDTH and problem.num_rows * P <= _SMALL_X
-            return _Outlook(size, size, small and not (config.has_pairs or trial.may_stall))
+            easy = small and not (config.has_pairs or trial.may_stall)
+            return _Outlook(size, size, easy, trial)
         least = max(size - forced, _LARGE * (size >= slots))
         if _prefers_passes(problem, options, least):
             config = _in_passes(problem, Options(), EAGER, P + 1)
@@ -190,9 +198,25 @@ def _prior_size(problem: Problem) -> int:
     return int(problem.num_covariates * a / (a + b))
 
 
+def _with_exchanges(
+    config: Config, problem: Problem, data: Data | None, trial: pilot.Trial | None
+) -> Sizing:
+    """With the rivals of a pilot's model. If there was none, one runs now, unless it is costly."""
+    P = problem.num_covariates
+    if data is None or P < 4 or config.method != "wtgs" or config.published:
+        return Sizing(config)
+    if trial is None:
+        if config.num_slots > _HUGE:
+            return Sizing(config)
+        brief = _configure(problem, Options(), EAGER, 4, config.num_slots)
+        trial = pilot.run(brief, data, np.random.default_rng(0), np.zeros(P))
+    exchanges = trial.exchanges()
+    return Sizing(replace(config, has_exchanges=bool(exchanges.any())), exchanges)
+
+
 def choose(
     problem: Problem, options: Options, costs: Costs, data: Data | None, conditioned: bool
-) -> Config:
+) -> Sizing:
     """Size the sampler by `max_active`, by a pilot run on `data`, or else by the prior."""
     if options.omega_update == "metropolis" and problem.family == "normal":
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
@@ -200,6 +224,7 @@ def choose(
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))
     forced = int((problem.inclusion_logit == np.inf).sum())
     volatile = conditioned or problem.inclusion_prior is not None
+    trial = None
     if options.max_active is not None:
         if options.max_active < forced:
             raise ValueError(
@@ -209,15 +234,16 @@ def choose(
         slots = int(options.max_active) + 1 + (problem.intercept_precision is not None)
         size = max(forced + 1, slots // 3)
         if _prefers_passes(problem, options, slots - forced):
-            found = _pilot(problem, options, data, forced).size
+            found, _, _, trial = _pilot(problem, options, data, forced)
             if _prefers_passes(problem, options, found - forced):
-                return _in_passes(problem, options, costs, slots)
+                return Sizing(_in_passes(problem, options, costs, slots))
     elif problem.num_covariates < 2 * _LEAST_SLOTS:
         size, slots = min(forced + 4, problem.num_covariates), problem.num_covariates + 1
     else:
-        found, peak, easy = _pilot(problem, options, data, forced)
+        found, peak, easy, trial = _pilot(problem, options, data, forced)
         if _prefers_passes(problem, options, found - forced):  # there room costs next to nothing
-            return _in_passes(problem, options, costs, _round_up(max(4 * found, 1.25 * peak)))
+            slots = _round_up(max(4 * found, 1.25 * peak))
+            return Sizing(_in_passes(problem, options, costs, slots))
         # The sizes depend on the pilot only through the slots, which seldom change with the data.
         slots = _slots_for(found, volatile)
         size = max(forced + 1, slots // 5)
@@ -226,4 +252,5 @@ def choose(
             # These two are most of the program. Seeing every column makes up for their loss.
             options = replace(options, surrogate=False, block_size="all")
             costs = costs._replace(rounds=costs.lean_rounds)
-    return _with_pairs(_configure(problem, options, costs, size, slots), data)
+    config = _with_pairs(_configure(problem, options, costs, size, slots), data)
+    return _with_exchanges(config, problem, data, trial)

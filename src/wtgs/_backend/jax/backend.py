@@ -33,6 +33,7 @@ class JaxBackend:
     exponential = staticmethod(jax_random.exponential)
     gamma = staticmethod(jax_random.gamma)
     gammaln = staticmethod(lax.lgamma)
+    thin_product = staticmethod(jnp.matmul)
 
     def split(self, key: Key, num: int) -> tuple[Key, ...]:
         return tuple(jax_random.fold(key, index) for index in range(num))

@@ -3,6 +3,7 @@
 Only the sampler's speed depends on it, so it ignores the slab's mean.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -77,20 +78,32 @@ class _Scoring(NamedTuple):
         return self._replace(covariance=self.covariance[np.ix_(kept, kept)], **by_slot)
 
 
+def _project(
+    bk: Backend, chunk: Array, prior: Array, fit: _Scoring, leading: list[Array], rough: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Regress some columns on the model's.
+
+    Gives their products with the `leading` vectors, their sums of squares, their slopes, and the
+    precisions that their coefficients would have. Slopes have a slot to a row, since NumPy is
+    slow along a short last axis.
+    """
+    xp = bk.xp
+    probes = xp.concatenate([xp.stack(leading), fit.weighted])
+    products, squares = bk.products(chunk, prior[:, SHIFT], probes, fit.omega, rough)
+    cross = products[:, len(leading) :]
+    slope = bk.thin_product(cross, fit.covariance).T.copy()
+    precision = xp.maximum(squares - (slope * cross.T).sum(axis=0), 0.0) + prior[:, PRECISION]
+    return products, squares, slope, precision
+
+
 def _visit(
     has_pairs: bool, rough: bool, bk: Backend, chunk: Array, index: Array, fit: _Scoring
 ) -> Array:
     xp, fit = bk.xp, fit.trimmed()
     prior = fit.priors[index + 1].astype(xp.float64)
-    leading = xp.stack([fit.residual, fit.omega] if has_pairs else [fit.residual])
-    probes = xp.concatenate([leading, fit.weighted])
-    products, squares = bk.products(chunk, prior[:, SHIFT], probes, fit.omega, rough)
-    # A slot to a row, since NumPy is slow along a short last axis.
-    score, cross = products[:, 0], products[:, len(leading) :].T
-    slope = xp.einsum("ij,jk->ik", fit.covariance, cross)  # BLAS's threads would fight ours
-    variance = xp.diag(fit.covariance)[:, None]
-    precision = xp.maximum(squares - (slope * cross).sum(axis=0), 0.0) + prior[:, PRECISION]
-    ratio = slope / variance
+    leading = [fit.residual, fit.omega] if has_pairs else [fit.residual]
+    products, squares, slope, precision = _project(bk, chunk, prior, fit, leading, rough)
+    score, ratio = products[:, 0], slope / xp.diag(fit.covariance)[:, None]
     swapped = _evidence(xp, score + ratio * fit.mean[:, None], precision + ratio * slope, prior)
     best = (swapped - fit.rival[:, None]).max(axis=0) + prior[:, LOGIT] + fit.inclusion_logit
     found = [interest_at(xp, xp.where(xp.isfinite(prior[:, LOGIT]), best, -xp.inf))]
@@ -101,12 +114,17 @@ def _visit(
     return xp.stack(found, axis=1).astype(xp.float32)
 
 
-def survey(fit: Fit) -> Array:
-    """By id, a row of float32 that starts with the covariate's interest.
+def _compare(rough: bool, bk: Backend, chunk: Array, index: Array, fit: _Scoring) -> Array:
+    xp, fit = bk.xp, fit.trimmed()
+    prior = fit.priors[index + 1].astype(xp.float64)
+    _, _, slope, precision = _project(bk, chunk, prior, fit, [0 * fit.omega], rough)
+    shared = slope * slope * (xp.isfinite(fit.rival) / xp.diag(fit.covariance))[:, None]
+    most = shared.max(axis=0)
+    return xp.stack([most / (most + precision), shared.argmax(axis=0)], axis=1).astype(xp.float32)
 
-    That is about how likely it is to be added, or to replace an included one. If the chain looks
-    for pairs, the score and the precision of the centred column by itself follow.
-    """
+
+def _scan(fit: Fit, visit: Callable[..., Array]) -> Array:
+    """By id, the rows that ``visit(rough, bk, chunk, index, scoring)`` gives."""
     bk, config, data = fit.target
     scoring = _Scoring(
         data.priors,
@@ -119,6 +137,23 @@ def survey(fit: Fit) -> Array:
         bk.xp.logaddexp(0.0, fit.staying),
         fit.point.members == config.padding,
     )
-    visit = partial(_visit, config.has_pairs, config.num_covariates * len(fit.omega) >= HUGE)
+    visit = partial(visit, config.num_covariates * len(fit.omega) >= HUGE)
     found = bk.map_chunks(visit, data.covariates, 2 * len(fit.mean), scoring)
     return bk.xp.pad(found, ((1, 1), (0, 0)))
+
+
+def survey(fit: Fit) -> Array:
+    """By id, a row of float32 that starts with the covariate's interest.
+
+    That is about how likely it is to be added, or to replace an included one. If the chain looks
+    for pairs, the score and the precision of the centred column by itself follow.
+    """
+    return _scan(fit, partial(_visit, fit.target.config.has_pairs))
+
+
+def likeness(fit: Fit) -> Array:
+    """By id, a column's largest squared partial correlation with a member that may be dropped.
+
+    Beside it is a number that stands for that member.
+    """
+    return _scan(fit, _compare)

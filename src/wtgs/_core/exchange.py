@@ -1,0 +1,75 @@
+"""A move that replaces several covariates at once, from a fixed list of exchanges.
+
+An exchange is a row of signed ids, padded with zeros: those to add, then those to drop, negated.
+The list also holds its reverse, which undoes the same flips in the opposite order. The flips are
+made under the surrogate and corrected by the true likelihood, so any list is exact.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from wtgs._backend import Array, Key
+from wtgs._core.columns import Block, Columns
+from wtgs._core.likelihoods import Quadratic
+from wtgs._core.metropolis import acceptance_probability
+from wtgs._core.surrogate import Approximation
+from wtgs._core.tableau import Tableau, flip, flip_log_odds, settle
+from wtgs._core.target import Point, Target
+
+MOST = 16
+"""Exchanges in a list, not counting their reverses."""
+LONGEST = 12
+"""Flips in one."""
+
+
+def table(exchanges: Iterable[tuple[Sequence[int], Sequence[int]]]) -> np.ndarray:
+    """The list for these pairs of rival sets of ids."""
+    rows = np.zeros((MOST, 2, LONGEST), np.int32)
+    for row, (one, other) in zip(rows, exchanges, strict=False):
+        steps = np.array([*one, *(-j for j in other)])
+        row[:, : len(steps)] = steps, -steps[::-1]
+    return rows.reshape(-1, LONGEST)
+
+
+def _open_to(table: Array, members: Array) -> Array:
+    """Which exchanges this model can make."""
+    included = (abs(table)[..., None] == members).any(axis=-1)
+    return ((included == (table < 0)) | (table == 0)).all(axis=1) & (table[:, 0] != 0)
+
+
+def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
+    """Half the time, a Metropolis-Hastings test of one exchange that is open to the model.
+
+    Made every time, it would send the chain between two equal rivals in step with the draws.
+    """
+    bk, xp, padding = target.bk, target.bk.xp, target.config.padding
+    coin_key, pick_key, build_key, flip_key, test_key = bk.split(key, 5)
+    exchanges = target.data.exchanges
+    assert exchanges is not None
+    choices = _open_to(exchanges, point.members)
+
+    def attempt() -> Point:
+        steps = exchanges[(choices * bk.exponential(pick_key, choices.shape)).argmax()]
+        entering = xp.where(steps > 0, steps, padding)
+        ids = xp.sort(xp.concatenate([point.members, entering, xp.full(1, padding)]))
+        columns = Columns(target, Block(ids, xp.zeros(len(ids))))
+        model = Approximation(columns, build_key, point, surrogate)
+        old, noise = model.enter(build_key, False), bk.normal(flip_key, steps.shape)
+
+        def step(index: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+            (tableau, log_odds), j = carry, (ids == abs(steps[index])).argmax()
+            log_odds += flip_log_odds(columns, model.system, tableau)[j]
+            return flip(columns, model.system, tableau, j, noise[index]), log_odds
+
+        # It adds before it drops, which keeps the predictor close to where it was.
+        fits = (steps > 0).sum() <= (point.members == padding).sum()
+        tableau, log_odds = bk.for_loop(fits * (steps != 0).sum(), step, (old.tableau, 0.0))
+        new = settle(columns, tableau, point)
+        log_odds += model.correct(tableau).log_correction - old.log_correction
+        log_odds += xp.log(choices.sum() / _open_to(exchanges, new.members).sum())
+        accept = fits & (bk.uniform(test_key) < acceptance_probability(bk, log_odds))
+        return bk.select(accept, new, point)
+
+    due = choices.any() & (point.rung == 0) & (bk.uniform(coin_key) < 0.5)
+    return bk.cond(due, attempt, lambda: point)

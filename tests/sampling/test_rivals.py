@@ -1,0 +1,139 @@
+"""Sets of covariates that explain y equally well, but only as whole sets."""
+
+import dataclasses
+import functools
+import pickle
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from tests import cases
+from tests.core import build
+from tests.frameworks import framework
+from tests.sampling import runs
+from wtgs._core import exchange
+from wtgs._run import sizing
+from wtgs._run.options import Options
+
+KINDS = {
+    "normal": ("normal", lambda rng, eta: rng.normal(eta)),
+    "logistic": ("binomial", lambda rng, eta: rng.binomial(1, expit(6 * eta))),
+    "large counts": (
+        "negative_binomial",
+        lambda rng, eta: rng.poisson(rng.gamma(10, np.exp(6 + eta) / 10)),
+    ),
+}
+PRIOR = 1e-3
+
+
+def rival_sets(rng, N, size, count=2, noise=0.0):
+    """Sets of independent columns that all have nearly the same sum, and that sum."""
+    total, parts = rng.normal(size=(N, 1)), rng.normal(size=(count, N, size))
+    parts += total / size**0.5 - parts.mean(axis=2, keepdims=True)
+    return np.hstack([*parts]) + noise * rng.normal(size=(N, count * size)), total[:, 0]
+
+
+@functools.cache
+def known(kind):
+    rng, (family, respond) = np.random.default_rng(1), KINDS[kind]
+    X, total = rival_sets(rng, 400, 2, noise=0.005)
+    data = {"X": X, "y": respond(rng, total)}
+    pip = runs.exact(data, family, inclusion_prob=PRIOR).pip
+    assert (np.abs(pip - 0.5) < 0.4).all()
+    return data, pip
+
+
+def run(name, kind, blanks, draws, data=None, **options):
+    data = data or known(kind)[0]
+    data = data | {"X": np.pad(data["X"], ((0, 0), (0, blanks)))}
+    prior, family = {"inclusion_prob": PRIOR}, KINDS[kind][0]
+    return runs.run(framework(name), data, 100, draws, family=family, prior=prior, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "blanks", "options"),
+    [
+        ("pyro", "normal", 0, {}),
+        ("pyro", "large counts", 500, {"max_active": 8}),
+        ("numpyro", "logistic", 500, {}),
+        *[
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("pyro", "large counts", 2000, {"compiled": True, "compact": True}),
+                ("numpyro", "normal", 60, {}),
+                ("numpyro", "large counts", 500, {"weighted": True}),
+            ]
+        ],
+    ],
+)
+def test_rival_pairs_share_the_posterior_as_enumeration_says(name, kind, blanks, options):
+    mcmc = run(name, kind, blanks, 40_000 if "weighted" in options else 1500, **options)
+    runs.assert_pips(runs.summary_of(mcmc), known(kind)[1])
+
+
+def test_without_exchanges_a_chain_keeps_to_one_pair(monkeypatch):
+    monkeypatch.setattr(exchange, "move", lambda target, key, point, surrogate: point)
+    pip = runs.summary_of(run("pyro", "normal", 0, 500)).pip
+    assert (np.abs(pip - 0.5) > 0.49).all()
+
+
+@pytest.mark.slow
+def test_a_chain_that_is_pickled_and_resumed_takes_the_exchanges_of_its_new_data():
+    (data, pip), fw = known("normal"), framework("numpyro")
+    shuffled = data | {"X": data["X"][:, [0, 2, 1, 3]]}
+    mcmc = pickle.loads(pickle.dumps(run("numpyro", "normal", 0, 1500, shuffled)))
+    mcmc.post_warmup_state = mcmc.last_state
+    runs.assert_pips(runs.summary_of(fw.run(mcmc, seed=1, **data)), pip)
+
+
+def exchanges(X, y, **options):
+    """Each as the two sets of columns."""
+    P = X.shape[1]
+    problem = build.problem("normal", X, y, inclusion_logit=np.full(P, -np.log(P)))
+    data = build.target(problem).data
+    config, table = sizing.choose(problem, Options(**options), sizing.EAGER, data, False)
+    assert config.has_exchanges == table.any()
+    return {(frozenset(r[r > 0] - 1), frozenset(-r[r < 0] - 1)) for r in table if r.any()}
+
+
+def among_noise(rng, *columns):
+    return np.hstack([*columns, rng.normal(size=(len(columns[0]), 1000))])
+
+
+@pytest.mark.parametrize(("N", "size"), [(200, 2), (300, 3), (600, 5)])
+@pytest.mark.parametrize("seed", range(3))
+def test_each_of_two_effects_gets_its_own_exchange(N, size, seed):
+    rng = np.random.default_rng(seed)
+    (a, first), (b, second) = rival_sets(rng, N, size), rival_sets(rng, N, size)
+    found = exchanges(among_noise(rng, a, b), rng.normal(2 * (first + second)))
+    sets = [frozenset(range(k * size, (k + 1) * size)) for k in range(4)]
+    assert {(sets[0], sets[1]), (sets[2], sets[3])} <= found
+
+
+def test_three_rivals_are_all_reached_despite_near_copies():
+    rng = np.random.default_rng(0)
+    X, total = rival_sets(rng, 500, 2, count=3)
+    copies = np.repeat(X, 10, axis=1) + 0.4 * rng.normal(size=(500, 60))
+    found = exchanges(among_noise(rng, X, copies), rng.normal(2 * total))
+    assert {one for one, _ in found} >= {frozenset({k, k + 1}) for k in (0, 2, 4)}
+
+
+def test_there_are_none_where_swaps_do_the_work_or_the_method_is_the_papers():
+    rng = np.random.default_rng(0)
+    X, total = rival_sets(rng, 300, 2)
+    y = rng.normal(total)
+    assert not exchanges(among_noise(rng, X[:, :2], X[:, :2]), y)
+    assert not exchanges(among_noise(rng, X), y, published=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", cases.EXPECTED)
+def test_exchanges_leave_the_posterior_as_it_is(case, monkeypatch):
+    def forced(config, *_):
+        table = exchange.table([((1, 2), (3,)), ((1,), (2,)), ((1, 3), ()), ((1,), (2, 3))])
+        return sizing.Sizing(dataclasses.replace(config, has_exchanges=True), table)
+
+    monkeypatch.setattr(sizing, "_with_exchanges", forced)
+    summary = runs.summary_of(runs.run(framework("numpyro"), cases.load(case), 300, 4000))
+    runs.assert_pips(summary, cases.EXPECTED[case]["pip"])
