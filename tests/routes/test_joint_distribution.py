@@ -1,11 +1,14 @@
 """Geweke's test of the moves: drawing data and moving in turn must keep the prior."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from tests.runners.gaussian import assert_mean
 from wtgs._backend.numpy import NumPyBackend
+from wtgs._core import exchange
 from wtgs._core.density import regression, sampler
 from wtgs._core.density.sampler import Data, Point
 from wtgs._core.density.walker import Sizes, Walker
@@ -37,13 +40,25 @@ def assert_indicators(gammas):
     assert_mean(gammas[:, 0] * gammas[:, 1], both, name="pair")
 
 
-@pytest.mark.parametrize("blocks", [False, True])
-def test_regression_route(blocks):
+@pytest.mark.parametrize(("blocks", "exchanges"), [(False, False), (True, False), (True, True)])
+def test_regression_route(blocks, exchanges, monkeypatch):
     """Poisson data and a Laplace slab, under a surrogate that is wrong in every part."""
     rng, bk = np.random.default_rng(1), NumPyBackend()
     chance = np.array([0.5, 0.3, 1.0, 0.6, 1.0]) if blocks else np.ones(G + 1)
     plan = regression.Plan(MEMBERS, OWNER, chance, np.array([1.0, 2.0, 1.0, 1.0, 0.0]))
     sizes = Sizes(G, D, False, 0.5, 0.0, 0, 1, *((3, 6) if blocks else (G, D + 1)))
+    if exchanges:  # with so little else that a fault in them would show
+        rivals = [
+            ((1,), (2, 3)),
+            ((1, 2), ()),
+            ((3,), (4,)),
+            ((2, 4), ()),
+            ((3, 4), ()),
+            ((1, 3), ()),
+        ]
+        plan = plan._replace(exchanges=exchange.table(rivals))
+        sizes = dataclasses.replace(sizes, has_exchanges=True)
+        monkeypatch.setattr(regression, "NUM_SWEEPS", 1)
     slab = np.append(np.ones(D - 1), 0.0)
     factor = np.hstack([X.T, 2.0 * (1 - slab)[:, None]])
     local = regression.Local(

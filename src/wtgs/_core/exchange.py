@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from wtgs._backend import Array, Key
+from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Block, Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
@@ -32,25 +32,43 @@ def table(exchanges: Iterable[tuple[Sequence[int], Sequence[int]]]) -> np.ndarra
     return rows.reshape(-1, LONGEST)
 
 
-def _open_to(table: Array, members: Array) -> Array:
-    """Which exchanges this model can make."""
-    included = (abs(table)[..., None] == members).any(axis=-1)
-    return ((included == (table < 0)) | (table == 0)).all(axis=1) & (table[:, 0] != 0)
+def _among(exchanges: Array, ids: Array) -> Array:
+    return (abs(exchanges)[..., None] == ids).any(axis=-1)
+
+
+def within(exchanges: Array, ids: Array) -> Array:
+    """The list without those that involve other ids."""
+    return exchanges * (_among(exchanges, ids) | (exchanges == 0)).all(axis=1)[:, None]
+
+
+def _open_to(exchanges: Array, members: Array) -> Array:
+    possible = (_among(exchanges, members) == (exchanges < 0)) | (exchanges == 0)
+    return possible.all(axis=1) & (exchanges[:, 0] != 0)
+
+
+def pick(bk: Backend, key: Key, exchanges: Array, members: Array) -> Array:
+    """One that the model with these ids can make; but half the time, or if there is none, zeros.
+
+    Made every time, an exchange of two equal rivals would keep step with the draws.
+    """
+    coin_key, pick_key = bk.split(key, 2)
+    choices = _open_to(exchanges, members) & (bk.uniform(coin_key) < 0.5)
+    return choices.any() * exchanges[(choices * bk.exponential(pick_key, choices.shape)).argmax()]
+
+
+def log_pick_ratio(bk: Backend, exchanges: Array, old: Array, new: Array) -> Array:
+    """The chance that the new model picks the reverse, over that of the pick that led to it."""
+    return bk.xp.log(_open_to(exchanges, old).sum() / _open_to(exchanges, new).sum())
 
 
 def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
-    """Half the time, a Metropolis-Hastings test of one exchange that is open to the model.
-
-    Made every time, it would send the chain between two equal rivals in step with the draws.
-    """
+    """The conjugate route's Metropolis-Hastings test of an exchange."""
     bk, xp, padding = target.bk, target.bk.xp, target.config.padding
-    coin_key, pick_key, build_key, flip_key, test_key = bk.split(key, 5)
+    pick_key, build_key, flip_key, test_key = bk.split(key, 4)
     exchanges = target.data.exchanges
-    assert exchanges is not None
-    choices = _open_to(exchanges, point.members)
+    steps = pick(bk, pick_key, exchanges, point.members)
 
     def attempt() -> Point:
-        steps = exchanges[(choices * bk.exponential(pick_key, choices.shape)).argmax()]
         entering = xp.where(steps > 0, steps, padding)
         ids = xp.sort(xp.concatenate([point.members, entering, xp.full(1, padding)]))
         columns = Columns(target, Block(ids, xp.zeros(len(ids))))
@@ -67,9 +85,8 @@ def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
         tableau, log_odds = bk.for_loop(fits * (steps != 0).sum(), step, (old.tableau, 0.0))
         new = settle(columns, tableau, point)
         log_odds += model.correct(tableau).log_correction - old.log_correction
-        log_odds += xp.log(choices.sum() / _open_to(exchanges, new.members).sum())
+        log_odds += log_pick_ratio(bk, exchanges, point.members, new.members)
         accept = fits & (bk.uniform(test_key) < acceptance_probability(bk, log_odds))
         return bk.select(accept, new, point)
 
-    due = choices.any() & (point.rung == 0) & (bk.uniform(coin_key) < 0.5)
-    return bk.cond(due, attempt, lambda: point)
+    return bk.cond((steps[0] != 0) & (point.rung == 0), attempt, lambda: point)

@@ -14,7 +14,7 @@ from wtgs._core.likelihoods import Binomial, Quadratic
 from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
 from wtgs._core.target import PRECISION, Data, Point, Target
-from wtgs._run import rivals
+from wtgs._run.rivals import conjugate as rivals
 from wtgs._run.start import start
 
 _DRAWS = 12

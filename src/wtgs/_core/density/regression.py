@@ -9,8 +9,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from wtgs._backend import Array, Backend, Key
-from wtgs._core import fuses
+from wtgs._core import exchange, fuses
 from wtgs._core import slice as slicing
 from wtgs._core.density import gram
 from wtgs._core.density.gram import Quadric, Swept
@@ -33,6 +35,15 @@ class Plan(NamedTuple):
     """Of being in a block, if excluded."""
     interest: Array
     """The share of single flips that it gets; zero if it is fixed."""
+    exchanges: Array = None
+    """As `exchange.table` makes them. An indicator's id there is one more than its index."""
+
+    @staticmethod
+    def of(members: Array, owner: Array, chance: Array, interest: Array) -> "Plan":
+        """From NumPy arrays without that entry."""
+        members = np.pad(members, ((0, 1), (0, 0)), constant_values=len(owner)).astype(np.int32)
+        chance, interest = np.append(chance, 1.0), np.append(interest, 0.0)
+        return Plan(members, owner.astype(np.int32), chance, interest)
 
 
 class Local(NamedTuple):
@@ -58,27 +69,28 @@ def _listed(bk: Backend, mask: Array, size: int) -> tuple[Array, Array]:
     return bk.scatter(xp.full(size + 1, len(mask)), places, xp.arange(len(mask)))[:size], places
 
 
-class _Block:
-    """Some indicators with their coefficients, and the surrogate's posterior over them."""
+class Block:
+    """Some indicators with their coefficients, and the surrogate's posterior over them.
+
+    `room` is for indicators, and for coefficients with the padding.
+    """
 
     def __init__(
         self,
         bk: Backend,
-        key: Key,
-        sizes: Sizes,
+        chosen: Array,
+        room: tuple[int, int],
         factor: Array,
         plan: Plan,
         local: Local,
-        on: Array,
     ) -> None:
-        self.bk, xp, width = bk, bk.xp, sizes.block_columns - 1
-        chosen = (on != 0) | (bk.uniform(key, on.shape) < plan.chance[:-1])
+        self.bk, xp, width = bk, bk.xp, room[1] - 1
         wanted = xp.concatenate([chosen, xp.array([True, False])])[plan.owner]
-        self.fits = (chosen.sum() <= sizes.block_groups) & (wanted.sum() <= width)
-        self.groups = _listed(bk, chosen, sizes.block_groups)[0]
+        self.fits = (chosen.sum() <= room[0]) & (wanted.sum() <= width)
+        self.groups = _listed(bk, chosen, room[0])[0]
         ids, places = _listed(bk, wanted, width)
         self.ids = xp.concatenate([ids, xp.full(1, len(wanted))])
-        self.owner = xp.concatenate([plan.owner, xp.full(1, len(on) + 1)])[self.ids]
+        self.owner = xp.concatenate([plan.owner, xp.full(1, len(chosen) + 1)])[self.ids]
         columns = xp.concatenate([places, xp.full(1, width)])[plan.members[self.groups]]
 
         real = self.ids < len(wanted)
@@ -97,13 +109,33 @@ class _Block:
         boosted = self.base - xp.log(plan.chance[self.groups])
         self.quadric = Quadric(matrix + xp.diag(precision), linear, boosted, columns)
 
-    def enter(self, key: Key, gamma: Array, x: Array) -> tuple[Swept, Array]:
-        """The model's tableau with a fresh draw, and the present coefficients."""
-        xp = self.bk.xp
-        switches = xp.concatenate([gamma, xp.array([1.0, 0.0])])
+    def build(self, key: Key, gamma: Array) -> Swept:
+        """The model's tableau, with a fresh draw."""
+        switches = self.bk.xp.concatenate([gamma, self.bk.xp.array([1.0, 0.0])])
         included, sign = switches[self.owner] != 0, 1 - 2 * switches[self.groups]
-        present = xp.where(included, xp.concatenate([x, xp.zeros(1)])[self.ids] - self.shift, 0.0)
-        return gram.build(self.bk, key, self.quadric, included, sign), present
+        return gram.build(self.bk, key, self.quadric, included, sign)
+
+    def enter(self, key: Key, gamma: Array, x: Array) -> tuple[Swept, Array]:
+        """That tableau, and the present coefficients."""
+        xp, swept = self.bk.xp, self.build(key, gamma)
+        values = xp.concatenate([x, xp.zeros(1)])[self.ids] - self.shift
+        return swept, xp.where(swept.included != 0, values, 0.0)
+
+    def exchange(self, key: Key, exchanges: Array, old: Swept) -> tuple[Swept, Array, Array]:
+        """After one of them, if any is picked: the tableau, the flips, and the log odds."""
+        bk, ids, (pick_key, flip_key) = self.bk, self.groups + 1, self.bk.split(key, 2)
+        exchanges = exchange.within(exchanges, ids)
+        steps = exchange.pick(bk, pick_key, exchanges, ids * (old.sign < 0))
+
+        def step(index: Array, carry: tuple[Swept, Array]) -> tuple[Swept, Array]:
+            (swept, log_odds), group = carry, (ids == abs(steps[index])).argmax()
+            log_odds += gram.flip_log_odds(bk, self.quadric, swept)[group]
+            return gram.flip(bk, bk.fold(flip_key, index), self.quadric, swept, group), log_odds
+
+        new, log_odds = bk.for_loop(count := (steps != 0).sum(), step, (old, 0.0))
+        models = (ids * (swept.sign < 0) for swept in (old, new))
+        log_odds += exchange.log_pick_ratio(bk, exchanges, *models)
+        return new, count, bk.select(count > 0, log_odds, -bk.xp.inf)
 
     def spread(self, values: Array, size: int) -> Array:
         """From the block's indicators to all."""
@@ -141,16 +173,18 @@ def move(
     duration: Array,
     climb: Array,
 ) -> tuple[Array, Array, Report]:
-    """An elliptical slice step for the coefficients, some sweeps, and some single flips.
+    """An elliptical slice step for the coefficients, some sweeps, single flips and an exchange.
 
     Single flips need no more of the surrogate than the coefficients' conditional, so they still
     move where its odds are wrong. With `climb`, any step uphill is taken, which is not exact.
     """
     xp, (gamma, x) = bk.xp, start
     block_key, build_key, slice_key, step_key = bk.split(key, 4)
-    block = _Block(bk, block_key, sizes, *surrogate, gamma)
+    plan = surrogate[1]
+    chosen = (gamma != 0) | (bk.uniform(block_key, gamma.shape) < plan.chance[:-1])
+    block = Block(bk, chosen, (sizes.block_groups, sizes.block_columns), *surrogate)
     quadric, mobile = block.quadric, 1.0 * (block.interest > 0)
-    num_steps = NUM_SWEEPS + sizes.single_flips
+    num_steps = NUM_SWEEPS + sizes.single_flips + sizes.has_exchanges
 
     def correction(swept: Swept) -> Array:
         return log_density(*block.leave(swept, sizes)) - block.log_density(swept)
@@ -189,7 +223,11 @@ def move(
             log_odds = bk.select(mobile[group] > 0, log_odds, -xp.inf)
             return flip(own_key, old.swept, group)[0], 1, log_odds
 
-        new, num_flips, log_odds = bk.cond(index < NUM_SWEEPS, sweep, single)
+        def untempered() -> tuple[Swept, Array, Array]:
+            last = sizes.has_exchanges and index == num_steps - 1
+            return bk.cond(last, lambda: block.exchange(own_key, plan.exchanges, old.swept), single)
+
+        new, num_flips, log_odds = bk.cond(index < NUM_SWEEPS, sweep, untempered)
         found = correction(new)
         log_ratio = log_odds + found - old.correction
         chance = bk.select(xp.isnan(log_ratio), 0.0, xp.exp(xp.minimum(log_ratio, 0.0)))

@@ -24,6 +24,7 @@ class Sizes:
     block_columns: int = 0
     """With the padding."""
     longest_sweep: float = 4.0
+    has_exchanges: bool = False
 
 
 class Walker(NamedTuple):

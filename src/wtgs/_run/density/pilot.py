@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._backend.stages import stage
-from wtgs._core.density.regression import Local
+from wtgs._core.density.regression import Local, Plan
 from wtgs._reading import slabs
 from wtgs._reading.density import Model
 from wtgs._reading.gating import Gating
@@ -18,6 +18,7 @@ from wtgs._reading.survey import Survey
 from wtgs._run.density import curvature, screening
 from wtgs._run.density.climbing import climb
 from wtgs._run.host import Host, Sites
+from wtgs._run.rivals import regression as rivals
 
 _MOST_ROUNDS = 5
 _HARD = 8.0
@@ -42,6 +43,7 @@ class Fit(NamedTuple):
     """By indicator: what the others add to its prior log odds."""
     interest: np.ndarray
     size: float
+    exchanges: np.ndarray
 
 
 def expanded(gating: Gating, x: Any, free: Sites, place: Place) -> tuple[dict[str, Any], Place]:
@@ -148,8 +150,8 @@ class _Pilot:
         logit = np.clip(logit, -30, 30)
         offset, extra = self.offsets(free, place, logit), (0, self.gating.companions.size)
         mean, precision = np.pad(loc, extra), np.pad((self.width * scale) ** -2.0, extra)
-        slope = np.nan_to_num(self.slope(x, free, full)[1])
-        return factor, Local(logit + offset, mean, precision, 0.0, x, slope, 1.0), offset
+        slope, zero = np.nan_to_num(self.slope(x, free, full)[1]), np.zeros(len(x))
+        return factor, Local(logit + offset, mean, precision, zero, x, slope, zero + 1), offset
 
     def run(self) -> Fit:
         gating, fixed = self.gating, self.survey.fixed
@@ -171,8 +173,11 @@ class _Pilot:
             x, free = self.improve(search(gamma, nobody, pairs[:0]), x, free, place)
             free, place = expanded(gating, x, free, place)
         assert found is not None
-        interest = np.maximum(found.interest, place.gamma)
-        parts = self.members, self.owner, self.width, offset, interest, found.size
+        plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * (fixed == 0))
+        exchanges = rivals.find(factor, plan, local, found.gamma, found.likeness)
+        exchanged = np.isin(1 + np.arange(self.size), exchanges)
+        interest = np.maximum(found.interest, np.maximum(place.gamma, exchanged))
+        parts = self.members, self.owner, self.width, offset, interest, found.size, exchanges
         return Fit(free, place, x, factor, *parts)
 
     def improve(

@@ -46,8 +46,7 @@ def _plan(fit: pilot.Fit, fixed: np.ndarray, options: Options) -> tuple[Plan, in
         needed = widths[order[:anchors]].sum() + others + 2 * widths[rest].max()
         columns = min(columns, int(needed + (fit.owner == count).sum()))
     share = np.where(fixed == 0, 1.0 if count <= 16 else interest + 1 / count, 0.0)
-    members = np.pad(fit.members, ((0, 1), (0, 0)), constant_values=total).astype(np.int32)
-    plan = Plan(members, fit.owner.astype(np.int32), np.append(chance, 1.0), np.append(share, 0.0))
+    plan = Plan.of(fit.members, fit.owner, chance, share)._replace(exchanges=fit.exchanges)
     return plan, room, columns + 1
 
 

@@ -136,6 +136,7 @@ class DensityRoute:
             block_columns=proposal.block_columns if proposal else 0,
             # A sweep makes about as many flips in unit time as the model has indicators on.
             longest_sweep=float(np.clip(40 / (proposal.fit.size + 1), 1, 4)) if proposal else 0.0,
+            has_exchanges=bool(proposal and proposal.plan.exchanges.any()),
         )
 
     @cached_property

@@ -21,6 +21,8 @@ class Screened(NamedTuple):
     """(G,): about how likely an indicator is to be on, or to replace one that is."""
     size: float
     """The expected number that are on."""
+    likeness: tuple[np.ndarray, np.ndarray]
+    """(G,) each: the most that an indicator shares with one that is on, and which that is."""
 
 
 def residual_columns(factor: np.ndarray, always: np.ndarray) -> np.ndarray:
@@ -86,6 +88,16 @@ class _Search:
             best = np.fmax(best, 0.5 * (score**2 / pivot - np.log(pivot)) + base - rival)
         return best
 
+    def likeness(self, inverse: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By the squared partial correlation of their columns."""
+        own, count = owner[self.active], len(self.members)
+        shared = (inverse @ self.rows) ** 2 / (inverse**2).sum(axis=1)[:, None]
+        shared = np.vstack([shared[own < count], 0 * self.pivot])
+        most = shared.max(axis=0)
+        share = most / (most + np.maximum(self.pivot, self.ridge))
+        columns = self.members[np.arange(count), share[self.members].argmax(axis=1)]
+        return share[columns], np.append(own[own < count], count)[shared.argmax(axis=0)[columns]]
+
 
 def neighbouring(factor: np.ndarray, owner: np.ndarray, size: int) -> np.ndarray:
     """(pairs, 2): indicators with closely correlated columns, which may matter only together."""
@@ -131,4 +143,5 @@ def screen(
     np.maximum.at(best_odds, pairs, together[:, None])
     interest = np.where(gamma != 0, 1.0, special.expit(best_odds))
     expected = gamma.sum() + min(special.expit(log_odds).sum(), size)
-    return Screened(gamma, mean, inverse[np.argsort(active)], interest, float(expected))
+    whitening, likeness = inverse[np.argsort(active)], search.likeness(inverse, owner)
+    return Screened(gamma, mean, whitening, interest, float(expected), likeness)

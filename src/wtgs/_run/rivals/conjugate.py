@@ -1,0 +1,61 @@
+"""The conjugate route's models, as tableaux of a shortlist of columns."""
+
+import numpy as np
+
+from wtgs._core import exchange
+from wtgs._core.columns import Block, Columns
+from wtgs._core.likelihoods import Quadratic
+from wtgs._core.surrogate import Approximation
+from wtgs._core.tableau import Tableau, flip, flip_log_odds
+from wtgs._core.target import LOGIT, Point, Target
+from wtgs._core.warmup import scan
+from wtgs._run.rivals import search
+
+_MOST_ENTRIES = 1 << 22  # of X, in the shortlist
+
+
+class _Shortlist(Columns):
+    """Columns whose weights stay the same, so that each one's products are worked out once."""
+
+    def _load(self) -> None:
+        super()._load()
+        self._known: dict[int, np.ndarray] = {}
+
+    def products(self, weights: np.ndarray, j: int) -> np.ndarray:
+        if j not in self._known:
+            self._known[j] = super().products(weights, j)
+        return self._known[j].copy()
+
+
+class _Surface:
+    def __init__(self, columns: Columns, point: Point, quadratic: Quadratic) -> None:
+        rng = np.random.default_rng(0)
+        self._fit = Approximation(columns, rng, point, quadratic)
+        self.ids, self.free = columns.ids, np.isfinite(self._fit.system.base)
+        self.start = self._fit.enter(rng, False).tableau
+
+    def log_odds(self, state: Tableau) -> np.ndarray:
+        odds = flip_log_odds(self._fit.columns, self._fit.system, state)
+        has_room = state.members.max() == len(odds) - 1
+        return np.where((state.sign < 0) | has_room, odds, -np.inf)
+
+    def flip(self, state: Tableau, j: int) -> Tableau:
+        return flip(self._fit.columns, self._fit.system, state, j, 0.0)
+
+    def pivots(self, state: Tableau) -> np.ndarray:
+        return state.pivot
+
+    def correction(self, state: Tableau) -> float:
+        return self._fit.correct(state._replace(draw=state.score)).log_correction
+
+
+@np.errstate(all="ignore")
+def find(target: Target, point: Point, quadratic: Quadratic) -> np.ndarray:
+    """The list of exchanges for a point's model. `quadratic` stands for the likelihood there."""
+    likeness, member = scan.likeness(scan.Fit(target, quadratic, point)).T
+    likeness[~np.isfinite(target.data.priors[:, LOGIT])] = likeness[point.members] = np.nan
+    size = min(search.SHORTLIST, max(_MOST_ENTRIES // len(quadratic.omega), exchange.LONGEST))
+    outside = search.shortlist(likeness, member, size)
+    ids = np.union1d(outside, [*point.members, target.config.padding])
+    columns = _Shortlist(target, Block(ids, np.zeros(len(ids))))
+    return search.exchanges(_Surface(columns, point, quadratic))

@@ -1,0 +1,157 @@
+"""Bans a model's covariates, together and in turn, and makes up for the loss greedily."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from wtgs._core import exchange
+
+SHORTLIST = 256
+_BANS = 32  # of a model's covariates
+_TRIES = 4  # for each
+_HOMES = 3
+_NEGLIGIBLE = 7.0  # in log mass below the pilot's model
+_BARRIER = 4.0  # in log mass below the lesser of two rivals
+_Set = tuple[int, ...]
+
+
+class Surface(Protocol):
+    """The models of a shortlist. A state has a `sign` by position, as a tableau has."""
+
+    ids: np.ndarray
+    """By position, as exchanges name them."""
+    free: np.ndarray
+    start: Any
+
+    def log_odds(self, state: Any) -> np.ndarray:
+        """Of each flip; minus infinity if there is no room for it."""
+
+    def flip(self, state: Any, j: int) -> Any: ...
+
+    def pivots(self, state: Any) -> np.ndarray:
+        """The precision that each excluded covariate's coefficient would have."""
+
+    def correction(self, state: Any) -> float:
+        """What the true likelihood would add to a model's log mass, as far as that is known."""
+
+
+class _Model(NamedTuple):
+    state: Any
+    log_mass: float
+    """Over the pilot's model."""
+
+    @property
+    def included(self) -> np.ndarray:
+        return self.state.sign < 0
+
+
+class _Search:
+    def __init__(self, surface: Surface) -> None:
+        self._surface, self._free = surface, surface.free
+        self.start = self._climb(_Model(surface.start, 0.0), self._free)
+
+    def _odds(self, model: _Model, allowed: np.ndarray) -> np.ndarray:
+        odds = self._surface.log_odds(model.state)
+        return np.where(allowed & ~np.isnan(odds), odds, -np.inf)
+
+    def _flip(self, model: _Model, j: Any) -> _Model:
+        rise = self._odds(model, self._free)[j]
+        return _Model(self._surface.flip(model.state, int(j)), model.log_mass + rise)
+
+    def _flip_all(self, model: _Model, chosen: np.ndarray) -> _Model:
+        """As far as there is room."""
+        for j in np.flatnonzero(chosen):
+            if self._odds(model, chosen)[j] > -np.inf:
+                model = self._flip(model, j)
+        return model
+
+    def _step(self, model: _Model, allowed: np.ndarray, least: float = 0.0) -> _Model | None:
+        """After the best flip, if its log odds exceed `least`."""
+        odds = self._odds(model, allowed)
+        return self._flip(model, odds.argmax()) if odds.max() > least else None
+
+    def _climb(self, model: _Model, allowed: np.ndarray) -> _Model:
+        for _ in range(2 * exchange.LONGEST):
+            if (higher := self._step(model, allowed)) is None:
+                break
+            model = higher
+        return model
+
+    def _all_but(self, j: Any) -> np.ndarray:
+        return self._free & (np.arange(len(self._free)) != j)
+
+    def true_mass(self, model: _Model) -> float:
+        return float(model.log_mass + self._surface.correction(model.state))
+
+    def _afresh(self, home: _Model) -> Iterator[_Model]:
+        """A mode found without this model's covariates, and each part of it that stands alone."""
+        free = self._free
+        empty = self._flip_all(home, free & home.included)
+        other = self._climb(self._climb(empty, free & ~home.included), free)
+        yield other
+        entrants = other.included & ~home.included
+        both = self._flip_all(home, entrants)
+        for j in np.flatnonzero(home.included & ~other.included)[:_BANS]:
+            yield self._climb(self._climb(self._flip(both, j), entrants), self._all_but(j))
+
+    def rivals(self, home: _Model) -> Iterator[_Model]:
+        """Local modes that lack some of this one's covariates."""
+        yield from self._afresh(home)
+        pivots = self._surface.pivots
+        for j in np.flatnonzero(home.included & self._free)[:_BANS]:
+            without, allowed = self._flip(home, j), self._all_but(j)
+            for _ in range(_TRIES):
+                if (first := self._step(without, allowed & ~home.included)) is None:
+                    break
+                yield self._climb(first, allowed)
+                # The next try does without this entrant, and all that it half explains.
+                allowed &= home.included | (pivots(first.state) > 0.5 * pivots(without.state))
+
+    def barrier(self, one: _Model, other: _Model) -> float:
+        """How far below both a greedy path of flips and swaps between them must go."""
+        model, masses = one, [min(one.log_mass, other.log_mass)]
+        while (left := model.included != other.included).any():
+            drops = [self._flip(model, j) for j in np.flatnonzero(left & model.included)]
+            adds = [self._step(start, left & other.included, -np.inf) for start in (model, *drops)]
+            if not (steps := [*drops, *filter(None, adds)]):
+                return np.inf
+            model = max(steps, key=lambda step: step.log_mass)
+            masses.append(model.log_mass)
+        return masses[0] - min(masses)
+
+
+def shortlist(likeness: np.ndarray, member: np.ndarray, size: int) -> np.ndarray:
+    """The places with the most `likeness` to their `member`, taken for each member in turn.
+
+    Those with a likeness that is not finite are passed over.
+    """
+    places = np.flatnonzero(np.isfinite(likeness))
+    if len(places) > (most := _BANS * size):
+        places = places[np.argpartition(-likeness[places], most)[:most]]
+    places = places[np.lexsort((-likeness[places], member[places]))]
+    rank = np.arange(len(places)) - np.searchsorted(member[places], member[places])
+    return places[rank.argsort(kind="stable")[:size]]
+
+
+def exchanges(surface: Surface) -> np.ndarray:
+    """The list of them between the pilot's model and its rivals, the likeliest first."""
+    search = _Search(surface)
+    found: dict[tuple[_Set, _Set], float] = {}
+    home = search.start
+    for _ in range(_HOMES):
+        rivals = {model.included.tobytes(): model for model in search.rivals(home)}.values()
+        mass, better = search.true_mass(home), []
+        for rival in rivals:
+            sides = rival.included & ~home.included, home.included & ~rival.included
+            size, rival_mass = sum(map(np.sum, sides)), search.true_mass(rival)
+            if rival_mass > mass + _BARRIER:
+                better.append(rival)
+            matters = 2 < size <= exchange.LONGEST and rival_mass > mass - _NEGLIGIBLE
+            if matters and search.barrier(home, rival) > _BARRIER:
+                one, other = sorted(tuple(surface.ids[side]) for side in sides)
+                found[one, other] = rival_mass
+        if not better:  # else the pilot stopped in a minor mode
+            break
+        home = max(better, key=search.true_mass)
+    return exchange.table(sorted(found, key=found.__getitem__, reverse=True))
