@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._backend.stages import stage
+from wtgs._core import exchange
 from wtgs._core.density.regression import Local, Plan
 from wtgs._reading import slabs
 from wtgs._reading.density import Model
@@ -157,24 +158,30 @@ class _Pilot:
         gating, fixed = self.gating, self.survey.fixed
         free, place, nobody = dict(gating.free), gating.place, np.zeros(self.size, bool)
         x = np.concatenate([place.w, gating.companions.join(np, free)])
-        pairs = np.zeros((0, 2), int)
-        for number in range(_MOST_ROUNDS + 1):
+        pairs, exchanges = np.zeros((0, 2), int), exchange.table([])
+        plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * (fixed == 0))
+        for number in range(_MOST_ROUNDS + 2):
             factor, local, offset = self.expand(x, free, place)
             search = partial(screening.screen, factor, local, self.members, self.owner)
             if number == 1:
                 pairs = screening.neighbouring(factor, self.owner, self.size)
             gamma, found = place.gamma, None
             if number:  # the first round only finds the level and the scale of the data
-                found = search(1.0 * (fixed > 0), fixed == 0, pairs)
+                # At their own mode, strong effects can each seem useless without the others. The
+                # models then go round in a circle, so the last rounds only add.
+                start = place.gamma if number >= _MOST_ROUNDS else 1.0 * (fixed > 0)
+                found = search(start, fixed == 0, pairs)
                 gamma = self.feasible(free, place, found.gamma)
-            if found and (number == _MOST_ROUNDS or (number > 1 and (gamma == place.gamma).all())):
+            done = number > _MOST_ROUNDS or (number > 1 and (gamma == place.gamma).all())
+            if found and (done or number == 1):  # rivals that hide at the mode may show at zero
+                listed = rivals.find(factor, plan, local, found.gamma, found.likeness)
+                exchanges = listed if listed.any() else exchanges
+            if done:
                 break
             place = place._replace(gamma=gamma)
             x, free = self.improve(search(gamma, nobody, pairs[:0]), x, free, place)
             free, place = expanded(gating, x, free, place)
         assert found is not None
-        plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * (fixed == 0))
-        exchanges = rivals.find(factor, plan, local, found.gamma, found.likeness)
         exchanged = np.isin(1 + np.arange(self.size), exchanges)
         interest = np.maximum(found.interest, np.maximum(place.gamma, exchanged))
         parts = self.members, self.owner, self.width, offset, interest, found.size, exchanges
