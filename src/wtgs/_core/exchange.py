@@ -5,7 +5,9 @@ The list also holds its reverse, which undoes the same flips in the opposite ord
 made under the surrogate and corrected by the true likelihood, so any list is exact.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,13 +16,14 @@ from wtgs._core.columns import Block, Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.surrogate import Approximation
-from wtgs._core.tableau import Tableau, flip, flip_log_odds, settle
+from wtgs._core.tableau import flip, flip_log_odds, settle
 from wtgs._core.target import Point, Target
 
 MOST = 16
 """Exchanges in a list, not counting their reverses."""
 LONGEST = 12
 """Flips in one."""
+_State = TypeVar("_State")
 
 
 def table(exchanges: Iterable[tuple[Sequence[int], Sequence[int]]]) -> np.ndarray:
@@ -61,6 +64,27 @@ def log_pick_ratio(bk: Backend, exchanges: Array, old: Array, new: Array) -> Arr
     return bk.xp.log(_open_to(exchanges, old).sum() / _open_to(exchanges, new).sum())
 
 
+def carry_out(
+    bk: Backend,
+    steps: Array,
+    ids: Array,
+    start: _State,
+    log_odds: Callable[[_State], Array],
+    flipped: Callable[[_State, Array, Array], _State],
+) -> tuple[_State, Array]:
+    """The state after an exchange's flips, and their log odds in all.
+
+    Both functions go by position in `ids`. The last argument of `flipped` counts the flips.
+    """
+
+    def step(index: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        (state, total), j = carry, (ids == abs(steps[index])).argmax()
+        total += log_odds(state)[j]
+        return flipped(state, j, index), total
+
+    return bk.for_loop((steps != 0).sum(), step, (start, 0.0))
+
+
 def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
     """The conjugate route's Metropolis-Hastings test of an exchange."""
     bk, xp, padding = target.bk, target.bk.xp, target.config.padding
@@ -75,14 +99,16 @@ def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
         model = Approximation(columns, build_key, point, surrogate)
         old, noise = model.enter(build_key, False), bk.normal(flip_key, steps.shape)
 
-        def step(index: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
-            (tableau, log_odds), j = carry, (ids == abs(steps[index])).argmax()
-            log_odds += flip_log_odds(columns, model.system, tableau)[j]
-            return flip(columns, model.system, tableau, j, noise[index]), log_odds
-
         # It adds before it drops, which keeps the predictor close to where it was.
         fits = (steps > 0).sum() <= (point.members == padding).sum()
-        tableau, log_odds = bk.for_loop(fits * (steps != 0).sum(), step, (old.tableau, 0.0))
+        tableau, log_odds = carry_out(
+            bk,
+            fits * steps,
+            ids,
+            old.tableau,
+            partial(flip_log_odds, columns, model.system),
+            lambda tableau, j, index: flip(columns, model.system, tableau, j, noise[index]),
+        )
         new = settle(columns, tableau, point)
         log_odds += model.correct(tableau).log_correction - old.log_correction
         log_odds += log_pick_ratio(bk, exchanges, point.members, new.members)

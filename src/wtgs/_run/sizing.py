@@ -129,8 +129,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
 def _with_pairs(config: Config, data: Data | None) -> Config:
     """Look for masked pairs if some columns are correlated, and the method can attend to them."""
     correlated = data is not None and data.neighbours is not None and data.neighbours.partner.any()
-    has_pairs = bool(correlated) and config.method == "wtgs" and not config.published
-    return replace(config, has_pairs=has_pairs)
+    return replace(config, has_pairs=bool(correlated) and config.may_search)
 
 
 def _slots_for(size: int, volatile: bool) -> int:
@@ -203,7 +202,7 @@ def _with_exchanges(
 ) -> Sizing:
     """With the rivals of a pilot's model. If there was none, one runs now, unless it is costly."""
     P = problem.num_covariates
-    if data is None or P < 4 or config.method != "wtgs" or config.published:
+    if data is None or P < 4 or not config.may_search:
         return Sizing(config)
     if trial is None:
         if config.num_slots > _HUGE:

@@ -7,6 +7,7 @@ exactly, however poor the fit. As in `blocks`, a wide model is swept one random 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -126,13 +127,15 @@ class Block:
         bk, ids, (pick_key, flip_key) = self.bk, self.groups + 1, self.bk.split(key, 2)
         exchanges = exchange.within(exchanges, ids)
         steps = exchange.pick(bk, pick_key, exchanges, ids * (old.sign < 0))
-
-        def step(index: Array, carry: tuple[Swept, Array]) -> tuple[Swept, Array]:
-            (swept, log_odds), group = carry, (ids == abs(steps[index])).argmax()
-            log_odds += gram.flip_log_odds(bk, self.quadric, swept)[group]
-            return gram.flip(bk, bk.fold(flip_key, index), self.quadric, swept, group), log_odds
-
-        new, log_odds = bk.for_loop(count := (steps != 0).sum(), step, (old, 0.0))
+        new, log_odds = exchange.carry_out(
+            bk,
+            steps,
+            ids,
+            old,
+            partial(gram.flip_log_odds, bk, self.quadric),
+            lambda swept, j, index: gram.flip(bk, bk.fold(flip_key, index), self.quadric, swept, j),
+        )
+        count = (steps != 0).sum()
         models = (ids * (swept.sign < 0) for swept in (old, new))
         log_odds += exchange.log_pick_ratio(bk, exchanges, *models)
         return new, count, bk.select(count > 0, log_odds, -bk.xp.inf)
@@ -228,7 +231,7 @@ def move(
             return bk.cond(last, lambda: block.exchange(own_key, plan.exchanges, old.swept), single)
 
         new, num_flips, log_odds = bk.cond(index < NUM_SWEEPS, sweep, untempered)
-        found = correction(new)
+        found = bk.cond(num_flips > 0, lambda: correction(new), lambda: old.correction)
         log_ratio = log_odds + found - old.correction
         chance = bk.select(xp.isnan(log_ratio), 0.0, xp.exp(xp.minimum(log_ratio, 0.0)))
         rise = found + block.log_density(new) - old.correction - block.log_density(old.swept)

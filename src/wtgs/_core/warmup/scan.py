@@ -88,7 +88,7 @@ def _project(
     slow along a short last axis.
     """
     xp = bk.xp
-    probes = xp.concatenate([xp.stack(leading), fit.weighted])
+    probes = xp.vstack([*leading, fit.weighted])
     products, squares = bk.products(chunk, prior[:, SHIFT], probes, fit.omega, rough)
     cross = products[:, len(leading) :]
     slope = bk.thin_product(cross, fit.covariance).T.copy()
@@ -117,7 +117,7 @@ def _visit(
 def _compare(rough: bool, bk: Backend, chunk: Array, index: Array, fit: _Scoring) -> Array:
     xp, fit = bk.xp, fit.trimmed()
     prior = fit.priors[index + 1].astype(xp.float64)
-    _, _, slope, precision = _project(bk, chunk, prior, fit, [0 * fit.omega], rough)
+    _, _, slope, precision = _project(bk, chunk, prior, fit, [], rough)
     shared = slope * slope * (xp.isfinite(fit.rival) / xp.diag(fit.covariance))[:, None]
     most = shared.max(axis=0)
     return xp.stack([most / (most + precision), shared.argmax(axis=0)], axis=1).astype(xp.float32)

@@ -36,6 +36,15 @@ def residual_columns(factor: np.ndarray, always: np.ndarray) -> np.ndarray:
     return np.concatenate([rest, -rest], axis=1, dtype=np.float32).T
 
 
+class _Fit(NamedTuple):
+    """By included coefficient."""
+
+    mean: np.ndarray
+    variances: np.ndarray
+    slopes: np.ndarray
+    """Of every column, regressed on the included ones."""
+
+
 class _Search:
     """Arrays by coefficient have one more entry, for padding."""
 
@@ -74,12 +83,11 @@ class _Search:
             self.blocks -= row[self.members][:, :, None] * row[self.members][:, None, :]
             self.rows, self.active = np.vstack([self.rows, row]), np.append(self.active, j)
 
-    def swaps(self, inverse: np.ndarray, mean: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    def swaps(self, fit: _Fit, owner: np.ndarray) -> np.ndarray:
         """By coefficient, the best log odds of taking the place of an included one."""
         sizes = (self.members < len(owner)).sum(axis=1)
         base = np.append(self.base / np.maximum(sizes, 1), [np.inf, -np.inf])[owner]
-        best, slopes = np.full(len(owner), -np.inf), inverse @ self.rows
-        variances, own = (inverse**2).sum(axis=1), owner[self.active]
+        best, own, (mean, variances, slopes) = np.full(len(owner), -np.inf), owner[self.active], fit
         staying = 0.5 * (mean**2 / variances + np.log(variances)) + base[self.active]
         for k, variance in enumerate(variances):
             slope, rival = slopes[k, :-1], max(staying[own == own[k]].max(), 0.0)
@@ -88,10 +96,10 @@ class _Search:
             best = np.fmax(best, 0.5 * (score**2 / pivot - np.log(pivot)) + base - rival)
         return best
 
-    def likeness(self, inverse: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def likeness(self, fit: _Fit, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By the squared partial correlation of their columns."""
         own, count = owner[self.active], len(self.members)
-        shared = (inverse @ self.rows) ** 2 / (inverse**2).sum(axis=1)[:, None]
+        shared = fit.slopes**2 / fit.variances[:, None]
         shared = np.vstack([shared[own < count], 0 * self.pivot])
         most = shared.max(axis=0)
         share = most / (most + np.maximum(self.pivot, self.ridge))
@@ -138,10 +146,11 @@ def screen(
     inverse = np.linalg.inv(np.triu(search.rows[:, active]))
     mean = np.zeros(len(owner))
     mean[active] = inverse @ (search.linear[active] @ inverse)
-    swaps = np.append(search.swaps(inverse, mean[active], owner), -np.inf)
+    fit = _Fit(mean[active], (inverse**2).sum(axis=1), inverse @ search.rows)
+    swaps = np.append(search.swaps(fit, owner), -np.inf)
     best_odds = np.maximum(log_odds, swaps[members].max(axis=1))
     np.maximum.at(best_odds, pairs, together[:, None])
     interest = np.where(gamma != 0, 1.0, special.expit(best_odds))
     expected = gamma.sum() + min(special.expit(log_odds).sum(), size)
-    whitening, likeness = inverse[np.argsort(active)], search.likeness(inverse, owner)
+    whitening, likeness = inverse[np.argsort(active)], search.likeness(fit, owner)
     return Screened(gamma, mean, whitening, interest, float(expected), likeness)

@@ -55,21 +55,21 @@ class _Search:
         odds = self._surface.log_odds(model.state)
         return np.where(allowed & ~np.isnan(odds), odds, -np.inf)
 
-    def _flip(self, model: _Model, j: Any) -> _Model:
-        rise = self._odds(model, self._free)[j]
+    def _flip(self, model: _Model, j: Any, odds: np.ndarray | None = None) -> _Model:
+        rise = (self._odds(model, self._free) if odds is None else odds)[j]
         return _Model(self._surface.flip(model.state, int(j)), model.log_mass + rise)
 
     def _flip_all(self, model: _Model, chosen: np.ndarray) -> _Model:
         """As far as there is room."""
         for j in np.flatnonzero(chosen):
-            if self._odds(model, chosen)[j] > -np.inf:
-                model = self._flip(model, j)
+            if (odds := self._odds(model, chosen))[j] > -np.inf:
+                model = self._flip(model, j, odds)
         return model
 
     def _step(self, model: _Model, allowed: np.ndarray, least: float = 0.0) -> _Model | None:
         """After the best flip, if its log odds exceed `least`."""
         odds = self._odds(model, allowed)
-        return self._flip(model, odds.argmax()) if odds.max() > least else None
+        return self._flip(model, odds.argmax(), odds) if odds.max() > least else None
 
     def _climb(self, model: _Model, allowed: np.ndarray) -> _Model:
         for _ in range(2 * exchange.LONGEST):
