@@ -33,3 +33,13 @@ def test_a_masked_pair_is_found(raw_scale):
     kernel = fw.wtgs.WTGS(fw.wtgs.poisson_model(standardize=raw_scale))
     pip = fw.run(fw.runner(kernel, 10, 30), X, y).get_samples()["pip"].mean(0)
     assert np.flatnonzero(pip > 0.5).tolist() == [17, 411]
+
+
+def test_the_intercept_moves_where_the_pilot_ends_at_a_logistic_predictor_of_zero():
+    fw, rng = framework("numpyro"), np.random.default_rng(0)
+    X, y = rng.normal(size=(600, 4)), np.arange(600) % 2
+    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(1e-3), route="regression")
+    intercept = fw.run(fw.runner(kernel, 50, 400), X - X.mean(axis=0), y).get_samples()["intercept"]
+    # The posterior's variance is 4 / N, and each step of a chain that mixes has about twice that.
+    assert np.diff(intercept).var() > 4 / 600
+    assert intercept.std() == pytest.approx(2 / 600**0.5, rel=0.2)

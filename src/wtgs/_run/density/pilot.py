@@ -75,6 +75,11 @@ def _information(gating: Gating, model: Model, x: Any, free: Sites, place: Place
     return model.hessian_products(lambda x: ((terms(x) - start) ** 2).sum() / 2, x, rows)
 
 
+def _off_zero(x: np.ndarray) -> np.ndarray:
+    """With no predictor exactly zero. There NumPyro's logistic likelihoods have a wrong slope."""
+    return np.where(x != 0, x, 1e-18 * np.random.default_rng(0).uniform(1, 2, len(x)))
+
+
 def _members(owner: np.ndarray, size: int) -> np.ndarray:
     order = np.argsort(owner, kind="stable")[: np.count_nonzero(owner < size)]
     slot = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
@@ -161,6 +166,7 @@ class _Pilot:
         pairs, exchanges = np.zeros((0, 2), int), exchange.table([])
         plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * (fixed == 0))
         for number in range(_MOST_ROUNDS + 2):
+            x = _off_zero(x)
             factor, local, offset = self.expand(x, free, place)
             search = partial(screening.screen, factor, local, self.members, self.owner)
             if number == 1:
