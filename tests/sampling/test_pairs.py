@@ -9,6 +9,7 @@ from scipy.special import expit
 from tests.core import build
 from tests.frameworks import framework
 from tests.sampling import runs
+from wtgs._core import exchange
 from wtgs._run import sizing
 from wtgs._run.options import Options
 
@@ -28,6 +29,12 @@ KINDS = {
         lambda rng, eta: {"y": rng.poisson(rng.gamma(3, np.exp(8 + eta) / 3))},
     ),
 }
+
+
+@pytest.fixture(autouse=True)
+def without_exchanges(monkeypatch):
+    """They would do the same work on all but the widest of these data."""
+    monkeypatch.setattr(sizing, "_exchanges", lambda *_: exchange.table([]))
 
 
 def masked(kind, correlation, N=500, P=10_000, num_pairs=1, size=0.5, raw=False):

@@ -1,6 +1,5 @@
 """Sets of covariates that explain y equally well, but only as whole sets."""
 
-import dataclasses
 import functools
 import pickle
 
@@ -133,10 +132,7 @@ def test_there_are_none_where_swaps_do_the_work_or_the_method_is_the_papers():
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.EXPECTED)
 def test_exchanges_leave_the_posterior_as_it_is(case, monkeypatch):
-    def forced(config, *_):
-        table = exchange.table([((1, 2), (3,)), ((1,), (2,)), ((1, 3), ()), ((1,), (2, 3))])
-        return sizing.Sizing(dataclasses.replace(config, has_exchanges=True), table)
-
-    monkeypatch.setattr(sizing, "_with_exchanges", forced)
+    table = exchange.table([((1, 2), (3,)), ((1,), (2,)), ((1, 3), ()), ((1,), (2, 3))])
+    monkeypatch.setattr(sizing, "_exchanges", lambda *_: table)
     summary = runs.summary_of(runs.run(framework("numpyro"), cases.load(case), 300, 4000))
     runs.assert_pips(summary, cases.EXPECTED[case]["pip"])

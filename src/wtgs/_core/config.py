@@ -57,11 +57,6 @@ class Config:
         return self.block_size is not None and not (self.weighted or self.in_passes)
 
     @property
-    def may_search(self) -> bool:
-        """For masked pairs and rival sets. The paper's methods attend to neither."""
-        return self.method == "wtgs" and not self.published
-
-    @property
     def has_focus(self) -> bool:
         special = self.weighted or self.metropolis or self.method == "asi" or self.in_passes
         return self.surrogate and not special

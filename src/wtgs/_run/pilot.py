@@ -59,6 +59,11 @@ class Trial(NamedTuple):
         point = self.points[-1]
         return rivals.find(self.target, point, _broad_fit(self.target, point))
 
+    def unmet(self, exchanges: np.ndarray) -> int:
+        """The number of covariates that the last model lacks, in exchanges that only add."""
+        adding = exchanges[(exchanges >= 0).all(axis=1)]
+        return len(np.setdiff1d(adding, [0, *self.points[-1].members]))
+
     @property
     def may_stall(self) -> bool:
         """Whether omega held these models back, or could hold back one that was not tried."""

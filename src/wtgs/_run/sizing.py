@@ -127,9 +127,9 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
 
 
 def _with_pairs(config: Config, data: Data | None) -> Config:
-    """Look for masked pairs if some columns are correlated, and the method can attend to them."""
+    """Look for masked pairs if some columns are correlated."""
     correlated = data is not None and data.neighbours is not None and data.neighbours.partner.any()
-    return replace(config, has_pairs=bool(correlated) and config.may_search)
+    return replace(config, has_pairs=bool(correlated))
 
 
 def _slots_for(size: int, volatile: bool) -> int:
@@ -197,20 +197,17 @@ def _prior_size(problem: Problem) -> int:
     return int(problem.num_covariates * a / (a + b))
 
 
-def _with_exchanges(
-    config: Config, problem: Problem, data: Data | None, trial: pilot.Trial | None
-) -> Sizing:
-    """With the rivals of a pilot's model. If there was none, one runs now, unless it is costly."""
+def _exchanges(
+    problem: Problem, data: Data | None, trial: pilot.Trial | None, slots: int
+) -> np.ndarray:
+    """Around a pilot's model. If there was none, one runs now in `slots`, unless it is costly."""
     P = problem.num_covariates
-    if data is None or P < 4 or not config.may_search:
-        return Sizing(config)
+    if data is None or P < 3 or (trial is None and min(slots, P + 1) > _HUGE):
+        return exchange.table([])
     if trial is None:
-        if config.num_slots > _HUGE:
-            return Sizing(config)
-        brief = _configure(problem, Options(), EAGER, 4, config.num_slots)
+        brief = _configure(problem, Options(), EAGER, 4, slots)
         trial = pilot.run(brief, data, np.random.default_rng(0), np.zeros(P))
-    exchanges = trial.exchanges()
-    return Sizing(replace(config, has_exchanges=bool(exchanges.any())), exchanges)
+    return trial.exchanges()
 
 
 def choose(
@@ -223,7 +220,8 @@ def choose(
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))
     forced = int((problem.inclusion_logit == np.inf).sum())
     volatile = conditioned or problem.inclusion_prior is not None
-    trial = None
+    # The paper's methods attend to neither masked pairs nor rival sets.
+    searched = data if options.method == "wtgs" and not options.published else None
     if options.max_active is not None:
         if options.max_active < forced:
             raise ValueError(
@@ -231,18 +229,23 @@ def choose(
             )
         # One slot is the intercept's, and one more shows that the limit was passed.
         slots = int(options.max_active) + 1 + (problem.intercept_precision is not None)
-        size = max(forced + 1, slots // 3)
+        size, trial = max(forced + 1, slots // 3), None
         if _prefers_passes(problem, options, slots - forced):
             found, _, _, trial = _pilot(problem, options, data, forced)
             if _prefers_passes(problem, options, found - forced):
                 return Sizing(_in_passes(problem, options, costs, slots))
+        exchanges = _exchanges(problem, searched, trial, slots)
     elif problem.num_covariates < 2 * _LEAST_SLOTS:
         size, slots = min(forced + 4, problem.num_covariates), problem.num_covariates + 1
+        exchanges = _exchanges(problem, searched, None, slots)
     else:
         found, peak, easy, trial = _pilot(problem, options, data, forced)
         if _prefers_passes(problem, options, found - forced):  # there room costs next to nothing
             slots = _round_up(max(4 * found, 1.25 * peak))
             return Sizing(_in_passes(problem, options, costs, slots))
+        exchanges = _exchanges(problem, searched, trial, _slots_for(found, volatile))
+        if trial is not None and (unmet := trial.unmet(exchanges)):
+            found, easy = found + unmet, False
         # The sizes depend on the pilot only through the slots, which seldom change with the data.
         slots = _slots_for(found, volatile)
         size = max(forced + 1, slots // 5)
@@ -251,5 +254,5 @@ def choose(
             # These two are most of the program. Seeing every column makes up for their loss.
             options = replace(options, surrogate=False, block_size="all")
             costs = costs._replace(rounds=costs.lean_rounds)
-    config = _with_pairs(_configure(problem, options, costs, size, slots), data)
-    return _with_exchanges(config, problem, data, trial)
+    config = _with_pairs(_configure(problem, options, costs, size, slots), searched)
+    return Sizing(replace(config, has_exchanges=bool(exchanges.any())), exchanges)

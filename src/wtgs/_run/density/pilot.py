@@ -4,6 +4,7 @@ Nothing here bears on exactness, and nothing depends on a chain's seed.
 """
 
 from functools import partial
+from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,31 +164,38 @@ class _Pilot:
         gating, fixed = self.gating, self.survey.fixed
         free, place, nobody = dict(gating.free), gating.place, np.zeros(self.size, bool)
         x = np.concatenate([place.w, gating.companions.join(np, free)])
-        pairs, exchanges = np.zeros((0, 2), int), exchange.table([])
+        pairs, lists = np.zeros((0, 2), int), []
+        sets: list[np.ndarray] = []
         plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * (fixed == 0))
         for number in range(_MOST_ROUNDS + 2):
             x = _off_zero(x)
             factor, local, offset = self.expand(x, free, place)
-            search = partial(screening.screen, factor, local, self.members, self.owner)
+            surrogate = factor, local, self.members, self.owner
+            search = partial(screening.screen, *surrogate)
             if number == 1:
                 pairs = screening.neighbouring(factor, self.owner, self.size)
+                first = search(1.0 * (fixed > 0), fixed == 0, pairs, []).gamma
+                sets = screening.masked_sets(*surrogate, first, fixed == 0)
             gamma, found = place.gamma, None
             if number:  # the first round only finds the level and the scale of the data
                 # At their own mode, strong effects can each seem useless without the others. The
                 # models then go round in a circle, so the last rounds only add.
                 start = place.gamma if number >= _MOST_ROUNDS else 1.0 * (fixed > 0)
-                found = search(start, fixed == 0, pairs)
+                found = search(start, fixed == 0, pairs, sets)
                 gamma = self.feasible(free, place, found.gamma)
             done = number > _MOST_ROUNDS or (number > 1 and (gamma == place.gamma).all())
             if found and (done or number == 1):  # rivals that hide at the mode may show at zero
-                listed = rivals.find(factor, plan, local, found.gamma, found.likeness)
-                exchanges = listed if listed.any() else exchanges
+                if done:  # with less noise left, more may show
+                    sets = screening.masked_sets(*surrogate, found.gamma, fixed == 0)
+                lists.append(rivals.find(factor, plan, local, found.gamma, found.likeness, sets))
             if done:
                 break
             place = place._replace(gamma=gamma)
-            x, free = self.improve(search(gamma, nobody, pairs[:0]), x, free, place)
+            x, free = self.improve(search(gamma, nobody, pairs[:0], []), x, free, place)
             free, place = expanded(gating, x, free, place)
         assert found is not None
+        in_turn = chain.from_iterable(zip_longest(*lists))
+        exchanges = exchange.table(dict.fromkeys(filter(None, in_turn)))
         exchanged = np.isin(1 + np.arange(self.size), exchanges)
         interest = np.maximum(found.interest, np.maximum(place.gamma, exchanged))
         parts = self.members, self.owner, self.width, offset, interest, found.size, exchanges

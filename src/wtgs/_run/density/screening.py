@@ -1,5 +1,6 @@
 """A forward search of a Gaussian surrogate, for a good model and for its rivals."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from wtgs._backend.numpy import NumPyBackend
 from wtgs._core.density import gram
 from wtgs._core.density.regression import RIDGE, Local
 from wtgs._core.neighbours import close_pairs
+from wtgs._run.rivals import masked
 
 
 class Screened(NamedTuple):
@@ -72,6 +74,11 @@ class _Search:
         found = gram.log_evidence(NumPyBackend(), blocks, self.score[members], 1.0)
         return np.nan_to_num(found, nan=-np.inf)
 
+    def together(self, sets: np.ndarray) -> np.ndarray:
+        """The log odds of adding all of each row's indicators."""
+        joined = self.members[sets].reshape(len(sets), sets.shape[1] * self.members.shape[1])
+        return self.evidence(self.own(joined), joined) + self.base[sets].sum(axis=1)
+
     def add(self, columns: np.ndarray) -> None:
         for j in columns[columns < len(self.score) - 1]:
             row = self.factor @ self.factor[j] - self.rows[:, j] @ self.rows
@@ -83,11 +90,15 @@ class _Search:
             self.blocks -= row[self.members][:, :, None] * row[self.members][:, None, :]
             self.rows, self.active = np.vstack([self.rows, row]), np.append(self.active, j)
 
+    def base_shares(self, owner: np.ndarray) -> np.ndarray:
+        """By coefficient, an equal part of what the priors add to its indicator's log odds."""
+        sizes = (self.members < len(owner)).sum(axis=1)
+        return np.append(self.base / np.maximum(sizes, 1), [np.inf, -np.inf])[owner]
+
     def swaps(self, fit: _Fit, owner: np.ndarray) -> np.ndarray:
         """By coefficient, the best log odds of taking the place of an included one."""
-        sizes = (self.members < len(owner)).sum(axis=1)
-        base = np.append(self.base / np.maximum(sizes, 1), [np.inf, -np.inf])[owner]
-        best, own, (mean, variances, slopes) = np.full(len(owner), -np.inf), owner[self.active], fit
+        base, (mean, variances, slopes) = self.base_shares(owner), fit
+        best, own = np.full(len(owner), -np.inf), owner[self.active]
         staying = 0.5 * (mean**2 / variances + np.log(variances)) + base[self.active]
         for k, variance in enumerate(variances):
             slope, rival = slopes[k, :-1], max(staying[own == own[k]].max(), 0.0)
@@ -114,6 +125,24 @@ def neighbouring(factor: np.ndarray, owner: np.ndarray, size: int) -> np.ndarray
     return np.unique(found[(found[:, 0] < found[:, 1]) & (found[:, 1] < size)], axis=0)
 
 
+def masked_sets(
+    factor: np.ndarray,
+    local: Local,
+    members: np.ndarray,
+    owner: np.ndarray,
+    gamma: np.ndarray,
+    allowed: np.ndarray,
+) -> list[np.ndarray]:
+    """Of `allowed` indicators, which the model `gamma` may gain by adding together."""
+    if not masked.affordable(*factor.shape):
+        return []
+    search = _Search(factor, local, members)
+    base = np.where(np.append(allowed, [False, False])[owner], search.base_shares(owner), -np.inf)
+    model = masked.Linear(factor, search.ridge[:-1], search.linear[:-1], base)
+    included = np.append(gamma, [1, 0])[owner] != 0
+    return [np.unique(owner[columns]) for columns in masked.sets(model, included)]
+
+
 def screen(
     factor: np.ndarray,
     local: Local,
@@ -122,11 +151,11 @@ def screen(
     start: np.ndarray,
     allowed: np.ndarray,
     pairs: np.ndarray,
+    sets: list[np.ndarray],
 ) -> Screened:
-    """From the model `start`, add the best `allowed` indicator or pair while that helps."""
+    """From the model `start`, add the best `allowed` indicator, pair or set while that helps."""
     search, gamma, size = _Search(factor, local, members), start.copy(), len(start)
     search.add(np.flatnonzero(np.append(gamma, [1, 0])[owner]))
-    joined = members[pairs].reshape(len(pairs), 2 * members.shape[1])
     while True:
         log_odds = search.evidence(search.blocks, members) + search.base
         log_odds = np.where(allowed & (gamma == 0), log_odds, -np.inf)
@@ -134,11 +163,14 @@ def screen(
         if log_odds.max() <= 0:
             usable = np.flatnonzero(np.isfinite(log_odds[pairs]).all(axis=1))
             for part in np.array_split(usable, 1 + len(usable) // 2048):
-                found = search.evidence(search.own(joined[part]), joined[part])
-                together[part] = found + search.base[pairs[part]].sum(axis=1)
-            if not (together > 0).any():
+                together[part] = search.together(pairs[part])
+            parts = [indices[gamma[indices] == 0] for indices in sets]
+            choices = [(search.together(part[None])[0], part) for part in parts if len(part) > 1]
+            if len(pairs):
+                choices.append((together.max(), pairs[together.argmax()]))
+            rise, best = max(choices, key=itemgetter(0), default=(0.0, best))
+            if not rise > 0:
                 break
-            best = pairs[together.argmax()]
         gamma[best] = 1.0
         search.add(members[best].ravel())
 

@@ -1,5 +1,5 @@
 """Finds rival sets of covariates that single flips and swaps do not connect.
 
-The posterior does not depend on what is found. `search` has the method, and the other modules
-give it each route's Gaussian stand-in for the model.
+The posterior does not depend on what is found. `search` has the method, `masked` suggests sets to
+it, and the other modules give both of them each route's Gaussian stand-in for the model.
 """

@@ -3,13 +3,13 @@
 import numpy as np
 
 from wtgs._core import exchange
-from wtgs._core.columns import Block, Columns
+from wtgs._core.columns import Block, Columns, gather
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.surrogate import Approximation
 from wtgs._core.tableau import Tableau, flip, flip_log_odds
-from wtgs._core.target import LOGIT, Point, Target
+from wtgs._core.target import LOGIT, MEAN, PRECISION, Point, Target
 from wtgs._core.warmup import scan
-from wtgs._run.rivals import search
+from wtgs._run.rivals import masked, search
 
 _MOST_ENTRIES = 1 << 22  # of X, in the shortlist
 
@@ -49,13 +49,26 @@ class _Surface:
         return self._fit.correct(state._replace(draw=state.score)).log_correction
 
 
+def _masked(target: Target, point: Point, quadratic: Quadratic) -> list[np.ndarray]:
+    ids, omega = np.arange(target.config.padding), quadratic.omega
+    if not masked.affordable(target.config.num_covariates, len(omega)):
+        return []
+    rows, priors = gather(target, ids), target.data.priors[ids].astype(np.float64)
+    precision, mean = priors[:, PRECISION], priors[:, MEAN]
+    linear = rows @ (quadratic.kappa - omega * target.offset(point.log_dispersion))
+    base = priors[:, LOGIT] + point.inclusion_logit + (np.log(precision) - precision * mean**2) / 2
+    rows *= np.sqrt(omega)
+    model = masked.Linear(rows, precision, linear + precision * mean, base)
+    return masked.sets(model, np.isin(ids, point.members))
+
+
 @np.errstate(all="ignore")
 def find(target: Target, point: Point, quadratic: Quadratic) -> np.ndarray:
     """The list of exchanges for a point's model. `quadratic` stands for the likelihood there."""
     likeness, member = scan.likeness(scan.Fit(target, quadratic, point)).T
     likeness[~np.isfinite(target.data.priors[:, LOGIT])] = likeness[point.members] = np.nan
     size = min(search.SHORTLIST, max(_MOST_ENTRIES // len(quadratic.omega), exchange.LONGEST))
-    outside = search.shortlist(likeness, member, size)
-    ids = np.union1d(outside, [*point.members, target.config.padding])
+    outside, sets = search.shortlist(likeness, member, size), _masked(target, point, quadratic)
+    ids = np.union1d(np.concatenate([outside, *sets]), [*point.members, target.config.padding])
     columns = _Shortlist(target, Block(ids, np.zeros(len(ids))))
-    return search.exchanges(_Surface(columns, point, quadratic))
+    return exchange.table(search.exchanges(_Surface(columns, point, quadratic), sets))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import exchange
 from wtgs._core.density import gram
 from wtgs._core.density.gram import Swept
 from wtgs._core.density.regression import Block, Local, Plan
@@ -37,16 +36,18 @@ def find(
     local: Local,
     gamma: np.ndarray,
     likeness: tuple[np.ndarray, np.ndarray],
-) -> np.ndarray:
-    """The list of exchanges for the model `gamma`. The plan's chances must be one.
+    masked: list[np.ndarray],
+) -> list[search.Rivals]:
+    """The exchanges for the model `gamma`. The plan's chances must be one.
 
-    `likeness` is by indicator, as `search.shortlist` takes it.
+    `likeness` is by indicator, as `search.shortlist` takes it. `masked` has sets of indicators.
     """
     usable = np.where((plan.interest[:-1] > 0) & (gamma == 0), likeness[0], np.nan)
     chosen = gamma != 0
-    chosen[search.shortlist(usable, likeness[1], search.SHORTLIST // plan.members.shape[1])] = True
+    room = max(search.SHORTLIST // plan.members.shape[1] - len(set().union(*masked)), 1)
+    chosen[np.concatenate([search.shortlist(usable, likeness[1], room), *masked])] = True
     columns = np.append(chosen, [True, False])[plan.owner].sum()
     if not chosen.any() or columns > 1.5 * search.SHORTLIST:  # a flip costs their square
-        return exchange.table([])
+        return []
     block = Block(_BK, chosen, (chosen.sum(), columns + 1), factor, plan, local)
-    return search.exchanges(_Surface(block, gamma))
+    return search.exchanges(_Surface(block, gamma), [1 + indices for indices in masked])

@@ -1,6 +1,11 @@
-"""Bans a model's covariates, together and in turn, and makes up for the loss greedily."""
+"""Finds other local modes near a model, and keeps those that a barrier separates from it.
+
+It bans the model's covariates, together and in turn, and makes up for the loss greedily. It also
+adds each masked set, and looks for those that the model already holds.
+"""
 
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,12 +13,12 @@ import numpy as np
 from wtgs._core import exchange
 
 SHORTLIST = 256
+NEGLIGIBLE = 7.0  # in log mass below the pilot's model
 _BANS = 32  # of a model's covariates
 _TRIES = 4  # for each
 _HOMES = 3
-_NEGLIGIBLE = 7.0  # in log mass below the pilot's model
 _BARRIER = 4.0  # in log mass below the lesser of two rivals
-_Set = tuple[int, ...]
+Rivals = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 class Surface(Protocol):
@@ -108,6 +113,23 @@ class _Search:
                 # The next try does without this entrant, and all that it half explains.
                 allowed &= home.included | (pivots(first.state) > 0.5 * pivots(without.state))
 
+    def _joined(self, model: _Model, columns: np.ndarray) -> _Model:
+        entering = columns & ~model.included
+        return self._climb(self._flip_all(model, entering), entering)
+
+    def with_or_without(self, home: _Model, masked: list[np.ndarray]) -> Iterator[_Model]:
+        """This one with each masked set, and with all that help; or less what falls together.
+
+        From the fullest, that last shows what a set lacks once another has brought in a part.
+        """
+        fullest = home
+        for columns in masked:
+            yield self._joined(home, columns)
+            fullest = max(fullest, self._joined(fullest, columns), key=attrgetter("log_mass"))
+        yield fullest
+        for j in np.flatnonzero(home.included & self._free)[:_BANS]:
+            yield self._climb(self._flip(home, j), home.included & self._all_but(j))
+
     def barrier(self, one: _Model, other: _Model) -> float:
         """How far below both a greedy path of flips and swaps between them must go."""
         model, masses = one, [min(one.log_mass, other.log_mass)]
@@ -134,24 +156,30 @@ def shortlist(likeness: np.ndarray, member: np.ndarray, size: int) -> np.ndarray
     return places[rank.argsort(kind="stable")[:size]]
 
 
-def exchanges(surface: Surface) -> np.ndarray:
-    """The list of them between the pilot's model and its rivals, the likeliest first."""
-    search = _Search(surface)
-    found: dict[tuple[_Set, _Set], float] = {}
+def exchanges(surface: Surface, masked: list[np.ndarray]) -> list[Rivals]:
+    """Those between the pilot's model and its rivals, the likeliest first.
+
+    `masked` has the ids of sets that may be worth adding whole.
+    """
+    search, masks = _Search(surface), [np.isin(surface.ids, ids) for ids in masked]
+    found: dict[Rivals, float] = {}
     home = search.start
     for _ in range(_HOMES):
-        rivals = {model.included.tobytes(): model for model in search.rivals(home)}.values()
+        models = *search.rivals(home), *search.with_or_without(home, masks)
         mass, better = search.true_mass(home), []
-        for rival in rivals:
-            sides = rival.included & ~home.included, home.included & ~rival.included
-            size, rival_mass = sum(map(np.sum, sides)), search.true_mass(rival)
+        for rival in {model.included.tobytes(): model for model in models}.values():
+            entering, leaving = rival.included & ~home.included, home.included & ~rival.included
+            size, rival_mass = entering.sum() + leaving.sum(), search.true_mass(rival)
             if rival_mass > mass + _BARRIER:
                 better.append(rival)
-            matters = 2 < size <= exchange.LONGEST and rival_mass > mass - _NEGLIGIBLE
+            simple = size < 2 or entering.sum() == leaving.sum() == 1
+            # However poor a model is without a masked set, it holds a chain that has not met that.
+            visited = rival_mass > mass - NEGLIGIBLE or not entering.any()
+            matters = visited and not simple and size <= exchange.LONGEST
             if matters and search.barrier(home, rival) > _BARRIER:
-                one, other = sorted(tuple(surface.ids[side]) for side in sides)
-                found[one, other] = rival_mass
+                one, other = sorted(tuple(surface.ids[side]) for side in (entering, leaving))
+                found[one, other] = max(rival_mass, found.get((one, other), -np.inf))
         if not better:  # else the pilot stopped in a minor mode
             break
         home = max(better, key=search.true_mass)
-    return exchange.table(sorted(found, key=found.__getitem__, reverse=True))
+    return sorted(found, key=found.__getitem__, reverse=True)

@@ -1,0 +1,129 @@
+"""Three or more covariates that matter only together, as a product and its uncentred factors do."""
+
+import functools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+from tests.frameworks import framework
+from tests.sampling import runs
+from tests.sampling.test_rivals import exchanges
+from wtgs._core import exchange
+from wtgs._run.rivals import masked
+
+KINDS = {
+    "normal": ("normal", lambda rng, eta: rng.normal(eta)),
+    "logistic": ("binomial", lambda rng, eta: rng.binomial(1, expit(2 * eta))),
+    "counts": (
+        "negative_binomial",
+        lambda rng, eta: rng.poisson(rng.gamma(3, np.exp(3 + 0.7 * eta) / 3)),
+    ),
+}
+
+
+def products(rng, N, pairs):
+    """Measurements far from zero, then these products of them; and the products once centred."""
+    first, second = np.transpose(pairs)
+    Z = rng.normal(size=(N, second.max() + 1))
+    X = np.hstack([Z + 5, (Z + 5)[:, first] * (Z + 5)[:, second]])
+    return (X - X.mean(axis=0)) / X.std(axis=0), Z[:, first] * Z[:, second]
+
+
+@functools.cache
+def middling(kind):
+    """One such triple, a prior that gives it even odds, and the exact PIPs."""
+    rng, (family, respond) = np.random.default_rng(0), KINDS[kind]
+    X, effect = products(rng, 600, [(0, 1)])
+    data = {"X": X, "y": respond(rng, 0.35 * effect[:, 0])}
+    prior = 1e-2
+    for _ in range(4):
+        pip = runs.exact(data, family, inclusion_prob=prior, num_samples=400).pip
+        prior *= np.clip((1 - pip.min()) / pip.min(), 1e-6, 1e6) ** (1 / 3)
+    pip = runs.exact(data, family, inclusion_prob=prior).pip
+    assert (np.abs(pip - 0.5) < 0.1).all()
+    return data, prior, pip
+
+
+def run(name, kind, blanks, draws, **options):
+    data, prior, _ = middling(kind)
+    data = data | {"X": np.pad(data["X"], ((0, 0), (0, blanks)))}
+    options |= {"family": KINDS[kind][0], "prior": {"inclusion_prob": prior}}
+    return runs.summary_of(runs.run(framework(name), data, 100, draws, **options))
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "blanks", "draws", "options"),
+    [
+        ("pyro", "normal", 0, 4000, {}),
+        ("pyro", "logistic", 300, 1000, {}),
+        *[
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("pyro", "logistic", 300, 2500, {"route": "regression"}),
+                ("numpyro", "counts", 300, 1500, {}),
+                ("numpyro", "counts", 300, 6000, {"route": "regression"}),
+                ("numpyro", "logistic", 60, 1500, {}),
+                ("numpyro", "normal", 300, 40_000, {"weighted": True}),
+            ]
+        ],
+    ],
+)
+def test_a_triple_comes_and_goes_as_enumeration_says(name, kind, blanks, draws, options):
+    runs.assert_pips(run(name, kind, blanks, draws, **options), middling(kind)[2])
+
+
+def test_without_exchanges_a_chain_never_meets_it(monkeypatch):
+    monkeypatch.setattr(exchange, "move", lambda target, key, point, surrogate: point)
+    assert run("pyro", "normal", 300, 300).pip[:3].max() < 0.05
+
+
+@pytest.mark.parametrize("route", ["conjugate", "regression"])
+def test_interactions_are_found_among_all_products_even_if_they_share_a_factor(route):
+    rng, pairs = np.random.default_rng(0), np.transpose(np.triu_indices(20, 1))
+    X, effects = products(rng, 800, pairs)
+    chosen = np.array([3, 7, 150])
+    true = np.union1d(pairs[chosen], 20 + chosen)
+    data = {"X": X, "y": rng.binomial(1, expit(1.5 * effects[:, chosen].sum(axis=1)))}
+    options = {"family": "binomial", "prior": {"inclusion_prob": 0.02}, "route": route}
+    summary = runs.summary_of(runs.run(framework("pyro"), data, 60, 100, **options))
+    assert summary.pip[true].min() > 0.8
+
+
+def test_there_is_room_for_sets_that_the_pilot_did_not_meet():
+    rng = np.random.default_rng(0)
+    X, effects = products(rng, 2000, np.arange(20).reshape(10, 2))
+    data = {"X": np.hstack([X, rng.normal(size=(2000, 500))]), "y": rng.normal(effects.sum(axis=1))}
+    options = {"family": "normal", "prior": {"inclusion_prob": 0.005}}
+    summary = runs.summary_of(runs.run(framework("pyro"), data, 200, 50, **options))
+    assert summary.pip[:30].min() > 0.99
+
+
+def test_a_set_that_the_pilot_met_is_listed_for_chains_that_may_not(monkeypatch):
+    monkeypatch.setattr(masked, "sets", lambda *_: [])
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 200))
+    X[:, 1] = X[:, 0] + 0.1 * X[:, 1]
+    found = exchanges(X, rng.normal(5 * (X[:, 0] - X[:, 1])))
+    assert (frozenset({0, 1}), frozenset()) in found
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 1000), N=st.integers(1, 30), P=st.integers(4, 12))
+def test_a_set_is_scored_by_the_ratio_of_evidences(seed, N, P):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(P, 2)) @ rng.normal(size=(2, N)) + 0.3 * rng.normal(size=(P, N))
+    model = masked.Linear(rows, rng.uniform(0.01, 1, P), rng.normal(size=P), rng.normal(size=P))
+    precision = rows @ rows.T + np.diag(model.precision)
+
+    def log_mass(columns):
+        block, linear = precision[np.ix_(columns, columns)], model.linear[columns]
+        fit = linear @ np.linalg.solve(block, linear) - np.linalg.slogdet(block)[1]
+        return fit / 2 + model.base[columns].sum()
+
+    gram, score = masked._given(model, np.array([0]), np.arange(1, P))
+    for log_odds, columns in masked._grow(gram, score, model.base[1:], np.arange(P - 1)):
+        assert len(set(columns)) == len(columns) > 1
+        assert log_odds == pytest.approx(log_mass([0, *(columns + 1)]) - log_mass([0]), abs=1e-8)
