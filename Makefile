@@ -53,6 +53,8 @@ figures-paper: $(READY)
 	mkdir -p figures
 	$(BIN)/python examples/correlated.py --warmup 10000 --draws 100000 \
 		--sizes 32x32 128x128 512x1024 >figures/correlated.txt
+	$(BIN)/python examples/correlated.py --warmup 10000 --draws 100000 \
+		--sizes 512x4096 --chains 5 --output figures/wide >figures/correlated-wide.txt
 	$(BIN)/python examples/runtime.py --full --warmup 100 --draws 300 >figures/runtime.txt
 	$(BIN)/python examples/cancer.py --warmup 25000 --draws 250000 >figures/cancer.txt
 	for name in hospital health; do \
