@@ -174,14 +174,15 @@ class _Pilot:
             search = partial(screening.screen, *surrogate)
             if number == 1:
                 pairs = screening.neighbouring(factor, self.owner, self.size)
-                first = search(1.0 * (fixed > 0), fixed == 0, pairs, []).gamma
-                sets = screening.masked_sets(*surrogate, first, fixed == 0)
             gamma, found = place.gamma, None
             if number:  # the first round only finds the level and the scale of the data
                 # At their own mode, strong effects can each seem useless without the others. The
                 # models then go round in a circle, so the last rounds only add.
                 start = place.gamma if number >= _MOST_ROUNDS else 1.0 * (fixed > 0)
                 found = search(start, fixed == 0, pairs, sets)
+                if number == 1:
+                    sets = screening.masked_sets(*surrogate, found.gamma, fixed == 0)
+                    found = search(start, fixed == 0, pairs, sets) if sets else found
                 gamma = self.feasible(free, place, found.gamma)
             done = number > _MOST_ROUNDS or (number > 1 and (gamma == place.gamma).all())
             if found and (done or number == 1):  # rivals that hide at the mode may show at zero

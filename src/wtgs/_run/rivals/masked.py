@@ -69,6 +69,8 @@ def _grow(
         explained[at[:, None], sets] = 0
         partner = explained.argmax(axis=1)
         going = explained[at, partner] > _LEAST_SHARE * left[at, sets[:, 0]]
+        if not going.any():
+            break
         sets = np.column_stack([sets, partner])
         if not going.all():
             state = shared, left, factor, sets, z, log_odds
