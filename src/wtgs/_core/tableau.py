@@ -43,6 +43,11 @@ class System(NamedTuple):
     """(B,) the part of the log odds that comes from the prior; infinite if a column is frozen."""
 
 
+def slab_log_odds(xp: Array, precision: Array, mean: Array) -> Array:
+    """What a coefficient's Normal prior adds to its log odds, apart from H and the score."""
+    return 0.5 * (xp.log(precision) - precision * mean * mean)
+
+
 def _unexplained(
     columns: Columns, system: System, j: Array, taken: Array, explained: Array
 ) -> Array:
@@ -114,7 +119,7 @@ def build(
     squares = columns.squares(omega)
     ridge = xp.maximum(precision, _RIDGE * squares)
     base = columns.prior_logit + point.inclusion_logit
-    system = System(omega, ridge, base + 0.5 * (xp.log(precision) - precision * mean * mean))
+    system = System(omega, ridge, base + slab_log_odds(xp, precision, mean))
 
     width, num_slots = len(base), len(point.members)
     if scores is None:

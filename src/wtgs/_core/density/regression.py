@@ -19,6 +19,7 @@ from wtgs._core.density import gram
 from wtgs._core.density.gram import Quadric, Swept
 from wtgs._core.density.walker import Report, Sizes
 from wtgs._core.state import Tally
+from wtgs._core.tableau import slab_log_odds
 
 NUM_SWEEPS = 3
 RIDGE = 1e-7
@@ -103,7 +104,7 @@ class Block:
         matrix = rows @ rows.T
         matrix = matrix + xp.diag(xp.maximum(RIDGE * xp.diag(matrix) - precision, 0.0) + ~real)
         linear = slope + matrix @ reference + precision * mean
-        each = xp.where(precision > 0, 0.5 * (xp.log(precision) - precision * mean * mean), 0.0)
+        each = xp.where(precision > 0, slab_log_odds(xp, precision, mean), 0.0)
         logit = xp.concatenate([local.logit, xp.zeros(1)])[self.groups]
         self.base = logit + each[columns].sum(axis=1)
         self.interest = plan.interest[self.groups]

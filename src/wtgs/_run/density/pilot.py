@@ -21,6 +21,7 @@ from wtgs._run.density import curvature, screening
 from wtgs._run.density.climbing import climb
 from wtgs._run.host import Host, Sites
 from wtgs._run.rivals import regression as rivals
+from wtgs._run.rivals.search import Rivals
 
 _MOST_ROUNDS = 5
 _HARD = 8.0
@@ -46,6 +47,14 @@ class Fit(NamedTuple):
     interest: np.ndarray
     size: float
     exchanges: np.ndarray
+
+
+class _Expansion(NamedTuple):
+    free: dict[str, np.ndarray]
+    place: Place
+    x: np.ndarray
+    surrogate: screening.Surrogate
+    offset: np.ndarray
 
 
 def expanded(gating: Gating, x: Any, free: Sites, place: Place) -> tuple[dict[str, Any], Place]:
@@ -146,8 +155,8 @@ class _Pilot:
             found = trial if allowed(trial) else found
         return found
 
-    def expand(self, x: np.ndarray, free: Sites, place: Place) -> tuple[np.ndarray, Local, Any]:
-        full = place._replace(gamma=np.ones(self.size))
+    def expand(self, x: np.ndarray, free: Sites, place: Place) -> _Expansion:
+        x, full = _off_zero(x), place._replace(gamma=np.ones(self.size))
         for product in self.products:
             factor, basis = curvature.root(partial(product, x, free, full), len(x), self.basis)
             if np.abs(factor[: len(self.width)]).max() > 1e-7 * np.abs(factor).max():
@@ -158,58 +167,18 @@ class _Pilot:
         offset, extra = self.offsets(free, place, logit), (0, self.gating.companions.size)
         mean, precision = np.pad(loc, extra), np.pad((self.width * scale) ** -2.0, extra)
         slope, zero = np.nan_to_num(self.slope(x, free, full)[1]), np.zeros(len(x))
-        return factor, Local(logit + offset, mean, precision, zero, x, slope, zero + 1), offset
+        local = Local(logit + offset, mean, precision, zero, x, slope, zero + 1)
+        surrogate = screening.Surrogate(factor, local, self.members, self.owner)
+        return _Expansion(dict(free), place, x, surrogate, offset)
 
-    def run(self) -> Fit:
-        gating, fixed = self.gating, self.survey.fixed
-        free, place, nobody = dict(gating.free), gating.place, np.zeros(self.size, bool)
-        x = np.concatenate([place.w, gating.companions.join(np, free)])
-        pairs, lists = np.zeros((0, 2), int), []
-        sets: list[np.ndarray] = []
-        plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * (fixed == 0))
-        for number in range(_MOST_ROUNDS + 2):
-            x = _off_zero(x)
-            factor, local, offset = self.expand(x, free, place)
-            surrogate = factor, local, self.members, self.owner
-            search = partial(screening.screen, *surrogate)
-            if number == 1:
-                pairs = screening.neighbouring(factor, self.owner, self.size)
-            gamma, found = place.gamma, None
-            if number:  # the first round only finds the level and the scale of the data
-                # At their own mode, strong effects can each seem useless without the others. The
-                # models then go round in a circle, so the last rounds only add.
-                start = place.gamma if number >= _MOST_ROUNDS else 1.0 * (fixed > 0)
-                found = search(start, fixed == 0, pairs, sets)
-                if number == 1:
-                    sets = screening.masked_sets(*surrogate, found.gamma, fixed == 0)
-                    found = search(start, fixed == 0, pairs, sets) if sets else found
-                gamma = self.feasible(free, place, found.gamma)
-            done = number > _MOST_ROUNDS or (number > 1 and (gamma == place.gamma).all())
-            if found and (done or number == 1):  # rivals that hide at the mode may show at zero
-                if done:  # with less noise left, more may show
-                    sets = screening.masked_sets(*surrogate, found.gamma, fixed == 0)
-                lists.append(rivals.find(factor, plan, local, found.gamma, found.likeness, sets))
-            if done:
-                break
-            place = place._replace(gamma=gamma)
-            x, free = self.improve(search(gamma, nobody, pairs[:0], []), x, free, place)
-            free, place = expanded(gating, x, free, place)
-        assert found is not None
-        in_turn = chain.from_iterable(zip_longest(*lists))
-        exchanges = exchange.table(dict.fromkeys(filter(None, in_turn)))
-        exchanged = np.isin(1 + np.arange(self.size), exchanges)
-        interest = np.maximum(found.interest, np.maximum(place.gamma, exchanged))
-        parts = self.members, self.owner, self.width, offset, interest, found.size, exchanges
-        return Fit(free, place, x, factor, *parts)
-
-    def improve(
-        self, guess: screening.Screened, x: np.ndarray, free: Sites, place: Place
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The mode of one model."""
-        gating = self.gating
-        active = np.append(place.gamma, [1, 0])[self.owner] != 0
+    def at_mode(self, old: _Expansion, gamma: np.ndarray) -> _Expansion:
+        """Of the model `gamma`."""
+        gating, free, place = self.gating, old.free, old.place._replace(gamma=gamma)
+        nobody, no_pairs = np.zeros(self.size, bool), np.zeros((0, 2), int)
+        guess = screening.screen(old.surrogate, gamma, nobody, no_pairs, [])
+        active = np.append(gamma, [1, 0])[self.owner] != 0
         held = (*gating.companions.names, *gating.spikes.values())
-        point = {"": active * x} | {name: free[name] for name in free if name not in held}
+        point = {"": active * old.x} | {name: free[name] for name in free if name not in held}
         # The scale of other latent sites has its mode at zero, so it stays near its start.
         limits = {name: gating.free[name] for name in gating.parents if name in point}
         best = climb(
@@ -218,7 +187,46 @@ class _Pilot:
             (active, guess.mean, guess.whitening),
             limits,
         )[1]
-        return best.pop(""), {**free, **best}
+        x = best.pop("")
+        return self.expand(x, *expanded(gating, x, {**free, **best}, place))
+
+    def exchanges(
+        self, at: _Expansion, found: screening.Screened, sets: list[np.ndarray]
+    ) -> list[Rivals]:
+        plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * (self.survey.fixed == 0))
+        factor, local = at.surrogate[:2]
+        return rivals.find(factor, plan, local, found.gamma, found.likeness, sets)
+
+    def run(self) -> Fit:
+        gating, forced, allowed = self.gating, 1.0 * (self.survey.fixed > 0), self.survey.fixed == 0
+        x = np.concatenate([gating.place.w, gating.companions.join(np, gating.free)])
+        # The first mode only finds the level and the scale of the data.
+        at = self.at_mode(self.expand(x, gating.free, gating.place), gating.place.gamma)
+        pairs = screening.neighbouring(at.surrogate.factor, self.owner, self.size)
+        found = screening.screen(at.surrogate, forced, allowed, pairs, [])
+        if sets := screening.masked_sets(at.surrogate, found.gamma, allowed):
+            found = screening.screen(at.surrogate, forced, allowed, pairs, sets)
+        early = self.exchanges(at, found, sets)  # rivals that hide at the mode may show at zero
+
+        gamma = self.feasible(at.free, at.place, found.gamma)
+        for number in range(_MOST_ROUNDS):
+            at = self.at_mode(at, gamma)
+            # At their own mode, strong effects can each seem useless without the others. The
+            # models then go round in a circle, so the last rounds only add.
+            start = gamma if number >= _MOST_ROUNDS - 2 else forced
+            found = screening.screen(at.surrogate, start, allowed, pairs, sets)
+            gamma = self.feasible(at.free, at.place, found.gamma)
+            if (gamma == at.place.gamma).all():
+                break
+
+        # With less noise left, more masked sets may show.
+        late = self.exchanges(at, found, screening.masked_sets(at.surrogate, found.gamma, allowed))
+        in_turn = chain.from_iterable(zip_longest(early, late))
+        exchanges = exchange.table(dict.fromkeys(filter(None, in_turn)))
+        exchanged = np.isin(1 + np.arange(self.size), exchanges)
+        interest = np.maximum(found.interest, np.maximum(at.place.gamma, exchanged))
+        parts = self.members, self.owner, self.width, at.offset, interest, found.size, exchanges
+        return Fit(at.free, at.place, at.x, at.surrogate.factor, *parts)
 
 
 @np.errstate(all="ignore")

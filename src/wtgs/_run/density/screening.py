@@ -10,7 +10,15 @@ from wtgs._backend.numpy import NumPyBackend
 from wtgs._core.density import gram
 from wtgs._core.density.regression import RIDGE, Local
 from wtgs._core.neighbours import close_pairs
+from wtgs._core.tableau import slab_log_odds
 from wtgs._run.rivals import masked
+
+
+class Surrogate(NamedTuple):
+    factor: np.ndarray
+    local: Local
+    members: np.ndarray
+    owner: np.ndarray
 
 
 class Screened(NamedTuple):
@@ -58,7 +66,7 @@ class _Search:
         linear = local.slope + factor @ (local.reference @ factor) + local.precision * local.mean
         self.linear = np.append(linear + (ridge - local.precision) * local.reference, 0.0)
         self.score = self.linear.copy()
-        each = 0.5 * (np.log(local.precision) - local.precision * local.mean**2)
+        each = slab_log_odds(np, local.precision, local.mean)
         self.each = np.append(np.where(local.precision > 0, each, 0.0), 0.0)
         self.base = local.logit + self.each[members].sum(axis=1)
         self.rows, self.active = np.zeros((0, len(self.score))), np.zeros(0, int)
@@ -125,15 +133,9 @@ def neighbouring(factor: np.ndarray, owner: np.ndarray, size: int) -> np.ndarray
     return np.unique(found[(found[:, 0] < found[:, 1]) & (found[:, 1] < size)], axis=0)
 
 
-def masked_sets(
-    factor: np.ndarray,
-    local: Local,
-    members: np.ndarray,
-    owner: np.ndarray,
-    gamma: np.ndarray,
-    allowed: np.ndarray,
-) -> list[np.ndarray]:
+def masked_sets(surrogate: Surrogate, gamma: np.ndarray, allowed: np.ndarray) -> list[np.ndarray]:
     """Of `allowed` indicators, which the model `gamma` may gain by adding together."""
+    factor, local, members, owner = surrogate
     if not masked.affordable(*factor.shape):
         return []
     search = _Search(factor, local, members)
@@ -144,16 +146,14 @@ def masked_sets(
 
 
 def screen(
-    factor: np.ndarray,
-    local: Local,
-    members: np.ndarray,
-    owner: np.ndarray,
+    surrogate: Surrogate,
     start: np.ndarray,
     allowed: np.ndarray,
     pairs: np.ndarray,
     sets: list[np.ndarray],
 ) -> Screened:
     """From the model `start`, add the best `allowed` indicator, pair or set while that helps."""
+    factor, local, members, owner = surrogate
     search, gamma, size = _Search(factor, local, members), start.copy(), len(start)
     search.add(np.flatnonzero(np.append(gamma, [1, 0])[owner]))
     while True:

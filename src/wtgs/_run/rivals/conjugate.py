@@ -6,7 +6,7 @@ from wtgs._core import exchange
 from wtgs._core.columns import Block, Columns, gather
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.surrogate import Approximation
-from wtgs._core.tableau import Tableau, flip, flip_log_odds
+from wtgs._core.tableau import Tableau, flip, flip_log_odds, slab_log_odds
 from wtgs._core.target import LOGIT, MEAN, PRECISION, Point, Target
 from wtgs._core.warmup import scan
 from wtgs._run.rivals import masked, search
@@ -56,7 +56,7 @@ def _masked(target: Target, point: Point, quadratic: Quadratic) -> list[np.ndarr
     rows, priors = gather(target, ids), target.data.priors[ids].astype(np.float64)
     precision, mean = priors[:, PRECISION], priors[:, MEAN]
     linear = rows @ (quadratic.kappa - omega * target.offset(point.log_dispersion))
-    base = priors[:, LOGIT] + point.inclusion_logit + (np.log(precision) - precision * mean**2) / 2
+    base = priors[:, LOGIT] + point.inclusion_logit + slab_log_odds(np, precision, mean)
     rows *= np.sqrt(omega)
     model = masked.Linear(rows, precision, linear + precision * mean, base)
     return masked.sets(model, np.isin(ids, point.members))
