@@ -92,6 +92,44 @@ def test_interactions_are_found_among_all_products_even_if_they_share_a_factor(r
     assert summary.pip[true].min() > 0.8
 
 
+@pytest.mark.parametrize("route", ["conjugate", pytest.param("regression", marks=pytest.mark.slow)])
+def test_a_set_is_found_that_shows_only_once_others_have_explained_the_noise(route):
+    rng = np.random.default_rng(0)
+    X, effects = products(rng, 500, np.arange(6).reshape(3, 2))
+    data = {"X": np.hstack([X, rng.normal(size=(500, 300))])}
+    data["y"] = rng.normal(effects @ [3, 0.3, 0.04], 0.05)
+    options = {"family": "normal", "prior": {"inclusion_prob": 0.01}, "route": route}
+    summary = runs.summary_of(runs.run(framework("pyro"), data, 60, 60, **options))
+    assert summary.pip[:9].min() > 0.99
+
+
+@pytest.mark.parametrize(("N", "factors", "size"), [(60_000, 25, 0.1), (400, 100, 1.0)])
+def test_an_interaction_is_listed_in_tall_data_and_among_thousands_of_products(N, factors, size):
+    rng, pairs = np.random.default_rng(0), np.transpose(np.triu_indices(factors, 1))
+    X, effects = products(rng, N, pairs)
+    found = exchanges(X, rng.normal(size * effects[:, 150]))
+    assert (frozenset({*pairs[150], factors + 150}), frozenset()) in found
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sketch_of_long_columns_errs_on_the_side_of_a_set(seed):
+    rng = np.random.default_rng(seed)
+    X, effects = products(rng, 20_000, [(0, 1), (2, 3)])
+    linear = rng.normal(50 * X[:, 2] + 0.06 * effects[:, 0]) @ X
+    model = masked.Linear(lambda part: X.T[:, part], len(X), np.ones(6), linear, np.zeros(6))
+    precision = X.T @ X + np.eye(6)
+
+    def log_mass(columns):
+        block = precision[np.ix_(columns, columns)]
+        fit = linear[columns] @ np.linalg.solve(block, linear[columns])
+        return (fit - np.linalg.slogdet(block)[1]) / 2
+
+    rest = masked._given(model, np.array([2]), np.array([0, 1, 4]))
+    [(log_odds, _)] = masked._grow(rest, np.array([2]), 0.1)
+    exact = log_mass([2, 0, 1, 4]) - log_mass([2])
+    assert exact - 2 < log_odds < exact + 25
+
+
 def test_there_is_room_for_sets_that_the_pilot_did_not_meet():
     rng = np.random.default_rng(0)
     X, effects = products(rng, 2000, np.arange(20).reshape(10, 2))
@@ -115,7 +153,8 @@ def test_a_set_that_the_pilot_met_is_listed_for_chains_that_may_not(monkeypatch)
 def test_a_set_is_scored_by_the_ratio_of_evidences(seed, N, P):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(P, 2)) @ rng.normal(size=(2, N)) + 0.3 * rng.normal(size=(P, N))
-    model = masked.Linear(rows, rng.uniform(0.01, 1, P), rng.normal(size=P), rng.normal(size=P))
+    priors = rng.uniform(0.01, 1, P), rng.normal(size=P), rng.normal(size=P)
+    model = masked.Linear(lambda part: rows[:, part], N, *priors)
     precision = rows @ rows.T + np.diag(model.precision)
 
     def log_mass(columns):
@@ -123,7 +162,7 @@ def test_a_set_is_scored_by_the_ratio_of_evidences(seed, N, P):
         fit = linear @ np.linalg.solve(block, linear) - np.linalg.slogdet(block)[1]
         return fit / 2 + model.base[columns].sum()
 
-    gram, score = masked._given(model, np.array([0]), np.arange(1, P))
-    for log_odds, columns in masked._grow(gram, score, model.base[1:], np.arange(P - 1)):
+    rest = masked._given(model, np.array([0]), np.arange(1, P))
+    for log_odds, columns in masked._grow(rest, np.arange(P - 1), 0.1):
         assert len(set(columns)) == len(columns) > 1
         assert log_odds == pytest.approx(log_mass([0, *(columns + 1)]) - log_mass([0]), abs=1e-8)

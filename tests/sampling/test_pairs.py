@@ -34,7 +34,7 @@ KINDS = {
 @pytest.fixture(autouse=True)
 def without_exchanges(monkeypatch):
     """They would do the same work on all but the widest of these data."""
-    monkeypatch.setattr(sizing, "_exchanges", lambda *_: exchange.table([]))
+    monkeypatch.setattr(sizing, "_exchanges", lambda *_: (exchange.table([]), 0))
 
 
 def masked(kind, correlation, N=500, P=10_000, num_pairs=1, size=0.5, raw=False):

@@ -133,6 +133,6 @@ def test_there_are_none_where_swaps_do_the_work_or_the_method_is_the_papers():
 @pytest.mark.parametrize("case", cases.EXPECTED)
 def test_exchanges_leave_the_posterior_as_it_is(case, monkeypatch):
     table = exchange.table([((1, 2), (3,)), ((1,), (2,)), ((1, 3), ()), ((1,), (2, 3))])
-    monkeypatch.setattr(sizing, "_exchanges", lambda *_: table)
+    monkeypatch.setattr(sizing, "_exchanges", lambda *_: (table, 0))
     summary = runs.summary_of(runs.run(framework("numpyro"), cases.load(case), 300, 4000))
     runs.assert_pips(summary, cases.EXPECTED[case]["pip"])

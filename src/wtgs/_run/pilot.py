@@ -13,8 +13,9 @@ from wtgs._core.config import Config
 from wtgs._core.likelihoods import Binomial, Quadratic
 from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
-from wtgs._core.target import PRECISION, Data, Point, Target
+from wtgs._core.target import PRECISION, SHIFT, Data, Point, Target
 from wtgs._run.rivals import conjugate as rivals
+from wtgs._run.rivals.search import Found
 from wtgs._run.start import start
 
 _DRAWS = 12
@@ -54,15 +55,26 @@ class Trial(NamedTuple):
         """The last model."""
         return np.isin(np.arange(self.target.config.num_covariates) + 1, self.points[-1].members)
 
-    def exchanges(self) -> np.ndarray:
-        """Between the last model and its rivals."""
+    def extended(self, ids: np.ndarray) -> Position:
+        """The last point, with these covariates added at no effect."""
+        point, beta = self.points[-1], np.zeros(self.target.config.padding + 1)
+        beta[point.members] = point.coefficients
+        return Position(
+            gamma=np.isin(np.arange(len(beta)), [*point.members, *ids])[1:-1],
+            beta=beta[1:-1],
+            intercept=self.target.data.priors[:, SHIFT] @ beta,
+            log_dispersion=point.log_dispersion,
+        )
+
+    def search(self) -> Found:
+        """For the last model's rivals."""
         point = self.points[-1]
         return rivals.find(self.target, point, _broad_fit(self.target, point))
 
-    def unmet(self, exchanges: np.ndarray) -> int:
-        """The number of covariates that the last model lacks, in exchanges that only add."""
-        adding = exchanges[(exchanges >= 0).all(axis=1)]
-        return len(np.setdiff1d(adding, [0, *self.points[-1].members]))
+    def unmet(self, found: Found) -> int:
+        """The number of covariates that the last model lacks, and that masked sets would add."""
+        adding = [j for one, other in found.exchanges if not one for j in other]
+        return len({*adding, *found.fuller} - {*self.points[-1].members})
 
     @property
     def may_stall(self) -> bool:
@@ -73,11 +85,10 @@ class Trial(NamedTuple):
         return not worst < _WORST_STALL or _may_separate(self.target, self.size)
 
 
-def run(config: Config, data: Data, rng: np.random.Generator, gamma: np.ndarray) -> Trial:
-    """From the model `gamma`."""
+def run(config: Config, data: Data, rng: np.random.Generator, position: Position) -> Trial:
     target, points = with_partitions(Target(NumPyBackend(), config, data)), []
     with np.errstate(all="ignore"):
-        chain = start(target, rng, _DRAWS // 2, Position(gamma=gamma))
+        chain = start(target, rng, _DRAWS // 2, position)
         for _ in range(_DRAWS):
             chain, _ = sampler.step(target, rng, chain)
             points.append(chain.point)

@@ -12,10 +12,12 @@ from scipy.special import expit
 
 from wtgs._core import exchange
 from wtgs._core.config import Config
+from wtgs._core.position import Position
 from wtgs._core.target import Data
 from wtgs._problem import Problem
 from wtgs._run import pilot
 from wtgs._run.options import Options
+from wtgs._run.rivals import search
 
 _LEAST_SLOTS = 24
 _LARGE = 32
@@ -171,7 +173,7 @@ def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -
         slots = _slots_for(size, volatile=False)
         config = _configure(problem, Options(), EAGER, size, slots)
         config = _with_pairs(replace(config, rounds=4), data)
-        trial = pilot.run(config, data, rng, gamma)
+        trial = pilot.run(config, data, rng, Position(gamma=gamma))
         size, gamma = trial.size, trial.gamma
         roomy = _slots_for(size, volatile=False) <= slots or (trial.settled and 2 * size <= slots)
         if roomy or config.num_slots >= data.num_includable:
@@ -182,7 +184,7 @@ def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -
         least = max(size - forced, _LARGE * (size >= slots))
         if _prefers_passes(problem, options, least):
             config = _in_passes(problem, Options(), EAGER, P + 1)
-            passed = passed or pilot.run(config, data, rng, gamma)
+            passed = passed or pilot.run(config, data, rng, Position(gamma=gamma))
             found = passed.size
             # Where chance covariates can fit y, passes take them all in and are slow to let go.
             credible = found <= max(problem.num_rows / 4, 2 * _prior_size(problem))
@@ -199,15 +201,29 @@ def _prior_size(problem: Problem) -> int:
 
 def _exchanges(
     problem: Problem, data: Data | None, trial: pilot.Trial | None, slots: int
-) -> np.ndarray:
-    """Around a pilot's model. If there was none, one runs now in `slots`, unless it is costly."""
+) -> tuple[np.ndarray, int]:
+    """Around a pilot's model. If there was none, one runs now in `slots`, unless it is costly.
+
+    With them comes the size of model to which masked sets lead, or zero if the pilot lacks none.
+    A strong one may hide others in the noise, so the pilot runs again from a model that has it.
+    """
     P = problem.num_covariates
     if data is None or P < 3 or (trial is None and min(slots, P + 1) > _HUGE):
-        return exchange.table([])
-    if trial is None:
-        brief = _configure(problem, Options(), EAGER, 4, slots)
-        trial = pilot.run(brief, data, np.random.default_rng(0), np.zeros(P))
-    return trial.exchanges()
+        return exchange.table([]), 0
+
+    def run(start: Position, slots: int, rounds: int) -> pilot.Trial:
+        config = replace(_configure(problem, Options(), EAGER, 4, slots), rounds=rounds)
+        return pilot.run(config, data, np.random.default_rng(0), start)
+
+    trial, lists, size = trial or run(Position(gamma=np.zeros(P)), slots, rounds=1), [], 0
+    while True:
+        found = trial.search()
+        lists.append(found.exchanges)
+        if (unmet := trial.unmet(found)) or size:
+            size = max(size, trial.size_when_separated + unmet)
+        if not len(found.fuller) or len(lists) == search.MOST_SEARCHES or size > _HUGE:
+            return search.table(lists), size
+        trial = run(trial.extended(found.fuller), _slots_for(size, volatile=True), rounds=4)
 
 
 def choose(
@@ -234,18 +250,18 @@ def choose(
             found, _, _, trial = _pilot(problem, options, data, forced)
             if _prefers_passes(problem, options, found - forced):
                 return Sizing(_in_passes(problem, options, costs, slots))
-        exchanges = _exchanges(problem, searched, trial, slots)
+        exchanges, _ = _exchanges(problem, searched, trial, slots)
     elif problem.num_covariates < 2 * _LEAST_SLOTS:
         size, slots = min(forced + 4, problem.num_covariates), problem.num_covariates + 1
-        exchanges = _exchanges(problem, searched, None, slots)
+        exchanges, _ = _exchanges(problem, searched, None, slots)
     else:
         found, peak, easy, trial = _pilot(problem, options, data, forced)
         if _prefers_passes(problem, options, found - forced):  # there room costs next to nothing
             slots = _round_up(max(4 * found, 1.25 * peak))
             return Sizing(_in_passes(problem, options, costs, slots))
-        exchanges = _exchanges(problem, searched, trial, _slots_for(found, volatile))
-        if trial is not None and (unmet := trial.unmet(exchanges)):
-            found, easy = found + unmet, False
+        exchanges, fuller = _exchanges(problem, searched, trial, _slots_for(found, volatile))
+        if fuller:
+            found, easy = max(found, fuller), False
         # The sizes depend on the pilot only through the slots, which seldom change with the data.
         slots = _slots_for(found, volatile)
         size = max(forced + 1, slots // 5)

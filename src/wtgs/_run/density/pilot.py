@@ -4,13 +4,11 @@ Nothing here bears on exactness, and nothing depends on a chain's seed.
 """
 
 from functools import partial
-from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wtgs._backend.stages import stage
-from wtgs._core import exchange
 from wtgs._core.density.regression import Local, Plan
 from wtgs._reading import slabs
 from wtgs._reading.density import Model
@@ -21,7 +19,7 @@ from wtgs._run.density import curvature, screening
 from wtgs._run.density.climbing import climb
 from wtgs._run.host import Host, Sites
 from wtgs._run.rivals import regression as rivals
-from wtgs._run.rivals.search import Rivals
+from wtgs._run.rivals import search
 
 _MOST_ROUNDS = 5
 _HARD = 8.0
@@ -103,6 +101,7 @@ class _Pilot:
         self.host, self.survey, self.gating, joint = host, survey, gating, gating.joint
         self.size, extra = joint.indicators.size, gating.companions.size
         self.owner = np.concatenate([joint.owner, np.full(extra, self.size)])
+        self.forced, self.allowed = 1.0 * (survey.fixed > 0), survey.fixed == 0
         self.members = _members(self.owner, self.size)
         kinds = {k: slabs.BY_KIND[survey.sites[k].kind].width for k in joint.coefficients.names}
         widths = {name: np.full(shape, kinds[name]) for name, shape in joint.coefficients.shapes}
@@ -192,37 +191,48 @@ class _Pilot:
 
     def exchanges(
         self, at: _Expansion, found: screening.Screened, sets: list[np.ndarray]
-    ) -> list[Rivals]:
-        plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * (self.survey.fixed == 0))
+    ) -> list[search.Rivals]:
+        plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * self.allowed)
         factor, local = at.surrogate[:2]
         return rivals.find(factor, plan, local, found.gamma, found.likeness, sets)
 
-    def run(self) -> Fit:
-        gating, forced, allowed = self.gating, 1.0 * (self.survey.fixed > 0), self.survey.fixed == 0
-        x = np.concatenate([gating.place.w, gating.companions.join(np, gating.free)])
-        # The first mode only finds the level and the scale of the data.
-        at = self.at_mode(self.expand(x, gating.free, gating.place), gating.place.gamma)
-        pairs = screening.neighbouring(at.surrogate.factor, self.owner, self.size)
-        found = screening.screen(at.surrogate, forced, allowed, pairs, [])
-        if sets := screening.masked_sets(at.surrogate, found.gamma, allowed):
-            found = screening.screen(at.surrogate, forced, allowed, pairs, sets)
-        early = self.exchanges(at, found, sets)  # rivals that hide at the mode may show at zero
-
+    def settle(
+        self, at: _Expansion, found: screening.Screened, pairs: np.ndarray, sets: list[np.ndarray]
+    ) -> tuple[_Expansion, screening.Screened]:
+        """From the model `found`, until the search at a model's mode gives that model again."""
         gamma = self.feasible(at.free, at.place, found.gamma)
         for number in range(_MOST_ROUNDS):
             at = self.at_mode(at, gamma)
             # At their own mode, strong effects can each seem useless without the others. The
             # models then go round in a circle, so the last rounds only add.
-            start = gamma if number >= _MOST_ROUNDS - 2 else forced
-            found = screening.screen(at.surrogate, start, allowed, pairs, sets)
+            start = gamma if number >= _MOST_ROUNDS - 2 else self.forced
+            found = screening.screen(at.surrogate, start, self.allowed, pairs, sets)
             gamma = self.feasible(at.free, at.place, found.gamma)
             if (gamma == at.place.gamma).all():
                 break
+        return at, found
 
-        # With less noise left, more masked sets may show.
-        late = self.exchanges(at, found, screening.masked_sets(at.surrogate, found.gamma, allowed))
-        in_turn = chain.from_iterable(zip_longest(early, late))
-        exchanges = exchange.table(dict.fromkeys(filter(None, in_turn)))
+    def run(self) -> Fit:
+        gating, allowed = self.gating, self.allowed
+        x = np.concatenate([gating.place.w, gating.companions.join(np, gating.free)])
+        # The first mode only finds the level and the scale of the data.
+        at = self.at_mode(self.expand(x, gating.free, gating.place), gating.place.gamma)
+        pairs = screening.neighbouring(at.surrogate.factor, self.owner, self.size)
+        found = screening.screen(at.surrogate, self.forced, allowed, pairs, [])
+        # Rivals that hide at the mode may show at zero. With less noise left, more masked sets do.
+        lists: list[list[search.Rivals]] = []
+        known: list[np.ndarray] = []
+        while True:
+            sets, before = screening.masked_sets(at.surrogate, found.gamma, allowed), found.gamma
+            if sets:
+                found = screening.screen(at.surrogate, before, allowed, pairs, sets)
+            lists.append(self.exchanges(at, found, sets))
+            if len(lists) == search.MOST_SEARCHES or (lists[1:] and (found.gamma == before).all()):
+                break
+            known += sets
+            at, found = self.settle(at, found, pairs, known)
+
+        exchanges = search.table(lists)
         exchanged = np.isin(1 + np.arange(self.size), exchanges)
         interest = np.maximum(found.interest, np.maximum(at.place.gamma, exchanged))
         parts = self.members, self.owner, self.width, at.offset, interest, found.size, exchanges

@@ -140,7 +140,8 @@ def masked_sets(surrogate: Surrogate, gamma: np.ndarray, allowed: np.ndarray) ->
         return []
     search = _Search(factor, local, members)
     base = np.where(np.append(allowed, [False, False])[owner], search.base_shares(owner), -np.inf)
-    model = masked.Linear(factor, search.ridge[:-1], search.linear[:-1], base)
+    ridge, linear = search.ridge[:-1], search.linear[:-1]
+    model = masked.Linear(lambda part: factor[:, part], factor.shape[1], ridge, linear, base)
     included = np.append(gamma, [1, 0])[owner] != 0
     return [np.unique(owner[columns]) for columns in masked.sets(model, included)]
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from wtgs._core import exchange
-from wtgs._core.columns import Block, Columns, gather
+from wtgs._core.columns import AllColumns, Block, Columns, gather
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.surrogate import Approximation
 from wtgs._core.tableau import Tableau, flip, flip_log_odds, slab_log_odds
-from wtgs._core.target import LOGIT, MEAN, PRECISION, Point, Target
+from wtgs._core.target import LOGIT, Point, Target
 from wtgs._core.warmup import scan
 from wtgs._run.rivals import masked, search
 
@@ -50,25 +50,29 @@ class _Surface:
 
 
 def _masked(target: Target, point: Point, quadratic: Quadratic) -> list[np.ndarray]:
-    ids, omega = np.arange(target.config.padding), quadratic.omega
+    ids, omega, data = np.arange(target.config.padding + 1), quadratic.omega, target.data
     if not masked.affordable(target.config.num_covariates, len(omega)):
         return []
-    rows, priors = gather(target, ids), target.data.priors[ids].astype(np.float64)
-    precision, mean = priors[:, PRECISION], priors[:, MEAN]
-    linear = rows @ (quadratic.kappa - omega * target.offset(point.log_dispersion))
-    base = priors[:, LOGIT] + point.inclusion_logit + slab_log_odds(np, precision, mean)
-    rows *= np.sqrt(omega)
-    model = masked.Linear(rows, precision, linear + precision * mean, base)
+
+    def root(rows: slice) -> np.ndarray:
+        part = target._replace(data=data._replace(covariates=data.covariates[:, rows]))
+        return gather(part, ids) * np.sqrt(omega[rows])
+
+    columns = AllColumns(target, Block(ids, np.zeros(len(ids))))
+    precision, mean = columns.prior_precision, columns.prior_mean
+    linear = columns.project(quadratic.kappa - omega * target.offset(point.log_dispersion))
+    base = columns.prior_logit + point.inclusion_logit + slab_log_odds(np, precision, mean)
+    model = masked.Linear(root, len(omega), precision, linear + precision * mean, base)
     return masked.sets(model, np.isin(ids, point.members))
 
 
 @np.errstate(all="ignore")
-def find(target: Target, point: Point, quadratic: Quadratic) -> np.ndarray:
-    """The list of exchanges for a point's model. `quadratic` stands for the likelihood there."""
+def find(target: Target, point: Point, quadratic: Quadratic) -> search.Found:
+    """Search around a point's model. `quadratic` stands for the likelihood there."""
     likeness, member = scan.likeness(scan.Fit(target, quadratic, point)).T
     likeness[~np.isfinite(target.data.priors[:, LOGIT])] = likeness[point.members] = np.nan
     size = min(search.SHORTLIST, max(_MOST_ENTRIES // len(quadratic.omega), exchange.LONGEST))
     outside, sets = search.shortlist(likeness, member, size), _masked(target, point, quadratic)
     ids = np.union1d(np.concatenate([outside, *sets]), [*point.members, target.config.padding])
     columns = _Shortlist(target, Block(ids, np.zeros(len(ids))))
-    return exchange.table(search.exchanges(_Surface(columns, point, quadratic), sets))
+    return search.run(_Surface(columns, point, quadratic), sets)

@@ -5,6 +5,7 @@ matters. So each column is regressed greedily on a few others, without regard to
 then scored as a whole.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ import numpy as np
 from wtgs._core import exchange
 from wtgs._run.rivals.search import NEGLIGIBLE
 
-_MOST_COLUMNS = 2500
-_MOST_ENTRIES = 1 << 24
-_MOST_PRODUCTS = 1 << 34
-_PARTNERS = 7
+_MOST_ENTRIES = 1 << 28
+_MOST_COMPARISONS = 1 << 27  # of two columns, over all steps
+_MOST_PARTNERS = 7
 _LEAST_SHARE = 0.1  # of what is left of a column, for a partner to explain
+_SKETCH = 256
+_LENIENCY = 1.1  # on a sketch's z-scores, whose relative error is about 0.045
+_SLAB_ENTRIES = 1 << 21
 _RIDGE = 1e-12
 _BATCH = 32
 
@@ -24,8 +27,10 @@ _BATCH = 32
 class Linear(NamedTuple):
     """A linear-Gaussian model, by column."""
 
-    rows: np.ndarray
-    """A square root of the likelihood's curvature."""
+    root: Callable[[slice], np.ndarray]
+    """Gives a part of each column's row in a square root of the likelihood's curvature."""
+    length: int
+    """Of those rows."""
     precision: np.ndarray
     linear: np.ndarray
     """The log posterior's slope at zero."""
@@ -33,42 +38,65 @@ class Linear(NamedTuple):
     """What the priors add to the log odds of inclusion; not finite if that is fixed."""
 
 
+class _Rest(NamedTuple):
+    """The columns that may be added, given the included ones."""
+
+    root: np.ndarray
+    """Of their precision matrix, off its diagonal."""
+    diagonal: np.ndarray
+    score: np.ndarray
+    base: np.ndarray
+
+
+def _num_partners(num_columns: int) -> int:
+    return min(_MOST_COMPARISONS // num_columns**2, _MOST_PARTNERS)
+
+
 def affordable(num_columns: int, length: int) -> bool:
-    entries = num_columns * length
-    small = num_columns <= _MOST_COLUMNS and entries <= _MOST_ENTRIES
-    return small and entries * num_columns <= _MOST_PRODUCTS
+    return _num_partners(num_columns) > 1 and num_columns * length <= _MOST_ENTRIES
 
 
-def _given(model: Linear, included: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The precision matrix and the scores of the `rest`."""
-    gram = model.rows @ model.rows.T
-    ridge = np.maximum(model.precision, _RIDGE * gram.diagonal() + 1e-100)
-    gram[np.diag_indices_from(gram)] += ridge
-    cross = gram[np.ix_(included, rest)]
-    slopes = np.linalg.solve(gram[np.ix_(included, included)], cross)
-    gram = gram[np.ix_(rest, rest)]
-    gram -= cross.T @ slopes
-    return gram, model.linear[rest] - model.linear[included] @ slopes
+def _read(model: Linear, included: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The root, or a random sketch if it is long; and its exact products with the `included`."""
+    if model.length <= _SKETCH:
+        root = model.root(slice(None))
+        return root, root @ root[included].T
+    rng, size = np.random.default_rng(0), len(model.base)
+    step = _SLAB_ENTRIES // max(size, _SKETCH)
+    sketch, cross = np.zeros((size, _SKETCH)), np.zeros((size, len(included)))
+    for start in range(0, model.length, step):
+        slab = model.root(slice(start, start + step))
+        sketch += slab @ (rng.integers(2, size=(slab.shape[1], _SKETCH), dtype=bool) - 0.5)
+        cross += slab @ slab[included].T
+    return sketch * (2 / _SKETCH**0.5), cross
 
 
-def _grow(
-    gram: np.ndarray, score: np.ndarray, base: np.ndarray, leads: np.ndarray
-) -> list[tuple[float, np.ndarray]]:
+def _given(model: Linear, included: np.ndarray, rest: np.ndarray) -> _Rest:
+    root, cross = _read(model, included)
+    ridge = np.maximum(model.precision, _RIDGE * np.vecdot(root, root) + 1e-100)
+    slopes = np.linalg.solve(cross[included] + np.diag(ridge[included]), cross[rest].T).T
+    left = np.hstack([root[rest] - slopes @ root[included], slopes * np.sqrt(ridge[included])])
+    score = model.linear[rest] - slopes @ model.linear[included]
+    score *= _LENIENCY if model.length > _SKETCH else 1.0
+    return _Rest(left, np.vecdot(left, left) + ridge[rest], score, model.base[rest])
+
+
+def _grow(rest: _Rest, leads: np.ndarray, least_share: float) -> list[tuple[float, np.ndarray]]:
     """Each lead's best set, if it has a partner, and the log odds of adding that.
 
     It keeps a Cholesky factor for each lead's partners, and what they leave of every column.
     """
     found: dict[int, tuple[float, np.ndarray]] = {}
-    count = len(leads)
-    shared, left = gram[leads], np.tile(gram.diagonal(), (count, 1))
-    factor = np.empty((count, _PARTNERS, len(gram)))
-    sets, z, log_odds = leads[:, None], np.zeros((count, _PARTNERS)), np.zeros(count)
-    for k in range(_PARTNERS):
+    (rows, diagonal, score, base), count, most = rest, len(leads), _num_partners(len(rest.base))
+    shared, left = rows[leads] @ rows.T, np.tile(diagonal, (count, 1))
+    factor = np.empty((count, most, len(rows)))
+    sets, z, log_odds = leads[:, None], np.zeros((count, most)), np.zeros(count)
+    for k in range(most):
         at = np.arange(len(sets))
-        explained = shared * shared / np.maximum(left, _RIDGE * gram.diagonal())
+        explained = shared * shared / np.maximum(left, _RIDGE * diagonal)
         explained[at[:, None], sets] = 0
         partner = explained.argmax(axis=1)
-        going = explained[at, partner] > _LEAST_SHARE * left[at, sets[:, 0]]
+        going = explained[at, partner] > least_share * left[at, sets[:, 0]]
         if not going.any():
             break
         sets = np.column_stack([sets, partner])
@@ -77,7 +105,7 @@ def _grow(
             shared, left, factor, sets, z, log_odds = (part[going] for part in state)
         at, lead, partner = np.arange(len(sets)), sets[:, 0], sets[:, -1]
         root, known = np.sqrt(left[at, partner]), factor[at, :k, partner]
-        row = (gram[partner] - (known[:, None] @ factor[:, :k])[:, 0]) / root[:, None]
+        row = (rows[partner] @ rows.T - (known[:, None] @ factor[:, :k])[:, 0]) / root[:, None]
         factor[:, k] = row
         z[:, k] = (score[partner] - (known * z[:, :k]).sum(axis=1)) / root
         log_odds += 0.5 * z[:, k] ** 2 - np.log(root) + base[partner]
@@ -97,10 +125,10 @@ def sets(model: Linear, included: np.ndarray) -> list[np.ndarray]:
     rest = np.flatnonzero(np.isfinite(model.base) & ~included)
     if len(rest) < 2:
         return []
-    gram, score = _given(model, np.flatnonzero(included), rest)
-    base, found = model.base[rest], {}
+    given, found = _given(model, np.flatnonzero(included), rest), {}
+    by_chance = 2 * np.log(len(rest)) / min(model.length, _SKETCH)
     for leads in np.array_split(np.arange(len(rest)), 1 + len(rest) // _BATCH):
-        for log_odds, columns in _grow(gram, score, base, leads):
+        for log_odds, columns in _grow(given, leads, max(_LEAST_SHARE, by_chance)):
             if log_odds > -NEGLIGIBLE:
                 found[tuple(np.sort(rest[columns]))] = log_odds
     return [*map(np.array, sorted(found, key=found.__getitem__, reverse=True)[: exchange.MOST])]

@@ -50,4 +50,4 @@ def find(
     if not chosen.any() or columns > 1.5 * search.SHORTLIST:  # a flip costs their square
         return []
     block = Block(_BK, chosen, (chosen.sum(), columns + 1), factor, plan, local)
-    return search.exchanges(_Surface(block, gamma), [1 + indices for indices in masked])
+    return search.run(_Surface(block, gamma), [1 + indices for indices in masked]).exchanges

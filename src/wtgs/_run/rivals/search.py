@@ -5,6 +5,7 @@ adds each masked set, and looks for those that the model already holds.
 """
 
 from collections.abc import Iterator
+from itertools import chain, zip_longest
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
@@ -13,12 +14,20 @@ import numpy as np
 from wtgs._core import exchange
 
 SHORTLIST = 256
+MOST_SEARCHES = 4  # each from the better model that the last one found
 NEGLIGIBLE = 7.0  # in log mass below the pilot's model
 _BANS = 32  # of a model's covariates
 _TRIES = 4  # for each
 _HOMES = 3
 _BARRIER = 4.0  # in log mass below the lesser of two rivals
 Rivals = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+class Found(NamedTuple):
+    exchanges: list[Rivals]
+    """Between the pilot's model and its rivals, the likeliest first."""
+    fuller: np.ndarray
+    """The ids of a far better model that masked sets give; none if there is none."""
 
 
 class Surface(Protocol):
@@ -117,16 +126,19 @@ class _Search:
         entering = columns & ~model.included
         return self._climb(self._flip_all(model, entering), entering)
 
+    def fullest(self, model: _Model, masked: list[np.ndarray]) -> _Model:
+        """With every masked set that helps."""
+        for columns in masked:
+            model = max(model, self._joined(model, columns), key=attrgetter("log_mass"))
+        return model
+
     def with_or_without(self, home: _Model, masked: list[np.ndarray]) -> Iterator[_Model]:
         """This one with each masked set, and with all that help; or less what falls together.
 
         From the fullest, that last shows what a set lacks once another has brought in a part.
         """
-        fullest = home
-        for columns in masked:
-            yield self._joined(home, columns)
-            fullest = max(fullest, self._joined(fullest, columns), key=attrgetter("log_mass"))
-        yield fullest
+        yield from (self._joined(home, columns) for columns in masked)
+        yield self.fullest(home, masked)
         for j in np.flatnonzero(home.included & self._free)[:_BANS]:
             yield self._climb(self._flip(home, j), home.included & self._all_but(j))
 
@@ -156,14 +168,12 @@ def shortlist(likeness: np.ndarray, member: np.ndarray, size: int) -> np.ndarray
     return places[rank.argsort(kind="stable")[:size]]
 
 
-def exchanges(surface: Surface, masked: list[np.ndarray]) -> list[Rivals]:
-    """Those between the pilot's model and its rivals, the likeliest first.
-
-    `masked` has the ids of sets that may be worth adding whole.
-    """
+def run(surface: Surface, masked: list[np.ndarray]) -> Found:
+    """`masked` has the ids of sets that may be worth adding whole."""
     search, masks = _Search(surface), [np.isin(surface.ids, ids) for ids in masked]
     found: dict[Rivals, float] = {}
-    home = search.start
+    home, fullest = search.start, search.fullest(search.start, masks)
+    far_better = search.true_mass(fullest) > search.true_mass(home) + NEGLIGIBLE
     for _ in range(_HOMES):
         models = *search.rivals(home), *search.with_or_without(home, masks)
         mass, better = search.true_mass(home), []
@@ -182,4 +192,10 @@ def exchanges(surface: Surface, masked: list[np.ndarray]) -> list[Rivals]:
         if not better:  # else the pilot stopped in a minor mode
             break
         home = max(better, key=search.true_mass)
-    return sorted(found, key=found.__getitem__, reverse=True)
+    ranked = sorted(found, key=found.__getitem__, reverse=True)
+    return Found(ranked, surface.ids[fullest.included & far_better])
+
+
+def table(lists: list[list[Rivals]]) -> np.ndarray:
+    """The sampler's list. It has limited room, so it takes from each search's in turn."""
+    return exchange.table(dict.fromkeys(filter(None, chain.from_iterable(zip_longest(*lists)))))
