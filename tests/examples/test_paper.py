@@ -56,6 +56,7 @@ def printed_nu(text):
 # The exact values below enumerate every model of the real covariates, with no Markov chain.
 
 
+@pytest.mark.slow
 @both
 def test_hospital_matches_the_exact_posterior(run, tmp_path, framework):
     out, err = run("hospital", f"--framework {framework}")

@@ -11,7 +11,7 @@ from tests.routes import forms
 from tests.routes.forms import FORMS, GROUP, P
 from tests.runners.gaussian import assert_mean
 
-QUICK = {"pyro": ("tiny_spike", "groups", "heredity"), "numpyro": ("latent_slab_over_a_spike",)}
+QUICK = {"pyro": ("groups", "heredity"), "numpyro": ("latent_slab_over_a_spike",)}
 
 
 def fit(fw, name, draws=None, **options):

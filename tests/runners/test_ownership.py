@@ -155,6 +155,7 @@ def arrays(number):
     return X.to_numpy(), y
 
 
+@pytest.mark.slow
 def test_one_gibbs_kernel_in_two_runners():
     fw = framework("numpyro")
     infer = fw.ppl.infer
@@ -170,8 +171,8 @@ def test_one_gibbs_kernel_in_two_runners():
 @pytest.mark.parametrize(
     ("bar", "passed"),
     [
-        (False, True),
         (True, False),
+        pytest.param(False, True, marks=pytest.mark.slow),
         pytest.param(True, True, marks=pytest.mark.slow),
         pytest.param(False, False, marks=pytest.mark.slow),
     ],

@@ -52,6 +52,7 @@ def test_a_sparse_run_has_the_draws_of_a_dense_one(name, options, tmp_path):
         assert next(sets) == next(sets)
 
 
+@pytest.mark.slow
 def test_a_large_dense_x_on_the_host_compiles_once_and_has_the_same_draws(monkeypatch):
     runner = framework("numpyro")
     from wtgs._backend.jax import constants

@@ -26,7 +26,8 @@ def test_the_oracle_reproduces_the_reference_values():
 @pytest.mark.parametrize(
     ("name", "case"),
     [("pyro", case) for case in cases.EXPECTED if case not in ("duplicates", "raw_scale")]
-    + [("numpyro", case) for case in ("duplicates", "raw_scale", "large_counts", "separation")],
+    + [("numpyro", case) for case in ("duplicates", "large_counts", "separation")]
+    + [pytest.param("numpyro", "raw_scale", marks=pytest.mark.slow)],
 )
 def test_short_runs(name, case):
     draws = {"null": 600, "large_totals": 600, "rare_events": 1200}.get(case, 2000)

@@ -54,11 +54,11 @@ def run(name, kind, blanks, draws, data=None, **options):
     ("name", "kind", "blanks", "options"),
     [
         ("pyro", "normal", 0, {}),
-        ("pyro", "large counts", 500, {"max_active": 8}),
         ("numpyro", "logistic", 500, {"route": "regression"}),
         *[
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
+                ("pyro", "large counts", 500, {"max_active": 8}),
                 ("pyro", "large counts", 2000, {"compiled": True, "compact": True}),
                 ("pyro", "logistic", 500, {"route": "regression"}),
                 ("numpyro", "logistic", 500, {}),
