@@ -8,10 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
+from tests.core import build
 from tests.frameworks import framework
 from tests.sampling import runs
 from tests.sampling.test_rivals import exchanges
 from wtgs._core import exchange
+from wtgs._core.target import Point
+from wtgs._run import pilot
 from wtgs._run.rivals import masked
 
 KINDS = {
@@ -146,6 +149,17 @@ def test_a_set_that_the_pilot_met_is_listed_for_chains_that_may_not(monkeypatch)
     X[:, 1] = X[:, 0] + 0.1 * X[:, 1]
     found = exchanges(X, rng.normal(5 * (X[:, 0] - X[:, 1])))
     assert (frozenset({0, 1}), frozenset()) in found
+
+
+@pytest.mark.parametrize("held", [1, 2, 3])
+def test_a_set_is_listed_whole_if_the_pilot_ends_with_one_member_by_chance(held):
+    rng = np.random.default_rng(0)
+    X, effects = products(rng, 500, [(0, 1)])
+    X, y = np.hstack([X, rng.normal(size=(500, 50))]), rng.normal(effects[:, 0])
+    target = build.target(build.problem("normal", X, y, inclusion_logit=np.full(53, -5.0)))
+    members = np.array([0, held, *[target.config.padding] * 6])
+    found = pilot.Trial(target, [Point(members, np.zeros(8), 0.0, 0.0)]).search()
+    assert ((), (1, 2, 3)) in found.exchanges
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)

@@ -169,8 +169,11 @@ def shortlist(likeness: np.ndarray, member: np.ndarray, size: int) -> np.ndarray
 
 
 def run(surface: Surface, masked: list[np.ndarray]) -> Found:
-    """`masked` has the ids of sets that may be worth adding whole."""
-    search, masks = _Search(surface), [np.isin(surface.ids, ids) for ids in masked]
+    """`masked` has the ids of sets that may be worth adding whole to the pilot's model."""
+    search = _Search(surface)
+    # A set may need a covariate that the pilot held by chance, and that the search starts without.
+    shed = (surface.start.sign < 0) & ~search.start.included
+    masks = [np.isin(surface.ids, ids) | shed for ids in masked]
     found: dict[Rivals, float] = {}
     home, fullest = search.start, search.fullest(search.start, masks)
     far_better = search.true_mass(fullest) > search.true_mass(home) + NEGLIGIBLE
