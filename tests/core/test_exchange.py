@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from tests.core import build
-from wtgs._core import exchange
+from wtgs._core import exchange, scale_prior, stretch
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import Point
 
@@ -78,3 +78,56 @@ def test_each_of_two_rivals_can_make_only_the_exchange_that_leads_to_the_other(i
         assert set(row[row > 0]) == set(there) and set(-row[row < 0]) == set(here)
         paths.append(row[row != 0])
     np.testing.assert_array_equal(paths[0], -paths[1][::-1])
+
+
+def drift(family):
+    """The largest z-score by which moves change a statistic of draws from the joint prior."""
+    rng, rows = np.random.default_rng(0), 8
+    X, observed = rng.normal(size=(rows, P)), np.arange(rows) > 0
+    offset, base = rng.normal(2, 0.3, rows), rng.normal(0, 0.3, rows)
+    priors = {"inclusion_logit": np.zeros(P), "prior_precision": np.full(P, 4.0)}
+    priors |= {"prior_mean": np.full(P, 0.25), "intercept_precision": None}
+    priors |= {"dispersion_prior": scale_prior.log_normal(0.0, 1.0)}
+    fields = {"offset": offset, "observed": observed, "log_dispersion": base}
+
+    def statistics(point):
+        size, t = (point.members <= P).sum(), point.log_dispersion
+        beta = point.coefficients[point.members <= P]
+        linear = X[:, point.members[point.members <= P] - 1] @ beta
+        fit = np.log(((response - linear - offset)[observed] ** 2).sum())
+        return np.array([size, t, t * t, t * size, beta.sum(), beta @ beta, fit, fit * t])
+
+    changes = []
+    for _ in range(1500):
+        gamma, t = rng.random(P) < 0.5, rng.normal()
+        beta = gamma * rng.normal(0.25, 0.5, P)
+        predictor, dispersion = X @ beta + offset, np.exp(base + t)
+        if family == "normal":
+            response = y = rng.normal(predictor, dispersion)
+        else:
+            y = rng.poisson(rng.gamma(dispersion, np.exp(predictor) / dispersion))
+            response = np.log(y + 0.5)
+        target = build.target(build.problem(family, X, y * observed, **priors, **fields))
+        target = target._replace(data=target.data._replace(exchanges=exchange.table(RIVALS)))
+        weights = observed * rng.uniform(1, 4, rows)
+        poor = Quadratic(weights, weights * response)
+        point = start = Point(np.where(gamma, np.arange(P) + 1, P + 1), beta, t, 0.0)
+        for _ in range(8):
+            with np.errstate(all="ignore"):
+                point = exchange.move(target, rng, point, poor)
+        changes.append(statistics(point) - statistics(start))
+    assert (np.array(changes)[:, 1] != 0).sum() > 100
+    return np.abs(stats.ttest_1samp(changes, 0).statistic).max()
+
+
+@pytest.mark.parametrize("family", ["normal", "negative_binomial"])
+def test_the_posterior_is_kept_when_the_dispersion_moves_too(family):
+    assert drift(family) < 3.5
+
+
+def test_a_stretch_without_its_jacobian_is_caught(monkeypatch):
+    def without(self, plain, t, spread, whole=stretch.Stretch.log_correction):
+        return whole(self, plain, t, spread) - self._included.sum() * np.log(spread)
+
+    monkeypatch.setattr(stretch.Stretch, "log_correction", without)
+    assert drift("normal") > 5

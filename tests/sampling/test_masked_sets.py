@@ -24,6 +24,11 @@ KINDS = {
         "negative_binomial",
         lambda rng, eta: rng.poisson(rng.gamma(3, np.exp(3 + 0.7 * eta) / 3)),
     ),
+    "few normal": ("normal", lambda rng, eta: rng.normal(eta / 3, 0.3)),
+    "few counts": (
+        "negative_binomial",
+        lambda rng, eta: rng.poisson(rng.gamma(40, np.exp(6 + 0.15 * eta) / 40)),
+    ),
 }
 
 
@@ -35,12 +40,17 @@ def products(rng, N, pairs):
     return (X - X.mean(axis=0)) / X.std(axis=0), Z[:, first] * Z[:, second]
 
 
+# Rows and the effect's size. In few rows a triple of even odds explains most of y.
+SIZES = {"normal": (600, 0.35), "logistic": (600, 0.35), "counts": (600, 0.35)}
+SIZES |= {"few normal": (30, 3.0), "few counts": (60, 2.0)}
+
+
 @functools.cache
 def middling(kind):
     """One such triple, a prior that gives it even odds, and the exact PIPs."""
-    rng, (family, respond) = np.random.default_rng(0), KINDS[kind]
-    X, effect = products(rng, 600, [(0, 1)])
-    data = {"X": X, "y": respond(rng, 0.35 * effect[:, 0])}
+    rng, (family, respond), (N, size) = np.random.default_rng(0), KINDS[kind], SIZES[kind]
+    X, effect = products(rng, N, [(0, 1)])
+    data = {"X": X, "y": respond(rng, size * effect[:, 0])}
     prior = 1e-2
     for _ in range(4):
         pip = runs.exact(data, family, inclusion_prob=prior, num_samples=400).pip
@@ -62,6 +72,7 @@ def run(name, kind, blanks, draws, **options):
     [
         ("pyro", "normal", 0, 4000, {}),
         ("pyro", "logistic", 300, 1000, {}),
+        ("pyro", "few normal", 100, 2500, {}),
         *[
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
@@ -70,6 +81,10 @@ def run(name, kind, blanks, draws, **options):
                 ("numpyro", "counts", 300, 6000, {"route": "regression"}),
                 ("numpyro", "logistic", 60, 1500, {}),
                 ("numpyro", "normal", 300, 40_000, {"weighted": True}),
+                ("numpyro", "few normal", 300, 20_000, {}),
+                ("numpyro", "few normal", 100, 80_000, {"weighted": True}),
+                ("numpyro", "few counts", 300, 20_000, {}),
+                ("pyro", "few counts", 0, 5000, {}),
             ]
         ],
     ],
@@ -81,6 +96,19 @@ def test_a_triple_comes_and_goes_as_enumeration_says(name, kind, blanks, draws, 
 def test_without_exchanges_a_chain_never_meets_it(monkeypatch):
     monkeypatch.setattr(exchange, "move", lambda target, key, point, surrogate: point)
     assert run("pyro", "normal", 300, 300).pip[:3].max() < 0.05
+
+
+@pytest.mark.parametrize("family", ["normal", "negative_binomial"])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_interaction_that_leaves_little_noise_is_found_in_few_rows(family, seed):
+    rng = np.random.default_rng(seed)
+    X, effect = products(rng, 30, [(0, 1)])
+    eta = rng.normal(effect[:, 0], 0.05)
+    y = eta if family == "normal" else rng.poisson(np.exp(8 + 0.3 * eta))
+    data = {"X": np.hstack([X, rng.normal(size=(30, 300))]), "y": y}
+    options = {"family": family, "prior": {"inclusion_prob": 0.01}}
+    summary = runs.summary_of(runs.run(framework("pyro"), data, 60, 40, **options))
+    assert summary.pip[:3].min() > 0.99
 
 
 @pytest.mark.parametrize("route", ["conjugate", "regression"])

@@ -66,5 +66,10 @@ class Config:
         return self.has_focus
 
     @property
+    def stretches(self) -> bool:
+        """Whether an exchange moves the dispersion. Under a logit link that would move the mean."""
+        return self.infers_dispersion and not self.logit_link
+
+    @property
     def num_anchors(self) -> int:
         return 3 * self.width // 8

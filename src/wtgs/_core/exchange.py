@@ -12,11 +12,12 @@ from typing import TypeVar
 import numpy as np
 
 from wtgs._backend import Array, Backend, Key
+from wtgs._core import stretch
 from wtgs._core.columns import Block, Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.surrogate import Approximation
-from wtgs._core.tableau import flip, flip_log_odds, settle
+from wtgs._core.tableau import Tableau, flip, flip_log_odds, settle
 from wtgs._core.target import Point, Target
 
 MOST = 16
@@ -85,10 +86,41 @@ def carry_out(
     return bk.for_loop((steps != 0).sum(), step, (start, 0.0))
 
 
+def _flips(model: Approximation, key: Key, steps: Array, start: Tableau) -> tuple[Tableau, Array]:
+    columns, system = model.columns, model.system
+    noise = columns.target.bk.normal(key, steps.shape)
+    return carry_out(
+        columns.target.bk,
+        steps,
+        columns.ids,
+        start,
+        partial(flip_log_odds, columns, system),
+        lambda tableau, j, index: flip(columns, system, tableau, j, noise[index]),
+    )
+
+
+def _propose(
+    columns: Columns, key: Key, point: Point, surrogate: Quadratic, steps: Array
+) -> tuple[Point, Array]:
+    """The point after an exchange, and the log odds of moving there."""
+    target, bk = columns.target, columns.target.bk
+    build_key, flip_key, coin_key = bk.split(key, 3)
+    if target.config.stretches:
+        moving = bk.uniform(coin_key) < 0.5  # its prior may allow the dispersion no change
+        surrogate = bk.select(moving, stretch.impartial(target, surrogate), surrogate)
+    model = Approximation(columns, build_key, point, surrogate)
+    old, flips = model.enter(build_key, False), partial(_flips, model, flip_key, steps)
+    if target.config.stretches:
+        return stretch.across(columns, point, surrogate, old.tableau, flips, moving)
+    tableau, log_odds = flips(old.tableau)
+    log_odds += model.correct(tableau).log_correction - old.log_correction
+    return settle(columns, tableau, point), log_odds
+
+
 def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
     """The conjugate route's Metropolis-Hastings test of an exchange."""
     bk, xp, padding = target.bk, target.bk.xp, target.config.padding
-    pick_key, build_key, flip_key, test_key = bk.split(key, 4)
+    pick_key, propose_key, test_key = bk.split(key, 3)
     exchanges = target.data.exchanges
     steps = pick(bk, pick_key, exchanges, point.members)
 
@@ -96,21 +128,9 @@ def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
         entering = xp.where(steps > 0, steps, padding)
         ids = xp.sort(xp.concatenate([point.members, entering, xp.full(1, padding)]))
         columns = Columns(target, Block(ids, xp.zeros(len(ids))))
-        model = Approximation(columns, build_key, point, surrogate)
-        old, noise = model.enter(build_key, False), bk.normal(flip_key, steps.shape)
-
         # It adds before it drops, which keeps the predictor close to where it was.
         fits = (steps > 0).sum() <= (point.members == padding).sum()
-        tableau, log_odds = carry_out(
-            bk,
-            fits * steps,
-            ids,
-            old.tableau,
-            partial(flip_log_odds, columns, model.system),
-            lambda tableau, j, index: flip(columns, model.system, tableau, j, noise[index]),
-        )
-        new = settle(columns, tableau, point)
-        log_odds += model.correct(tableau).log_correction - old.log_correction
+        new, log_odds = _propose(columns, propose_key, point, surrogate, fits * steps)
         log_odds += log_pick_ratio(bk, exchanges, point.members, new.members)
         accept = fits & (bk.uniform(test_key) < acceptance_probability(bk, log_odds))
         return bk.select(accept, new, point)

@@ -57,6 +57,14 @@ class Likelihood:
         """The second-order Taylor expansion at `predictor`."""
         raise NotImplementedError
 
+    def saturated(self) -> Array:
+        """A predictor that fits each row by itself."""
+        raise NotImplementedError
+
+    def rough_log_dispersion(self, predictor: Array) -> Array:
+        """The `t` that would suit `predictor`, up to a constant."""
+        raise NotImplementedError
+
 
 class Normal(Likelihood):
     def log_density(self, predictor: Array) -> Array:
@@ -72,6 +80,12 @@ class Normal(Likelihood):
     def expand(self, predictor: Array) -> Quadratic:
         precision = self._precision()
         return Quadratic(precision, precision * self.response.y)
+
+    def saturated(self) -> Array:
+        return self.response.y
+
+    def rough_log_dispersion(self, predictor: Array) -> Array:
+        return 0.5 * self.bk.xp.log(1e-100 - self.log_density(predictor))
 
     def _precision(self) -> Array:
         return self.response.observed * self.bk.xp.exp(-2 * (self.response.log_dispersion + self.t))
@@ -108,6 +122,10 @@ class Binomial(Likelihood):
         curvature = shape * decay / (1 + decay) ** 2
         return Quadratic(curvature, self.response.y - mean + curvature * predictor)
 
+    def saturated(self) -> Array:
+        y = self.response.y
+        return self.bk.xp.log((y + 0.5) / (self.response.total_count - y + 0.5))
+
 
 class NegativeBinomial(Binomial):
     # At nu = 1e12 this is the Poisson likelihood; beyond, omega's noise drowns in round-off.
@@ -131,6 +149,15 @@ class NegativeBinomial(Binomial):
             return total + count @ xp.where(nu > 1e3, series, direct)
 
         return bk.for_loop(self.response.num_pages, add_page, 0.0)
+
+    def saturated(self) -> Array:
+        return self.bk.xp.log(self.response.y + 0.5)
+
+    def rough_log_dispersion(self, predictor: Array) -> Array:
+        """A log count has a variance of about 1 / nu + 1 / mean, so this moves less than log nu."""
+        xp, response = self.bk.xp, self.response
+        residual = xp.log1p(response.y) - xp.logaddexp(0.0, predictor)
+        return -xp.log(1e-100 + (residual * residual) @ response.observed)
 
 
 BY_NAME: dict[str, type[Likelihood]] = {

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import ladder, polya_gamma, sampler
+from wtgs._core import ladder, polya_gamma, sampler, stretch
 from wtgs._core.columns import gather
 from wtgs._core.config import Config
 from wtgs._core.likelihoods import Binomial, Quadratic
@@ -15,11 +15,13 @@ from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
 from wtgs._core.target import PRECISION, SHIFT, Data, Point, Target
 from wtgs._run.rivals import conjugate as rivals
-from wtgs._run.rivals.search import Found
+from wtgs._run.rivals.search import Found, merged
 from wtgs._run.start import start
 
 _DRAWS = 12
 _WORST_STALL = 4.0
+_FEW_ROWS = 256
+"""In so few, a set that matters explains much of y: too much for the expansion at one model."""
 
 
 class Trial(NamedTuple):
@@ -68,8 +70,13 @@ class Trial(NamedTuple):
 
     def search(self) -> Found:
         """For the last model's rivals."""
-        point = self.points[-1]
-        return rivals.find(self.target, point, _broad_fit(self.target, point))
+        target, point = self.target, self.points[-1]
+        fits = [_broad_fit(target, point)]
+        counts = target.config.stretches and target.config.likelihood != "normal"
+        if counts and target.data.response.observed.sum() <= _FEW_ROWS:
+            fits.append(stretch.impartial(target, fits[0]))
+        lists, fuller = zip(*(rivals.find(target, point, fit) for fit in fits), strict=True)
+        return Found(merged([*lists]), max(fuller, key=len))
 
     def unmet(self, found: Found) -> int:
         """The number of covariates that the last model lacks, and that masked sets would add."""

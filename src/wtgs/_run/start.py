@@ -15,16 +15,6 @@ from wtgs._core.tableau import System, Tableau
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
 
 
-def _saturated_predictor(target: Target) -> np.ndarray:
-    """A predictor that fits each row by itself."""
-    response, name = target.data.response, target.config.likelihood
-    if name == "normal":
-        return response.y
-    if name == "negative_binomial":
-        return np.log(response.y + 0.5)
-    return logit((response.y + 0.5) / (response.total_count + 1))
-
-
 def _guess_log_dispersion(target: Target) -> float:
     """From the response's spread."""
     response = target.data.response
@@ -91,7 +81,7 @@ def _coefficients(
     if not rows.any() or not len(members):
         return priors[:, MEAN]
     columns = gather(target, members)[:, rows]
-    level = (_saturated_predictor(target) - target.offset(t))[rows]
+    level = (target.likelihood(t).saturated() - target.offset(t))[rows]
     unit = level.std() if config.likelihood == "normal" else 1.0
     means = columns.mean(axis=1) * config.has_intercept
     spread = np.sqrt(len(members)) * np.abs(columns - means[:, None]).max(axis=1) / 3
@@ -136,7 +126,7 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     _check(given, config.num_covariates)
     point = _point(target, rng, given)
     likelihood = target.likelihood(point.log_dispersion)
-    center = _saturated_predictor(target)
+    center = likelihood.saturated()
     tuning = Tuning(likelihood.expand(center), center, xi=config.xi or 5.0)
     chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, np.array(Tally(), float))
 

@@ -1,10 +1,13 @@
 """The conjugate route's models, as tableaux of a shortlist of columns."""
 
+from functools import partial
+
 import numpy as np
 
 from wtgs._core import exchange
 from wtgs._core.columns import AllColumns, Block, Columns, gather
 from wtgs._core.likelihoods import Quadratic
+from wtgs._core.stretch import Stretch
 from wtgs._core.surrogate import Approximation
 from wtgs._core.tableau import Tableau, flip, flip_log_odds, slab_log_odds
 from wtgs._core.target import LOGIT, Point, Target
@@ -33,6 +36,8 @@ class _Surface:
         self._fit = Approximation(columns, rng, point, quadratic)
         self.ids, self.free = columns.ids, np.isfinite(self._fit.system.base)
         self.start = self._fit.enter(rng, False).tableau
+        self._stretch, self._t = partial(Stretch, columns, quadratic), point.log_dispersion
+        self._suited = self._stretch(self.start).suited if columns.target.config.stretches else None
 
     def log_odds(self, state: Tableau) -> np.ndarray:
         odds = flip_log_odds(self._fit.columns, self._fit.system, state)
@@ -47,6 +52,16 @@ class _Surface:
 
     def correction(self, state: Tableau) -> float:
         return self._fit.correct(state._replace(draw=state.score)).log_correction
+
+    def relief(self, state: Tableau) -> float:
+        if self._suited is None:
+            return 0.0
+        model = self._stretch(state)
+        held, moved = (
+            model.log_correction(model.mean, t, model.spread(t))
+            for t in (self._t, self._t + model.suited - self._suited)
+        )
+        return np.fmax(moved - held, 0.0)
 
 
 def _masked(target: Target, point: Point, quadratic: Quadratic) -> list[np.ndarray]:
@@ -63,6 +78,11 @@ def _masked(target: Target, point: Point, quadratic: Quadratic) -> list[np.ndarr
     linear = columns.project(quadratic.kappa - omega * target.offset(point.log_dispersion))
     base = columns.prior_logit + point.inclusion_logit + slab_log_odds(np, precision, mean)
     model = masked.Linear(root, len(omega), precision, linear + precision * mean, base)
+    if target.config.stretches:
+        predictor = point.coefficients @ gather(target, point.members) + target.offset(0.0)
+        slope = quadratic.kappa - omega * predictor
+        misfit = 0.5 * (slope * slope / (omega + 1e-100)).sum()
+        model = model._replace(noise=masked.Noise(data.response.observed.sum(), misfit))
     return masked.sets(model, np.isin(ids, point.members))
 
 

@@ -17,11 +17,21 @@ _MOST_ENTRIES = 1 << 28
 _MOST_COMPARISONS = 1 << 27  # of two columns, over all steps
 _MOST_PARTNERS = 7
 _LEAST_SHARE = 0.1  # of what is left of a column, for a partner to explain
+_HOPE = 1.2  # on the share that a set explains: the slab and the surrogate both understate it
+_MOST_EXPLAINED = 0.999
 _SKETCH = 256
 _LENIENCY = 1.1  # on a sketch's z-scores, whose relative error is about 0.045
 _SLAB_ENTRIES = 1 << 21
 _RIDGE = 1e-12
 _BATCH = 32
+
+
+class Noise(NamedTuple):
+    """What the included columns leave of y."""
+
+    rows: float
+    misfit: float
+    """The log likelihood that a perfect fit would gain, at the present scale."""
 
 
 class Linear(NamedTuple):
@@ -36,6 +46,8 @@ class Linear(NamedTuple):
     """The log posterior's slope at zero."""
     base: np.ndarray
     """What the priors add to the log odds of inclusion; not finite if that is fixed."""
+    noise: Noise | None = None
+    """None if its scale is known."""
 
 
 class _Rest(NamedTuple):
@@ -46,6 +58,7 @@ class _Rest(NamedTuple):
     diagonal: np.ndarray
     score: np.ndarray
     base: np.ndarray
+    noise: Noise | None
 
 
 def _num_partners(num_columns: int) -> int:
@@ -78,7 +91,16 @@ def _given(model: Linear, included: np.ndarray, rest: np.ndarray) -> _Rest:
     left = np.hstack([root[rest] - slopes @ root[included], slopes * np.sqrt(ridge[included])])
     score = model.linear[rest] - slopes @ model.linear[included]
     score *= _LENIENCY if model.length > _SKETCH else 1.0
-    return _Rest(left, np.vecdot(left, left) + ridge[rest], score, model.base[rest])
+    return _Rest(left, np.vecdot(left, left) + ridge[rest], score, model.base[rest], model.noise)
+
+
+def _relief(gain: np.ndarray, noise: Noise | None) -> np.ndarray | float:
+    """What a gain in log likelihood grows by, once the noise's scale has shrunk to suit it."""
+    if noise is None:
+        return 0.0
+    share = gain / noise.misfit
+    hoped = np.minimum(_HOPE * share, _MOST_EXPLAINED)
+    return np.fmax(0.5 * noise.rows * (share - hoped - np.log1p(-hoped)) - gain, 0.0)
 
 
 def _grow(rest: _Rest, leads: np.ndarray, least_share: float) -> list[tuple[float, np.ndarray]]:
@@ -87,7 +109,8 @@ def _grow(rest: _Rest, leads: np.ndarray, least_share: float) -> list[tuple[floa
     It keeps a Cholesky factor for each lead's partners, and what they leave of every column.
     """
     found: dict[int, tuple[float, np.ndarray]] = {}
-    (rows, diagonal, score, base), count, most = rest, len(leads), _num_partners(len(rest.base))
+    rows, diagonal, score, base, noise = rest
+    count, most = len(leads), _num_partners(len(base))
     shared, left = rows[leads] @ rows.T, np.tile(diagonal, (count, 1))
     factor = np.empty((count, most, len(rows)))
     sets, z, log_odds = leads[:, None], np.zeros((count, most)), np.zeros(count)
@@ -96,7 +119,9 @@ def _grow(rest: _Rest, leads: np.ndarray, least_share: float) -> list[tuple[floa
         explained = shared * shared / np.maximum(left, _RIDGE * diagonal)
         explained[at[:, None], sets] = 0
         partner = explained.argmax(axis=1)
-        going = explained[at, partner] > least_share * left[at, sets[:, 0]]
+        # With few rows a true first partner explains no more than chance. The second one does.
+        share = least_share if k else _LEAST_SHARE
+        going = explained[at, partner] > share * left[at, sets[:, 0]]
         if not going.any():
             break
         sets = np.column_stack([sets, partner])
@@ -112,7 +137,9 @@ def _grow(rest: _Rest, leads: np.ndarray, least_share: float) -> list[tuple[floa
         shared -= row[at, lead, None] * row
         left -= row * row
         own = score[lead] - (factor[at, : k + 1, lead] * z[:, : k + 1]).sum(axis=1)
-        total = log_odds + 0.5 * (own * own / left[at, lead] - np.log(left[at, lead])) + base[lead]
+        gain = 0.5 * own * own / left[at, lead]
+        total = log_odds + gain - 0.5 * np.log(left[at, lead]) + base[lead]
+        total += _relief(gain + 0.5 * np.vecdot(z, z), noise)
         for odds, columns in zip(total, sets, strict=True):
             if odds > found.get(columns[0], (-np.inf,))[0]:
                 found[columns[0]] = odds, columns

@@ -29,6 +29,9 @@ class _Surface:
     def correction(self, state: Swept) -> float:
         return 0.0
 
+    def relief(self, state: Swept) -> float:
+        return 0.0
+
 
 def find(
     factor: np.ndarray,

@@ -6,7 +6,6 @@ adds each masked set, and looks for those that the model already holds.
 
 from collections.abc import Iterator
 from itertools import chain, zip_longest
-from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -48,6 +47,9 @@ class Surface(Protocol):
 
     def correction(self, state: Any) -> float:
         """What the true likelihood would add to a model's log mass, as far as that is known."""
+
+    def relief(self, state: Any) -> float:
+        """What a dispersion of the model's own would add to that."""
 
 
 class _Model(NamedTuple):
@@ -95,8 +97,11 @@ class _Search:
     def _all_but(self, j: Any) -> np.ndarray:
         return self._free & (np.arange(len(self._free)) != j)
 
+    def _relieved(self, model: _Model) -> float:
+        return model.log_mass + self._surface.relief(model.state)
+
     def true_mass(self, model: _Model) -> float:
-        return float(model.log_mass + self._surface.correction(model.state))
+        return float(self._relieved(model) + self._surface.correction(model.state))
 
     def _afresh(self, home: _Model) -> Iterator[_Model]:
         """A mode found without this model's covariates, and each part of it that stands alone."""
@@ -123,13 +128,17 @@ class _Search:
                 allowed &= home.included | (pivots(first.state) > 0.5 * pivots(without.state))
 
     def _joined(self, model: _Model, columns: np.ndarray) -> _Model:
+        """With those of a set that help; or with all, if the climb would undo it or do worse."""
         entering = columns & ~model.included
-        return self._climb(self._flip_all(model, entering), entering)
+        whole = self._flip_all(model, entering)
+        pruned = self._climb(whole, entering)
+        undone = (pruned.included & entering).sum() < 2
+        return whole if undone else max(pruned, whole, key=self._relieved)
 
     def fullest(self, model: _Model, masked: list[np.ndarray]) -> _Model:
         """With every masked set that helps."""
         for columns in masked:
-            model = max(model, self._joined(model, columns), key=attrgetter("log_mass"))
+            model = max(model, self._joined(model, columns), key=self._relieved)
         return model
 
     def with_or_without(self, home: _Model, masked: list[np.ndarray]) -> Iterator[_Model]:
@@ -144,14 +153,14 @@ class _Search:
 
     def barrier(self, one: _Model, other: _Model) -> float:
         """How far below both a greedy path of flips and swaps between them must go."""
-        model, masses = one, [min(one.log_mass, other.log_mass)]
+        model, masses = one, [min(self._relieved(one), self._relieved(other))]
         while (left := model.included != other.included).any():
             drops = [self._flip(model, j) for j in np.flatnonzero(left & model.included)]
             adds = [self._step(start, left & other.included, -np.inf) for start in (model, *drops)]
             if not (steps := [*drops, *filter(None, adds)]):
                 return np.inf
             model = max(steps, key=lambda step: step.log_mass)
-            masses.append(model.log_mass)
+            masses.append(self._relieved(model))
         return masses[0] - min(masses)
 
 
@@ -199,6 +208,10 @@ def run(surface: Surface, masked: list[np.ndarray]) -> Found:
     return Found(ranked, surface.ids[fullest.included & far_better])
 
 
+def merged(lists: list[list[Rivals]]) -> list[Rivals]:
+    """The sampler's list has limited room, so it takes from each search's in turn."""
+    return [*dict.fromkeys(filter(None, chain.from_iterable(zip_longest(*lists))))]
+
+
 def table(lists: list[list[Rivals]]) -> np.ndarray:
-    """The sampler's list. It has limited room, so it takes from each search's in turn."""
-    return exchange.table(dict.fromkeys(filter(None, chain.from_iterable(zip_longest(*lists)))))
+    return exchange.table(merged(lists))
