@@ -1,3 +1,5 @@
+from functools import partial
+
 import mpmath
 import numpy as np
 import pytest
@@ -11,15 +13,15 @@ from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import Point
 
 
-def start(X, rng, kind=Columns, **fields):
-    """A tableau with the intercept alone, and the exact log posterior of any model."""
+def start(X, rng, kind=Columns, model=(), **fields):
+    """A builder of the tableau of `model`, and the exact log posterior of any model."""
     N, P = X.shape
     problem = build.problem("normal", X, np.zeros(N), offset=rng.normal(size=N), **fields)
     target = build.target(problem)
     columns = kind(target, Block(np.arange(P + 2), np.zeros(P + 2)))
     quadratic = Quadratic(rng.gamma(2.0, size=N), rng.normal(size=N))
-    point = Point(np.array([0] + [P + 1] * P), np.zeros(P + 1), 0.0, 0.0)
-    system, tableau, _ = tab.build(columns, rng, quadratic, point)
+    members = rng.permutation([0, *model] + [P + 1] * (P - len(model)))
+    built = partial(tab.build, columns, rng, quadratic, Point(members, np.zeros(P + 1), 0.0, 0.0))
     design = np.column_stack([np.ones(N), X])
     residual = quadratic.kappa - quadratic.omega * problem.offset
 
@@ -37,12 +39,12 @@ def start(X, rng, kind=Columns, **fields):
         prior = 0.5 * (np.log(tau) - tau * mean**2).sum() + columns.prior_logit[ids[1:]].sum()
         return 0.5 * float(fit) + prior, moments[0][:, 0], moments[1]
 
-    return columns, system, tableau, from_scratch
+    return columns, built, from_scratch
 
 
 def odds_error(X, rng, num_flips, kind=Columns, **fields):
-    columns, system, tableau, from_scratch = start(X, rng, kind, **fields)
-    P = X.shape[1]
+    columns, built, from_scratch = start(X, rng, kind, **fields)
+    P, (system, tableau, _) = X.shape[1], built()
     for j in rng.integers(1, P + 1, num_flips):
         tableau = tab.flip(columns, system, tableau, j, rng.normal())
     included = tableau.sign < 0
@@ -51,36 +53,47 @@ def odds_error(X, rng, num_flips, kind=Columns, **fields):
     return np.abs(tab.flip_log_odds(columns, system, tableau)[1:-1] - exact).max()
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
+@settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     seed=st.integers(0, 2**31),
     N=st.integers(1, 12),
     P=st.integers(1, 7),
     kind=st.sampled_from([Columns, AllColumns]),
+    num_flips=st.sampled_from([0, 500]),
 )
-def test_cached_odds_match_odds_from_scratch(seed, N, P, kind):
+def test_cached_odds_match_odds_from_scratch(seed, N, P, kind, num_flips):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(N, P)) + rng.normal(size=(N, 1))
     priors = {"prior_mean": rng.normal(size=P), "prior_precision": rng.gamma(2.0, size=P)}
-    assert odds_error(X, rng, 500, kind, **priors) < 1e-8
+    model = 1 + np.flatnonzero(rng.random(P) < 0.5)
+    assert odds_error(X, rng, num_flips, kind, model=model, **priors) < 1e-8
 
 
-def test_cached_odds_survive_duplicates_and_raw_scales():
+@pytest.mark.parametrize(("model", "num_flips"), [((), 5000), ((1, 2, 3, 4, 5), 0), ((1, 3), 0)])
+def test_cached_odds_survive_duplicates_and_raw_scales(model, num_flips):
     rng = np.random.default_rng(0)
     income, year = rng.normal(5e3, 1e3, 20), rng.integers(2000, 2020, 20)
     X = np.column_stack([income, income, year, np.ones(20), np.zeros(20), rng.normal(size=20)])
-    assert odds_error(X, rng, 5000, prior_precision=np.full(6, 0.01)) < 1e-3
+    assert odds_error(X, rng, num_flips, model=model, prior_precision=np.full(6, 0.01)) < 1e-3
 
 
-def test_the_draw_stays_exact_through_flips():
+def test_the_evidence_is_the_posterior_but_for_the_priors_constants():
+    X = np.random.default_rng(2).normal(size=(10, 4)) + 1
+    columns, built, from_scratch = start(X, np.random.default_rng(3), model=(1, 3, 4))
+    system, tableau, log_evidence = built()
+    constants = system.base[[1, 3, 4]].sum() + 0.5 * np.log(columns.prior_precision[0])
+    assert log_evidence + constants == pytest.approx(from_scratch(tableau.sign < 0)[0], abs=1e-9)
+
+
+@pytest.mark.parametrize(("model", "flips"), [((1, 3), ()), ((), (1, 2, 3, 1))])
+def test_the_draw_is_exact_and_stays_so_through_flips(model, flips):
     rng = np.random.default_rng(1)
     X = rng.normal(size=(10, 3)) + 2 * rng.normal(size=(10, 1))
-    columns, system, first, from_scratch = start(X, rng)
+    columns, built, from_scratch = start(X, rng, model=model)
     size, draws = 3000, []
     for _ in range(size):
-        noise = rng.normal() * np.sqrt(-first.pivot[0]) * (np.arange(5) == 0)
-        tableau = first._replace(draw=first.score * (first.sign < 0) + noise)
-        for j in (1, 2, 3, 1):
+        system, tableau, _ = built()
+        for j in flips:
             tableau = tab.flip(columns, system, tableau, j, rng.normal())
         draws.append(tableau.draw[tableau.sign < 0])
     _, mean, covariance = from_scratch(tableau.sign < 0)

@@ -105,6 +105,19 @@ def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array)
     return Tableau(members, factor, *_pivoted(bk, old, j, row, scale, noise, members))
 
 
+def _factor(columns: Columns, system: System, members: Array) -> Array:
+    """For members that stand before the empty slots. Its M is triangular."""
+    bk, xp, width = columns.target.bk, columns.target.bk.xp, len(system.base)
+    slots = xp.arange(len(members))
+
+    def add(slot: Array, factor: Array) -> Array:
+        j = members[slot]
+        row = _unexplained(columns, system, j, slots == slot, factor[:, j].dot(factor))
+        return bk.scatter(factor, slot, row * (1 / xp.sqrt(row[j])))
+
+    return bk.for_loop((members < width - 1).sum(), add, xp.zeros((len(slots), width + len(slots))))
+
+
 def build(
     columns: Columns, key: Key, quadratic: Quadratic, point: Point, scores: Array = None
 ) -> tuple[System, Tableau, Array]:
@@ -121,31 +134,27 @@ def build(
     base = columns.prior_logit + point.inclusion_logit
     system = System(omega, ridge, base + slab_log_odds(xp, precision, mean))
 
-    width, num_slots = len(base), len(point.members)
     if scores is None:
         scores = columns.project(quadratic.kappa - omega * target.offset(point.log_dispersion))
-    empty = Tableau(
-        members=xp.full(num_slots, width - 1),
-        factor=xp.zeros((num_slots, width + num_slots)),
-        pivot=squares + ridge,
-        score=scores + precision * mean,
-        sign=xp.ones(width),
-        draw=xp.zeros(width),
+    scores = scores + precision * mean
+    members, width = xp.sort(columns.positions(point)), len(base)
+    factor, taken = _factor(columns, system, members), members < width - 1
+
+    # An included column's entries come from M, and an excluded one's from M H_A.
+    beside = xp.where(taken, width + xp.arange(len(members)), width - 1)
+    source = bk.scatter(xp.arange(width), members, beside)
+    excluded, whitened = source < width, factor[:, width:].dot(scores[members])
+    fitted = whitened.dot(factor)[source]
+    tableau = Tableau(
+        members,
+        factor,
+        pivot=excluded * (squares + ridge) - xp.ones(len(members)).dot(factor * factor)[source],
+        score=xp.where(excluded, scores - fitted, fitted),
+        sign=xp.where(excluded, 1.0, -1.0),
+        draw=xp.where(excluded, 0.0, fitted + bk.normal(key, taken.shape).dot(factor)[source]),
     )
-    order = xp.sort(columns.positions(point))
-    noise = bk.normal(key, (num_slots,))
-
-    def add(slot: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
-        (old, log_evidence), j = carry, order[slot]
-        explained = old.factor[:, j].dot(old.factor)
-        row = _unexplained(columns, system, j, xp.arange(num_slots) == slot, explained)
-        scale = 1 / xp.sqrt(row[j])
-        members, factor = bk.put(old.members, slot, j), bk.scatter(old.factor, slot, row * scale)
-        new = Tableau(members, factor, *_pivoted(bk, old, j, row, scale, noise[slot], members))
-        return new, log_evidence + 0.5 * (old.score[j] * scale) ** 2 + xp.log(scale)
-
-    tableau, log_evidence = bk.for_loop((order < width - 1).sum(), add, (empty, 0.0))
-    return system, tableau, log_evidence
+    log_root = xp.log(xp.where(taken, factor[:, width:].diagonal(), 1.0)).sum()
+    return system, tableau, 0.5 * whitened @ whitened + log_root
 
 
 def flip_odds(columns: Columns, system: System, tableau: Tableau) -> tuple[Array, Array]:
