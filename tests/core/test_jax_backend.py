@@ -37,6 +37,21 @@ def test_gamma_draws_have_their_distribution(x64, least):
         assert stats.kstest(column, stats.gamma(shape).cdf).pvalue > 1e-3
 
 
+@pytest.mark.parametrize(
+    "values",
+    [
+        [0.0, -0.0, 0.0],
+        [-0.0, 1e-300, 0.0],
+        [1.0, 1 + 2e-16, 1.0, 1 + 2e-16],
+        [1e300, np.inf, 2.0],
+        [np.inf, np.nan, 1.0],
+        [np.inf, -np.nan, 1.0],
+    ],
+)
+def test_argmax_is_numpys(x64, values):
+    assert jax.jit(bk.argmax)(np.array(values)) == np.argmax(values)
+
+
 def test_neighbouring_keys_are_independent(x64):
     def streams(index):
         keys = bk.split(bk.fold(KEY, index), 3)

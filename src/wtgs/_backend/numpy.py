@@ -17,6 +17,7 @@ _MAPPED_ENTRIES = 1 << 19  # with fewer, threads spend their time waiting for th
 class NumPyBackend:
     xp = np
     eager = True
+    argmax = staticmethod(np.ndarray.argmax)
     log1p = staticmethod(np.log1p)
     gammaln = staticmethod(special.gammaln)
     products = staticmethod(matrices.products)

@@ -56,6 +56,9 @@ class Backend(Protocol):
     def unique(self, values: Array, size: int, fill: int) -> Array:
         """The `size` smallest distinct values in order, padded with `fill`."""
 
+    def argmax(self, values: Array) -> Array:
+        """For a vector with no negative entry. A NaN counts as the largest."""
+
     def top_k(self, values: Array, k: int) -> Array:
         """Indices of the `k` largest values, from the largest; of equal ones, the first."""
 

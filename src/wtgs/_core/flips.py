@@ -26,7 +26,7 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
     mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
     if config.method == "wgs":
         return Rates(mobile * attention, 1.0, odds, pip, full)
-    return Rates(*fuses.tempered(xp, exponent, odds, attention, mobile), odds, pip, full)
+    return Rates(*fuses.tempered(bk, exponent, odds, attention, mobile), odds, pip, full)
 
 
 def mobility(columns: Columns, system: System) -> Array:

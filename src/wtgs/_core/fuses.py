@@ -43,19 +43,22 @@ def conditional(xp: Any, exponent: Array, sign: Array, factor: Array = 1.0) -> t
 
 
 def tempered(
-    xp: Any, exponent: Array, odds: Array, attention: Array, mobile: Array
+    bk: Backend, exponent: Array, odds: Array, attention: Array, mobile: Array
 ) -> tuple[Array, Array]:
     """`scaled` and `unit` for rates of attention over twice the present state's probability."""
+    xp = bk.xp
     excess = mobile * xp.maximum(exponent - CAP, 0.0)
-    largest = excess[excess.argmax()]  # quicker than `max`, on short arrays
+    largest = excess[bk.argmax(excess)]
     return mobile * attention * (1 + odds) * xp.exp(excess - largest), 2 * xp.exp(-largest)
 
 
-def weighted_rates(xp: Any, log_odds: Array, sign: Array, mobile: Array, epsilon: float) -> Rates:
+def weighted_rates(
+    bk: Backend, log_odds: Array, sign: Array, mobile: Array, epsilon: float
+) -> Rates:
     """The paper's rates. `mobile` is 1 for an indicator that may flip, and else 0."""
-    log_odds = xp.where(mobile > 0, log_odds, -xp.inf)
-    odds, pip = conditional(xp, log_odds, sign)
-    return Rates(*tempered(xp, log_odds, odds, pip + epsilon / len(sign), mobile), odds, pip)
+    log_odds = bk.xp.where(mobile > 0, log_odds, -bk.xp.inf)
+    odds, pip = conditional(bk.xp, log_odds, sign)
+    return Rates(*tempered(bk, log_odds, odds, pip + epsilon / len(sign), mobile), odds, pip)
 
 
 def resumed(bk: Backend, key: Key, left: Array | None, size: int) -> Array:
@@ -105,7 +108,7 @@ def sweep(
     def hold(done: Sweep, events: Array, remaining: Array) -> _Progress:
         now = rates(done.tableau)
         urgency = now.scaled / done.fuses
-        j = urgency.argmax()
+        j = bk.argmax(urgency)
         wait = now.unit / urgency[j]
         length, speed = bk.select(wait < remaining, (1.0, urgency[j]), (remaining, now.unit))
         burnt = length / speed

@@ -82,6 +82,10 @@ class JaxBackend:
         repeated = jnp.concatenate([jnp.zeros(1, bool), ordered[1:] == ordered[:-1]])
         return lax.sort(jnp.where(repeated, fill, ordered), is_stable=False)[:size]
 
+    def argmax(self, values: Array) -> Array:
+        # Such floats are in the order of their bits, and XLA compares integers far more quickly.
+        return lax.bitcast_convert_type(jnp.abs(values), jnp.int64).argmax()
+
     def top_k(self, values: Array, k: int) -> Array:
         return lax.top_k(values, k)[1].astype(jnp.int64)
 

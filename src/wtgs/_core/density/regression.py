@@ -209,7 +209,7 @@ def move(
 
     def rates(swept: Swept) -> fuses.Rates:
         log_odds = gram.flip_log_odds(bk, quadric, swept)
-        return fuses.weighted_rates(xp, log_odds, swept.sign, mobile, sizes.epsilon)
+        return fuses.weighted_rates(bk, log_odds, swept.sign, mobile, sizes.epsilon)
 
     def flip(key: Key, swept: Swept, group: Array, _: Array = None) -> tuple[Swept, Array]:
         return gram.flip(bk, key, quadric, swept, group), True

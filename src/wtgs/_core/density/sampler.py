@@ -85,7 +85,7 @@ def _weigh(
         bk, lambda g: functions["density"](point._replace(gamma=g)).sum(), point.gamma, data.mobile
     )
     possible = 1.0 * (log_odds > -xp.inf)
-    now = fuses.weighted_rates(xp, log_odds, 1 - 2 * point.gamma, possible, sizes.epsilon)
+    now = fuses.weighted_rates(bk, log_odds, 1 - 2 * point.gamma, possible, sizes.epsilon)
     weight = now.unit / (xi * now.unit + now.scaled.sum())
     chosen = (now.scaled / bk.exponential(pick_key, possible.shape)).argmax()
     return now.pip, weight, bk.select(bk.uniform(choice_key) < xi * weight, -1, chosen), weight * xi
