@@ -6,7 +6,6 @@ reference is longer chains of ours, checked by Laplace's approximation where tha
 
 import argparse
 import functools
-import multiprocessing
 import timeit
 import zlib
 from pathlib import Path
@@ -113,7 +112,7 @@ def compare(problem: str, effort: float, length: float, subset: int | None, long
                 _run, samplers.discrete_hmc_gibbs, problem, 100, 4, timeout=limit
             )
             rows, note = [*rows, (runs[0], memory)], ""
-        except multiprocessing.TimeoutError:
+        except TimeoutError:
             note = f"DiscreteHMCGibbs did not finish four chains of 120 draws in {limit:.0f} s."
     report(rows, reference)
     report_means([run for run, _ in rows if len(run.pip)])

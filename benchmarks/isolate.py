@@ -1,8 +1,11 @@
 """Runs a measurement in a fresh process, so that its memory and compilation are its own."""
 
 import multiprocessing
+import os
 import re
+import signal
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +17,15 @@ def _measure(fn: Callable, args: tuple) -> tuple[Any, float]:
 
 
 def isolated(fn: Callable, *args: Any, timeout: float | None = None) -> tuple[Any, float]:
-    """``fn(*args)`` and the process's peak memory in GiB (on Linux)."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        result = pool.apply_async(_measure, (fn, args)).get(timeout)
-        pool.close()
-        pool.join()
-    return result
+    """``fn(*args)`` and the process's peak memory in GiB (on Linux).
+
+    A process that dies raises `BrokenProcessPool`. One that is late is ended, with `TimeoutError`.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        worker = pool.submit(os.getpid).result()
+        measured = pool.submit(_measure, fn, args)
+        try:
+            return measured.result(timeout)
+        finally:
+            if not measured.done():
+                os.kill(worker, signal.SIGTERM)

@@ -221,5 +221,5 @@ def planted_in_nine_million_entries(name):
 @pytest.mark.skipif(sys.platform != "linux", reason="only there is the peak memory read")
 @pytest.mark.parametrize("name", ["pyro", "numpyro"])
 def test_four_effects_are_found_in_under_three_gigabytes(name):
-    framework(name)  # a skip in the other process would leave this one waiting
+    framework(name)  # skips here, since a skip cannot be sent back from the other process
     assert isolated(planted_in_nine_million_entries, name)[1] * 2**30 < 3e9
