@@ -78,16 +78,16 @@ class _Model:
 
 class _Search:
     def __init__(self, surface: Surface) -> None:
-        self._surface, self._free = surface, surface.free
+        self._free = surface.free
         self.start = self._climb(_Model(surface, surface.start, 0.0), self._free)
 
     def _odds(self, model: _Model, allowed: np.ndarray) -> np.ndarray:
-        odds = self._surface.log_odds(model.state)
+        odds = model.surface.log_odds(model.state)
         return np.where(allowed & ~np.isnan(odds), odds, -np.inf)
 
     def _flip(self, model: _Model, j: Any, odds: np.ndarray | None = None) -> _Model:
         rise = (self._odds(model, self._free) if odds is None else odds)[j]
-        return _Model(self._surface, self._surface.flip(model.state, int(j)), model.log_mass + rise)
+        return _Model(model.surface, model.surface.flip(model.state, int(j)), model.log_mass + rise)
 
     def _flip_all(self, model: _Model, chosen: np.ndarray) -> _Model:
         """As far as there is room."""
@@ -125,7 +125,7 @@ class _Search:
     def rivals(self, home: _Model) -> Iterator[_Model]:
         """Local modes that lack some of this one's covariates."""
         yield from self._afresh(home)
-        pivots = self._surface.pivots
+        pivots = home.surface.pivots
         for j in np.flatnonzero(home.included & self._free)[:_BANS]:
             without, allowed = self._flip(home, j), self._all_but(j)
             for _ in range(_TRIES):
