@@ -162,7 +162,7 @@ def flip_odds(columns: Columns, system: System, tableau: Tableau) -> tuple[Array
 
     That is the exponential of the first result, times the second: a root is cheaper than a log.
     """
-    factor = 1 / columns.target.bk.xp.sqrt(tableau.sign * tableau.pivot)
+    factor = columns.target.bk.xp.sqrt(tableau.sign / tableau.pivot)
     return tableau.sign * (0.5 * (tableau.score * factor) ** 2 + system.base), factor
 
 
