@@ -143,12 +143,12 @@ def build(
     # An included column's entries come from M, and an excluded one's from M H_A.
     beside = xp.where(taken, width + xp.arange(len(members)), width - 1)
     source = bk.scatter(xp.arange(width), members, beside)
-    excluded, whitened = source < width, factor[:, width:].dot(scores[members])
-    fitted = whitened.dot(factor)[source]
+    whitened = factor.dot(xp.concatenate([xp.zeros(width), scores[members]]))
+    excluded, fitted = source < width, whitened.dot(factor)[source]
     tableau = Tableau(
         members,
         factor,
-        pivot=excluded * (squares + ridge) - xp.ones(len(members)).dot(factor * factor)[source],
+        pivot=excluded * (squares + ridge) - (factor * factor).sum(axis=0)[source],
         score=xp.where(excluded, scores - fitted, fitted),
         sign=xp.where(excluded, 1.0, -1.0),
         draw=xp.where(excluded, 0.0, fitted + bk.normal(key, taken.shape).dot(factor)[source]),
