@@ -51,10 +51,11 @@ figures: figures-paper figures-examples figures-calibration
 
 figures-paper: $(READY)
 	mkdir -p figures
-	$(BIN)/python examples/correlated.py --warmup 10000 --draws 100000 \
-		--sizes 32x32 128x128 512x1024 >figures/correlated.txt
-	$(BIN)/python examples/correlated.py --warmup 10000 --draws 100000 \
-		--sizes 512x4096 --chains 5 --output figures/wide >figures/correlated-wide.txt
+	$(BIN)/python examples/correlated.py --full --sizes 32x32 128x128 >figures/correlated.txt
+	$(BIN)/python examples/correlated.py --full --sizes 512x1024 --chains 10 \
+		--output figures/middle >figures/correlated-middle.txt
+	$(BIN)/python examples/correlated.py --full --sizes 512x4096 --chains 5 \
+		--output figures/wide >figures/correlated-wide.txt
 	$(BIN)/python examples/runtime.py --full --warmup 100 --draws 300 >figures/runtime.txt
 	$(BIN)/python examples/cancer.py --warmup 25000 --draws 250000 >figures/cancer.txt
 	for name in hospital health; do \
