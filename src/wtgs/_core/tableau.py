@@ -143,6 +143,7 @@ def build(
     # An included column's entries come from M, and an excluded one's from M H_A.
     beside = xp.where(taken, width + xp.arange(len(members)), width - 1)
     source = bk.scatter(xp.arange(width), members, beside)
+    # Zeros pick out M, since XLA would compile and run a copy for a slice.
     whitened = factor.dot(xp.concatenate([xp.zeros(width), scores[members]]))
     excluded, fitted = source < width, whitened.dot(factor)[source]
     tableau = Tableau(
