@@ -20,6 +20,7 @@ from tests.runners import gaussian
 from tests.runners.gaussian import SIGMA, N, P, assert_mean
 from tests.runners.test_pyro import OTHER, X, Y, assert_posterior, model, run
 from wtgs._backend.jax.called import CalledEngine
+from wtgs._backend.numpy import NumPyBackend
 from wtgs.pyro import WTGS, binomial_model, normal_model, poisson_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning", "ignore:num_chains=")
@@ -69,6 +70,37 @@ def test_cleanup_after_an_interrupted_step(fitted, monkeypatch):
         kernel.sample(kernel.initial_params)
     kernel.cleanup()
     assert kernel.initial_params is None
+
+
+class _Adding:
+    """A step that adds its argument to the chain, and reports every total as a fault."""
+
+    def __init__(self):
+        self.faults = []
+
+    def __call__(self, bk, key, chain, amount):
+        total = chain + amount[0]
+        return total, bk.uniform(key), total[0].astype(int)
+
+    def warn(self, code):
+        self.faults.append(code)
+
+
+@pytest.mark.parametrize("size", [1, 1 << 19])
+def test_a_draw_that_runs_ahead_shows_only_when_it_is_due(size):
+    engine, step = CalledEngine(NumPyBackend(), np.dtype(float)), _Adding()
+    rng, choices = np.random.default_rng(0), [np.array([1.0]), np.array([100.0])]
+    amounts = [choices[k] for k in np.cumsum(rng.random(40) < 0.3) % 2]
+    chain, _ = engine.begin(lambda _: (np.zeros(size), None), rng)
+    totals, draws, ahead = np.cumsum(amounts), set(), 0
+    for amount, total in zip(amounts, totals, strict=True):
+        chain, draw = engine.advance(step, rng, chain, amount)
+        assert_array_equal(engine.unpack(chain), total)
+        draws.add(float(draw))
+        ahead += chain.ahead is not None
+    assert step.faults == list(totals)
+    assert len(draws) == len(amounts)
+    assert bool(ahead) == (size == 1)
 
 
 def test_a_pickled_runner_is_summarised(fitted):
