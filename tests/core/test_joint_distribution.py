@@ -139,9 +139,14 @@ SETTINGS = {
     ),
     "normal with a Beta prior": ("normal", {"inclusion_prior": (2.0, 3.0)}),
 }
+# Each of their moves is also in a quick setting.
+SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow if name in SLOW else ()) for name in SETTINGS],
+)
 def test_the_prior_comes_out(name, monkeypatch):
     monkeypatch.setattr(ladder, "PATIENCE", 1000)
     family, fields = SETTINGS[name]
@@ -159,6 +164,7 @@ def test_a_broken_sampler_is_caught(monkeypatch):
     assert worst_z_score("normal", **BLOCKS) > 4
 
 
+@pytest.mark.slow
 def test_favours_that_the_ladder_ignores_are_caught(monkeypatch):
     move = ladder.move
     monkeypatch.setattr(ladder, "move", lambda *args: move(*args[:-1], 0 * args[-1]))

@@ -123,7 +123,7 @@ def middling(kind):
     ("name", "kind", "blanks", "weighted"),
     [
         ("pyro", "normal", 2000, False),
-        ("pyro", "logistic", 40, False),
+        pytest.param("pyro", "logistic", 40, False, marks=pytest.mark.slow),
         pytest.param("pyro", "normal", 2000, True, marks=pytest.mark.slow),
         pytest.param("numpyro", "counts", 2000, False, marks=pytest.mark.slow),
     ],

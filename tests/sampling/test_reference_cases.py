@@ -13,6 +13,7 @@ from tests.sampling import runs
 FRAMEWORKS = ["numpyro", "pyro"]
 
 
+@pytest.mark.slow
 def test_the_oracle_reproduces_the_reference_values():
     for name in ("separation", "nb_exposure"):
         found, expected = runs.exact(cases.load(name), num_samples=2000), cases.EXPECTED[name]
@@ -26,8 +27,8 @@ def test_the_oracle_reproduces_the_reference_values():
 @pytest.mark.parametrize(
     ("name", "case"),
     [("pyro", case) for case in cases.EXPECTED if case not in ("duplicates", "raw_scale")]
-    + [("numpyro", case) for case in ("duplicates", "large_counts", "separation")]
-    + [pytest.param("numpyro", "raw_scale", marks=pytest.mark.slow)],
+    + [("numpyro", case) for case in ("duplicates", "separation")]
+    + [pytest.param("numpyro", c, marks=pytest.mark.slow) for c in ("large_counts", "raw_scale")],
 )
 def test_short_runs(name, case):
     draws = {"null": 600, "large_totals": 600, "rare_events": 1200}.get(case, 2000)
