@@ -66,6 +66,7 @@ def test_cleanup_after_an_interrupted_step(fitted, monkeypatch):
     kernel = pickle.loads(pickle.dumps(fitted.kernel))
     kernel.setup(50, X, Y)
     monkeypatch.setattr(CalledEngine, "advance", interrupted)
+    monkeypatch.setattr("wtgs._backend.jax.called._CHEAP_COPY", 0)  # so the step uses its chain up
     with pytest.raises(KeyboardInterrupt):
         kernel.sample(kernel.initial_params)
     kernel.cleanup()

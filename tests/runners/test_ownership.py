@@ -70,8 +70,7 @@ def test_any_order_of_events(fw, seed):
     runners = [with_bar(fw.runner(kernel, 20, 40)) for _ in range(2)]
     truth, doubtful, data = ["no draws"] * 2, [False] * 2, [frame(0), frame(1)]
     events = ["run", "fail", "pickle", "overwrite"] + numpyro * ["warmup", "resume"]
-    further = 60 if not numpyro else 14 if seed else 5  # under NumPyro most of them compile
-    for event in [*events, *rng.choice(events, further)]:
+    for event in [*events, *rng.choice(events, 14 if numpyro else 60)]:
         who, number = rng.integers(2), int(rng.integers(2))
         mcmc = runners[who]
         if event == "overwrite":

@@ -30,7 +30,7 @@ class Chain:
         self._divergences: list[int] = []
         self.has_moved = False
         self.is_whole = True
-        """False if a step was cut short: a compiled one uses up the state that it is given."""
+        """False if a step was cut short: a compiled one may use up the state that it is given."""
         with np.errstate(all="ignore"):
             self._carry = run.route.start(rng, self._form, params, is_draw, num_warmup, {})
 
