@@ -1,4 +1,4 @@
-"""The time to a first answer: on the README's data, beside NUTS on a plain logistic regression.
+"""The time to a first answer: on 300 × 100 data, beside NUTS on a plain logistic regression.
 
 Each run has a fresh process, and is timed from after its framework's import to its last draw.
 """
@@ -55,7 +55,7 @@ def _numpyro(sampler: str, chains: int, limit: float) -> float:
     else:
         from wtgs.numpyro import WTGS, binomial_model
 
-        helper = binomial_model(inclusion_prob=0.05, autoscale=True)
+        helper = binomial_model(inclusion_prob=0.05)
         kernel = WTGS(_by_hand if sampler.endswith("by hand") else helper)
     sizes = {"num_warmup": WARMUP, "num_samples": DRAWS, "num_chains": chains}
     mcmc = MCMC(kernel, **sizes, chain_method="sequential", progress_bar=chains == 1)
@@ -79,7 +79,7 @@ def _pyro(sampler: str, chains: int, limit: float) -> float:
     else:
         from wtgs.pyro import WTGS, binomial_model
 
-        model = binomial_model(inclusion_prob=0.05, autoscale=True)
+        model = binomial_model(inclusion_prob=0.05)
         kernel = WTGS(model, compiled=sampler.endswith("compiled"))
     pyro.set_rng_seed(0)
     # With `num_chains`, Pyro would use processes wherever there are enough cores.

@@ -73,7 +73,7 @@ def ours(X: np.ndarray, y: np.ndarray, draws: int) -> Fit:
     from wtgs.pyro import WTGS, normal_model
 
     set_rng_seed(0)
-    kernel = WTGS(normal_model(autoscale=True), compiled=True)
+    kernel = WTGS(normal_model(), compiled=True)
     mcmc = MCMC(kernel, draws, draws // 5, disable_progbar=True)
     mcmc.run(X, y)
     summary = samplers.summarize(mcmc)

@@ -67,7 +67,10 @@ def in_turn(X: np.ndarray, y: np.ndarray, draws: int, chains: int) -> list[Chain
     """The peer's chains and ours. They take turns, so that a drift in speed hits both."""
     from wtgs.numpyro import WTGS, normal_model
 
-    kernel, peer = WTGS(normal_model(INCLUSION_PROB, TAU, sigma=1.0)), SingleSite(X, y, 3000)
+    kernel, peer = (
+        WTGS(normal_model(INCLUSION_PROB, TAU, sigma=1.0, autoscale=False)),
+        SingleSite(X, y, 3000),
+    )
     arguments = {"X": X.astype(np.float32), "y": y}
     mcmc, seconds, compiling = samplers.timed_mcmc(kernel, arguments, draws, chains, peer, WARMUP)
     pip = np.asarray(mcmc.get_samples(group_by_chain=True)["pip"]).mean(axis=1, dtype=float)
@@ -107,10 +110,12 @@ def _sized(likelihood: str, X: np.ndarray, effects: int) -> tuple[Any, np.ndarra
     signal = X[:, rng.choice(P, effects, replace=False)] @ rng.normal(0, effects**-0.5, effects)
     prior = {"inclusion_prob": effects / P, "tau": float(effects), "tau_intercept": 0.01}
     if likelihood == "normal":
-        return helpers.normal_model(**prior), signal + rng.normal(size=N)
+        return helpers.normal_model(**prior, autoscale=False), signal + rng.normal(size=N)
     if likelihood == "logistic":
-        return helpers.binomial_model(**prior), rng.binomial(1, expit(signal))
-    return helpers.negative_binomial_model(**prior), rng.poisson(rng.gamma(5, np.exp(signal) / 5))
+        return helpers.binomial_model(**prior, autoscale=False), rng.binomial(1, expit(signal))
+    return helpers.negative_binomial_model(**prior, autoscale=False), rng.poisson(
+        rng.gamma(5, np.exp(signal) / 5)
+    )
 
 
 def passes(likelihoods: list[str], sizes: list[int], draws: int) -> None:

@@ -25,7 +25,8 @@ class Chains(NamedTuple):
 
 
 def model_and_data(framework: str, data: Dataset, **priors: Any) -> tuple[Callable, dict]:
-    front_end = importlib.import_module(f"wtgs.{framework}")
+    """By default under the paper's priors, which are also millipede's."""
+    front_end, priors = importlib.import_module(f"wtgs.{framework}"), {"autoscale": False} | priors
     X = data.X.astype(np.float32, copy=False) if data.X.dtype.kind == "f" else data.X
     if data.total_count is None:
         model = front_end.negative_binomial_model(data.inclusion_prob, **priors)

@@ -68,11 +68,11 @@ def kernel(framework: str, data: Dataset, method: str, **options: Any) -> Any:
     front_end = importlib.import_module(f"wtgs.{framework}")
     published = method in PUBLISHED
     if data.total_count is not None:
-        model = front_end.binomial_model(data.inclusion_prob)
+        model = front_end.binomial_model(data.inclusion_prob, autoscale=False)
     elif published:
-        model = front_end.negative_binomial_model(data.inclusion_prob, nu="flat")
+        model = front_end.negative_binomial_model(data.inclusion_prob, nu="flat", autoscale=False)
     else:
-        model = front_end.negative_binomial_model(data.inclusion_prob)
+        model = front_end.negative_binomial_model(data.inclusion_prob, autoscale=False)
     kind = getattr(front_end, method.upper() if published else "WTGS")
     return kind(model, published=published, **options)
 

@@ -74,7 +74,7 @@ def test_forms_of_x(kind):
     assert type(problem.X) is np.ndarray
     assert problem.X.dtype.kind in "biuf" and problem.X.dtype.isnative
     np.testing.assert_array_equal(problem.X, X)
-    np.testing.assert_allclose(problem.prior_precision, 0.01 * X.var(0), rtol=1e-14)
+    np.testing.assert_allclose(problem.prior_precision, X.var(0), rtol=1e-14)
     assert problem.names == (NAMES if kind in NAMED else None)
 
 

@@ -1,6 +1,7 @@
-"""With `autoscale`, the posterior depends on the units and origin of neither X nor y."""
+"""By default, the posterior depends on the units and origin of neither X nor y."""
 
 import itertools
+import pickle
 import warnings
 
 import numpy as np
@@ -41,7 +42,7 @@ def arguments(family, offset=OFFSET):
 
 
 def helper(fw, family, **options):
-    return getattr(fw.wtgs, f"{family}_model")(autoscale=True, **options)
+    return getattr(fw.wtgs, f"{family}_model")(**options)
 
 
 powers = st.floats(-6, 6).map(lambda power: 10**power)
@@ -53,7 +54,9 @@ shifts = st.floats(-1e4, 1e4)
 def test_the_posterior_is_the_same_in_any_units(family, stretch, move, unit, origin, explicit):
     """At corresponding points, the densities differ by the Jacobian alone."""
     model = helper(
-        framework("pyro"), family, **({"tau": 3, "tau_intercept": 2} if explicit else {})
+        framework("pyro"),
+        family,
+        **({"tau": 3, "tau_intercept": 2, "autoscale": True} if explicit else {}),
     )
     stretch, move = np.array(stretch) * [1, -1, 1, 1], move * np.array([1, -1, 0.5, 0])
     y, offset = Y[family], OFFSET - origin
@@ -90,12 +93,57 @@ def test_what_given_priors_mean():
     assert problem.intercept_precision == pytest.approx(0.01 / y.var())
     assert -problem.dispersion_prior.shift == pytest.approx(np.log(y.std()))
 
-    chosen = helper(fw, "normal", tau=4, tau_intercept=1, sigma=900).problem(X, y)
+    chosen = helper(fw, "normal", tau=4, tau_intercept=1, sigma=900, autoscale=True).problem(X, y)
     np.testing.assert_allclose(chosen.prior_precision, 4 * problem.prior_precision)
     assert chosen.intercept_precision == pytest.approx(1 / y.var())
     np.testing.assert_allclose(chosen.log_dispersion, np.log(900))
     prior = helper(fw, "normal", sigma=fw.dist.LogNormal(2.0, 1.0)).problem(X, y).dispersion_prior
     assert prior.shift == -2
+
+
+def test_a_stated_prior_is_in_the_units_of_the_data_and_sets_no_other():
+    fw, y, raw = framework("pyro"), 1e3 * Y["normal"] + 5e4, 30 * X + 7
+    default = helper(fw, "normal").problem(raw, y)
+
+    slab = helper(fw, "normal", tau=25).problem(raw, y)
+    np.testing.assert_array_equal(slab.prior_precision, 25)
+    assert slab.intercept_mean == default.intercept_mean
+    assert slab.intercept_precision == default.intercept_precision
+    np.testing.assert_array_equal(slab.center, default.center)
+
+    intercept = helper(fw, "normal", tau_intercept=1e-12).problem(raw, y)
+    np.testing.assert_array_equal(intercept.prior_precision, default.prior_precision)
+    assert (intercept.intercept_mean, intercept.intercept_precision) == (0, 1e-12)
+    assert intercept.center is None
+
+    standard = helper(fw, "normal", tau=25, tau_intercept=2, standardize=True).problem(raw, y)
+    np.testing.assert_allclose(standard.prior_precision[:3], 25 * raw[:, :3].var(0))
+    assert (standard.intercept_mean, standard.intercept_precision) == (0, 2)
+    np.testing.assert_array_equal(standard.center, default.center)
+
+    both = helper(fw, "normal", tau=25, tau_intercept=2).problem(raw, y)
+    for problem in (slab, intercept, standard, both):
+        assert problem.dispersion_prior == default.dispersion_prior
+
+
+@pytest.mark.parametrize(("tau", "slab", "intercept"), [(None, 0.01, 0.01), (25, 25, 25)])
+def test_without_autoscale_the_priors_are_the_papers(tau, slab, intercept):
+    model = helper(framework("pyro"), "normal", tau=tau, autoscale=False)
+    problem = model.problem(30 * X + 7, 1e3 * Y["normal"])
+    np.testing.assert_array_equal(problem.prior_precision, slab)
+    assert (problem.intercept_mean, problem.intercept_precision) == (0, intercept)
+    assert problem.center is None and problem.dispersion_prior.shift == 0
+
+
+@pytest.mark.parametrize("autoscale", [None, True, False])
+@pytest.mark.parametrize("stated", [{}, {"tau": 3}, {"tau_intercept": 2}, {"g": 60}])
+def test_a_pickled_helper_keeps_its_priors(autoscale, stated):
+    model = helper(framework("pyro"), "normal", autoscale=autoscale, **stated)
+    first, second = (
+        m.problem(5 * X[:, :3] + 1, 9 * Y["normal"])
+        for m in (model, pickle.loads(pickle.dumps(model)))
+    )
+    np.testing.assert_equal(vars(first), vars(second))
 
 
 def test_the_intercept_is_centred_on_the_rate():
@@ -125,10 +173,28 @@ def test_predictive_needs_no_response(fw):
     assert stats.kstest(noise.ravel() / POINT["sigma"], "norm").pvalue > 1e-3
 
 
-def test_a_response_by_conditioning_warns(fw):
-    model = fw.handlers.condition(helper(fw, "normal"), {"y": fw.array(Y["normal"])})
-    with pytest.warns(UserWarning, match="Pass y to the model"):
-        log_density(fw, model, POINT, {"X": X})
+@pytest.mark.parametrize("scope", ["", "trial/"])
+def test_a_response_by_conditioning_scales_the_priors_too(fw, scope):
+    y, model = 5 * Y["normal"] + 20, helper(fw, "normal")
+    expected = problem_log_density(model.problem(X, y), POINT)
+    if scope:
+        handlers = fw.handlers if fw.name == "numpyro" else fw.ppl.contrib.autoname
+        model = handlers.scope(model, scope[:-1])
+    model = fw.handlers.condition(model, {f"{scope}y": fw.array(y)})
+    point = {scope + name: value for name, value in POINT.items()}
+    assert log_density(fw, model, point, {"X": X}) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_response_from_any_other_handler_is_refused():
+    fw = framework("pyro")
+
+    class Observe(fw.ppl.poutine.messenger.Messenger):
+        def _pyro_sample(self, message):
+            if message["name"] == "y":
+                message.update(value=fw.array(Y["normal"]), is_observed=True)
+
+    with pytest.raises(ValueError, match="Pass y to the model"), Observe():
+        helper(fw, "normal")(X)
 
 
 def exact_pips(X, y):

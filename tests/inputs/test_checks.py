@@ -85,7 +85,7 @@ def test_each_family_has_its_own_support():
 
 def test_new_rows_and_conversion_are_checked_too():
     holed = FRAME.assign(dose=[1, np.nan, 2])
-    for call in (binomial_model(), binomial_model().rows, as_arrays):
+    for call in (binomial_model(), as_arrays):
         with pytest.raises(ValueError, match="column 'dose'"):
             call(holed)
     with pytest.raises(ValueError, match="index of argument 3 of as_arrays is ordered"):

@@ -93,7 +93,7 @@ def test_gradients_are_finite(fw, on):
 @pytest.mark.parametrize("family", ["normal", "negative_binomial", "poisson"])
 @pytest.mark.parametrize("live", [False, True])
 def test_the_helpers_density(fw, family, live):
-    model = getattr(fw.wtgs, f"{family}_model")(0.3, g=9, groups=list("abac"))
+    model = getattr(fw.wtgs, f"{family}_model")(0.3, g=9, groups=list("abac"), autoscale=False)
     point = {"gamma": np.array([1, 1, 0]), "beta": BETA, "intercept": 0.2, "nu": 1.5, "sigma": 1.5}
     on = np.array([True, True, True, False])
     predictor = 0.2 + X[:, on] @ BETA[on]
@@ -116,7 +116,9 @@ def test_the_helpers_density(fw, family, live):
 
 @pytest.mark.parametrize(("parallel", "size"), [(True, 3000), (False, 200)])
 def test_prior_and_posterior_predictive(fw, parallel, size):
-    model = fw.wtgs.normal_model([1, 0.5, 1, 0], g=9, sigma=fw.dist.LogNormal(0.0, 0.5))
+    model = fw.wtgs.normal_model(
+        [1, 0.5, 1, 0], g=9, sigma=fw.dist.LogNormal(0.0, 0.5), autoscale=False
+    )
 
     def predict(*given, **options):
         predictive = fw.ppl.infer.Predictive(model, *given, parallel=parallel, **options)
@@ -163,7 +165,10 @@ def test_the_problem_holds_each_coefficients_prior_alone(autoscale, sigma):
 @pytest.mark.slow
 def test_discrete_hmc_gibbs_with_a_pseudo_prior_matches_the_closed_form():
     fw = framework("numpyro")
-    Z, helper = stats.zscore(X), fw.wtgs.normal_model(0.5, g=N, sigma="flat", tau_intercept=1e-4)
+    Z, helper = (
+        stats.zscore(X),
+        fw.wtgs.normal_model(0.5, g=N, sigma="flat", tau_intercept=1e-4, autoscale=False),
+    )
 
     def model():
         sites = fw.handlers.trace(helper).get_trace(Z, Y)

@@ -85,14 +85,11 @@ def test_which_helpers_are_conjugate():
         assert model.is_conjugate(model.problem(np.eye(3, 2), [0, 1, 2])) == (model in conjugate)
 
 
-def test_new_rows_need_no_names():
-    rows = poisson_model(groups={"z": ["a", "c"]}, g=30).rows(X[:1])
-    assert rows.problem.family == "poisson" and not rows.has_response
-
-
 @pytest.mark.parametrize("live", [False, True])
 def test_density(fw, live):
-    model = fw.wtgs.poisson_model(fw.dist.Beta(2.0, 3.0), [1, 2, 3, 4], groups=list("zbzd"))
+    model = fw.wtgs.poisson_model(
+        fw.dist.Beta(2.0, 3.0), [1, 2, 3, 4], groups=list("zbzd"), autoscale=False
+    )
     beta = np.array([0.3, 2.0, -0.2, 0.1])
     point = {"gamma": np.array([1, 0, 1]), "beta": beta, "intercept": 0.4, "inclusion_prob": 0.2}
     expected = (
@@ -117,7 +114,7 @@ def test_poisson_density_at_extreme_rates_in_float32(fw):
 
 
 def test_prior_predictive(fw):
-    model = fw.wtgs.poisson_model([0.3, 1, 0], 100.0, groups=list("zbzd"))
+    model = fw.wtgs.poisson_model([0.3, 1, 0], 100.0, groups=list("zbzd"), autoscale=False)
     predictive = fw.ppl.infer.Predictive(model, num_samples=1000, parallel=True)
     if fw.name == "pyro":
         fw.ppl.set_rng_seed(0)
@@ -131,7 +128,7 @@ def test_prior_predictive(fw):
 @pytest.mark.slow
 def test_discrete_hmc_gibbs_matches_enumeration():
     fw, rng = framework("numpyro"), np.random.default_rng(1)
-    model = fw.wtgs.poisson_model(0.4, 9.0, groups=list("zbzd"))
+    model = fw.wtgs.poisson_model(0.4, 9.0, groups=list("zbzd"), autoscale=False)
     kernel = fw.ppl.infer.DiscreteHMCGibbs(fw.ppl.infer.NUTS(model))
     gamma = np.asarray(fw.run(fw.runner(kernel, 500, 8000), X, Y).get_samples()["gamma"], float)
 

@@ -34,7 +34,7 @@ KEY = jax.random.key(0)
 
 
 def build(module, family, **options):
-    model = getattr(module, f"{family}_model")(**options)
+    model = getattr(module, f"{family}_model")(**options, autoscale=False)
     return model, {"offset": OFFSET, **({"total_count": TOTAL} if family == "binomial" else {})}
 
 
@@ -197,7 +197,7 @@ def test_prior_predictive_is_standard_on_standardised_columns(module):
 
 def test_pyro_counts_from_the_vague_default_prior_are_not_negative():
     pyro.set_rng_seed(0)
-    model = in_pyro.negative_binomial_model()
+    model = in_pyro.negative_binomial_model(autoscale=False)
     y = pyro.infer.Predictive(model, num_samples=500, parallel=True)(X)["y"]
     assert y.min() == 0 and 1e17 < y.max() < np.inf
 
@@ -224,7 +224,9 @@ def test_flat_prior_has_density_one_over_nu_and_no_prior_draws():
 
 def test_pyro_gradients_reach_tensor_arguments():
     offset = torch.tensor(OFFSET, requires_grad=True)
-    trace = pyro_trace(in_pyro.normal_model(sigma=2.5), POINT, torch.tensor(X), Y, offset)
+    trace = pyro_trace(
+        in_pyro.normal_model(sigma=2.5, autoscale=False), POINT, torch.tensor(X), Y, offset
+    )
     trace.log_prob_sum().backward()
     np.testing.assert_allclose(offset.grad, (Y - PREDICTOR) / 2.5**2, atol=1e-6)
 
@@ -243,7 +245,9 @@ def test_pyro_nuts_runs_given_gamma_and_cannot_enumerate_it():
 
 @pytest.mark.slow
 def test_discrete_hmc_gibbs_matches_enumeration():
-    model = in_numpyro.normal_model([0.3, 1, 0], tau=1.0, sigma=1.0, standardize=True)
+    model = in_numpyro.normal_model(
+        [0.3, 1, 0], tau=1.0, sigma=1.0, standardize=True, autoscale=False
+    )
     kernel = numpyro.infer.DiscreteHMCGibbs(numpyro.infer.NUTS(model))
     mcmc = numpyro.infer.MCMC(
         kernel, num_warmup=300, num_samples=4000, progress_bar=False, jit_model_args=True

@@ -69,7 +69,7 @@ def test_beta_prior_leaves_forced_columns_alone():
     ],
 )
 def test_precisions(options, slab, intercept):
-    problem = binomial_model(**options).problem(FRAME, Y)
+    problem = binomial_model(**options, autoscale=False).problem(FRAME, Y)
     np.testing.assert_array_equal(problem.prior_precision, slab)
     assert problem.intercept_precision == intercept and problem.center is None
 
@@ -78,13 +78,6 @@ def test_standardize_treats_round_off_as_constant():
     problem = binomial_model(tau=2, standardize=True).problem(FRAME, Y)
     np.testing.assert_allclose(problem.prior_precision, [2 * X[:, 0].var(), 2, 2 * 2 / 9])
     np.testing.assert_allclose(problem.center, X.mean(0))
-
-
-def test_new_rows_need_no_names_or_response():
-    model = negative_binomial_model(always_include="sex", standardize=True, nu=4)
-    problem, has_response, *_ = model.rows(X[:1], offset=2.0)
-    assert not has_response and model.rows(X, Y).has_response
-    assert (problem.y[0], problem.offset[0], problem.log_dispersion[0]) == (0, 2, np.log(4))
 
 
 @pytest.mark.parametrize(
@@ -97,7 +90,7 @@ def test_dispersion(helper, site):
     assert helper(**{site: "flat"}).problem(X, Y).dispersion_prior == ScalePrior()
     t = np.linspace(-2, 2, 5)
     for given, truth in [(None, stats.lognorm(3)), (dist.Gamma(2.0, 0.5), stats.gamma(2, scale=2))]:
-        model = helper(**{site: given})
+        model = helper(**{site: given}, autoscale=False)
         density = model.problem(X, Y).dispersion_prior.log_density(np, t)
         assert np.ptp(density - truth.logpdf(np.exp(t)) - t) < 1e-12
         assert model.site_names["dispersion"] == site

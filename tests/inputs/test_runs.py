@@ -75,7 +75,9 @@ def test_standardised_full_dummies_with_a_forced_column_match_enumeration():
         ).assign(group=group)
     )
     y = 0.8 * (group == "x") + 2e-5 * frame["income"] + rng.normal(size=60)
-    model = wtgs.pyro.normal_model(0.3, 1.0, sigma=1.0, always_include="year", standardize=True)
+    model = wtgs.pyro.normal_model(
+        0.3, 1.0, sigma=1.0, always_include="year", standardize=True, autoscale=False
+    )
     samples = run_pyro(model, frame, y, draws=2000).get_samples()
 
     # Exact: a Gaussian linear model on standardised columns, mapped back to the frame's units.

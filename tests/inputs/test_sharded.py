@@ -13,7 +13,7 @@ def check_sharded():
 
     from wtgs.numpyro._models import binomial_model
 
-    model = binomial_model(standardize=True)
+    model = binomial_model(standardize=True, autoscale=False)
     values = np.random.default_rng(0).integers(100, 127, size=(9, 6), dtype=np.int8)
     values[:, 4] = 3
     y = np.zeros(9)
@@ -30,7 +30,7 @@ def check_sharded():
         np.testing.assert_allclose(problems[0].prior_precision, 0.01 * variance, rtol=1e-12)
 
         floats = values.astype(np.float32)
-        assert model.rows(jax.device_put(floats, sharding)).problem.X.sharding == sharding
+        assert model.problem(jax.device_put(floats, sharding), y).X.sharding == sharding
         floats[7, 5] = -np.inf
         with pytest.raises(ValueError, match=r"X is infinite \(-inf\) in row 7, column 5"):
             model.problem(jax.device_put(floats, sharding), y)

@@ -44,7 +44,7 @@ def awkward(seed, rows=40, size=12):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_format_is_the_same_problem(form):
-    problem = binomial_model(standardize=True).problem(FORMS[form], Y)
+    problem = binomial_model(standardize=True, autoscale=False).problem(FORMS[form], Y)
     assert isinstance(problem.X, sparse.csc_array) and problem.X.has_canonical_format
     np.testing.assert_array_equal(problem.X.toarray(), X)
     np.testing.assert_allclose(problem.center, X.mean(0), rtol=1e-14)
@@ -112,7 +112,7 @@ def test_a_wide_matrix_costs_what_its_entries_do():
     finally:
         tracemalloc.stop()
     assert peak < 20_000**2 / 4  # even a Boolean copy would take a byte an entry
-    for call in (as_arrays, normal_model(g=1).rows):
+    for call in (as_arrays, lambda X: normal_model(g=1).problem(X, np.zeros(X.shape[0]))):
         with pytest.raises(ValueError, match="a dense X, but this one is sparse"):
             call(matrix)
     np.testing.assert_array_equal(as_arrays(FORMS["csr_array"]), X)

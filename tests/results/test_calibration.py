@@ -36,7 +36,9 @@ def sampled(seed):
     X = synthetic.blocks(rng, 200, [10] * 5, 0.9)
     gamma = rng.random(50) < 0.06
     y = rng.random(200) < expit(rng.normal() + X @ (gamma * rng.normal(size=50)))
-    return gamma, run(binomial_model(0.06, tau=1.0), {"X": X, "y": y}, 300, 80, seed)
+    return gamma, run(
+        binomial_model(0.06, tau=1.0, autoscale=False), {"X": X, "y": y}, 300, 80, seed
+    )
 
 
 @pytest.mark.parametrize("fit", [enumerated, pytest.param(sampled, marks=pytest.mark.slow)])
@@ -76,7 +78,7 @@ def test_stated_coverage_among_near_copies():
         precision = (X * X).sum(0) - X.sum(0) ** 2 / 401 + 1
         score = y @ X - X.sum(0) * y.sum() / 401
         share = softmax(0.5 * score**2 / precision - 0.5 * np.log(precision))
-        model = normal_model(1e-5, tau=1.0, sigma=1.0)
+        model = normal_model(1e-5, tau=1.0, sigma=1.0, autoscale=False)
         for draws, options in settings:
             summary = run(model, {"X": X, "y": y}, draws, 100, seed, **options)
             for each in summary, without_pips(summary):
@@ -106,7 +108,7 @@ def test_errors_near_zero_and_one(draws, options):
         problem = synthetic.make_problem(np.c_[X, np.ones(100)], y, prior=prior)
         problem.inclusion_logit[-1] = 60.0  # the intercept
         exact = synthetic.Enumerated(problem).pip[:-1]
-        model = normal_model(prior, tau=1.0, sigma=1.0)
+        model = normal_model(prior, tau=1.0, sigma=1.0, autoscale=False)
         summary = run(model, {"X": X, "y": y}, draws, draws // 3, seed, **options)
         for kind, each in (("kept", summary), ("not kept", without_pips(summary))):
             hit = np.abs(each.pip - exact) <= 1.96 * each.pip_mcse

@@ -47,25 +47,25 @@ def faults(model, *data, draws=100, seed=0, **options):
         (negative_binomial_model, (X / 1000, COUNTS), {NARROW}),
     ],
 )
-def test_default_priors_in_the_wrong_units(helper, data, expected):
-    found, text = faults(helper(), *data)
-    assert found == expected and "autoscale=True" in text
-    assert faults(helper(autoscale=True), *data)[0] == set()
+def test_unscaled_priors_in_the_wrong_units(helper, data, expected):
+    found, text = faults(helper(autoscale=False), *data)
+    assert found == expected and "leave out autoscale=False" in text
+    assert faults(helper(), *data)[0] == set()
 
 
 @pytest.mark.parametrize(
     ("model", "y", "expected"),
     [
-        (normal_model(), Y, set()),
-        (normal_model(sigma=dist.HalfNormal(1.0)), 0.1 * Y, set()),
-        (normal_model(sigma=dist.HalfNormal(1.0)), 10 * Y, {NOISE}),
-        (normal_model(sigma=dist.Uniform(0.0, 1.0)), 3 * Y, {NOISE}),
-        (normal_model(sigma=dist.LogNormal(2.0, 0.3)), Y, {NOISE}),
-        (normal_model(sigma=1.0), 5 * Y, {FIXED}),
-        (normal_model(sigma=1.0), Y, set()),
-        (normal_model(tau=1.0), 0.1 * NOISES + 4 * X[:, :5].sum(axis=1), {NARROW}),
-        (negative_binomial_model(nu=100.0), COUNTS, {FIXED}),
-        (negative_binomial_model(nu=dist.Uniform(20.0, 50.0)), COUNTS, {NOISE}),
+        (normal_model(autoscale=False), Y, set()),
+        (normal_model(sigma=dist.HalfNormal(1.0), autoscale=False), 0.1 * Y, set()),
+        (normal_model(sigma=dist.HalfNormal(1.0), autoscale=False), 10 * Y, {NOISE}),
+        (normal_model(sigma=dist.Uniform(0.0, 1.0), autoscale=False), 3 * Y, {NOISE}),
+        (normal_model(sigma=dist.LogNormal(2.0, 0.3), autoscale=False), Y, {NOISE}),
+        (normal_model(sigma=1.0, autoscale=False), 5 * Y, {FIXED}),
+        (normal_model(sigma=1.0, autoscale=False), Y, set()),
+        (normal_model(tau=1.0, autoscale=False), 0.1 * NOISES + 4 * X[:, :5].sum(axis=1), {NARROW}),
+        (negative_binomial_model(nu=100.0, autoscale=False), COUNTS, {FIXED}),
+        (negative_binomial_model(nu=dist.Uniform(20.0, 50.0), autoscale=False), COUNTS, {NOISE}),
     ],
 )
 def test_priors_of_ones_own(model, y, expected):
@@ -74,7 +74,10 @@ def test_priors_of_ones_own(model, y, expected):
 
 @pytest.mark.parametrize("options", [{"compact": True}, {"weighted": True}])
 def test_every_kind_of_run(options):
-    assert faults(normal_model(), X, 180_000 + 30_000 * Y, **options)[0] == {INTERCEPT, NARROW}
+    assert faults(normal_model(autoscale=False), X, 180_000 + 30_000 * Y, **options)[0] == {
+        INTERCEPT,
+        NARROW,
+    }
 
 
 def by_hand(slab=None, level=None, centred=True):

@@ -26,7 +26,7 @@ NAMES = list("abcdef")
 def run(framework, data, draws, **options):
     front = getattr(wtgs, framework)
     helper = front.binomial_model if "total_count" in data else front.negative_binomial_model
-    model = helper(inclusion_prob=0.3)
+    model = helper(inclusion_prob=0.3, autoscale=False)
     kernel = front.WTGS(model, **options)
     if framework == "numpyro":
         mcmc = numpyro.infer.MCMC(kernel, num_warmup=300, num_samples=draws, progress_bar=False)

@@ -30,7 +30,7 @@ def test_a_masked_pair_is_found(raw_scale):
     X[:, 411] = 0.99 * X[:, 17] + 0.141 * X[:, 411]
     y = rng.poisson(np.exp(0.5 + 3 * (X[:, 17] - X[:, 411])))
     X = 20 * X + 300 if raw_scale else X
-    kernel = fw.wtgs.WTGS(fw.wtgs.poisson_model(standardize=raw_scale))
+    kernel = fw.wtgs.WTGS(fw.wtgs.poisson_model(standardize=raw_scale, autoscale=False))
     pip = fw.run(fw.runner(kernel, 10, 30), X, y).get_samples()["pip"].mean(0)
     assert np.flatnonzero(pip > 0.5).tolist() == [17, 411]
 
@@ -38,7 +38,7 @@ def test_a_masked_pair_is_found(raw_scale):
 def test_the_intercept_moves_where_the_pilot_ends_at_a_logistic_predictor_of_zero():
     fw, rng = framework("numpyro"), np.random.default_rng(0)
     X, y = rng.normal(size=(600, 4)), np.arange(600) % 2
-    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(1e-3), route="regression")
+    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(1e-3, autoscale=False), route="regression")
     intercept = fw.run(fw.runner(kernel, 50, 400), X - X.mean(axis=0), y).get_samples()["intercept"]
     # The posterior's variance is 4 / N, and each step of a chain that mixes has about twice that.
     assert np.diff(intercept).var() > 4 / 600

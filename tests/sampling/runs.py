@@ -28,7 +28,7 @@ def family_of(data):
 
 def run(fw, data, warmup, draws, kernel="WTGS", seed=0, family=None, prior=None, **options):
     helper = getattr(fw.wtgs, f"{family or family_of(data)}_model")
-    model = helper(**{"inclusion_prob": 0.3} | (prior or {}))
+    model = helper(**{"inclusion_prob": 0.3, "autoscale": False} | (prior or {}))
     return fw.run(
         fw.runner(getattr(fw.wtgs, kernel)(model, **options), warmup, draws), seed=seed, **data
     )

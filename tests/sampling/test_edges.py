@@ -110,7 +110,7 @@ def test_a_truncated_model_size_is_reported(name):
 
 def test_the_progress_bar_reports_truncation_even_at_its_last_draw():
     fw = framework("numpyro")
-    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(inclusion_prob=0.3), max_active=4)
+    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(inclusion_prob=0.3, autoscale=False), max_active=4)
     mcmc = fw.runner(kernel, 20, 1)
     mcmc.progress_bar = True
     with pytest.warns(RuntimeWarning, match="max_active"):

@@ -37,7 +37,7 @@ def fitted(name, model, *data, warmup=10, draws=20, **options):
 @pytest.mark.parametrize("name", RUNNERS)
 @pytest.mark.parametrize("options", [{}, {"weighted": True, "block_size": "all"}], ids=str)
 def test_a_sparse_run_has_the_draws_of_a_dense_one(name, options, tmp_path):
-    model = framework(name).wtgs.binomial_model(standardize=True, tau=0.5)
+    model = framework(name).wtgs.binomial_model(standardize=True, tau=0.5, autoscale=False)
     runs = [fitted(name, model, matrix, Y, **options) for matrix in (X, sparse.coo_array(X))]
     np.testing.assert_allclose(*(run.get_samples()["beta"] for run in runs), atol=1e-4)
     plain, summary = map(wtgs.summarize, runs)
@@ -98,7 +98,8 @@ def test_the_model_itself_multiplies_a_sparse_x(fw):  # noqa: F811
     beta = RNG.normal(size=80)
     values = {"gamma": np.ones(80), "beta": beta, "intercept": 0.5}
     model = fw.handlers.condition(
-        fw.wtgs.normal_model(sigma=1), data={k: fw.array(v, float) for k, v in values.items()}
+        fw.wtgs.normal_model(sigma=1, autoscale=False),
+        data={k: fw.array(v, float) for k, v in values.items()},
     )
     trace = fw.handlers.trace(model).get_trace(sparse.csr_array(X), Y)
     found = getattr(trace, "nodes", trace)["y"]["fn"].loc

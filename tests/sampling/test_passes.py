@@ -108,7 +108,7 @@ def test_passes_on_a_gram_matrix_match_enumeration_in_every_runner(how, forced, 
     fw = framework("pyro" if how == "compiled" else "numpyro")
     X, y = many_effects(effects=3, rows=40, columns=10)
     data, prior = {"X": X + 3, "y": y + 10}, {"inclusion_prob": 0.3, "tau": 4.0}
-    kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(**prior), compiled=True)
+    kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(**prior, autoscale=False), compiled=True)
     chains = {"num_chains": 2, "chain_method": "vectorized"}
     options = {"bar": {"progress_bar": True}, "vectorized": chains}.get(how, {})
     mcmc = fw.runner(kernel, 200, 6000, **options)

@@ -52,25 +52,27 @@ DOUBTFUL = {
 
 @pytest.mark.parametrize("name", DOUBTFUL)
 def test_any_doubt_keeps_every_move(name):
-    assert chosen(binomial_model(), *DOUBTFUL[name]).has_ladder
+    assert chosen(binomial_model(autoscale=False), *DOUBTFUL[name]).has_ladder
 
 
 @pytest.mark.parametrize(
     "given", [{"surrogate": True}, {"conditioned": True}, {"costs": sizing.EAGER}], ids=str
 )
 def test_so_does_a_request_or_a_moving_prior_or_no_compiler(given):
-    assert chosen(binomial_model(), *logistic(), **given).surrogate
+    assert chosen(binomial_model(autoscale=False), *logistic(), **given).surrogate
 
 
 def test_large_counts_keep_the_surrogate():
     X = logistic()[0]
     y = np.random.default_rng(1).poisson(np.exp(3 + 0.3 * X[:, 0]))
-    assert chosen(negative_binomial_model(), X, y).surrogate
+    assert chosen(negative_binomial_model(autoscale=False), X, y).surrogate
 
 
 @pytest.mark.parametrize(("rows", "columns", "used"), [(100, 1000, True), (600, 100, False)])
 def test_the_ladder_comes_in_where_chance_columns_could_separate(rows, columns, used):
-    problem = binomial_model(tau=1e-4).problem(*logistic(rows, columns, effect=3.0))
+    problem = binomial_model(tau=1e-4, autoscale=False).problem(
+        *logistic(rows, columns, effect=3.0)
+    )
     target, rng = build.target(problem, {"rounds": 1}), np.random.default_rng(0)
     chain = start(target, rng, 100, Position())
     with np.errstate(all="ignore"):
@@ -82,7 +84,10 @@ def test_the_ladder_comes_in_where_chance_columns_could_separate(rows, columns, 
 @pytest.mark.parametrize("when", range(6, 12))
 def test_any_late_draw_near_separation_makes_room_for_it(when):
     X, y = logistic(200, 1000, effect=4.0)
-    target, rng = build.target(binomial_model().problem(X, y)), np.random.default_rng(0)
+    target, rng = (
+        build.target(binomial_model(autoscale=False).problem(X, y)),
+        np.random.default_rng(0),
+    )
     near = start(target, rng, 0, Position(gamma=np.arange(1000) < 2)).point
     effects = 4.0 * (near.members == 1) - 4.0 * (near.members == 2)
     points = [near._replace(coefficients=effects * (draw == when)) for draw in range(12)]

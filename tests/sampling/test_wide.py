@@ -54,7 +54,7 @@ def test_genotypes_stay_narrow_and_outside_the_program(monkeypatch, weighted):
     fw, rng = framework("numpyro"), np.random.default_rng(0)
     X = rng.integers(0, 3, (300, 20_000), dtype=np.int8)
     y = rng.binomial(1, 1 / (1 + np.exp(2.0 * (X[:, 777] - X[:, 19_999]))))
-    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(), compact=True, weighted=weighted)
+    kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(autoscale=False), compact=True, weighted=weighted)
     state = kernel.init(jax.random.key(0), 20, None, (X, y), {})
     lowered = jax.jit(lambda state: kernel.sample(state, (X, y), {})).lower(state)
     text = lowered.as_text()

@@ -7,12 +7,14 @@ from wtgs._inputs.doubts import doubts
 from wtgs._inputs.factories import Factories
 from wtgs._inputs.g_prior import GPriorBase
 from wtgs._inputs.helper import HelperModel
+from wtgs._inputs.term_prior import TermNormalBase
 
 __all__ = [
     "Factories",
     "GPriorBase",
     "HelperModel",
     "NamedMatrix",
+    "TermNormalBase",
     "as_arrays",
     "check_problem",
     "column_names",

@@ -35,7 +35,7 @@ class Factories(Framework):
         tau_intercept: float | None = None,
         always_include: Any = (),
         standardize: bool = False,
-        autoscale: bool = False,
+        autoscale: bool | None = None,
         groups: Any = None,
         g: float | None = None,
         formula: str | None = None,
@@ -49,16 +49,18 @@ class Factories(Framework):
                 between 0 and 1, a vector in [0, 1] (a pandas Series or a dict is matched to X's
                 columns by name), or a Beta distribution, which adds the site `inclusion_prob`.
                 The default is ``min(5 / P, 0.5)``.
-            tau: Precision of each coefficient's Normal prior: a number, or one a covariate. The
-                default is 0.01, or 1 with `autoscale`.
-            tau_intercept: Precision of the intercept's prior. The default is `tau`, or 0.01 if
-                `tau` is a vector or with `autoscale`.
+            tau: Precision of each coefficient's Normal prior, in the units of X: a number, or one a
+                covariate. By default an effect's sd is 1 for each sd of its column, and a
+                category's prior does not depend on its baseline.
+            tau_intercept: Precision of the intercept's Normal prior around zero. By default the
+                predictor at the column means has an sd of 10 around the level of y.
             always_include: Indices or names of columns that are in every model.
-            standardize: Put the priors on centred columns of unit variance. Draws stay in the
-                units of X.
-            autoscale: Scale the priors to X and y, so that PIPs depend on the units and origin of
-                neither. It implies `standardize`, and centres the intercept's prior on the mean
-                response. Draws stay in the data's units.
+            standardize: Put a given `tau` and `tau_intercept` on centred columns of unit variance.
+                Draws stay in the units of X.
+            autoscale: By default, the priors that you leave out are scaled to X and y, so that PIPs
+                depend on the units and origin of neither. True takes a given `tau` and
+                `tau_intercept` on that scale too. False scales nothing, as in the paper: `tau` is
+                then 0.01 by default, and `tau_intercept` is `tau`, or 0.01 if that is a vector.
             groups: Columns that enter and leave together: one label a column, or a dict from a
                 group's name to its columns, where the rest stand alone. `gamma` and
                 `inclusion_prob` are then by group, and `always_include` may name one. By default
@@ -97,7 +99,7 @@ class Factories(Framework):
         tau_intercept: float | None = None,
         always_include: Any = (),
         standardize: bool = False,
-        autoscale: bool = False,
+        autoscale: bool | None = None,
         groups: Any = None,
         g: float | None = None,
         formula: str | None = None,
@@ -140,7 +142,7 @@ class Factories(Framework):
         tau_intercept: float | None = None,
         always_include: Any = (),
         standardize: bool = False,
-        autoscale: bool = False,
+        autoscale: bool | None = None,
         groups: Any = None,
         g: float | None = None,
         formula: str | None = None,
@@ -148,14 +150,14 @@ class Factories(Framework):
     ) -> DispersedModel:
         """Linear regression with a spike-and-slab prior.
 
-        The mean is ``offset + intercept + X @ (gamma * beta)``. The priors are in the units of y.
-        With `autoscale`, `tau` and `tau_intercept` are in standard deviations of ``y - offset``.
-        The other arguments are those of `binomial_model`.
+        The mean is ``offset + intercept + X @ (gamma * beta)``. Priors that you give are in the
+        units of y, and scaled ones in standard deviations of ``y - offset``. The other arguments
+        are those of `binomial_model`.
 
         Args:
             sigma: The noise's standard deviation, with the choices of `nu` in
-                `negative_binomial_model`. The default is a LogNormal(0, 3) prior, which
-                `autoscale` centres on that standard deviation. A given one is in the units of y.
+                `negative_binomial_model`. The default is a LogNormal prior with a scale of 3,
+                centred on that standard deviation, or on 1 with ``autoscale=False``.
 
         Returns:
             ``model(X, y=None, offset=0.0)``, with the sites `gamma`, `beta`, `intercept`, `y`
@@ -184,7 +186,7 @@ class Factories(Framework):
         tau_intercept: float | None = None,
         always_include: Any = (),
         standardize: bool = False,
-        autoscale: bool = False,
+        autoscale: bool | None = None,
         groups: Any = None,
         g: float | None = None,
         formula: str | None = None,

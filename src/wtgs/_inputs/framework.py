@@ -25,6 +25,8 @@ class Framework(ABC):
     """Takes the log of the rate."""
     g_prior: Any
     """Takes X, its centred columns' lengths, the columns' indicators, and sqrt(g) times sigma."""
+    term_normal: Any
+    """Takes the whitened coefficients' sds, and a `Whitening`'s columns, root and inverse."""
 
     @abstractmethod
     def __init__(self, X: Any) -> None: ...
@@ -38,6 +40,11 @@ class Framework(ABC):
     @abstractmethod
     def predicting() -> bool:
         """Whether the model is being run by `Predictive`."""
+
+    @staticmethod
+    @abstractmethod
+    def conditioned(name: str) -> Any:
+        """The value that a `condition` handler will give a site that is yet to come, or None."""
 
     @abstractmethod
     def traced_sample(self, name: str, distribution: Any) -> Any:

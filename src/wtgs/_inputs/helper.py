@@ -22,7 +22,7 @@ from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._inputs.program import sample_sites
 from wtgs._inputs.scaling import Scales, scales
 from wtgs._inputs.sparse import to_dense
-from wtgs._problem import Family, Problem, Rows
+from wtgs._problem import Family, Problem
 
 
 class HelperModel(ABC):
@@ -96,8 +96,9 @@ class HelperModel(ABC):
     def problem(self, *args: Any, **kwargs: Any) -> Problem:
         """The checked regression for the model's arguments, which must include y.
 
-        A `Problem` has independent slabs, so for a g-prior it holds each coefficient's prior
-        alone, at a sigma that is fixed or else at the standard deviation of y.
+        A `Problem` has independent slabs. Where they are correlated it holds each coefficient's
+        marginal prior, and for a g-prior its prior alone, at a sigma that is fixed or else at the
+        standard deviation of y.
         """
         data = self._read(args, kwargs)
         if data.y is None:
@@ -112,7 +113,9 @@ class HelperModel(ABC):
         )
         with np.errstate(divide="ignore"):
             logit = np.log(probability) - np.log1p(-probability)
-        scaled = scales(self.priors, self.family, data)
+        scaled = scales(self.priors, self.family, data, switches)
+        if scaled.whitening is not None:
+            scaled = scaled._replace(precision=scaled.precision / scaled.whitening.inflation)
         problem = self._assemble(data, logit, scaled)
         if switches.of_column is not None:
             problem = replace(problem, groups=switches.of_column, group_names=switches.names)
@@ -140,17 +143,6 @@ class HelperModel(ABC):
         if problem.classes is not None or arguments.get("y") is None:
             arguments["y"] = problem.y
         return (), arguments
-
-    def rows(self, *args: Any, **kwargs: Any) -> Rows:
-        """Checked rows to predict on; y is optional.
-
-        The priors of the covariates belong to the fitted data, so here they are placeholders:
-        new rows need neither column names nor any spread.
-        """
-        data = self._read(args, kwargs)
-        size = data.X.shape[1]
-        placeholders = Scales(np.ones(size), self.priors.tau_intercept)
-        return Rows(self._assemble(data, np.zeros(size), placeholders), data.y is not None)
 
     @property
     def _response(self) -> str | None:
@@ -190,7 +182,7 @@ class HelperModel(ABC):
         return Problem(
             family=self.family,
             X=data.X,
-            y=np.zeros(rows) if data.y is None else data.y,
+            y=data.y,
             total_count=data.total_count,
             offset=data.offset,
             observed=np.ones(rows, dtype=bool),
@@ -211,6 +203,8 @@ class HelperModel(ABC):
     def _sample(self, X: Any, y: Any, total_count: Any, offset: Any) -> None:
         """As the rows of an earlier fit, if there was one with these columns."""
         fw, predicting = self.framework, self.framework.predicting()
+        if y is None and not predicting and self.priors.autoscale is not False:
+            y = fw.conditioned("y")
         if y is None and not predicting:
             y = encoding.response(X, self._response)
         fitting, labels = y is not None and not predicting, encoding.labels_of(X)

@@ -126,11 +126,14 @@ class Priors:
     """None for the default, and under a Beta prior."""
     inclusion_distribution: Any
     """The framework's Beta distribution, or None."""
-    tau: PerColumn
-    tau_intercept: float
+    tau: PerColumn | None
+    """None for the default, unless `autoscale` is False."""
+    tau_intercept: float | None
+    """Likewise."""
     always_include: tuple[Reference, ...]
     standardize: bool
-    autoscale: bool = False
+    autoscale: bool | None = False
+    """None scales the priors that were left out, and True also those that were given."""
     groups: Groups | None = None
     g: float | None = None
     """If given, the slab is the g-prior, and `tau` is unused."""
@@ -148,9 +151,11 @@ class Priors:
         groups: Any,
         g: Any,
     ) -> "Priors":
-        for label, flag in [("standardize", standardize), ("autoscale", autoscale)]:
-            if not isinstance(flag, bool | np.bool_):
-                raise ValueError(f"{label} must be True or False, not {flag!r}.")
+        if not isinstance(standardize, bool | np.bool_):
+            raise ValueError(f"standardize must be True or False, not {standardize!r}.")
+        if not isinstance(autoscale, bool | np.bool_ | None):
+            raise ValueError(f"autoscale must be True or False, or None, not {autoscale!r}.")
+        autoscale = None if autoscale is None else bool(autoscale)
 
         probability = beta = None
         if _is_distribution(inclusion_prob, "inclusion_prob", distribution_type):
@@ -179,20 +184,20 @@ class Priors:
                 "g and tau each set the prior of the coefficients. Give one of them; the "
                 "intercept has tau_intercept."
             )
-        if tau is None:
-            tau = 1.0 if autoscale else VAGUE
-        slab = PerColumn.read(tau, "tau")
-        slab.require((slab.values > 0) & (slab.values < math.inf), "positive and finite")
-        if tau_intercept is None:
-            tau_intercept = VAGUE if slab.values.ndim or autoscale else slab.values
+        slab = None
+        if tau is not None or autoscale is False:
+            slab = PerColumn.read(VAGUE if tau is None else tau, "tau")
+            slab.require((slab.values > 0) & (slab.values < math.inf), "positive and finite")
+            if tau_intercept is None and autoscale is False:
+                tau_intercept = VAGUE if slab.values.ndim else slab.values
         return cls(
             probability,
             beta,
             slab,
-            _positive_number(tau_intercept, "tau_intercept"),
+            None if tau_intercept is None else _positive_number(tau_intercept, "tau_intercept"),
             read_references(always_include, "always_include"),
             bool(standardize),
-            bool(autoscale),
+            autoscale,
             read_groups(groups),
             None if g is None else _positive_number(g, "g"),
         )
@@ -202,7 +207,7 @@ class Priors:
         fixed = self.inclusion_prob
         return {
             "inclusion_prob": self.inclusion_distribution if fixed is None else fixed.argument(),
-            "tau": self.tau.argument() if self.g is None else None,
+            "tau": self.tau.argument() if self.tau and self.g is None else None,
             "tau_intercept": self.tau_intercept,
             "always_include": self.always_include,
             "standardize": self.standardize,
@@ -210,6 +215,19 @@ class Priors:
             "groups": self.groups,
             "g": self.g,
         }
+
+    @property
+    def scales_slab(self) -> bool:
+        return bool(self.autoscale) or self.tau is None
+
+    @property
+    def scales_intercept(self) -> bool:
+        return bool(self.autoscale) or self.tau_intercept is None
+
+    @property
+    def slab_by_term(self) -> bool:
+        """Whether the slab is the default one, which does not depend on how a term is coded."""
+        return self.tau is None and self.g is None and self.groups is not False
 
     @property
     def beta_parameters(self) -> tuple[float, float] | None:

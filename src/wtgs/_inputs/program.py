@@ -1,6 +1,5 @@
 """A helper as an ordinary model, in a framework's own primitives."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ def sample_sites(
     """Under a vectorising plate, vectors have shape (draws, P) and scalars (draws, 1)."""
     (rows, size), matrix = data.X.shape, data.X if sparse.issparse(data.X) else fw.floats(data.X)
     switches = indicators(priors.groups, size, data.names, data.coding)
-    scaled = scales(priors, family, data, fw)
+    scaled = scales(priors, family, data, switches, fw)
     note: dict[str, Any] = {"names": switches.names, "columns": data.names, "classes": data.classes}
     note |= {"zero_excluded": True, "helper": helper}
     covariates = fw.plate("covariates", size, dim=-1)
@@ -42,7 +41,12 @@ def sample_sites(
         )
     included, spread = switches.by_column(gamma), None
 
-    if priors.g is None:
+    if scaled.whitening is not None:
+        index, root, inverse, stretch = scaled.whitening
+        scale = fw.floats(stretch * scaled.precision**-0.5)
+        scale = scale if scale.ndim == 1 else scale[..., None, :]
+        beta = _vector(fw, fw.term_normal(scale, index, fw.floats(root), fw.floats(inverse)))
+    elif priors.g is None:
         with covariates:
             slab = fw.dist.Normal(fw.floats(0.0), fw.floats(scaled.precision**-0.5))
             beta = fw.sample("beta", slab)
@@ -54,8 +58,7 @@ def sample_sites(
             included if included.ndim == 1 else included[..., None, :],
             priors.g**0.5 * (spread if family == "normal" else fw.floats(1.0)),
         )
-        beta = fw.floats(fw.sample("beta", slab))
-        beta = beta[..., 0, :] if beta.ndim > 2 else beta
+        beta = _vector(fw, slab)
     effect = included * fw.floats(beta)
 
     location = fw.floats(scaled.level)
@@ -73,14 +76,19 @@ def sample_sites(
         if data.y is not None:
             y = fw.floats(data.y) if family == "normal" else _counts(fw, data.y)
             fw.sample("y", likelihood, obs=y)
-        elif not priors.autoscale:
+        elif priors.autoscale is False:
             fw.sample("y", likelihood)
-        elif fw.traced_sample("y", likelihood)["is_observed"]:
-            warnings.warn(
-                "autoscale=True scales the priors to the argument y, but here y is given by "
-                "conditioning, so they are left on the unit scale. Pass y to the model.",
-                stacklevel=4,
+        elif fw.traced_sample("y", likelihood)["is_observed"] and not fw.predicting():
+            raise ValueError(
+                "The priors are scaled to y, but a handler gives y only after they are drawn. Pass "
+                "y to the model, or state the priors in the data's units with autoscale=False."
             )
+
+
+def _vector(fw: Framework, slab: Any) -> Any:
+    """The coefficients, from a prior whose event is all of them."""
+    beta = fw.floats(fw.sample("beta", slab))
+    return beta[..., 0, :] if beta.ndim > 2 else beta
 
 
 def _product(fw: Framework, X: Any, effect: Any) -> Any:

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wtgs._backend.matrices import on_host
+from wtgs._backend.matrices import dense, on_host
 from wtgs._inputs.columns import column_moments, is_sharded
 from wtgs._inputs.data import Data
 from wtgs._inputs.framework import Framework
-from wtgs._inputs.priors import Priors
+from wtgs._inputs.groups import Indicators
+from wtgs._inputs.priors import VAGUE, Priors
+from wtgs._inputs.term_prior import Whitening, whitening
 from wtgs._problem import Family
 
 
@@ -17,7 +19,7 @@ class Scales(NamedTuple):
     """In NumPy, or in the framework's arrays if they depend on an argument that was left live."""
 
     precision: Any
-    """(P,), of the slab. For a g-prior, that of each coefficient alone when sigma is `unit`."""
+    """(P,), of each coefficient in a model or term by itself; for a g-prior, at sigma = `unit`."""
     intercept_precision: Any
     center: Any = None
     """(P,) column means, if the intercept's prior is on the predictor there."""
@@ -27,38 +29,73 @@ class Scales(NamedTuple):
     """The median of sigma's default prior."""
     lengths: Any = None
     """(P,), for a g-prior: of the centred columns, and zero for a constant one."""
+    whitening: Whitening | None = None
+    """For the default slab, if a term has several columns."""
 
 
-def scales(priors: Priors, family: Family, data: Data, fw: Framework | None = None) -> Scales:
+def scales(
+    priors: Priors, family: Family, data: Data, switches: Indicators, fw: Framework | None = None
+) -> Scales:
     """`fw` is needed only if some of the data are live."""
-    tau = priors.tau.by_column(data.X.shape[1], data.names, data.coding)
-    if not (priors.standardize or priors.autoscale or priors.g):
+    rows, size = data.X.shape
+    tau = (
+        np.ones(size) if priors.tau is None else priors.tau.by_column(size, data.names, data.coding)
+    )
+    standardized = priors.standardize or priors.g is not None
+    if priors.autoscale is False and not standardized:
         return Scales(tau, priors.tau_intercept)
-    vectors = (data.y, data.total_count, data.offset) if priors.autoscale else ()
+    vectors = (data.y, data.total_count, data.offset) if priors.autoscale is not False else ()
     xp: Any = np
     floats: Callable[[Any], Any] = np.asarray
     if fw is not None and not all(map(_is_concrete, (data.X, *vectors))):
         xp, floats = fw.xp, fw.floats
+    level, unit = floats(0.0), floats(1.0)
+    if vectors and data.y is not None:
+        level, unit = map(floats, _response(xp, family, *map(floats, vectors)))
+    if not (standardized or priors.scales_slab or priors.scales_intercept):
+        return Scales(tau, priors.tau_intercept, unit=unit)
+
+    concrete = _is_concrete(data.X)
     center, variance = map(
-        floats, column_moments(data.X) if _is_concrete(data.X) else _moments(floats(data.X).T)
+        floats, column_moments(data.X) if concrete else _moments(floats(data.X).T)
     )
     varies = _varies(center, variance)
-    lengths = None
-    if priors.g:
-        tau = np.full_like(tau, data.X.shape[0] / priors.g)
-        lengths = varies * (data.X.shape[0] * xp.where(varies, variance, 1.0)) ** 0.5
-    if not priors.autoscale:
-        precision = floats(tau) * xp.where(varies, variance, 1.0)
-        return Scales(precision, priors.tau_intercept, center, lengths=lengths)
+    precision, lengths, white = floats(tau), None, None
+    if priors.g is not None:
+        squares = rows * xp.where(varies, variance, 1.0)
+        precision, lengths = squares / priors.g / unit**2, varies * squares**0.5
+    elif priors.scales_slab:
+        precision = precision * xp.where(varies, variance, _square_or_one(xp, center)) / unit**2
+    elif priors.standardize:
+        precision = precision * xp.where(varies, variance, 1.0)
 
-    precision = floats(tau) * xp.where(varies, variance, _square_or_one(xp, center))
-    level, unit = floats(0.0), floats(1.0)
-    if data.y is not None:
-        level, unit = map(floats, _response(xp, family, *map(floats, vectors)))
+    if priors.slab_by_term and (terms := _wide_terms(data, switches)):
+        weight = varies / xp.where(varies, variance, 1.0) ** 0.5
+
+        def standard(columns: np.ndarray) -> Any:
+            values = dense(data.X[:, columns]) if concrete else data.X[:, columns]
+            return (floats(values) - center[columns]) * weight[columns]
+
+        white = whitening(xp, terms, size, standard)
+
+    if not priors.scales_intercept:
+        at = center if standardized else None
+        return Scales(precision, priors.tau_intercept, at, 0.0, unit, lengths, white)
     # The sampler holds `level` and `center` in float32, so the prior must span their round-off.
-    round_off = 1e-6 * (abs(level) + unit * (abs(center) * precision**-0.5).max())
-    spread = xp.maximum(unit * priors.tau_intercept**-0.5, round_off)
-    return Scales(precision / unit**2, spread**-2, center, level, unit, lengths)
+    round_off = 1e-6 * (abs(level) + (abs(center) * precision**-0.5).max())
+    spread = xp.maximum(unit * (priors.tau_intercept or VAGUE) ** -0.5, round_off)
+    return Scales(precision, spread**-2, center, level, unit, lengths, white)
+
+
+def _wide_terms(data: Data, switches: Indicators) -> list[np.ndarray]:
+    """The columns of each term that has several, all under one indicator."""
+    if data.coding is None or switches.of_column is None:
+        return []
+    widths = [len(part) for part in data.coding.parts.values()]
+    terms = (
+        np.arange(end - n, end) for n, end in zip(widths, np.cumsum(widths), strict=True) if n > 1
+    )
+    return [columns for columns in terms if np.ptp(switches.of_column[columns]) == 0]
 
 
 def _response(xp: Any, family: Family, y: Any, total_count: Any, offset: Any) -> tuple[Any, Any]:

@@ -113,7 +113,7 @@ class _Search:
                 return sites, [name for name in found if off[name].any() and name not in sites]
         raise _outside(
             "no indicator switches a site of a kind that can be a slab",
-            f"Give the coefficients one of the priors {', '.join(list(slabs.BY_KIND)[:-1])}, and "
+            f"Give the coefficients one of the priors {', '.join(list(slabs.BY_KIND)[:-2])}, and "
             "let the likelihood depend on `on * w`",
         )
 

@@ -65,6 +65,15 @@ class OfIncluded(Slab):
         return xp.where(on, value, 0.0)
 
 
+class ByTerm(Slab):
+    """The helpers' default slab, whose entries are correlated only under one indicator."""
+
+    independent = False
+
+    def log_included(self, xp: Any, fn: Any, value: Any, on: Any) -> Any:
+        return xp.where(on, fn.log_terms(value), 0.0).sum()
+
+
 BY_KIND = {
     "Normal": Slab(),
     "Laplace": Slab(1.2),
@@ -74,6 +83,7 @@ BY_KIND = {
     "SoftLaplace": Slab(1.4),
     "MultivariateNormal": Correlated(),
     "GPrior": OfIncluded(),
+    "TermNormal": ByTerm(),
 }
 
 

@@ -24,7 +24,7 @@ _TAIL = float(special.ndtr(-FAR))
 _SCALE_TAIL = 1e-5
 """A scale's prior seldom lets its draws get as far out as `_TAIL`."""
 WIDE = 200.0
-"""Times the largest plausible effect. The default slab is 10 times that on standardised data."""
+"""Times the largest plausible effect. The paper's slab is 10 times that on standardised data."""
 ABSURD = 1000.0
 _WRONG_DISPERSION = {"normal": 1.5, "negative_binomial": 3.0}
 """The least factor worth a warning, however many rows make it certain."""
@@ -58,8 +58,8 @@ def conflicts(
 def _fix(draws: RegressionDraws, role: str, for_helper: str, by_hand: str) -> str:
     if draws.helper:
         return (
-            "The helper's autoscale=True scales its default priors to the data. If that is on "
-            f"already, or the prior is your own, give it {for_helper}."
+            f"Give the helper {for_helper}, or leave that prior out, which scales it to the data "
+            "if you also leave out autoscale=False."
         )
     return f"{by_hand} the prior of site {draws.site_names.get(role, role)!r}, or rescale the data."
 

@@ -10,7 +10,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import betaln, gammaln
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from wtgs._inputs import Factories, GPriorBase, NamedMatrix
+from wtgs._inputs import Factories, GPriorBase, NamedMatrix, TermNormalBase
+from wtgs.numpyro import _private
 
 jax.tree_util.register_dataclass(NamedMatrix, ["values"], ["names", "coding"])
 
@@ -97,6 +98,23 @@ class GPrior(GPriorBase, dist.Distribution):
         return self._draw(jax.random.normal(key, self.shape(sample_shape)))
 
 
+class TermNormal(TermNormalBase, dist.Distribution):
+    """The default slab, which is correlated within each term."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("scale", "index", "root", "inverse")
+    xp = jnp
+
+    def __init__(self, scale: Any, index: Any, root: Any, inverse: Any) -> None:
+        super().__init__(*self._bind(scale, index, root, inverse))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        return self.log_terms(value).sum(-1)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self._draw(jax.random.normal(key, self.shape(sample_shape)))
+
+
 class FlatOnLog(dist.Distribution):
     """The improper density 1/x on the positive numbers."""
 
@@ -123,6 +141,7 @@ class NumPyro(Factories):
     negative_binomial = NegativeBinomialLogits
     poisson = Poisson
     g_prior = GPrior
+    term_normal = TermNormal
 
     def __init__(self, X: Any) -> None:
         """JAX's precision is global, so X has no say in it."""
@@ -135,6 +154,14 @@ class NumPyro(Factories):
     @staticmethod
     def predicting() -> bool:
         return numpyro.get_mask() is False
+
+    @staticmethod
+    def conditioned(name: str) -> Any:
+        message: Any = {"type": "sample", "name": name, "value": None, "infer": {}}
+        for handler in _private.handlers():
+            if isinstance(handler, numpyro.handlers.condition | numpyro.handlers.scope):
+                handler.process_message(message)
+        return message["value"]
 
     def traced_sample(self, name: str, distribution: Any) -> Any:
         return numpyro.handlers.trace(numpyro.sample).get_trace(name, distribution)[name]

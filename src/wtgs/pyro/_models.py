@@ -6,9 +6,12 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.contrib.autoname.scoping import ScopeMessenger
+from pyro.poutine.condition_messenger import ConditionMessenger
 from torch.nn.functional import logsigmoid
 
-from wtgs._inputs import Factories, GPriorBase
+from wtgs._inputs import Factories, GPriorBase, TermNormalBase
+from wtgs.pyro import _private
 
 
 def _widened(*tensors: torch.Tensor) -> list[torch.Tensor]:
@@ -89,6 +92,24 @@ class GPrior(GPriorBase, dist.TorchDistribution):
             return self._draw(self.scale.new_empty(self.shape(torch.Size(sample_shape))).normal_())
 
 
+class TermNormal(TermNormalBase, dist.TorchDistribution):
+    """The default slab, which is correlated within each term."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.real_vector
+    xp = torch
+
+    def __init__(self, scale: torch.Tensor, index: Any, root: Any, inverse: Any) -> None:
+        super().__init__(*self._bind(scale, index, root, inverse))
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return self.log_terms(value).sum(-1)
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        with torch.no_grad():
+            return self._draw(self.scale.new_empty(self.shape(torch.Size(sample_shape))).normal_())
+
+
 class FlatOnLog(dist.TorchDistribution):
     """The improper density 1/x on the positive numbers."""
 
@@ -128,6 +149,7 @@ class Pyro(Factories):
     negative_binomial = NegativeBinomial
     poisson = Poisson
     g_prior = GPrior
+    term_normal = TermNormal
 
     def __init__(self, X: Any) -> None:
         """Follow a tensor's device, and its precision if it has one; else torch's defaults."""
@@ -144,6 +166,12 @@ class Pyro(Factories):
     @staticmethod
     def predicting() -> bool:
         return pyro.poutine.get_mask() is False
+
+    @staticmethod
+    def conditioned(name: str) -> Any:
+        message = {"type": "sample", "name": name, "value": None}
+        _private.through_handlers(message, (ConditionMessenger, ScopeMessenger))
+        return message["value"]
 
     def traced_sample(self, name: str, distribution: Any) -> Any:
         with pyro.poutine.trace() as tracing:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pyro.infer import HMC, RandomWalkKernel
+from pyro.poutine import runtime
 
 
 def arguments(mcmc: Any) -> tuple[Any, Any]:
@@ -35,3 +36,10 @@ def end_adaptation(kernel: Any, num_warmup: int) -> None:
 def divergences(kernel: Any) -> int:
     """How many it has had since its warm-up."""
     return len(getattr(kernel, "_divergences", ()))
+
+
+def through_handlers(message: Any, kinds: tuple[type, ...]) -> None:
+    """Pass a message to the handlers of some kinds that are in force, from the innermost."""
+    for handler in reversed(runtime._PYRO_STACK):
+        if isinstance(handler, kinds):
+            handler._process_message(message)
