@@ -139,7 +139,7 @@ def test_arviz_and_resample(run):
 
 def test_a_saved_summary_lacks_only_the_model(run, tmp_path):
     _, summary, _ = run
-    summary.save(tmp_path / "run")
+    summary.save(tmp_path / "run", data=True)
     loaded = wtgs.load(tmp_path / "run")
     assert str(loaded) == str(summary) and loaded.route_advice == summary.route_advice
     assert [s.names for s in loaded.credible_sets()] == [s.names for s in summary.credible_sets()]
@@ -265,9 +265,8 @@ def test_several_observed_sites_masks_and_factors():
     np.testing.assert_equal(np.isnan(prediction["y"].log_density), ~seen)
     chances = special.softmax(0.1 * fitted[..., None] * np.arange(3), axis=-1).mean(axis=0)
     np.testing.assert_allclose(prediction["class"].mean, chances, atol=1e-5)
-    with pytest.warns(UserWarning) as caught:
+    with pytest.raises(ValueError, match="fitted with shift, which"):
         summary.predict(*args[:2])
-    assert "fitted with shift, which" in str(caught[0].message) and caught[0].filename == __file__
 
 
 def test_a_factor_alone_has_a_log_likelihood_but_no_prediction():
@@ -337,7 +336,7 @@ def test_a_poisson_helper_with_groups(options, tmp_path):
         np.testing.assert_allclose(summary.coefficients().mean[:3], [0.5, -0.5, 0.0], atol=0.2)
         assert sorted(sorted(s.names) for s in summary.credible_sets(0.8)) == [["g0"], ["g1", "g2"]]
 
-    summary.save(tmp_path / "run")
+    summary.save(tmp_path / "run", data=True)
     loaded = wtgs.load(tmp_path / "run")
     assert str(loaded) == str(summary)
     sites = loaded.resample()

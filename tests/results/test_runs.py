@@ -89,7 +89,7 @@ def test_prediction_agrees_with_the_frameworks_predictive(fit):
 
 def test_a_saved_run_answers_as_the_live_one(fit, tmp_path):
     _, _, data, _, summary = fit
-    summary.save(tmp_path / "run")
+    summary.save(tmp_path / "run", data=True)
     loaded = wtgs.load(tmp_path / "run")
     assert_same(summary, loaded)
     new = {name: value[:25] for name, value in data.items()}
@@ -98,7 +98,7 @@ def test_a_saved_run_answers_as_the_live_one(fit, tmp_path):
             warnings.simplefilter("error")
             density = each.predict(**new).log_density
         np.testing.assert_allclose(density, summary.predict().log_density[:25])
-        with pytest.warns(UserWarning, match=r"offset=\.\.\."):
+        with pytest.raises(ValueError, match=r"offset=\.\.\."):
             each.predict(new["X"])
 
 
@@ -116,9 +116,9 @@ def test_predict_names_what_a_model_written_by_hand_was_fitted_with():
     mcmc.run(X, hits, 4, shift, width=2.0)
     with pytest.warns(wtgs.ConvergenceWarning):
         summary = wtgs.summarize(mcmc)
-    with pytest.warns(UserWarning, match="fitted with shift, which"):
+    with pytest.raises(ValueError, match="fitted with shift, which"):
         summary.predict(X[:5], tries=4)
-    with pytest.warns(UserWarning, match="fitted with tries"):
+    with pytest.raises(ValueError, match="fitted with tries"):
         summary.predict(X[:5], shift=shift[:5])
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -178,7 +178,7 @@ def test_a_model_written_by_hand(form, tmp_path):
         summary = wtgs.summarize(mcmc)
     assert abs(summary.mean[2] - 0.5) < 3 * summary.sd[2] < 0.2
     assert set(summary.parameters) == {"model_size", "scale"}
-    summary.save(tmp_path / "run")
+    summary.save(tmp_path / "run", data=True)
     assert_same(summary, wtgs.load(tmp_path / "run"))
 
     new = 2 * features[:9], group[:9]

@@ -47,15 +47,15 @@ def assert_same(first, second):
 def test_round_trip(tmp_path, power, form):
     draws = synthetic.example(names=NAMES).draws(np.random.default_rng(0), length=300, power=power)
     summary = wtgs.Summary(form(replace(draws, sites={**draws.sites, "a/../b": draws.weight})))
-    summary.save(str(tmp_path / "run"))
-    wtgs.load(tmp_path / "run").save(tmp_path / "run")
+    summary.save(str(tmp_path / "run"), data=True)
+    wtgs.load(tmp_path / "run").save(tmp_path / "run", data=True)
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     assert_same(summary, wtgs.load(tmp_path / "run"))
 
 
 def test_narrow_x_stays_narrow_and_numpy_opens_the_file(tmp_path):
     X = np.random.default_rng(0).integers(0, 3, (5, 20_000), dtype=np.int8)
-    small(problem=synthetic.make_problem(X), pip=None, sites={}).save(tmp_path / "run")
+    small(problem=synthetic.make_problem(X), pip=None, sites={}).save(tmp_path / "run", data=True)
     with np.load(tmp_path / "run", allow_pickle=False) as file:
         assert file["data/X"].dtype == np.int8 and np.array_equal(file["data/X"], X)
     assert wtgs.load(tmp_path / "run")._draws.problem.X.dtype == np.int8
@@ -81,7 +81,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_damage_is_refused_or_harmless(tmp_path):
     path, rng, summary = tmp_path / "run", np.random.default_rng(0), small()
-    summary.save(path)
+    summary.save(path, data=True)
     whole = path.read_bytes()
     for size in rng.integers(41, len(whole), 20):
         path.write_bytes(whole[:size])
@@ -112,7 +112,7 @@ def test_foreign_files(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3, "arrays": None}, "version 3 .* newer wtgs"),
+        ({"version": 4, "arrays": None}, "version 4 .* newer wtgs"),
         ({"format": "other"}, "not a wtgs summary"),
         ({"arrays": ["data/X"]}, "damaged"),
         ({"arrays": ["objects"]}, "damaged.*allow_pickle"),
@@ -134,7 +134,7 @@ def test_a_model_written_by_hand_keeps_its_fitted_rows(tmp_path):
     fitted = small()._draws.rows()
     offset = np.random.default_rng(0).normal(size=(1, 30, 80))
     summary = small(rows=lambda: fitted._replace(offset=Deferred(lambda: offset, offset.shape)))
-    summary.save(tmp_path / "run")
+    summary.save(tmp_path / "run", data=True)
     loaded = wtgs.load(tmp_path / "run")
     assert_same(summary, loaded)
     with pytest.raises(ValueError, match=r"needs the model.*Predictive"):
@@ -144,7 +144,7 @@ def test_a_model_written_by_hand_keeps_its_fitted_rows(tmp_path):
         raise ValueError("This needs the draws of ['shift']")
 
     lost = fitted._replace(offset=Deferred(not_kept, offset.shape))
-    small(rows=lambda: lost).save(tmp_path / "run")
+    small(rows=lambda: lost).save(tmp_path / "run", data=True)
     with pytest.raises(ValueError, match="shift"):
         wtgs.load(tmp_path / "run").predict()
 
@@ -160,9 +160,8 @@ def test_version_1_still_loads():
         warnings.simplefilter("error")
         mean = loaded.predict(new, total_count=5, offset=0.0).mean
     np.testing.assert_allclose(mean, expected["prediction"], rtol=1e-9)
-    with pytest.warns(UserWarning, match="fitted with total_count and offset") as caught:
+    with pytest.raises(ValueError, match="fitted with total_count and offset"):
         loaded.predict(new)
-    assert caught[0].filename == __file__
 
 
 def test_a_loaded_summary_needs_no_framework(tmp_path):

@@ -41,7 +41,7 @@ def test_a_sparse_run_has_the_draws_of_a_dense_one(name, options, tmp_path):
     runs = [fitted(name, model, matrix, Y, **options) for matrix in (X, sparse.coo_array(X))]
     np.testing.assert_allclose(*(run.get_samples()["beta"] for run in runs), atol=1e-4)
     plain, summary = map(wtgs.summarize, runs)
-    summary.save(tmp_path / "run")
+    summary.save(tmp_path / "run", data=True)
     for each in (summary, wtgs.load(tmp_path / "run")):
         assert sparse.issparse(each._draws.problem.X) and each.warnings == plain.warnings
         np.testing.assert_allclose(each.pip_mcse, plain.pip_mcse, atol=1e-5)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "wtgs.summary"
-VERSION = 2
+VERSION = 3
 _HEADER = "header.json"
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from wtgs._inputs.optional import optional
 from wtgs._results.expansion import left_out, rebuilt, sites_at, take
-from wtgs._results.subject import Subject
+from wtgs._results.subject import Reported
 from wtgs._results.weights import check_count, systematic, within_chains
 from wtgs._run.draws import Draws
 
@@ -43,7 +43,7 @@ def _axes(draws: Draws, columns: np.ndarray) -> dict[str, tuple[str, np.ndarray,
 
 def to_arviz(
     draws: Draws,
-    subject: Subject,
+    subject: Reported,
     weight: np.ndarray,
     pip: np.ndarray,
     columns: np.ndarray | None,

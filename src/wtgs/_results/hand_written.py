@@ -17,7 +17,7 @@ from wtgs._results.model_prediction import ModelPrediction
 from wtgs._results.prediction import Prediction
 from wtgs._results.replay import Replay, is_factor, pointwise, weights
 from wtgs._run.draws import ModelDraws, Source
-from wtgs._run.new_rows import in_fitted_order, omitted_by_row, warn_of_omitted
+from wtgs._run.new_rows import in_fitted_order, is_scalar, omitted_by_row, refuse_omitted
 
 Arrays = dict[str, np.ndarray]
 _SAVED = "needs the model, and a saved summary does not hold one that was written by hand."
@@ -97,7 +97,21 @@ class HandWritten:
     def _check_arguments(self, source: Source, arguments: Any, replay: Replay) -> None:
         before, now = (named_arguments(source.model, *x) for x in (source.arguments, arguments))
         observed = all(outcome.value is not None for outcome in replay.outcomes.values())
-        warn_of_omitted(omitted_by_row(before, now, self._draws.observed.values(), observed))
+        refuse_omitted(omitted_by_row(before, now, self._draws.observed.values(), observed))
+        # A number that is left out, such as one total for all rows, may or may not be a prior's.
+        numbers = [k for k in before if k not in now and k.isidentifier() and is_scalar(before[k])]
+        if numbers:
+
+            def read(model: Model, key: Any, terms: Mapping[str, Term]) -> dict[str, Any]:
+                return {name: log_density(model.xp, terms[name]).sum() for name in replay.outcomes}
+
+            def densities(extra: dict[str, Any]) -> Any:
+                other = Replay(self._draws, source, (arguments[0], {**arguments[1], **extra}))
+                return list(other.each(read, np.array([0, self._weight.size - 1])).values())
+
+            plain = densities({})
+            changed = (k for k in numbers if not np.allclose(densities({k: before[k]}), plain))
+            refuse_omitted(list(changed))
 
     def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
         draws, source = self._draws, self._draws.source

@@ -30,7 +30,7 @@ class Inclusion(NamedTuple):
     """The range of the estimates from the halves of the chains."""
 
 
-def estimate(draws: Draws, weight: np.ndarray, design: Correlated) -> Inclusion:
+def estimate(draws: Draws, weight: np.ndarray) -> Inclusion:
     """ESS and R-hat are those of the indicator, whose variance is ``pip * (1 - pip)``.
 
     That needs nothing but batch sums, so dense and compact runs agree, and it does not take the
@@ -53,14 +53,14 @@ def estimate(draws: Draws, weight: np.ndarray, design: Correlated) -> Inclusion:
     half_mass = halves(mass)
     half = _clean(halves(sums)[half_mass > 0] / half_mass[half_mass > 0, None])
     rhat = split_rhat(half, half * (1 - half))
-    mcse = _with_rare_states(mcse, pip, draws, weight, design)
     return Inclusion(pip, mcse, ess, rhat, by_chain, np.ptp(half, axis=0))
 
 
-def _with_rare_states(
-    mcse: np.ndarray, pip: np.ndarray, draws: Draws, weight: np.ndarray, design: Correlated
+def widened_error(
+    found: Inclusion, draws: Draws, weight: np.ndarray, design: Correlated
 ) -> np.ndarray:
     """Widen errors near 0 and 1, where a PIP rests on states that a run meets seldom or never."""
+    pip, mcse = found.pip, found.mcse
     rest = np.maximum(np.minimum(pip, 1 - pip), _CERTAIN)
     # A run that met too few of them has both too extreme a PIP and too small an error.
     skew = 1 + 1.5 * np.abs(1 - 2 * pip) * np.minimum(mcse / rest, 1.0)

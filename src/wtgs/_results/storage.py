@@ -6,6 +6,7 @@ and keep reading the older ones.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,12 @@ from wtgs._problem import Coding, Problem, Rows
 from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred
 from wtgs._results import archive
+from wtgs._results.sets import CredibleSet
+from wtgs._results.without_rows import BY_ROW, Findings
 from wtgs._run.draws import Draws, Health, ModelDraws, PipBatches, RegressionDraws, Structure
-from wtgs._run.new_rows import rows_of_helper
+from wtgs._run.new_rows import RowDefaults, rows_of_helper
 
 _SPARSE = ("data", "indices", "indptr", "shape")
-_BY_ROW = ("y", "total_count", "offset", "observed", "log_dispersion")
 _BY_COLUMN = ("inclusion_logit", "prior_mean", "prior_precision")
 _PRIORS = ("center", "intercept_mean", "intercept_precision", "dispersion_prior", "inclusion_prior")
 _SCALARS = ("intercept", "log_dispersion", "inclusion_prob")
@@ -52,7 +54,7 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
     }
     return header, {
         **_matrix_parts(problem.X),
-        **_fields("data", problem, ("groups", *_BY_ROW)),
+        **_fields("data", problem, ("groups", *BY_ROW)),
         **_fields("prior", problem, _BY_COLUMN + _PRIORS),
         **_fields("draws", draws, _SCALARS),
         **_fields("rows", draws.rows(), _MOVING),
@@ -89,7 +91,53 @@ def _model_parts(draws: ModelDraws) -> tuple[dict[str, Any], dict[str, Any]]:
     }
 
 
-def save(path: Path, draws: Draws, warnings: Sequence[str]) -> None:
+def _findings_parts(findings: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
+    header = {
+        "title": findings.title,
+        "notes": findings.notes,
+        "sets": [
+            vars(s) | {"indices": s.indices.tolist(), "pip": s.pip.tolist()} for s in findings.sets
+        ],
+        "scalars": [list(group) for group in findings.scalars],
+        "lost_sites": findings.lost_sites,
+        "defaults": findings.defaults and findings.defaults._asdict(),
+    }
+    return header, _fields("findings", findings, ("blank", "pip_mcse")) | {
+        f"findings/scalars/{g}/{k}": value
+        for g, group in enumerate(findings.scalars)
+        for k, value in enumerate(group.values())
+    }
+
+
+def _findings(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Findings:
+    roles, others = (
+        {name: arrays[f"findings/scalars/{g}/{k}"] for k, name in enumerate(names)}
+        for g, names in enumerate(header["scalars"])
+    )
+    sets = [
+        CredibleSet(
+            np.array(s["indices"]),
+            tuple(s["names"]),
+            np.array(s["pip"]),
+            s["coverage"],
+            s["min_correlation"],
+        )
+        for s in header["sets"]
+    ]
+    return Findings(
+        header["title"],
+        header["notes"],
+        arrays["findings/blank"],
+        arrays["findings/pip_mcse"],
+        sets,
+        (roles, others),
+        tuple(header["lost_sites"]),
+        header["defaults"] and RowDefaults(**header["defaults"]),
+    )
+
+
+def save(path: Path, draws: Draws, warnings: Sequence[str], findings: Findings | None) -> None:
+    """`findings` go with draws that have been stripped of their rows."""
     header, values = (
         _regression_parts(draws) if isinstance(draws, RegressionDraws) else _model_parts(draws)
     )
@@ -98,6 +146,9 @@ def save(path: Path, draws: Draws, warnings: Sequence[str]) -> None:
         **{f"extras/{name}": draws.extras.get(name) for name in _EXTRAS},
         **{f"sites/{k}": value for k, value in enumerate(draws.sites.values())},
     }
+    if findings is not None:
+        header["findings"], found = _findings_parts(findings)
+        values |= found
     if isinstance(draws.pip, PipBatches):
         values |= _fields("batches", draws.pip, ("weighted_sum", "weight"))
     else:
@@ -118,6 +169,7 @@ def save(path: Path, draws: Draws, warnings: Sequence[str]) -> None:
         "route": draws.route,
         "route_advice": draws.advice,
         "sites": list(draws.sites),
+        "deterministic": draws.deterministic,
         "missing": draws.missing,
         "unavailable": unavailable,
         "warnings": warnings,
@@ -135,10 +187,14 @@ def _plain(value: Any) -> np.ndarray:
     return array if array.dtype.kind in "biufc" else array.astype(np.float32)
 
 
-def load(path: Path) -> tuple[Draws, tuple[str, ...]]:
+def load(path: Path) -> tuple[Draws, tuple[str, ...], Findings | None]:
     header, arrays = archive.read(path)
     try:
-        return _draws(header, arrays), tuple(header["warnings"])
+        findings = _findings(header["findings"], arrays) if "findings" in header else None
+        draws = _draws(header, arrays)
+        if findings and findings.defaults and isinstance(draws, RegressionDraws):
+            draws = replace(draws, rows=rows_of_helper(draws.problem, findings.defaults))
+        return draws, tuple(header["warnings"]), findings
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise archive.damaged(path, error) from error
 
@@ -166,6 +222,7 @@ def _draws(header: Mapping[str, Any], arrays: dict[str, Any]) -> Draws:
         "sites": {name: arrays[f"sites/{k}"] for k, name in enumerate(header["sites"])},
         "extras": {k: arrays[f"extras/{k}"] for k in _EXTRAS if f"extras/{k}" in arrays},
         "health": health,
+        "deterministic": tuple(header.get("deterministic", ())),
         "missing": tuple(header["missing"]),
         "route": header.get("route", "conjugate"),
         "advice": header.get("route_advice", ""),
@@ -205,7 +262,8 @@ def _regression(
             raise ValueError(
                 "Predicting new rows needs the model, and a saved summary does not hold one that "
                 "was written by hand. Give summary.resample() to the framework's Predictive with "
-                "your model, or call predict() without arguments for the fitted rows."
+                "your model. If it was saved with data=True, predict() without arguments gives the "
+                "fitted rows."
             )
         return fitted
 
@@ -223,7 +281,7 @@ def _regression(
 def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
     X = _matrix(arrays)
     num_rows, num_columns = X.shape
-    by_row = {name: arrays[f"data/{name}"].reshape(num_rows) for name in _BY_ROW}
+    by_row = {name: arrays[f"data/{name}"].reshape(num_rows) for name in BY_ROW}
     by_column = {name: arrays[f"prior/{name}"].reshape(num_columns) for name in _BY_COLUMN}
 
     def optional(name: str, convert: Any) -> Any:

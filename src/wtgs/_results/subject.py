@@ -15,19 +15,30 @@ from wtgs._run.draws import Draws, RegressionDraws
 Arrays = dict[str, np.ndarray]
 
 
-class Subject(Protocol):
-    """`picks` are the numbers of flattened draws."""
+class Reported(Protocol):
+    """What a summary needs once it has been checked. `picks` are the numbers of flattened draws."""
 
     title: str
     """What a table's first line starts with."""
     notes: list[str]
     """How the data were coded."""
-    design: Correlated
     blank: np.ndarray
     """The indicators that the data say nothing about."""
 
     def scalars(self) -> tuple[Arrays, Arrays]:
         """The draws of those with a role in a regression, and of the other scalar sites."""
+
+    def predict(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Prediction: ...
+
+    def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
+        """By site: the observed values, the pointwise log likelihood if there are `picks`, and
+        for a site that is given as a vector, the numbers of its rows that are not masked."""
+
+
+class Subject(Reported, Protocol):
+    """With what needs the fitted rows."""
+
+    design: Correlated
 
     def continuous(self) -> Arrays:
         """Draws that have to be finite, besides the coefficients."""
@@ -39,12 +50,6 @@ class Subject(Protocol):
 
     def total(self, picks: np.ndarray) -> np.ndarray | None:
         """The log likelihood, if it is cheap to have."""
-
-    def predict(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Prediction: ...
-
-    def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
-        """By site: the observed values, the pointwise log likelihood if there are `picks`, and
-        for a site that is given as a vector, the numbers of its rows that are not masked."""
 
 
 def subject_of(draws: Draws, weight: np.ndarray) -> Subject:

@@ -13,10 +13,12 @@ from wtgs._results.coefficients import Coefficients
 from wtgs._results.diagnostics import blank_columns, diagnose
 from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction
-from wtgs._results.subject import subject_of
+from wtgs._results.subject import Reported, subject_of
 from wtgs._results.table import Context
 from wtgs._results.weights import check_count, normalize
-from wtgs._run.draws import Draws
+from wtgs._results.without_rows import Findings, WithoutRows, needs_rows, strip
+from wtgs._run.draws import Draws, RegressionDraws
+from wtgs._run.new_rows import RowDefaults
 
 Covariates = Iterable[int | str] | int | str
 
@@ -73,21 +75,33 @@ class Summary:
     route_advice: str
     """Why the model missed the next faster route, and what would put it there; or empty."""
 
-    def __init__(self, draws: Draws, _warnings: tuple[str, ...] | None = None) -> None:
-        self._draws, structure = draws, draws.structure
+    def __init__(
+        self,
+        draws: Draws,
+        _warnings: tuple[str, ...] | None = None,
+        _findings: Findings | None = None,
+    ) -> None:
+        self._draws, self._findings, structure = draws, _findings, draws.structure
         self._weight = weight = normalize(draws.weight)
-        self._subject = subject = subject_of(draws, weight)
         self.num_chains, self.num_draws = weight.shape
         self.names, self.route, self.route_advice = structure.names, draws.route, draws.advice
+        found = inclusion.estimate(draws, weight)
+        if _findings is None:
+            subject = subject_of(draws, weight)
+            self._subject: Reported = subject
+            self._design = subject.design
+            mcse = inclusion.widened_error(found, draws, weight, subject.design)
+        else:
+            self._subject, mcse = WithoutRows(draws, weight, _findings), _findings.pip_mcse
         # Neither an always-included covariate nor one that keeps its prior is a discovery.
-        self._eligible = structure.optional & ~subject.blank
+        self._eligible = structure.optional & ~self._subject.blank
 
-        self._inclusion = found = inclusion.estimate(draws, weight, subject.design)
+        self._inclusion = found = found._replace(mcse=mcse)
         self.pip, self.pip_mcse, self.pip_ess, self.pip_rhat, self.chain_pip, _ = found
         self._moments = coefficients.moments(draws, weight)
         self.mean, self.sd = (coefficients.by_indicator(structure, x) for x in self._moments)
 
-        roles, others = subject.scalars()
+        roles, others = self._subject.scalars()
         size = (draws.index >= 0).sum(axis=-1)
         named = {name: Marginal(x, weight) for name, x in {**roles, "model_size": size}.items()}
         self.intercept, self.nu, self.sigma, self.inclusion_prob = map(
@@ -159,11 +173,15 @@ class Summary:
         Any two members of a set have an absolute correlation of at least `purity`. The sets are
         in the order of their highest PIPs.
         """
+        if self._findings is not None:
+            if (coverage, purity) != (0.95, 0.5):
+                raise needs_rows("Another coverage or purity than the default")
+            return list(self._findings.sets)
         return sets.credible_sets(
             self._draws,
             self._weight,
             self._inclusion,
-            self._subject.design,
+            self._design,
             self._eligible,
             self.names,
             coverage,
@@ -173,8 +191,8 @@ class Summary:
     def predict(self, /, *args: Any, **kwargs: Any) -> Prediction:
         """Predict for the model's own arguments; with none, for the rows of the run.
 
-        A frame's columns are matched by name. It warns if an offset or totals that the fit had
-        are left out.
+        A frame's columns are matched by name. An offset or totals that the fit had must be
+        given.
         """
         return self._subject.predict(args, kwargs)
 
@@ -183,6 +201,8 @@ class Summary:
 
         They are the framework's arrays, and by default as many as the run has.
         """
+        if self._findings and (lost := self._findings.lost_sites):
+            raise needs_rows(f"Resampling the site {lost[0]!r}, which has a value for each row,")
         return export.resample(self._draws, self._weight, num_draws, seed)
 
     def to_arviz(
@@ -229,12 +249,35 @@ class Summary:
             check_count("max_rows", max_rows)
         return table.as_text(self, self._context, max_rows)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the run and its data to exactly `path`, for `wtgs.load`.
+    def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
+        """Write the results to exactly `path`, for `wtgs.load`; with `data`, the fitted rows too.
 
         The file holds plain arrays. If saving fails, a file that was there is left as it was.
         """
-        storage.save(Path(path), self._draws, self.warnings)
+        if not isinstance(data, bool | np.bool_):
+            raise ValueError(f"data must be True or False, not a {type(data).__name__}.")
+        draws, findings = self._draws, self._findings
+        if findings is not None and data:
+            raise ValueError(
+                "data=True needs the fitted rows, and this summary was loaded from a file without "
+                "them. Save the run's own summary."
+            )
+        if findings is None and not data:
+            subject, defaults = self._subject, None
+            if isinstance(draws, RegressionDraws) and draws.helper:
+                defaults = RowDefaults.of(draws.problem)
+            draws, lost = strip(draws)
+            findings = Findings(
+                subject.title,
+                subject.notes,
+                subject.blank,
+                self.pip_mcse,
+                self.credible_sets(),
+                subject.scalars(),
+                lost,
+                defaults,
+            )
+        storage.save(Path(path), draws, self.warnings, findings)
 
     def __repr__(self) -> str:
         return self.table()

@@ -12,7 +12,7 @@ from wtgs._reading import EXTRAS, Reading, named_arguments
 from wtgs._reading.rows import Deferred, each_draw, read_rows, setting, with_draws
 from wtgs._reading.sites import Tracer
 from wtgs._run.draws import Health, PipBatches, RegressionDraws, Setting
-from wtgs._run.new_rows import helper_rows, in_fitted_order, omitted_arguments, warn_of_omitted
+from wtgs._run.new_rows import in_fitted_order, omitted_arguments, refuse_omitted, rows_of_helper
 
 _KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
 
@@ -110,13 +110,11 @@ def collect(
         if not (args or kwargs):
             return with_draws(Rows(problem, True), tracer(run_arguments), reading, samples)
         if isinstance(model, HelperModel):
-            new, omitted = helper_rows(problem, *args, **kwargs)
-            warn_of_omitted(omitted)
-            return new
+            return rows_of_helper(problem)(*args, **kwargs)
         args, kwargs = in_fitted_order(run_arguments, (args, kwargs))
         before, now = named_arguments(model, *run_arguments), named_arguments(model, args, kwargs)
         new = read_rows(make_tracer(model, args, kwargs), now, reading)
-        warn_of_omitted(omitted_arguments(problem, new.problem, before, now))
+        refuse_omitted(omitted_arguments(problem, new, before, now))
         return with_draws(new, tracer((args, kwargs)), reading, samples)
 
     index, value = _included(reading, sites, extras, tracer(run_arguments))

@@ -108,6 +108,8 @@ class _Common:
     run has neither its indicators nor its sparse coefficients here."""
     extras: Mapping[str, np.ndarray]
     """The kernel's collected extras under their plain names: `weight`, `pip`, `num_flips`."""
+    deterministic: tuple[str, ...] = ()
+    """Those of `sites` that are functions of the others and of the data."""
     to_framework: Callable[[np.ndarray], object] = np.asarray
     """Turns an array into the runner's own kind: a JAX array or a torch tensor."""
     health: Health | None = None

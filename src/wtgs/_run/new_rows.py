@@ -1,10 +1,9 @@
 """New rows to predict on: a helper model's, and what a call leaves out that the fit had."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +14,20 @@ from wtgs._problem import Coding, Problem, Rows
 from wtgs._reading.design import leaves, replaced
 
 
-def helper_rows(fitted: Problem, /, *args: Any, **kwargs: Any) -> tuple[Rows, list[str]]:
-    """The rows for a helper model's arguments, and the arguments that only the fit had.
+class RowDefaults(NamedTuple):
+    """What a helper's new rows take over from the fitted ones."""
 
-    It needs no more than the fitted problem, so it serves a loaded summary too.
-    """
+    log_dispersion: float
+    required: tuple[str, ...]
+    """The optional arguments that the fit had, and so a prediction must have."""
+
+    @classmethod
+    def of(cls, fitted: Problem) -> "RowDefaults":
+        used = {"total_count": fitted.total_count != 1, "offset": fitted.offset != 0}
+        return cls(float(fitted.log_dispersion[0]), tuple(k for k in used if used[k].any()))
+
+
+def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any) -> Rows:
     optional = ["y", "total_count", "offset"] if fitted.family == "binomial" else ["y", "offset"]
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     parameters = [inspect.Parameter(name, kind, default=None) for name in optional]
@@ -29,6 +37,7 @@ def helper_rows(fitted: Problem, /, *args: Any, **kwargs: Any) -> tuple[Rows, li
         takes = ", ".join(optional)
         raise TypeError(f"{fitted.family}_model takes (X, {takes}): {error}") from None
     arguments = dict(given.arguments)
+    refuse_omitted([name for name in defaults.required if arguments.get(name) is None])
     coding = fitted.coding or (Coding(fitted.names) if fitted.names else None)
     if coding and coding.formula and arguments.get("y") is None:
         arguments["y"] = encoding.response(arguments["X"], coding.formula.response)
@@ -41,23 +50,19 @@ def helper_rows(fitted: Problem, /, *args: Any, **kwargs: Any) -> tuple[Rows, li
         total_count=data.total_count,
         offset=data.offset,
         observed=np.ones(size, dtype=bool),
-        log_dispersion=np.full(size, fitted.log_dispersion[0]),
+        log_dispersion=np.full(size, defaults.log_dispersion),
         names=data.names,
     )
-    used = {"total_count": np.any(fitted.total_count != 1), "offset": np.any(fitted.offset != 0)}
-    omitted = [name for name in used if used[name] and given.arguments.get(name) is None]
-    return Rows(problem, data.y is not None), omitted
+    return Rows(problem, data.y is not None)
 
 
-def rows_of_helper(fitted: Problem) -> Callable[..., Rows]:
-    """A helper's `Draws.rows`."""
+def rows_of_helper(fitted: Problem, defaults: RowDefaults | None = None) -> Callable[..., Rows]:
+    """A helper's `Draws.rows`. It needs no model, so it serves a loaded summary too."""
 
     def rows(*args: Any, **kwargs: Any) -> Rows:
         if not (args or kwargs):
             return Rows(fitted, True)
-        new, omitted = helper_rows(fitted, *args, **kwargs)
-        warn_of_omitted(omitted)
-        return new
+        return _helper_rows(fitted, defaults or RowDefaults.of(fitted), args, kwargs)
 
     return rows
 
@@ -76,12 +81,13 @@ def in_fitted_order(fitted: Any, arguments: Any) -> Any:
 
 
 def omitted_arguments(
-    fitted: Problem, new: Problem, before: dict[str, Any], now: dict[str, Any]
+    fitted: Problem, rows: Rows, before: dict[str, Any], now: dict[str, Any]
 ) -> list[str]:
     """The arguments of a hand-written model that gave the fit's rows what the new ones lack.
 
     `before` and `now` are the arguments of the two calls, by name.
     """
+    new = rows.problem
     pairs = [
         (getattr(fitted, name)[fitted.observed], getattr(new, name)[new.observed])
         for name in ("offset", "total_count", "log_dispersion")
@@ -89,21 +95,27 @@ def omitted_arguments(
     pairs = [(old, fresh) for old, fresh in pairs if old.size and fresh.size]
     varied = any(np.ptp(old) > 0 for old, _ in pairs)
     lost = any(np.ptp(fresh) == 0 and not np.allclose(old, fresh[0]) for old, fresh in pairs)
-    by_row, scalars = [], []
+    by_row, scalars = {}, []
     for name, value in before.items():
         if now.get(name) is not None:
             continue
         if isinstance(value, list | tuple) and all(isinstance(x, int | float) for x in value):
             value = np.array(value)
-        shape = tuple(getattr(value, "shape", ()))
-        if shape in ((fitted.num_rows,), (fitted.num_rows, 1)):
-            if not _is_response(fitted, value):
-                by_row.append(name)
-        elif not shape and (hasattr(value, "shape") or isinstance(value, int | float)):
+        if tuple(getattr(value, "shape", ())) in ((fitted.num_rows,), (fitted.num_rows, 1)):
+            by_row[name] = value
+        elif is_scalar(value):
             scalars.append(name)
-    if by_row and (varied or lost):
-        return by_row
-    return scalars if lost else []
+    others = [name for name, value in by_row.items() if not _is_response(fitted, value)]
+    # A model may transform its response before it observes it.
+    if not rows.has_response and len(others) == len(by_row) == 1:
+        others = []
+    if lost:
+        return others or scalars
+    return [name for name in others if varied and name not in now]
+
+
+def is_scalar(value: Any) -> bool:
+    return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
 def omitted_by_row(
@@ -141,12 +153,10 @@ def _is_response(fitted: Problem, value: Any) -> bool:
     return np.allclose(numbers[fitted.observed], fitted.y[fitted.observed], atol=0)
 
 
-def warn_of_omitted(names: Sequence[str]) -> None:
-    """Call it from `Draws.rows`: the warning then points at the caller of `predict`."""
+def refuse_omitted(names: Sequence[str]) -> None:
     if names:
-        warnings.warn(
-            f"The model was fitted with {' and '.join(names)}, which predict was not given, so "
-            "these predictions use the model's default instead. Pass the new rows' own: "
-            f"predict(X, {', '.join(f'{name}=...' for name in names)}).",
-            stacklevel=5,
+        raise ValueError(
+            f"The model was fitted with {' and '.join(names)}, which predict was not given. Pass "
+            f"the new rows' own: predict(X, {', '.join(f'{name}=...' for name in names)}). If you "
+            "mean the model's default, pass that value."
         )

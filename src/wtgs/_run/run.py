@@ -1,7 +1,7 @@
 """A run as a value: one model on one set of data, read and ready to sample."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from wtgs._reading import EXTRAS, SiteNames
@@ -80,4 +80,5 @@ class Run:
             self.witness.confirm(Witness.of_model(host.tracer(), self.witness.names))
             return host
 
-        return self.route.draws(Finished(samples, health, batches, self.arguments, host_for))
+        found = self.route.draws(Finished(samples, health, batches, self.arguments, host_for))
+        return replace(found, deterministic=self.deterministic)
