@@ -22,8 +22,11 @@ def labels_of(X: Any) -> Labels | None:
     return distinct_names(X.columns, "X has more than one column named")
 
 
-def learn(X: Any, formula: str | None = None) -> Coding | None:
-    """None for an array."""
+def learn(X: Any, formula: str | None = None, symmetric: bool = False) -> Coding | None:
+    """None for an array.
+
+    If `symmetric`, no term's span with the intercept depends on the order of a category's levels.
+    """
     if formula is not None:
         _require_frame(X)
     labels = labels_of(X)
@@ -39,7 +42,7 @@ def learn(X: Any, formula: str | None = None) -> Coding | None:
     )
     coding = Coding(read, levels)
     if sides is not None:
-        coding = Coding(read, levels, formulas.learn(sides, _for_formula(X, coding)))
+        coding = Coding(read, levels, formulas.learn(sides, _for_formula(X, coding), symmetric))
     distinct_names(coding.names, "With its dummies, X has more than one column named")
     return coding
 

@@ -1,27 +1,28 @@
-"""A model formula, evaluated by formulaic. Its terms may do arithmetic and nothing else."""
+"""A model formula. formulaic expands its terms and codes its categories.
+
+formulaic would run a factor as Python, so it is shown only a placeholder for each.
+"""
 
 import ast
 import json
+import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._inputs import expressions
+from wtgs._inputs.expressions import BACKTICKED, QUOTED, quoted, unquoted
 from wtgs._inputs.optional import optional
 from wtgs._inputs.references import find_column, positions
 from wtgs._problem import Formula, Labels
 
-# A transform that looks at other rows, as `x - x.mean()` does, would change with the new rows.
-_TRANSFORMS = ("C", "I", "bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
-_FUNCTIONS = ("exp", "exp2", "exp10", "log", "log2", "log10")
-_CONTRASTS = ("diff", "helmert", "poly", "sum", "treatment")
-_SYNTAX = (
-    *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword),
-    *(ast.Constant, ast.Load, ast.operator, ast.unaryop, ast.cmpop),
-)
-_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_TOKEN = re.compile(rf"{QUOTED}|%in%|[\w.]+[(\[]?|.", re.DOTALL)
+_FORMULA_SYNTAX = re.compile(r"[-+*/:^()\[\]\s]|%in%|[0-9.]*[0-9]\.?")
+_MOST_COLUMNS, _MOST_FACTORS = 250_000, 12
 
 
 class Sides(NamedTuple):
@@ -29,24 +30,32 @@ class Sides(NamedTuple):
     terms: str
 
 
+class _Factor(NamedTuple):
+    name: str
+    tree: ast.expr
+
+
 def split(formula: Any) -> Sides:
     if not isinstance(formula, str):
         raise ValueError(f'formula must be text, such as "y ~ a + b", not {formula!r}.')
-    found = re.fullmatch(r"\s*(?:(?:`([^`]+)`|([\w.]+))\s*~|~)?([^~]+)", formula)
+    left, right = rf"\s*(?:({BACKTICKED}|[\w.]+)\s*~|~)?", rf"((?>{QUOTED}|[^~])++)"
+    found = re.fullmatch(left + right, formula)
     if found is None:
         raise ValueError(
             f"The formula {formula!r} must have terms, and to the left of any ~ the name of one "
             "column. Compute any other response as a column first."
         )
-    return Sides(found[1] or found[2], found[3].strip())
+    return Sides(found[1] and unquoted(found[1]), found[2].strip())
 
 
 def written_out(formula: str, labels: Labels) -> tuple[Sides, Labels]:
     """With a dot replaced by the other columns; and the columns that its terms read."""
     response, text = split(formula)
-    others = " + ".join(f"`{name}`" for name in labels if name != response)
-    text = re.sub(rf"({_QUOTED})|(?<![\w.])\.(?![\w.])", lambda m: m[1] or f"({others})", text)
-    needed, place = _parse(text)[1], positions(labels)
+    others = " + ".join(quoted(name) for name in labels if name != response)
+    text = re.sub(rf"({QUOTED})|(?<![\w.])\.(?![\w.])", lambda m: m[1] or f"({others})", text)
+    trees = (factor.tree for factor in _parse(text)[1].values())
+    needed = {unquoted(node.id) for tree in trees for node in expressions.column_nodes(tree)}
+    place = positions(labels)
     for name in sorted(needed):
         find_column(name, len(labels), place, "The formula")
     if response in needed:
@@ -54,109 +63,212 @@ def written_out(formula: str, labels: Labels) -> tuple[Sides, Labels]:
     return Sides(response, text), tuple(sorted(needed))
 
 
-def learn(sides: Sides, columns: Mapping[str, Any]) -> Formula:
-    response, text = sides
-    spec = _evaluate(text, columns).model_spec
-    terms = {j: str(term) for term, indices in spec.term_indices.items() for j in indices}
-    if len(terms) < 2:
-        raise ValueError(f"The formula {text!r} gives no columns. Add a term that varies.")
-    state = {
-        "transforms": spec.transform_state,
-        "categories": {k: s["categories"] for k, (_, s) in spec.encoder_state.items() if s},
-    }
-    return Formula(
-        response,
-        text,
-        json.dumps(_to_plain(state)),
-        tuple(spec.column_names[1:]),
-        tuple(terms[j] for j in range(1, len(terms))),
-    )
+def learn(sides: Sides, columns: Mapping[str, Any], symmetric: bool = False) -> Formula:
+    """If `symmetric`, a category without stated contrasts has centred dummies in interactions."""
+    state: dict[str, Any] = {"transforms": {}, "categories": {}}
+    if symmetric:
+        state["shares"] = {}
+    formula = _evaluate(Formula(*sides, "", (), ()), columns, state, learning=True)[0]
+    if not formula.names:
+        raise ValueError(f"The formula {sides.terms!r} gives no columns. Add a term that varies.")
+    return formula
+
+
+def relearn(formula: Formula, columns: Mapping[str, Any], keep: bool) -> Formula:
+    """By the rules of its own version. With `keep`, only what its state lacks is learnt."""
+    state = _loaded(formula.state) if keep else {"transforms": {}, "categories": {}}
+    return _evaluate(formula, columns, state, learning=True)[0]
 
 
 def apply(formula: Formula, columns: Mapping[str, Any]) -> np.ndarray:
-    state = json.loads(formula.state, object_hook=_from_plain)
-    categorical = optional("formulaic.parser.types", "formula").Factor.Kind.CATEGORICAL
-    matrix = _evaluate(
-        formula.text,
-        columns,
-        transform_state=state["transforms"],
-        encoder_state={k: (categorical, {"categories": v}) for k, v in state["categories"].items()},
-    )
-    if tuple(matrix.model_spec.column_names[1:]) != formula.names:
+    found, matrix = _evaluate(formula, columns, _loaded(formula.state), learning=False)
+    if found.names != formula.names:
         raise ValueError(
             f"The formula {formula.text!r} gives other columns than it did in the fit. Give the "
             "frame's columns the same types, and use the same release of formulaic."
         )
-    return np.asarray(matrix, np.float64)[:, 1:]
+    return matrix
 
 
-def _evaluate(text: str, columns: Mapping[str, Any], **state: Any) -> Any:
-    """The model matrix, whose first column is the intercept's."""
-    formulaic, pandas = optional("formulaic", "formula"), optional("pandas", "formula")
-    spec = formulaic.ModelSpec(formula=_parse(text)[0], na_action="ignore", output="numpy", **state)
-    unseen = formulaic.errors.DataMismatchWarning
-    try:
-        with warnings.catch_warnings(action="error", category=unseen), np.errstate(all="ignore"):
-            return spec.get_model_matrix(pandas.DataFrame(columns))
-    except (formulaic.errors.FormulaicError, unseen, TypeError, ValueError) as error:
-        cause = str(error).partition(" They are being")[0]
-        raise ValueError(f"The formula {text!r} fails on these rows: {cause}") from error
+def _evaluate(
+    formula: Formula, columns: Mapping[str, Any], state: dict[str, Any], learning: bool
+) -> tuple[Formula, np.ndarray]:
+    """The formula with the columns that it gives and its state afterwards; and those columns."""
+    terms, factors = _parse(formula.text)
+    frame = optional("pandas", "formula").DataFrame(columns)
+    with _explained(formula.text, "fails on these rows"), np.errstate(all="ignore"):
+        evaluate = expressions.Evaluator(frame, state["transforms"], learning, formula.version)
+        values = {key: evaluate(factor.tree) for key, factor in factors.items()}
+        names = {key: factor.name for key, factor in factors.items()}
+        spec, matrix = _model_matrix(terms, values, names, frame, state["categories"])
+        term_of = {j: term for term, indices in spec.term_indices.items() for j in indices}
+        if "shares" in state:
+            interacting = {f.expr for term in terms if term.degree > 1 for f in term.factors}
+            centred = {
+                key: _centred(value, state["shares"], names[key], learning)
+                for key, value in values.items()
+                if key in interacting and evaluate.has_default_contrasts(value)
+            }
+            if centred:
+                again = _model_matrix(terms, values | centred, names, frame, state["categories"])
+                matrix = np.where([term.degree > 1 for term in term_of.values()], again[1], matrix)
+
+    def named(text: str, names: Mapping[str, str]) -> str:
+        return re.sub(r"_factor\d+_", lambda match: names.get(match[0], match[0]), text)
+
+    in_terms = {
+        key: f"`{name}`" if ":" in name and name in frame else name for key, name in names.items()
+    }
+    found = formula._replace(
+        state=json.dumps(_to_plain(state)),
+        names=tuple(named(name, names) for name in spec.column_names[1:]),
+        terms=tuple(named(str(term_of[j]), in_terms) for j in range(1, len(term_of))),
+        centred=tuple(sorted(state.get("shares", ()))),
+    )
+    return found, matrix[:, 1:]
 
 
-def _parse(text: str) -> tuple[Any, set[str]]:
-    """formulaic's form of it, and the columns that it reads."""
+def _model_matrix(
+    terms: Any, values: dict[str, Any], names: dict[str, str], frame: Any, levels: dict[str, Any]
+) -> tuple[Any, np.ndarray]:
+    """Its first column is the intercept's. `levels` gains those of any category that it lacks."""
     formulaic = optional("formulaic", "formula")
+    categorical = optional("formulaic.parser.types", "formula").Factor.Kind.CATEGORICAL
+    known = {key: levels[name] for key, name in names.items() if name in levels}
+    widths = {key: len(known[key]) if key in known else _width(values[key]) for key in values}
+    if sum(math.prod(widths.get(f.expr, 1) for f in t.factors) for t in terms) > _MOST_COLUMNS:
+        raise ValueError(f"It has over {_MOST_COLUMNS:,} columns. Build so wide an X yourself.")
+    spec = formulaic.ModelSpec(
+        formula=terms,
+        na_action="ignore",
+        output="numpy",
+        encoder_state={key: (categorical, {"categories": found}) for key, found in known.items()},
+    )
+    with warnings.catch_warnings(action="error", category=formulaic.errors.DataMismatchWarning):
+        matrix = spec.get_model_matrix(frame[[]], context=values)
+    spec = matrix.model_spec
+    levels |= {
+        names[k]: found["categories"] for k, (_, found) in spec.encoder_state.items() if found
+    }
+    return spec, np.asarray(matrix, np.float64)
+
+
+def _width(value: Any) -> int:
+    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+    if expressions.is_category(value) or (kind and kind.value == "categorical"):
+        return len(set(value))
+    return expressions.width(value)
+
+
+def _centred(category: Any, shares: dict[str, Any], name: str, learning: bool) -> Any:
+    """Where a level is dropped, each other dummy less its level's share of the fitted rows.
+
+    These span the same space whichever level that is.
+    """
+    factor_values = optional("formulaic", "formula").FactorValues
+    if not hasattr(category, "__formulaic_metadata__"):
+        category = optional("formulaic.transforms", "formula").C(category)
+
+    def encoder(values: Any, reduced_rank: bool, **others: Any) -> Any:
+        dummies = category.__formulaic_metadata__.encoder(values, reduced_rank, **others)
+        if not reduced_rank:
+            return dummies
+        plain = np.asarray(dummies, np.float64)
+        if learning:
+            shares[name] = plain.mean(axis=0)
+        return factor_values(plain - shares[name], metadata=dummies.__formulaic_metadata__)
+
+    return factor_values(category, encoder=encoder)
+
+
+@contextmanager
+def _explained(text: str, fault: str) -> Iterator[None]:
     try:
-        formula = formulaic.Formula(text)
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"The formula {text!r} cannot be read: {error}") from error
-    if not isinstance(formula, formulaic.SimpleFormula):
-        raise ValueError(f"The formula {text!r} has several parts. Join its terms with +.")
-    if "1" not in map(str, formula):
+        yield
+    except ImportError:
+        raise
+    except Exception as error:  # any text and any state may have come from a file
+        cause = str(error).partition(" They are being")[0] or type(error).__name__
+        raise ValueError(f"The formula {text!r} {fault}: {cause}") from error
+
+
+def _parse(text: str) -> tuple[Any, dict[str, _Factor]]:
+    """formulaic's terms, and the factor that each of their placeholders stands for."""
+    formulaic, parser = optional("formulaic", "formula"), optional("formulaic.parser", "formula")
+    with _explained(text, "cannot be read"):
+        skeleton, factors = _with_placeholders(text)
+        try:
+            if _most_terms(parser.DefaultFormulaParser().get_ast(skeleton)) > _MOST_COLUMNS:
+                raise ValueError(f"It expands to over {_MOST_COLUMNS:,} terms.")
+            terms = formulaic.Formula(skeleton)
+        except formulaic.errors.FormulaicError as error:
+            said = str(error).partition("\n")[0]
+            said = re.sub(r"_factor\d+_", lambda match: factors[match[0]].name, said)
+            raise ValueError(said) from None
+        if any(term.degree > _MOST_FACTORS for term in terms):
+            raise ValueError(f"It has an interaction of over {_MOST_FACTORS} factors.")
+    if "1" not in map(str, terms):
         raise ValueError(
             f"The formula {text!r} removes the intercept, which the model always has. Leave out "
             "the 0 or - 1."
         )
-    columns: set[str] = set()
-    for factor in (factor for term in formula for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            columns.add(factor.expr)
-        elif factor.eval_method.value == "python":
-            columns.update(_columns_in(factor.expr))
-    return formula, columns
+    used = {factor.expr for term in terms for factor in term.factors}
+    return terms, {key: factor for key, factor in factors.items() if key in used}
 
 
-def _columns_in(expression: str) -> list[str]:
-    quoted: dict[str, str] = {}
-
-    def unquote(match: re.Match[str]) -> str:
-        if not match[0].startswith("`"):
-            return match[0]
-        quoted[alias := f"_quoted_{len(quoted)}"] = match[0][1:-1]
-        return alias
-
-    def visit(node: ast.AST) -> list[str]:
-        if isinstance(node, ast.Name):
-            return [quoted.get(node.id, node.id)]
-        if isinstance(node, ast.Call) and _is_function(node.func):
-            return [name for part in (*node.args, *node.keywords) for name in visit(part)]
-        if isinstance(node, _SYNTAX):
-            return [name for part in ast.iter_child_nodes(node) for name in visit(part)]
-        if _is_function(node):
-            return []
-        raise ValueError(
-            f"The formula's term {expression} may use only arithmetic, NumPy's elementwise "
-            f"functions and {', '.join(_TRANSFORMS + _FUNCTIONS)}. Compute it as a column."
-        )
-
-    return visit(ast.parse(re.sub(_QUOTED, unquote, expression), mode="eval"))
+def _with_placeholders(text: str) -> tuple[str, dict[str, _Factor]]:
+    """Text of only placeholders, numbers, brackets and the operators that combine terms."""
+    skeleton, factors, keys = [], {}, dict[tuple[str, bool], str]()
+    tokens = iter(_TOKEN.findall(text))
+    for token in tokens:
+        if _FORMULA_SYNTAX.fullmatch(token):
+            skeleton.append(token)
+            continue
+        if re.fullmatch(rf"{BACKTICKED}|[\w.]+", token):
+            factor = _Factor(unquoted(token), ast.Name(token))
+        elif token[-1] in "([{":
+            tree = expressions.parse(_enclosed(token, tokens))
+            is_column = isinstance(tree, ast.Name)
+            factor = _Factor((unquoted if is_column else str)(ast.unparse(tree)), tree)
+        else:
+            raise ValueError(f"{token} has no meaning here. Join its terms with +.")
+        identity = factor.name, isinstance(factor.tree, ast.Name)
+        key = keys.setdefault(identity, f"_factor{len(keys)}_")
+        factors[key] = factor
+        skeleton.append(f" {key} ")
+    return "".join(skeleton), factors
 
 
-def _is_function(node: ast.AST) -> bool:
-    module, dot, name = ast.unparse(node).partition(".")
-    if module == "np":
-        return isinstance(vars(np).get(name), np.ufunc)
-    return module == "contr" and name in _CONTRASTS if dot else module in _TRANSFORMS + _FUNCTIONS
+def _enclosed(opening: str, tokens: Iterator[str]) -> str:
+    """A call up to its closing bracket, or what lies within braces."""
+    parts, depth = [opening], 1
+    for token in tokens:
+        parts.append(token)
+        depth += (token[-1] in "([{") - (token[-1] in ")]}")
+        if not depth:
+            return "".join(parts[1:-1] if opening == "{" else parts)
+    raise ValueError(f"{opening} is not closed.")
+
+
+def _most_terms(node: Any) -> float:
+    """A bound on how many formulaic would list for this syntax tree, before it drops repeats."""
+    steps, count = [], 1.0
+    while hasattr(node, "operator"):  # a long sum is deep on its left
+        steps.append(node)
+        node = node.args[0]
+    for step in reversed(steps):
+        symbol, other = step.operator.symbol, sum(map(_most_terms, step.args[1:]))
+        if symbol in ("**", "^"):
+            if not (power := getattr(step.args[1], "token", "")).isdigit():
+                raise ValueError(f"{symbol} must be followed by a whole number.")
+            count = max(count, 2.0) ** min(int(power), 20)
+        elif symbol == ":":
+            count *= other
+        else:
+            count += other + (symbol == "*") * count * other
+        if count > _MOST_COLUMNS:
+            break
+    return count
 
 
 def _to_plain(value: Any) -> Any:
@@ -170,5 +282,11 @@ def _to_plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _from_plain(plain: Mapping[str, Any]) -> Any:
-    return np.array(plain["array"]) if "array" in plain else dict(plain["items"])
+def _loaded(state: str) -> Any:
+    def restored(plain: Mapping[str, Any]) -> Any:
+        return np.array(plain["array"], float) if "array" in plain else dict(plain["items"])
+
+    try:
+        return json.loads(state, object_hook=restored)
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise ValueError("The formula's stored state is damaged. Fit the model again.") from error

@@ -18,6 +18,10 @@ class Formula(NamedTuple):
     """In JSON: what its transforms took from those rows, such as a spline's knots."""
     names: Labels
     terms: Labels
+    centred: Labels = ()
+    """The categories whose dummies are centred in interactions."""
+    version: int = 2
+    """Of the rules that it is evaluated by. A formula that was stored without one has 1."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,6 @@ class Coding:
         levels = tuple((name, tuple(levels)) for name, levels in plain["levels"].items())
         formula = None
         if found := plain["formula"]:
-            names, terms = tuple(found["names"]), tuple(found["terms"])
-            formula = Formula(found["response"], found["text"], found["state"], names, terms)
+            labels = {field: tuple(found.get(field, ())) for field in ("names", "terms", "centred")}
+            formula = Formula(**{"version": 1, **found, **labels})
         return cls(tuple(plain["columns"]), levels, formula)

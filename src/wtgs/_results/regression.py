@@ -30,6 +30,12 @@ def _coding_notes(problem: Problem) -> list[str]:
         shown = [f"{printable(name)} = {levels[0]!r}" for name, levels in coding.levels[:15]]
         more = f" and {len(coding.levels) - 15:,} more" if len(coding.levels) > 15 else ""
         notes.append(f"Dummies are against the baselines {', '.join(shown)}{more}.")
+    if coding and coding.formula and coding.formula.centred:
+        centred = ", ".join(map(printable, coding.formula.centred))
+        notes.append(
+            f"In interactions the dummies of {centred} are centred, so main effects are averages "
+            "over the levels, weighted by their rows."
+        )
     return notes
 
 
