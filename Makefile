@@ -92,9 +92,9 @@ bench-cold bench-routes bench-hierarchical: bench-%: $(READY)
 bench-finemapping: $(PEERS)
 	$(BIN)/python -m benchmarks.finemapping $(ARGS)
 
-# millipede pins a polyagamma that no longer builds, and runs with ours.
+# millipede pins a polyagamma that no longer builds, and runs with a later one.
 $(PEERS): $(READY)
-	$(BIN)/pip install --quiet -c requirements.txt numba==0.68.1 pysusie==0.1.0
+	$(BIN)/pip install --quiet -c requirements.txt numba==0.68.1 polyagamma==2.0.2 pysusie==0.1.0
 	$(BIN)/pip install --quiet --no-deps millipede-regression==0.1.7
 	touch $@
 

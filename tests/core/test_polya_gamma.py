@@ -3,10 +3,8 @@ import functools
 import jax
 import numpy as np
 import pytest
-from polyagamma import random_polyagamma
-from scipy import stats
+from scipy import special, stats
 
-from wtgs._backend.devroye import DevroyeBackend
 from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import polya_gamma
@@ -26,8 +24,7 @@ def draw(backend, shape, tilt, seed=0):
     if backend == "jax":
         with jax.enable_x64(True):
             return np.asarray(traced()(np.uint64(seed), shapes, tilts))
-    bk = DevroyeBackend() if backend == "devroye" else NumPyBackend()
-    return polya_gamma.draw(bk, np.random.default_rng(seed), shapes, tilts)
+    return polya_gamma.draw(NumPyBackend(), np.random.default_rng(seed), shapes, tilts)
 
 
 def cumulants(shape, tilt):
@@ -64,17 +61,20 @@ def test_moments_and_laplace_transform(backend, shape):
 
 @pytest.mark.parametrize("backend", ["numpy", "jax"])
 @pytest.mark.parametrize(("shape", "tilt"), [(1, 0), (1, 4), (3, 9), (2, 30)])
-def test_matches_the_exact_sampler(backend, shape, tilt):
-    exact = random_polyagamma(shape, tilt, size=SIZE, method="devroye", random_state=1)
-    assert stats.ks_2samp(draw(backend, shape, tilt), exact).pvalue > 1e-3
+def test_matches_the_distribution_function(backend, shape, tilt):
+    def cdf(x):
+        """The density is an alternating series of inverse Gaussians (Polson et al., 2013)."""
+        total, root = 0.0, 2 * np.sqrt(x)
+        for n in range(20):
+            a = 2 * n + shape
+            below = np.exp(stats.norm.logcdf((2 * tilt * x - a) / root) - a * tilt / 2)
+            above = np.exp(stats.norm.logcdf(-(2 * tilt * x + a) / root) + a * tilt / 2)
+            total += special.binom(n + shape - 1, n) * (-1) ** n * (below + above)
+        return (2 * np.cosh(tilt / 2)) ** shape * total
+
+    assert stats.ks_1samp(draw(backend, shape, tilt), cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("shape", "tilt"), [(1, 2), (1, 300), (3, 2000), (2.7, 0), (10, 50)])
-def test_the_library_is_used_only_where_it_is_sound(shape, tilt):
-    k1, k2, _, _ = cumulants(shape, tilt)
-    assert abs(draw("devroye", shape, tilt).mean() - k1) < 4.5 * np.sqrt(k2 / SIZE)
-
-
-@pytest.mark.parametrize("backend", ["numpy", "devroye", "jax"])
+@pytest.mark.parametrize("backend", ["numpy", "jax"])
 def test_a_zero_shape_gives_zero(backend):
     assert not draw(backend, 0, 1.5).any()

@@ -17,7 +17,8 @@ def checksum(value: Any) -> Any:
         return value.shape, *map(checksum, (value.indptr, value.indices, value.data))
     if not isinstance(value, np.ndarray | np.generic):
         return id(value)  # a sharded JAX array, which cannot change
-    rows = np.atleast_2d(value.T if np.isfortran(value) else value)
+    by_columns = value.flags.f_contiguous and not value.flags.c_contiguous
+    rows = np.atleast_2d(value.T if by_columns else value)
     height, total = max(1, (1 << 22) * len(rows) // max(rows.size, 1)), 0
 
     def of_rows(part: slice) -> int:
@@ -26,4 +27,4 @@ def checksum(value: Any) -> Any:
     # A vector is one part, and so keeps its plain CRC, which pickled Pyro runners hold.
     for crc in map_slices(of_rows, rows, height):
         total = total << 32 | crc
-    return value.shape, value.dtype.str, np.isfortran(value), total
+    return value.shape, value.dtype.str, by_columns, total

@@ -41,9 +41,6 @@ class NumPyBackend:
     def gamma(self, key: Key, concentration: Array, copies: int) -> Array:
         return key.standard_gamma(concentration, (copies, *concentration.shape))
 
-    def exact_polya_gamma(self, key: Key, shape: Array, tilt: Array) -> Array | None:
-        return None
-
     def cond(self, predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         return if_true() if predicate else if_false()
 

@@ -32,9 +32,6 @@ class Backend(Protocol):
     def gamma(self, key: Key, concentration: Array, copies: int) -> Array:
         """Gamma(concentration, 1) draws, `copies` of each along a new first axis."""
 
-    def exact_polya_gamma(self, key: Key, shape: Array, tilt: Array) -> Array | None:
-        """Draws from a library's exact sampler where that is sound and quick, or else None."""
-
     def cond(self, predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T: ...
 
     def while_loop(self, proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T: ...

@@ -25,9 +25,6 @@ def unit_moments(xp: Array, tilt: Array) -> tuple[Array, Array]:
 
 def draw(bk: Backend, key: Key, shape: Array, tilt: Array) -> Array:
     """Draw PG(shape, tilt), which is zero where the shape is."""
-    exact = bk.exact_polya_gamma(key, shape, tilt)
-    if exact is not None:
-        return exact
     xp = bk.xp
     gamma_key, normal_key, uniform_key = bk.split(key, 3)
     mean, variance = unit_moments(xp, tilt)

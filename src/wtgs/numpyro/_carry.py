@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from wtgs._backend.jax import keys
 from wtgs._backend.jax.float64 import pack, unpack
 from wtgs._core.config import Config
 from wtgs._core.density.walker import Sizes, Walker
@@ -77,6 +78,8 @@ class State:
 
     def _replace(self, **changes: Any) -> "State":
         """The runner resumes a chain by giving it a new key."""
+        if "rng_key" in changes:  # an inner kernel's state holds keys of the first one's kind
+            changes["rng_key"] = keys.converted(changes["rng_key"], self.rng_key)
         if "rng_key" in changes and self.waiting != ALWAYS:
             changes |= {"waiting": handover.count, "segment": self.segment + 1}
         return replace(self, **changes)

@@ -84,6 +84,7 @@ class WTGS(KernelBase, MCMCKernel):
             carry = run.route.start(start_key, form, params, is_draw or in_gibbs, num_warmup, given)
             return State(*carry, key, jnp.int32(0), form, run, ALWAYS if in_gibbs else None)
 
+        rng_key = keys.for_chain(rng_key)
         return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:

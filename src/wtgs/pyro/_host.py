@@ -1,6 +1,7 @@
 """What a run asks of Pyro. The model runs in torch, and all else in NumPy."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -8,8 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from wtgs._backend.devroye import DevroyeBackend
 from wtgs._backend.engine import EagerEngine
+from wtgs._backend.numpy import NumPyBackend
+from wtgs._backend.versions import require
 from wtgs._inputs import HelperModel
 from wtgs._reading import named_arguments
 from wtgs.pyro._bound import Bound
@@ -17,6 +19,18 @@ from wtgs.pyro._inner import Inner
 from wtgs.pyro._tracing import Tracer, arrays
 
 T = TypeVar("T")
+
+
+@contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """With the generators of the CPU and of `device` alone, since reading one starts its device."""
+    others = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(others, device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        for other in others:
+            state = torch.Generator(other).manual_seed(seed).get_state()
+            getattr(torch, other.type).set_rng_state(state, other)
+        yield
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +93,7 @@ class Host:
 
     def mapped(self, fn: Callable[..., Any]) -> Callable[[int, Mapping[str, Any]], Any]:
         def run(seed: int, sites: Mapping[str, Any]) -> Any:
-            with torch.random.fork_rng(range(torch.cuda.device_count())), torch.no_grad():
-                torch.manual_seed(seed)
+            with _seeded(seed, self.like.device), torch.no_grad():
                 bound, draws = self._bound, zip(*sites.values(), strict=True)
                 each = (bound.tensors(dict(zip(sites, draw, strict=True))) for draw in draws)
                 found = [arrays(fn(bound, None, one)) for one in each]
@@ -109,15 +122,10 @@ class CompiledHost(Host):
 
     @cached_property
     def engine(self) -> EagerEngine:
-        try:
-            from wtgs._backend.jax.called import CalledEngine
-        except ModuleNotFoundError as error:
-            raise ModuleNotFoundError(
-                f"compiled=True needs {error.name}, which is not installed. Install wtgs with its "
-                '`compiled` extra, "wtgs[pyro,compiled]", or leave `compiled` out.',
-                name=error.name,
-            ) from error
+        require("compiled=True", "pyro,compiled", "jax")
+        from wtgs._backend.jax.called import CalledEngine
+
         return CalledEngine(_BACKEND, self._dtype)
 
 
-_BACKEND = DevroyeBackend()
+_BACKEND = NumPyBackend()

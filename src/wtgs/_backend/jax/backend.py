@@ -38,9 +38,6 @@ class JaxBackend:
     def split(self, key: Key, num: int) -> tuple[Key, ...]:
         return tuple(jax_random.fold(key, index) for index in range(num))
 
-    def exact_polya_gamma(self, key: Key, shape: Array, tilt: Array) -> Array | None:
-        return None
-
     def cond(self, predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         if isinstance(predicate, bool):
             return if_true() if predicate else if_false()

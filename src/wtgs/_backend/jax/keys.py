@@ -17,6 +17,33 @@ def seed(key: Key) -> Array:
     return jax.random.key_data(key)[:2]
 
 
+def _is_typed(key: Key) -> bool:
+    return jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+
+
+def _wrapped(words: Array, like: Key) -> Key:
+    if not _is_typed(like):
+        return words
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(like))
+
+
+def converted(key: Key, like: Key) -> Key:
+    """A key, or a batch of them, of the same kind as `like`."""
+    words, size = jax.random.key_data(key), jax.random.key_data(like).shape[-1]
+    return _wrapped(jnp.tile(words, size)[..., :size], like)
+
+
+def for_chain(key: Key) -> Key:
+    """A key that NumPyro recognises, and that has 64 bits or more.
+
+    A chain splits its key at every draw, so with 32 bits it would cycle after some 2¹⁶ of them.
+    """
+    size = jax.random.key_data(key).shape[-1]
+    if size == 1:
+        return converted(key, jax.random.key(0, impl="threefry2x32"))
+    return key if size == 2 or _is_typed(key) else jax.random.wrap_key_data(key)
+
+
 @dataclass(frozen=True)
 class _Split:
     num: int
@@ -29,10 +56,7 @@ class _Split:
 
 def split(key: Key, num: int) -> tuple[Key, ...]:
     """Into keys of the same kind."""
-    parts = wide(_Split(num), jax.random.key_data(key))
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return parts
-    return tuple(jax.random.wrap_key_data(x, impl=jax.random.key_impl(key)) for x in parts)
+    return tuple(_wrapped(x, key) for x in wide(_Split(num), jax.random.key_data(key)))
 
 
 @dataclass(frozen=True)
