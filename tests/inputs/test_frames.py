@@ -1,17 +1,20 @@
 """Frames with text and categories give the `Problem` of dummies made by hand."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from wtgs import as_arrays
-from wtgs._run.new_rows import helper_rows
+from wtgs._inputs.data import find_classes
+from wtgs._run.new_rows import rows_of_helper
 from wtgs.pyro import binomial_model, negative_binomial_model, normal_model
 
 RACE = ["white", "black", "other", "white", "black", "white"] * 4
@@ -32,7 +35,7 @@ NAMES = ("age", "race[other]", "race[white]", "sex[m]")
 
 
 def new_rows(problem, *args):
-    return helper_rows(problem, *args)[0].problem
+    return rows_of_helper(problem)(*args).problem
 
 
 @pytest.mark.parametrize(
@@ -59,6 +62,7 @@ def test_declared_order_sets_the_baseline():
     for frame in (
         FRAME.assign(race=pd.Categorical(RACE, order)),
         POLARS.cast({"race": pl.Enum(order)}),
+        FRAME.assign(race=in_pandas(arrow([order.index(x) for x in RACE], order, ordered=True))),
     ):
         problem = binomial_model().problem(frame, Y)
         np.testing.assert_array_equal(problem.X[:, 1:3], dummies(RACE, "black", "other"))
@@ -148,6 +152,12 @@ def test_new_rows_that_differ_are_refused(arguments, message):
         (["1,5", "2,25", "3"] * 8, "numbers as text, such as '1,5'"),
         (["1.5", "2.5", "n/a"] * 8, "numbers as text.*beside 'n/a'"),
         (["north", "south", "north "] * 8, "'north' and 'north ', which differ only in white"),
+        (["Yes", "No", "no"] * 8, "'No' and 'no', which differ only in letter case"),
+        (["bar", "bar\0", "inn"] * 8, "differ only in Unicode form"),
+        (["M", "F", "f"] * 8, "'F' and 'f', which differ only in letter case"),
+        (["AA", "AG", "aa"] * 8, "'AA' and 'aa', which differ only in letter case"),
+        (["caf\u00e9", "cafe\u0301", "bar"] * 8, "differ only in Unicode form"),
+        (["bar", "\ufeffbar", "inn"] * 8, "differ only in Unicode form"),
     ],
 )
 def test_a_column_that_is_no_category_is_refused(values, message):
@@ -155,11 +165,87 @@ def test_a_column_that_is_no_category_is_refused(values, message):
         binomial_model().problem(FRAME.assign(extra=values), Y)
 
 
-def test_levels_that_differ_in_case_are_doubted_unless_they_are_genotypes(recwarn):
-    binomial_model().problem(FRAME.assign(snp=["AA", "Aa", "aa"] * 8), Y)
-    assert not recwarn
-    with pytest.warns(UserWarning, match="'North' and 'north'"):
-        binomial_model().problem(FRAME.assign(side=["North", "north", "south"] * 8), Y)
+@pytest.mark.parametrize(
+    "mark", ["?", "NA", "n/a", ".", "--", "NULL", "Unknown", "#DIV/0!", "about 2"]
+)
+def test_a_mark_among_counts_is_refused(mark):
+    values = [*"012" * 7, "1", "0", mark]
+    mixed = [*map(int, values[:-1]), mark]
+    for frame in (FRAME.assign(n=values), FRAME.assign(n=mixed), pl.DataFrame({"n": values})):
+        with pytest.raises(ValueError, match=f"'n' of X .* '0', '1', '2', .*{re.escape(mark)}"):
+            binomial_model().problem(frame, Y)
+    for y in (values, pd.Series(values), pl.Series(values)):
+        with pytest.raises(ValueError, match=f"y holds text.*{re.escape(mark)}"):
+            negative_binomial_model().problem(FRAME, y)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["AA", "Aa", "aa"],
+        ["A/A", "A/a", "a/a"],
+        ["AaBb", "AABb", "aabb"],
+        ["A", "a"],
+        ["0", "1", "2", "3+"],
+        ["1", "2", "X"],
+        ["north", "south", "?"],
+        pd.Categorical(["No", "no", "Yes"]),
+        pd.Categorical(["1", "2", "?"]),
+    ],
+)
+def test_levels_that_are_meant(values):
+    frame = pd.DataFrame({"c": values}).iloc[np.arange(24) % len(values)]
+    assert binomial_model().problem(frame, Y).coding.levels == (("c", tuple(sorted(values))),)
+
+
+def arrow(codes, levels, ordered):
+    return pa.DictionaryArray.from_arrays(np.asarray(codes), levels, ordered=ordered)
+
+
+def in_pandas(array):
+    return pd.Series(pd.arrays.ArrowExtensionArray(array))
+
+
+@pytest.mark.parametrize("values", [[2, 10, 30], [0.1, 0.2, 2.5]])
+def test_a_category_of_numbers_in_any_dtype(values):
+    codes, whole = np.arange(24) % 3, isinstance(values[0], int)
+    dtypes = ["Float32", "Float64", "float32", "float[pyarrow]", "double[pyarrow]"]
+    dtypes += ["Int8", "int32[pyarrow]"] * whole
+    forms = [pd.Series(np.array(values)[codes]).astype(d).astype("category") for d in dtypes]
+    for column in (*forms, in_pandas(arrow(2 - codes, values[::-1], ordered=False))):
+        frame = pd.DataFrame({"c": column})
+        for formula in (None, "c"):
+            problem = binomial_model(formula=formula).problem(frame, Y)
+            np.testing.assert_array_equal(problem.X, dummies(codes, 1, 2))
+            np.testing.assert_array_equal(new_rows(problem, frame[2:3]).X, [[0, 1]])
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.float16, np.float64])
+def test_sparse_columns_of_several_dtypes_stay_sparse(dtype):
+    columns = {"flag": Y > 0, "dose": (AGE * (AGE > 40)).astype(dtype)}
+    frame = pd.DataFrame(
+        {k: pd.arrays.SparseArray(v, fill_value=v.dtype.type(0)) for k, v in columns.items()}
+    )
+    found = binomial_model().problem(frame, Y).X
+    np.testing.assert_array_equal(found.toarray().T, list(columns.values()))
+
+
+SPELLINGS = """control/case Controls/Cases no/Yes n/Y false/TRUE f/T negative/Positive neg/POS
+alive/Dead survived/died seronegative/infected HIV-/HIV+ -1/+1 2/10 healthy/cancer normal/abnormal
+not_infected/infected non-diabetic/diabetic nonsmoker/Smoker NoDisease/Disease unaffected/affected
+inactive/active never/ever none/any absent/found low/high censored/failure failure/Success
+healthy_control/AD disease-free/disease nein/ja alive/not_alive discharged/referred"""
+
+
+@pytest.mark.parametrize("pair", SPELLINGS.split())
+def test_a_control_or_a_no_is_not_the_success(pair):
+    classes = tuple(pair.split("/"))
+    y = np.array(classes)[Y]
+    forms = [y, pl.Series(y, dtype=pl.Categorical), pa.array(y)]
+    if not classes[1][-1].isdigit():
+        forms += [pd.Categorical(y), in_pandas(arrow(1 - Y, classes[::-1], ordered=False))]
+    for form in forms:
+        assert find_classes("binomial", form) == classes
 
 
 @pytest.mark.parametrize(
@@ -173,9 +259,15 @@ def test_levels_that_differ_in_case_are_doubted_unless_they_are_genotypes(recwar
         (pd.Categorical.from_codes(Y, ["well", "ill"]), ("well", "ill")),
         (pl.Series(np.array(["well", "ill"])[Y], dtype=pl.Enum(["well", "ill"])), ("well", "ill")),
         (pd.Series(Y + 1, dtype="category"), ("1", "2")),
+        (pd.Categorical.from_codes(Y, ["z", "a"]), ("z", "a")),
+        (pd.Categorical.from_codes(1 - Y, ["yes", "no"]), ("no", "yes")),
+        (pd.Categorical.from_codes(Y, ["yes", "no"], ordered=True), ("yes", "no")),
+        (pl.Series(np.array(["yes", "no"])[Y], dtype=pl.Enum(["yes", "no"])), ("yes", "no")),
+        (in_pandas(arrow(Y, ["z", "a"], ordered=True)), ("z", "a")),
+        (pa.chunked_array([arrow(Y, ["z", "a"], ordered=True)]), ("z", "a")),
     ],
 )
-def test_the_second_class_is_the_success(y, classes):
+def test_the_success_follows_any_stated_order(y, classes):
     problem = binomial_model().problem(FRAME, y)
     assert problem.classes == classes
     for found in (problem.y, new_rows(problem, FRAME, y).y, as_arrays(FRAME, y)[1]):
@@ -187,6 +279,8 @@ def test_the_second_class_is_the_success(y, classes):
     [
         (binomial_model, (RACE,), "3 classes .'black', 'other', 'white'"),
         (binomial_model, (["no"] * 24,), "one class 'no'"),
+        (binomial_model, (["Yes", "yes"] * 12,), "y has the levels 'Yes' and 'yes'"),
+        (binomial_model, (["1", "?"] * 12,), "y holds '.', which marks a missing value"),
         (binomial_model, (ANSWERS, 3), "total_count is not 1"),
         (binomial_model, (pd.Series(ANSWERS)[::-1],), "index of y is ordered differently"),
         (normal_model, (ANSWERS,), "y holds text"),
@@ -217,7 +311,8 @@ def test_each_term_of_a_formula_is_a_group(frame):
     problem = pickle.loads(pickle.dumps(model)).problem(frame)
     knots = [20.0] * 4 + [np.median(AGE)] + [43.0] * 4
     spline = BSpline.design_matrix(AGE, knots, 3).toarray()[:, 1:]
-    expected = np.column_stack([spline, X[:, 1:], X[:, 1:3] * X[:, 3:]])
+    centred = X - X.mean(axis=0)
+    expected = np.column_stack([spline, X[:, 1:], centred[:, 1:3] * centred[:, 3:]])
     np.testing.assert_allclose(problem.X, expected, atol=1e-12)
     np.testing.assert_array_equal(problem.y, Y)
     assert problem.group_names == ("bs(age, df=4)", "race", "sex", "race:sex")

@@ -123,8 +123,50 @@ def test_predictive_on_numeric_columns_is_right_or_fails(fw):  # noqa: F811
         simulated(fw, model, sites, frame.rename(columns={"first": "third"}))
     with pytest.raises(ValueError, match="in another order"):
         called(fw, model, frame[["second", "first"]], Y[:5])
-    with pytest.warns(UserWarning, match="Another model was fitted"):
+    with pytest.raises(ValueError, match="has not seen their fit"):
         simulated(fw, other, sites, frame[["second", "first"]])
+    np.testing.assert_allclose(simulated(fw, other, sites, frame), found, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "read"),
+    [
+        ("scale(dose)", ["dose"]),
+        ("C(dose > 1)", ["dose"]),
+        ("arm", ["arm"]),
+        (None, ["arm"]),
+    ],
+)
+def test_a_new_helper_refuses_draws_but_draws_from_its_prior(fw, formula, read):  # noqa: F811
+    frame = pd.DataFrame({"dose": [0.0, 1.0, 5.0], "arm": ["a", "b", "b"]})[read]
+    model = fw.wtgs.normal_model(formula=formula)
+    prior = fw.ppl.infer.Predictive(model, num_samples=2)
+    sites = prior(fw.jax.random.key(0), frame) if fw.name == "numpyro" else prior(frame)
+    assert np.isfinite(np.asarray(sites.pop("y"))).all()
+    with pytest.raises(ValueError, match="has not seen their fit"):
+        simulated(fw, model, sites, frame)
+
+
+@pytest.mark.filterwarnings("error:No model in this process")
+def test_predictive_where_no_coding_is_in_doubt(fw):  # noqa: F811
+    frame = pd.DataFrame({"weight": [1.0, 2.0, 4.0]})
+    values = {"gamma": [[1]], "beta": [[2.0]], "intercept": [1.0]}
+    sites = {name: fw.array(value) for name, value in values.items()}
+    on_array, conditioned = (fw.wtgs.normal_model(sigma=1e-6, autoscale=False) for _ in range(2))
+    called(fw, on_array, X[:3, :1], Y[:3])
+    own = frame.rename(columns={"weight": "mass"})
+    called(fw, fw.handlers.condition(conditioned, {"y": fw.array(Y[:3], float)}), own)
+    for model, rows in [
+        (fw.wtgs.normal_model(sigma=1e-6, formula="np.sqrt(weight**2)"), frame),
+        (fw.wtgs.normal_model(sigma=1e-6), pd.DataFrame(frame.to_numpy())),
+        (on_array, frame),
+        (conditioned, own),
+    ]:
+        np.testing.assert_allclose(simulated(fw, model, sites, rows)[0], [3, 5, 9], atol=1e-4)
+    with pytest.warns(UserWarning, match="by position"):
+        simulated(fw, fw.wtgs.normal_model(), sites, frame)
+    with pytest.raises(ValueError, match="which class is the success"):
+        simulated(fw, fw.wtgs.binomial_model(), sites, X[:3, :1], ["off", "on", "on"])
 
 
 def test_a_model_that_was_fitted_in_two_orders_refuses_to_guess():

@@ -11,6 +11,7 @@ import numpy as np
 
 from wtgs._inputs import pickles
 from wtgs._inputs.frames import from_pandas, from_polars, is_frame, is_instance
+from wtgs._inputs.spelling import such_as
 from wtgs._problem import Coding
 
 
@@ -144,7 +145,8 @@ def _real(array: np.ndarray, label: str) -> np.ndarray:
         return _from_objects(array, label)
     what = {"c": "complex numbers", "M": "dates", "m": "durations", "V": "records"}
     raise ValueError(
-        f"{label} holds {what.get(dtype.kind, 'text')} (dtype {dtype}). Convert it to real numbers."
+        f"{label} holds {what.get(dtype.kind, 'text')} (dtype {dtype}){such_as(array.flat)}. "
+        "Convert it to real numbers."
     )
 
 

@@ -1,21 +1,25 @@
 """Columns of text or categories: their levels, and each row's place among them."""
 
 import numbers
-import re
 import sys
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._inputs import spelling
 from wtgs._inputs.checks import Wording
 from wtgs._inputs.frames import is_instance
+from wtgs._inputs.spelling import listed
 from wtgs._problem import Labels
 
-_FEW = 10
-_WHOLE = re.compile(r"\s*[-+]?\d+\s*")
-_NUMBER = re.compile(r"\s*[-+−(<>]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+
+class _Declared(NamedTuple):
+    """What a categorical type says of its levels."""
+
+    levels: Labels
+    """None are listed by a Polars Categorical."""
+    ordered: bool
 
 
 def holds_labels(column: Any) -> bool:
@@ -25,7 +29,7 @@ def holds_labels(column: Any) -> bool:
     if is_instance(column, "polars", "Series"):
         return bool(column.dtype == sys.modules["polars"].String)
     kind = getattr(getattr(column, "dtype", None), "kind", None)
-    if kind in ("O", "U", "T") or isinstance(column, list | tuple):
+    if kind in ("O", "U", "T") or isinstance(column, list | tuple) or _is_arrow(column):
         return any(isinstance(item, str) for item in _items(column))
     return False
 
@@ -33,16 +37,16 @@ def holds_labels(column: Any) -> bool:
 def find_levels(column: Any, subject: str, words: Wording) -> Labels:
     """Those that occur, in the order of the column's categories or else sorted."""
     used, declared = set(_labels(column, subject, words)), _declared(column)
-    return tuple(level for level in declared or sorted(used) if level in used)
+    return tuple(level for level in (declared and declared.levels) or sorted(used) if level in used)
 
 
 def covariate_levels(column: Any, subject: str, words: Wording) -> Labels:
     """The levels of a column of X, unless it is unlikely to be meant as a category."""
     levels, rows = find_levels(column, subject, words), len(column)
     if _declared(column) is None:
-        _refuse_numbers(levels, subject)
-        _check_spelling(levels, subject)
-    if len(levels) == rows > 2 or len(levels) > max(rows / 2, _FEW):
+        spelling.refuse_numbers(Counter(_labels(column, subject, words)), subject)
+        spelling.refuse_twins(levels, subject)
+    if len(levels) == rows > 2 or len(levels) > max(rows / 2, spelling.FEW):
         raise ValueError(
             f"{subject} has {len(levels):,} different values in {rows:,} rows, so it looks like a "
             "column of identifiers. Drop it, or make it the index. If it is a category, merge its "
@@ -54,7 +58,10 @@ def covariate_levels(column: Any, subject: str, words: Wording) -> Labels:
 def response_classes(y: Any, words: Wording) -> Labels:
     """The failure and the success of a binomial y that holds labels."""
     declared, used = _declared(y), find_levels(y, "y", words)
-    classes = declared if declared and len(declared) == 2 else used
+    if declared is None:
+        spelling.refuse_twins(used, "y")
+        spelling.refuse_missing(used, "y")
+    classes = declared.levels if declared and len(declared.levels) == 2 else used
     if len(classes) == 1:
         raise ValueError(
             f"y has the one class {classes[0]!r}, so it is not known whether that is the success. "
@@ -65,7 +72,9 @@ def response_classes(y: Any, words: Wording) -> Labels:
             f"y has {len(classes)} classes ({listed(classes)}), but a binomial model takes two. "
             "Compare y with the one that is the success; if it holds counts, cast it to numbers."
         )
-    return classes
+    if declared and declared.ordered:
+        return classes
+    return spelling.failure_first(classes, by_value=not (declared and declared.levels))
 
 
 def codes(column: Any, levels: Labels, subject: str, words: Wording) -> np.ndarray:
@@ -81,29 +90,34 @@ def codes(column: Any, levels: Labels, subject: str, words: Wording) -> np.ndarr
     return found
 
 
-def is_number(label: str) -> bool:
-    return bool(_NUMBER.fullmatch(label))
-
-
-def listed(labels: Sequence[str]) -> str:
-    return ", ".join(map(repr, labels[:8])) + ", ..." * (len(labels) > 8)
+def _is_arrow(column: Any) -> bool:
+    return is_instance(column, "pyarrow", "Array", "ChunkedArray")
 
 
 def _items(column: Any) -> list[Any]:
     if isinstance(column, np.ndarray):
         return column.ravel().tolist()
-    for method in ("to_list", "tolist"):
+    for method in ("to_list", "tolist", "to_pylist"):
         if hasattr(column, method):
             return getattr(column, method)()
     return list(column)
 
 
-def _declared(column: Any) -> Labels | None:
-    """The categories that a column's type lists; none for a Polars Categorical. None for text."""
+def _declared(column: Any) -> _Declared | None:
+    """None for text and numbers."""
     dtype = getattr(column, "dtype", None)
+    arrow = getattr(dtype, "pyarrow_dtype", getattr(column, "type", None))
     if is_instance(dtype, "pandas", "CategoricalDtype") or is_instance(dtype, "polars", "Enum"):
-        return tuple(dict.fromkeys(map(_label, dtype.categories)))  # type: ignore[union-attr]
-    return () if is_instance(dtype, "polars", "Categorical") else None
+        listing: Any = dtype
+        items, ordered = _items(listing.categories), getattr(dtype, "ordered", True)
+    elif is_instance(arrow, "pyarrow", "DictionaryType"):
+        array = column if dtype is None else sys.modules["pyarrow"].array(column)
+        chunks, ordered = getattr(array, "chunks", [array]), array.type.ordered
+        items = [item for chunk in chunks for item in _items(chunk.dictionary.drop_null())]
+        items = items if ordered else sorted(items)  # it lists them as they first occur
+    else:
+        return _Declared((), False) if is_instance(dtype, "polars", "Categorical") else None
+    return _Declared(tuple(dict.fromkeys(map(_label, items))), bool(ordered))
 
 
 def _label(item: Any) -> str:
@@ -130,33 +144,3 @@ def _labels(column: Any, subject: str, words: Wording) -> list[str]:
             )
     label_of = {item: _label(item) for item in distinct}
     return [label_of[item] for item in items]
-
-
-def _refuse_numbers(levels: Labels, subject: str) -> None:
-    """A few whole numbers are codes. Other numbers are a measurement that was read as text."""
-    found = [level for level in levels if is_number(level)]
-    coded = len(found) <= _FEW and all(map(_WHOLE.fullmatch, found))
-    if 2 * len(found) > len(levels) and not coded:
-        others = [level for level in levels if not is_number(level)]
-        beside = f", beside {listed(others)}" if others else ""
-        raise ValueError(
-            f"{subject} holds numbers as text, such as {listed(found[:3])}{beside}. Convert it to "
-            "numbers, to a categorical type if they are the codes of categories, or drop it if "
-            "they are identifiers."
-        )
-
-
-def _check_spelling(levels: Labels, subject: str) -> None:
-    def alike(among: Sequence[str], key: Callable[[str], str]) -> str | None:
-        first: dict[str, str] = {}
-        for level in among:
-            if first.setdefault(key(level), level) != level:
-                return f"{subject} has the levels {first[key(level)]!r} and {level!r}, which differ"
-        return None
-
-    fix = "Make them the same, or give the column a categorical type to keep them apart."
-    if pair := alike(levels, lambda level: " ".join(level.split())):
-        raise ValueError(f"{pair} only in white space. {fix}")
-    # Case is all that tells the genotypes Aa and AA apart.
-    if pair := alike([level for level in levels if len(level) > 2], str.casefold):
-        warnings.warn(f"{pair} only in case. {fix}", stacklevel=2)

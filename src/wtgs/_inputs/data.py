@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wtgs._inputs import categories, checks, encoding
+from wtgs._inputs import categories, checks, encoding, spelling
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.columns import is_sharded
 from wtgs._inputs.frames import is_frame, is_instance
@@ -101,9 +101,7 @@ def find_classes(
 def _successes(y: Any, classes: Labels) -> Any:
     """Numbers are counts of successes, unless the classes are numbers themselves."""
     column, words = _column(y)
-    if y is None or not (
-        categories.holds_labels(column) or all(map(categories.is_number, classes))
-    ):
+    if y is None or not (categories.holds_labels(column) or all(map(spelling.is_number, classes))):
         return y
     return categories.codes(column, classes, "y", words)
 
@@ -125,7 +123,7 @@ def as_arrays(X: Any, *vectors: Any) -> Any:
     Args:
         X: The covariates, rows by columns.
         *vectors: Any of the response, totals and offset. Each must line up with X's rows. If the
-            first holds two classes, it becomes 0 and 1, with 1 for the second class.
+            first holds two classes, it becomes 0 and 1, with 1 for the success.
 
     Returns:
         X alone, or a tuple of X and each vector. They are NumPy arrays, but a frame becomes a

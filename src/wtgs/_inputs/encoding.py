@@ -1,6 +1,7 @@
 """A data frame as X: its coding is learnt from the fitted rows, and then applied to any."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from wtgs._inputs.arrays import Encoded, NamedMatrix, distinct_names, to_numpy
 from wtgs._inputs.frames import is_frame, is_instance
 from wtgs._inputs.optional import optional
 from wtgs._inputs.references import positions
+from wtgs._inputs.spelling import such_as
 from wtgs._problem import Coding, Labels
 
 
@@ -47,6 +49,34 @@ def learn(X: Any, formula: str | None = None, symmetric: bool = False) -> Coding
     return coding
 
 
+def recall(X: Any, codings: Sequence[Coding]) -> Coding | None:
+    """The one of these stored codings that was learnt from a frame like X, if any."""
+    if not (codings and is_frame(X)):
+        return None
+    labels, column, words = labels_of(X) or (), _reader(X), _wording(X)
+
+    def fits(coding: Coding) -> bool:
+        if not (set(coding.columns) <= set(labels) if coding.formula else coding.columns == labels):
+            return False
+        return {name: set(levels) for name, levels in coding.levels} == {
+            name: set(categories.find_levels(column(name), f"Column {name!r} of X", words))
+            for name in coding.columns
+            if categories.holds_labels(column(name))
+        }
+
+    def relearnt(coding: Coding, keep: bool) -> Coding:
+        if coding.formula is None:
+            return coding
+        return replace(
+            coding, formula=formulas.relearn(coding.formula, _for_formula(X, coding), keep)
+        )
+
+    found = list(filter(fits, codings))
+    if len(found) > 1:  # as for the folds of a cross-validation
+        found = [coding for coding in found if relearnt(coding, keep=False) == coding] or found
+    return relearnt(found[-1], keep=True) if found else None
+
+
 def encode(X: Any, coding: Coding | None) -> Any:
     """X with the columns of `coding`, found by name. What has no names is left as it is."""
     if coding is None or isinstance(X, Encoded):
@@ -57,7 +87,7 @@ def encode(X: Any, coding: Coding | None) -> Any:
         return X
     if coding.formula is not None:
         _require_frame(X)
-    elif _by_position(labels, coding.columns):
+    elif _by_position(Coding(labels), coding):
         return X
     _check_labels(labels, coding)
     if isinstance(X, NamedMatrix):
@@ -91,10 +121,10 @@ def _require_frame(X: Any) -> None:
         )
 
 
-def _by_position(first: Labels, second: Labels) -> bool:
+def _by_position(first: Coding, second: Coding) -> bool:
     """Whether one has pandas' default labels, and the other has names."""
-    default = any(x == tuple(map(str, range(len(x)))) for x in (first, second))
-    return default and set(first).isdisjoint(second)
+    default = first.is_positional or second.is_positional
+    return default and set(first.columns).isdisjoint(second.columns)
 
 
 def _as_row(X: Any, coding: Coding) -> Any:
@@ -151,7 +181,8 @@ def _numbers(column: Any, name: str) -> np.ndarray:
     subject = f"column {name!r} of X"
     if categories.holds_labels(column):
         raise ValueError(
-            f"The {subject} holds text or categories, but held numbers in the fit. Convert it."
+            f"The {subject} holds text or categories{such_as(column)}, but held numbers in the "
+            "fit. Convert it."
         )
     return to_numpy(column, subject)
 

@@ -9,10 +9,13 @@ from collections.abc import Mapping
 from typing import Any
 from weakref import WeakValueDictionary
 
+from wtgs._inputs import formulas
 from wtgs._problem import Coding, Labels
 
 _ADVICE = "Make a new model for each data set, or predict with wtgs.summarize(mcmc).predict."
 _alive: "WeakValueDictionary[str, Fits]" = WeakValueDictionary()
+_in_process: dict[int, set[int]] = {}
+"""For each set of columns or classes that any model was fitted to, its codings. All are hashed."""
 
 
 class Fits:
@@ -22,13 +25,42 @@ class Fits:
         self._token = token or uuid.uuid4().hex
         self._codings: dict[Coding, None] = {}
         self._classes: dict[Labels, None] = {}
+        self._unnamed = False
+        """Whether it was fitted to columns without names."""
+        self.old_codings: list[Coding] = []
+        """Those of a pickle of version 1, which today's rules might not learn from its data."""
+        self.old_classes: list[Labels] = []
         _alive[self._token] = self
 
     def add(self, coding: Coding | None, classes: Labels | None) -> None:
+        self._unnamed |= coding is None or coding.is_positional
         if coding is not None:
             self._codings[coding] = None
         if classes is not None:
             self._classes[classes] = None
+        for way in (coding, classes):
+            if way is not None:
+                _in_process.setdefault(_subject(way), set()).add(hash(way))
+
+    def check_draws(self, coding: Coding | None, classes: Labels | None) -> None:
+        """Refuse to apply draws to data that their fit may have coded otherwise."""
+        if coding and not (coding in self._codings or self._needs_no_fit(coding)):
+            if coding.expands or _subject(coding) in _in_process:
+                _check_fitted(coding, "the columns' order, levels, means and knots")
+            else:  # as for draws that were written by hand
+                warnings.warn(
+                    "No model in this process was fitted to these columns, so Predictive matches "
+                    "them to the draws by position. To match them by name, use the model that the "
+                    "draws were sampled with; to confirm the order, pass an array.",
+                    stacklevel=2,
+                )
+        if classes and classes not in self._classes:
+            _check_fitted(classes, "which class is the success")
+
+    def _needs_no_fit(self, coding: Coding) -> bool:
+        if coding.formula:
+            return not formulas.has_state(coding.formula)
+        return not coding.levels and (self._unnamed or coding.is_positional)
 
     def coding(self, labels: Labels, fitting: bool) -> Coding | None:
         """The fit's, for a frame with these columns; None if the frame is of other data.
@@ -49,12 +81,6 @@ class Fits:
             )
         if not (found or fitting):
             found = [coding for coding in known if _resembles(given, coding)]
-            if not found and any(_reorders(labels, fits) for fits in list(_alive.values())):
-                warnings.warn(
-                    "Another model was fitted to these columns in a different order, and this one "
-                    "takes them as they come. Give draws to the model that they were sampled with.",
-                    stacklevel=2,
-                )
         return found[-1] if found else None
 
     def classes(self, levels: Labels) -> Labels | None:
@@ -67,15 +93,29 @@ class Fits:
             )
         return found[0] if found else None
 
+    def old_order(self, levels: Labels) -> Labels | None:
+        """The last of the old classes that has these levels."""
+        return next((c for c in reversed(self.old_classes) if set(levels) <= set(c)), None)
+
     def to_plain(self) -> dict[str, Any]:
-        codings = [coding.to_plain() for coding in list(self._codings)]
-        return {"token": self._token, "codings": codings, "classes": list(self._classes)}
+        return {
+            "token": self._token,
+            "codings": [coding.to_plain() for coding in list(self._codings)],
+            "classes": list(self._classes),
+            "unnamed": self._unnamed,
+            "old_codings": [coding.to_plain() for coding in self.old_codings],
+            "old_classes": self.old_classes,
+        }
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Fits":
         fits = _alive.get(plain["token"]) or cls(plain["token"])
-        fits._codings |= dict.fromkeys(map(Coding.from_plain, plain["codings"]))
+        for coding in map(Coding.from_plain, plain["codings"]):
+            fits.add(coding, None)
         fits._classes |= dict.fromkeys(plain["classes"])
+        fits._unnamed |= plain.get("unnamed", not plain["codings"])
+        fits.old_codings = list(map(Coding.from_plain, plain.get("old_codings", plain["codings"])))
+        fits.old_classes = list(plain.get("old_classes", plain["classes"]))
         return fits
 
 
@@ -88,6 +128,17 @@ def _resembles(given: set[str], coding: Coding) -> bool:
     return len(given) == len(coding.columns) and not given.isdisjoint(coding.columns)
 
 
-def _reorders(labels: Labels, fits: Fits) -> bool:
-    plain = (coding for coding in list(fits._codings) if coding.formula is None)
-    return any(c.columns != labels and _covers(set(labels), c) for c in plain)
+def _subject(way: Coding | Labels) -> int:
+    """The same for all the ways to code the same data."""
+    if isinstance(way, Coding):
+        return hash((frozenset(way.columns), way.formula and way.formula.text))
+    return hash(frozenset(way))
+
+
+def _check_fitted(way: Coding | Labels, unknown: str) -> None:
+    if _in_process.get(_subject(way)) != {hash(way)}:
+        raise ValueError(
+            "Predictive was given draws, but this model has not seen their fit, so it does not "
+            f"know {unknown}. Use the model that they were sampled with (it can be pickled), or "
+            "wtgs.summarize(mcmc).predict. An array is taken by position."
+        )

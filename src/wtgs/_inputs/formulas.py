@@ -80,6 +80,12 @@ def relearn(formula: Formula, columns: Mapping[str, Any], keep: bool) -> Formula
     return _evaluate(formula, columns, state, learning=True)[0]
 
 
+def has_state(formula: Formula) -> bool:
+    """Whether other rows might have given it other columns."""
+    state = _loaded(formula.state)
+    return any(state["transforms"].values()) or bool(state["categories"])
+
+
 def apply(formula: Formula, columns: Mapping[str, Any]) -> np.ndarray:
     found, matrix = _evaluate(formula, columns, _loaded(formula.state), learning=False)
     if found.names != formula.names:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs.spelling import such_as
+
 _NUMERIC_OBJECTS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -47,7 +49,7 @@ def _from_pandas(frame: Any, label: str, named: bool) -> np.ndarray:
         else:
             where = f"column {str(name)!r} of {label}" if named else label
             recipe = "pandas.get_dummies" if named and label == "X" else None
-            raise _not_numeric(where, dtype, dtype.kind in "mMc", recipe)
+            raise _not_numeric(where, column, dtype.kind in "mMc", recipe)
     return np.stack(columns).T
 
 
@@ -68,14 +70,15 @@ def _from_polars(frame: Any, label: str, named: bool) -> np.ndarray:
         if not (dtype.is_numeric() or dtype in (polars.Boolean, polars.Null)):
             where = f"column {column.name!r} of {label}" if named else label
             recipe = "DataFrame.to_dummies" if named and label == "X" else None
-            raise _not_numeric(where, dtype, dtype.is_temporal() or dtype.is_nested(), recipe)
+            raise _not_numeric(where, column, dtype.is_temporal() or dtype.is_nested(), recipe)
         if column.has_nulls() or dtype.is_decimal() or str(dtype).endswith("Int128"):
             column = column.cast(polars.Float64)
         columns.append(column.to_numpy())
     return np.stack(columns).T if columns else np.empty(frame.shape)
 
 
-def _not_numeric(where: str, dtype: Any, unlike_text: bool, recipe: str | None) -> ValueError:
+def _not_numeric(where: str, column: Any, unlike_text: bool, recipe: str | None) -> ValueError:
+    dtype = column.dtype
     if unlike_text:
         return ValueError(
             f"{where} has dtype {dtype}, not real numbers. Convert it to numbers (a date to "
@@ -87,6 +90,6 @@ def _not_numeric(where: str, dtype: Any, unlike_text: bool, recipe: str | None) 
         else "Code it as numbers (two classes as 0 and 1, by comparing with one of them)."
     )
     return ValueError(
-        f"{where} holds text or categories (dtype {dtype}). {fix} If it holds numbers in "
-        "another form, cast it to float."
+        f"{where} holds text or categories (dtype {dtype}){such_as(column)}. {fix} If it holds "
+        "numbers in another form, cast it to float."
     )

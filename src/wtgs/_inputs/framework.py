@@ -44,7 +44,7 @@ class Framework(ABC):
     @staticmethod
     @abstractmethod
     def conditioned(name: str) -> Any:
-        """The value that a `condition` handler will give a site that is yet to come, or None."""
+        """The value that `condition` or `Predictive` will give a later site, or None."""
 
     @abstractmethod
     def traced_sample(self, name: str, distribution: Any) -> Any:

@@ -22,7 +22,7 @@ from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._inputs.program import sample_sites
 from wtgs._inputs.scaling import Scales, scales
 from wtgs._inputs.sparse import to_dense
-from wtgs._problem import Family, Problem
+from wtgs._problem import Coding, Family, Problem
 
 
 class HelperModel(ABC):
@@ -157,15 +157,18 @@ class HelperModel(ABC):
             raise TypeError(f"{self.__name__} takes ({takes}): {error}") from None
 
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Data:
-        """As the data of a new fit."""
+        """As the data of a new fit, or of one that an old pickle holds."""
         arguments = self._bind(args, kwargs)
         X, y = arguments.pop("X"), arguments.pop("y", None)
-        coding = encoding.learn(X, self.formula)
+        coding = encoding.recall(X, self.fits.old_codings) or self._learn(X)
         y = encoding.response(X, self._response) if y is None else y
-        classes = find_classes(self.family, y)
+        classes = find_classes(self.family, y, self.fits.old_order)
         return self._dense_for_g(
             read_data(self.family, X, y, **arguments, coding=coding, classes=classes)
         )
+
+    def _learn(self, X: Any) -> Coding | None:
+        return encoding.learn(X, self.formula, symmetric=self.priors.slab_by_term)
 
     def _dense_for_g(self, data: Data) -> Data:
         if self.priors.g is None:
@@ -207,13 +210,16 @@ class HelperModel(ABC):
             y = fw.conditioned("y")
         if y is None and not predicting:
             y = encoding.response(X, self._response)
-        fitting, labels = y is not None and not predicting, encoding.labels_of(X)
+        fitting = not predicting and (y is not None or fw.conditioned("y") is not None)
+        labels = encoding.labels_of(X)
         if isinstance(X, Encoded):
             coding = X.coding
         else:
             known = self.fits.coding(labels, fitting) if labels else None
-            coding = known or encoding.learn(X, self.formula)
+            coding = known or self._learn(X)
         classes = find_classes(self.family, y, self.fits.classes)
+        if predicting and not isinstance(X, Encoded) and fw.conditioned("beta") is not None:
+            self.fits.check_draws(coding, classes)
         data = read_data(self.family, X, y, total_count, offset, fw.live, coding, classes)
         if fitting:
             self.fits.add(coding, classes)

@@ -3,12 +3,14 @@
 Version 0 has no mark, and names these, which must stay importable: `arrays.NamedMatrix`,
 `helper.BinomialModel`, `helper.DispersedModel`, `priors.Priors`, `priors.PerColumn`,
 `priors.Dispersion`, and each framework's class in its `_models`.
+
+Version 1 read frames and classes by other rules, so such a model keeps the codings that it holds.
 """
 
 import pickle
 from typing import Any
 
-VERSION = 1
+VERSION = 2
 
 
 def versioned(**fields: Any) -> dict[str, Any]:

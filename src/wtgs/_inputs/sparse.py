@@ -21,7 +21,9 @@ def to_sparse(X: Any) -> Any:
             return None
         X = sparse.coo_array((_wide(entries.values()), tuple(entries.indices().numpy())), X.shape)
     elif is_instance(X, "pandas", "DataFrame") and _all_sparse(X):
-        X = X.sparse.to_coo()
+        common = np.result_type(*(kind.subtype for kind in set(X.dtypes)))
+        common = np.promote_types(common, np.float32) if common.kind == "f" else common
+        X = X.astype(sys.modules["pandas"].SparseDtype(common, common.type(0))).sparse.to_coo()
     if not sparse.issparse(X):
         return None
     matrix = sparse.csc_array(X)
@@ -50,8 +52,11 @@ def _wide(values: Any) -> np.ndarray:
 
 
 def _all_sparse(frame: Any) -> bool:
-    kinds, sparse_type = set(frame.dtypes), sys.modules["pandas"].SparseDtype
+    kinds, pandas = set(frame.dtypes), sys.modules["pandas"]
     return bool(kinds) and all(
-        isinstance(kind, sparse_type) and kind.subtype.kind in "biuf" and kind.fill_value == 0
+        isinstance(kind, pandas.SparseDtype)
+        and kind.subtype.kind in "biuf"
+        and kind.fill_value is not pandas.NA
+        and kind.fill_value == 0
         for kind in kinds
     )

@@ -37,6 +37,11 @@ class Coding:
         """Whether X's columns are other than the frame's."""
         return bool(self.levels or self.formula)
 
+    @property
+    def is_positional(self) -> bool:
+        """Whether the frame had pandas' default labels."""
+        return all(name == str(j) for j, name in enumerate(self.columns))
+
     @cached_property
     def parts(self) -> dict[str, Labels]:
         """The names of X's columns for each term: a column of the frame, or a formula's term."""

@@ -158,8 +158,12 @@ class NumPyro(Factories):
     @staticmethod
     def conditioned(name: str) -> Any:
         message: Any = {"type": "sample", "name": name, "value": None, "infer": {}}
+        kinds: Any = numpyro.handlers.condition | numpyro.handlers.scope
+        if NumPyro.predicting():
+            message["is_observed"] = True  # or an initialiser, which substitutes too, would draw it
+            kinds |= numpyro.handlers.substitute
         for handler in _private.handlers():
-            if isinstance(handler, numpyro.handlers.condition | numpyro.handlers.scope):
+            if isinstance(handler, kinds):
                 handler.process_message(message)
         return message["value"]
 
