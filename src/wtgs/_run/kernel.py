@@ -109,6 +109,10 @@ class KernelBase:
             compiled=compiled,
         )
         self._settings = Settings(model, inner_kernel, names, options)
+        self._made()
+
+    def _made(self) -> None:
+        """For a framework's kernel, once it has its settings or is unpickled."""
 
     def __getstate__(self) -> dict[str, Any]:
         model, inner_kernel, names, options = self._settings

@@ -11,6 +11,12 @@ from wtgs._core.state import Chain
 from wtgs._reading import Layout, Reading, Slab
 from wtgs._run.host import Sites
 
+COMPACT_DRAWS = (
+    "These are a compact run's draws, which hold `active_index` in place of the indicators and "
+    "coefficients, so the model cannot be run at them. Use summary.resample() instead, where "
+    "summary = wtgs.summarize(mcmc)."
+)
+
 
 def to_sites(xp: Any, layout: Layout, draw: Draw, slab: Slab, noise: Any) -> dict[str, Any]:
     """The sites that the core samples, and the extras.

@@ -22,6 +22,7 @@ from wtgs._run.ownership import owned
 from wtgs._run.preparing import prepare
 from wtgs._run.run import Run
 from wtgs.numpyro._carry import ALWAYS, State, handover
+from wtgs.numpyro._compact import CompactDraws
 from wtgs.numpyro._compiling import compiling
 from wtgs.numpyro._finished import finished
 from wtgs.numpyro._host import Host
@@ -82,6 +83,9 @@ class WTGS(KernelBase, MCMCKernel):
             key, start_key = keys.split(key, 2)
             params = {name: jnp.asarray(value, float) for name, value in params.items()}
             carry = run.route.start(start_key, form, params, is_draw or in_gibbs, num_warmup, given)
+            if options.compact:
+                left_out = tuple(k for k in run.route.wide_sites if k in run.route.shapes)
+                carry = carry._replace(z=CompactDraws(carry.z, left_out))
             return State(*carry, key, jnp.int32(0), form, run, ALWAYS if in_gibbs else None)
 
         rng_key = keys.for_chain(rng_key)
@@ -105,6 +109,8 @@ class WTGS(KernelBase, MCMCKernel):
                 key, carry = constants.hoisted(step)
         else:
             key, carry = step()
+        if isinstance(state.z, CompactDraws):
+            carry = carry._replace(z=CompactDraws(carry.z, state.z.left_out))
         return replace(state, rng_key=key, **carry._asdict())
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:

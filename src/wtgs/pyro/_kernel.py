@@ -18,6 +18,7 @@ from wtgs._run.kernel import KernelBase
 from wtgs._run.preparing import prepare
 from wtgs._run.run import Run
 from wtgs.pyro._chain import Chain, Params
+from wtgs.pyro._compact import guard_predictive
 from wtgs.pyro._finished import finished
 from wtgs.pyro._host import CompiledHost, Host
 
@@ -51,6 +52,10 @@ class WTGS(KernelBase, MCMCKernel):
     __module__ = "wtgs.pyro"
     _given: Any = None
     _saved: list[str] | None = None
+
+    def _made(self) -> None:
+        if self._settings.options.compact:
+            guard_predictive()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_given": self._given, "_saved": self._saved}
