@@ -6,6 +6,7 @@ import numpy as np
 
 from wtgs._inputs.optional import optional
 from wtgs._results.expansion import left_out, rebuilt, sites_at, take
+from wtgs._results.netcdf import distinct_names, unused
 from wtgs._results.subject import Reported
 from wtgs._results.weights import check_count, systematic, within_chains
 from wtgs._run.draws import Draws
@@ -74,7 +75,8 @@ def to_arviz(
         stats["pip"] = take(draws.pip, picks, columns)
 
     observed, pointwise, rows = subject.data(picks if log_likelihood else None)
-    by_row = {name: "row" if len(rows) == 1 else f"{name}_row" for name in rows}
+    labels = distinct_names({*posterior, *observed, *pointwise})
+    by_row = {name: "row" if len(rows) == 1 else f"{labels[name]}_row" for name in rows}
     coords |= {by_row[name]: numbers for name, numbers in rows.items()}
     groups: Groups = {
         "posterior": (posterior, {name: axis for name, (axis, _, _) in axes.items()}),
@@ -82,7 +84,22 @@ def to_arviz(
         "observed_data": (observed, by_row),
         "log_likelihood": (pointwise, by_row),
     }
-    return _assemble(az, {name: group for name, group in groups.items() if group[0]}, coords)
+    return _assemble(az, _renamed({k: g for k, g in groups.items() if g[0]}, labels), coords)
+
+
+def _renamed(groups: Groups, labels: dict[str, str]) -> Groups:
+    """With the sites under their `labels`, unless an axis of their group has that name."""
+    found = {}
+    for group, (arrays, axes) in groups.items():
+        own = {name: name if group == "sample_stats" else labels[name] for name in arrays}
+        numbered = (f"{own[k]}_dim_{i}" for k, x in arrays.items() for i in range(np.ndim(x) + 1))
+        taken = {"chain", "draw", *axes.values(), *numbered}
+        own |= {k: unused(x, {*taken, *labels.values()}) for k, x in own.items() if x in taken}
+        found[group] = (
+            {own[name]: array for name, array in arrays.items()},
+            {own[name]: axis for name, axis in axes.items() if name in own},
+        )
+    return found
 
 
 def _assemble(az: Any, groups: Groups, coords: dict[str, Any]) -> Any:
