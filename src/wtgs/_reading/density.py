@@ -1,9 +1,12 @@
 """A model's log density in unconstrained coordinates, in its framework's own arrays."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
-from wtgs._reading.sites import Shape, Values, unwrapped
+import numpy as np
+
+from wtgs._reading.sites import Shape, Values, by_event, describe, kind_of, unwrapped
 
 
 class Term(NamedTuple):
@@ -65,6 +68,46 @@ def log_density(xp: Any, term: Term) -> Any:
     found = term.fn.log_prob(term.value)
     found = found if term.scale is None else term.scale * found
     return found if term.mask is None else xp.where(term.mask, found, 0.0)
+
+
+def is_factor(term: Term) -> bool:
+    return kind_of(unwrapped(term.fn)) == "Unit"
+
+
+def shape_of(term: Term) -> Shape:
+    return np.broadcast_shapes(tuple(term.fn.shape()), tuple(np.shape(term.value)))
+
+
+def weights(xp: Any, term: Term) -> Any:
+    """Scale times mask, for each entry of `pointwise`."""
+
+    def floats(number: Any) -> Any:
+        number = 1.0 if number is None else number
+        return 1.0 * (number if hasattr(number, "shape") else xp.asarray(number))
+
+    outer = by_event(floats(term.scale) * floats(term.mask), term.fn)
+    found = xp.broadcast_to(describe(floats, term.fn)[2] * outer, shape_of(term))
+    return found[(..., *(0,) * len(unwrapped(term.fn).event_shape))]
+
+
+def pointwise(xp: Any, term: Term) -> Any:
+    """The log density of each value, even where `to_event` joins them; not scaled or masked."""
+    value = xp.broadcast_to(xp.asarray(term.value), shape_of(term))
+    return unwrapped(term.fn).log_prob(value)
+
+
+def log_pseudo_prior(xp: Any, term: Term, transform: Any, free: Any, idle: np.ndarray) -> Any:
+    """By entry, for those that are `idle` and masked: the log density of a value whose
+    unconstrained form `free` is standard Normal.
+    """
+
+    def by_entry(x: Any) -> Any:
+        return x.sum(tuple(range(idle.ndim, x.ndim))) if x.ndim > idle.ndim else x
+
+    normal = by_entry(-0.5 * (free**2 + math.log(math.tau)))
+    found = normal - by_entry(transform.log_abs_det_jacobian(free, term.value))
+    chosen = xp.asarray(idle, device=getattr(found, "device", None)) & (weights(xp, term) == 0)
+    return xp.where(chosen, found, 0.0)
 
 
 def log_jacobian(model: Model, terms: Mapping[str, Term], free: Values) -> Any:

@@ -5,14 +5,14 @@ differentiated.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wtgs._reading import refusals, slabs
-from wtgs._reading.density import Model, Term, log_density
+from wtgs._reading.density import Model, Term, log_density, log_pseudo_prior
 from wtgs._reading.sites import Shape, Values, describe, unwrapped
 
 
@@ -38,6 +38,14 @@ class Flat(NamedTuple):
     def join(self, xp: Any, values: Values) -> Any:
         parts = [values[name].reshape(-1) for name in self.names]
         return xp.concatenate(parts) if parts else xp.zeros(0)
+
+    def without(self, names: Collection[str]) -> "Flat":
+        return Flat(tuple(site for site in self.shapes if site[0] not in names))
+
+    def positions(self, names: Collection[str]) -> np.ndarray:
+        """Where the entries of some of the sites lie."""
+        sizes = np.array([math.prod(shape) for _, shape in self.shapes], int)
+        return np.flatnonzero(np.repeat([name in names for name in self.names], sizes))
 
 
 class Place(NamedTuple):
@@ -92,6 +100,10 @@ class Joint:
     """Each coefficient's indicator. Past the last come two more: always on, and always off."""
     fitted: tuple[str, ...] = ()
     """The sites that the regression route's surrogate stands in for."""
+    imputed: tuple[str, ...] = ()
+    """Sites that nothing depends on. They are integrated out, and have no terms."""
+    idle: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """By site, the entries that matter to nothing while they are masked."""
 
     def transform(self, model: Model, name: str, fn: Any) -> Any:
         return _Affine(model.xp, fn) if name in self.standard else model.transform(fn)
@@ -107,6 +119,8 @@ class Joint:
         on = self.coefficients.split(self.switched(model.xp, place.gamma)) if self.spiked else {}
 
         def choose(name: str, fn: Any, shape: Shape) -> Any:
+            if name in self.imputed:
+                return model.xp.broadcast_to(0 * place.gamma[0], tuple(shape))
             known = self.shapes.get(name)
             if known is None or known[len(known) - len(shape) :] != tuple(shape):
                 raise refusals.changing(name)
@@ -122,7 +136,12 @@ class Joint:
         terms = model.terms(choose)
         if absent := self.shapes.keys() - terms.keys():
             raise refusals.changing(min(absent))
-        return terms
+        return {name: term for name, term in terms.items() if name not in self.imputed}
+
+    def _pseudo_prior(self, model: Model, name: str, term: Term, free: Values, place: Place) -> Any:
+        transform = self.transform(model, name, unwrapped(term.fn))
+        value = transform.inv(term.value) if name in place.given else free[name]
+        return log_pseudo_prior(model.xp, term, transform, value, self.idle[name])
 
     def log_terms(
         self, model: Model, free: Values, place: Place, without: Collection[str] = ()
@@ -141,6 +160,8 @@ class Joint:
                 found[name] = xp.where(inside, log_density(xp, term).sum(), -math.inf)
             else:
                 found[name] = log_density(xp, term).sum() * (name not in without)
+            if name in self.idle and name not in without:
+                found[name] = found[name] + self._pseudo_prior(model, name, term, free, place).sum()
             if name in free and name not in (*place.given, *without):
                 transform = self.transform(model, name, term.fn)
                 value = transform(free[name]) if name in on else term.value
@@ -165,6 +186,8 @@ class Joint:
         for name in (name for name in self.fitted if name in free and name not in place.given):
             transform = self.transform(model, name, terms[name].fn)
             parts.append(transform.log_abs_det_jacobian(free[name], terms[name].value).reshape(-1))
+        for name in (name for name in self.fitted if name in self.idle):
+            parts.append(self._pseudo_prior(model, name, terms[name], free, place).reshape(-1))
         return model.xp.concatenate(parts)
 
     def priors(self, model: Model, free: Values, place: Place) -> tuple[Any, Any, Any]:
@@ -214,3 +237,14 @@ class Joint:
             prior = model.sample(key, number, fn, self.shapes[name])
             values[name] = slab.fill(model.xp, unwrapped(fn), value, on[name], prior)
         return values
+
+    def impute(self, model: Model, key: Any, values: Values) -> dict[str, Any]:
+        """The `values` of the other latent sites, with a draw of the imputed ones."""
+
+        def choose(name: str, fn: Any, shape: Shape) -> Any:
+            if name in values:
+                return values[name]
+            return model.sample(key, len(self.shapes) + self.imputed.index(name), fn, shape)
+
+        terms = model.terms(choose) if self.imputed else {}
+        return {**values} | {name: terms[name].value for name in self.imputed}

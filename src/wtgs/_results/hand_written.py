@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from wtgs._reading import named_arguments
-from wtgs._reading.density import Model, Term, log_density
+from wtgs._reading.density import Model, Term, is_factor, log_density, pointwise, weights
 from wtgs._results.design import Correlated, Design, Grouped
 from wtgs._results.expansion import left_out
 from wtgs._results.marginal import Marginal
 from wtgs._results.model_conflict import conflicts
 from wtgs._results.model_prediction import ModelPrediction
 from wtgs._results.prediction import Prediction
-from wtgs._results.replay import Replay, is_factor, pointwise, weights
+from wtgs._results.replay import Replay
 from wtgs._run.draws import ModelDraws, Source
 from wtgs._run.new_rows import in_fitted_order, is_scalar, omitted_by_row, refuse_omitted
 

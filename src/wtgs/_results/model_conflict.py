@@ -42,7 +42,8 @@ def conflicts(
         far = {
             name: size
             for name, prior in priors.items()
-            if (size := _far(source.trace[name], values[name], prior, counted.get(name)))
+            if name in values
+            and (size := _far(source.trace[name], values[name], prior, counted.get(name)))
         }
         held, wide = {}, []
         if estimates := source.estimates():

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from wtgs._reading.density import Model, Term
+from wtgs._reading.density import Model, Term, pointwise, shape_of
 from wtgs._reading.sites import kind_of, unwrapped
 from wtgs._results.prediction import RESAMPLED, Prediction
-from wtgs._results.replay import Outcome, Replay, pointwise, shape_of
+from wtgs._results.replay import Outcome, Replay
 from wtgs._results.weights import quantiles, systematic, tails
 
 _CELLS = 1 << 25

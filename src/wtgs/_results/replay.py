@@ -10,9 +10,9 @@ import numpy as np
 
 from wtgs._inputs import NamedMatrix
 from wtgs._reading import slabs
-from wtgs._reading.density import Model, Term, log_density
+from wtgs._reading.density import Model, Term, log_density, shape_of, weights
 from wtgs._reading.design import replaced
-from wtgs._reading.sites import Shape, Values, by_event, describe, kind_of, unwrapped
+from wtgs._reading.sites import Shape, Values, describe, kind_of, unwrapped
 from wtgs._results.expansion import left_out, sites_at
 from wtgs._run.draws import ModelDraws, Source
 
@@ -30,31 +30,6 @@ class Outcome(NamedTuple):
     counted: np.ndarray
     """False where it is masked; in the shape of its pointwise log density."""
     shape: Shape
-
-
-def is_factor(term: Term) -> bool:
-    return kind_of(unwrapped(term.fn)) == "Unit"
-
-
-def shape_of(term: Term) -> Shape:
-    return np.broadcast_shapes(tuple(term.fn.shape()), tuple(np.shape(term.value)))
-
-
-def weights(xp: Any, term: Term) -> Any:
-    """Scale times mask, for each entry of `pointwise`."""
-
-    def floats(number: Any) -> Any:
-        return 1.0 * xp.asarray(1.0 if number is None else number)
-
-    outer = by_event(floats(term.scale) * floats(term.mask), term.fn)
-    found = xp.broadcast_to(describe(floats, term.fn)[2] * outer, shape_of(term))
-    return found[(..., *(0,) * len(unwrapped(term.fn).event_shape))]
-
-
-def pointwise(xp: Any, term: Term) -> Any:
-    """The log density of each value, even where `to_event` joins them; not scaled or masked."""
-    value = xp.broadcast_to(xp.asarray(term.value), shape_of(term))
-    return unwrapped(term.fn).log_prob(value)
 
 
 def _totals(model: Model, key: Any, terms: Mapping[str, Term]) -> dict[str, Any]:
@@ -95,7 +70,7 @@ class Replay:
         shapes, trace = self._source.shapes, self._source.trace
 
         def choose(name: str, fn: Any, shape: Shape) -> Any:
-            if name in self._draws.observed:
+            if name in trace and name not in shapes:
                 return model.sample(key, list(trace).index(name), fn, shape)
             known = shapes.get(name)
             if known is None or known[len(known) - len(shape) :] != tuple(shape):

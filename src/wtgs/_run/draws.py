@@ -172,7 +172,7 @@ class Source(NamedTuple):
     """The run's own."""
     trace: Trace
     shapes: Mapping[str, Shape]
-    """Of the latent sites."""
+    """Of the latent sites, but for missing responses that nothing depends on."""
     estimates: Callable[[], dict[str, Estimates]]
     """By site, for the coefficients and their companions on the regression route."""
 

@@ -12,6 +12,7 @@ from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
 from wtgs._reading import Reading, named_arguments, of_helper
 from wtgs._reading.design import leaves
+from wtgs._reading.states import find_states
 from wtgs._run import routing
 from wtgs._run.conjugate import Conjugate, Setup
 from wtgs._run.host import Host
@@ -95,8 +96,12 @@ def prepare(
         runs_model = reading.layout.conditioned or bool(tracer.deterministic)
         runs_model = runs_model and isinstance(exact.setup.covariates, np.ndarray)
     else:
-        route = routing.density_route(
+        route = general = routing.density_route(
             host, tracer, named, options, inner_kernel, given, reading, problem
+        )
+        route = replace(
+            general,
+            states=find_states(general.survey, host, names.indicator),
         )
         runs_model, labels = True, sum(_column_names(named), ())
         contents = object() if tracer.fingerprint is None else contents

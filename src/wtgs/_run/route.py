@@ -32,6 +32,10 @@ class Form:
     given: tuple[str, ...]
     num_rows: int = 0
     route: str = "conjugate"
+    states: tuple[str, ...] = ()
+    """The Bernoulli sites that `pip` and `active_index` leave out."""
+    masked: tuple[str, ...] = ()
+    """The masked latent sites that it integrates out, or gives a pseudo-prior."""
 
 
 class Finished(NamedTuple):

@@ -1,6 +1,7 @@
 """From the sites that a runner collected to `Draws`, off the conjugate route."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,17 +12,20 @@ from wtgs._problem import Problem
 from wtgs._reading import EXTRAS, named_arguments
 from wtgs._reading.design import leaves
 from wtgs._reading.gating import Gating
-from wtgs._reading.joint import Flat, Joint
+from wtgs._reading.joint import Flat
 from wtgs._reading.survey import Survey
 from wtgs._run.collect import no_indicators, sparse, split_extras
 from wtgs._run.density import naming, pull, screening
+from wtgs._run.density.covariates import Covariates
 from wtgs._run.density.proposal import Proposal
+from wtgs._run.density.stuck import find_stuck
 from wtgs._run.draws import Draws, ModelDraws, RegressionDraws, Source, Structure
 from wtgs._run.host import Host
 from wtgs._run.new_rows import rows_of_helper
 from wtgs._run.route import Finished
 
 Arrays = Mapping[str, np.ndarray]
+_DRAWS = 4
 
 
 class Taken(NamedTuple):
@@ -32,18 +36,38 @@ class Taken(NamedTuple):
     host: Host
     survey: Survey
     gating: Gating | None
-    joint: Joint
+    covariates: Covariates
     proposal: Proposal | None
     problem: Problem | None
     weighted: bool
     extra: Callable[[str], str]
-    stuck: Callable[[Finished], list[int]]
+
+
+def _narrowed(covariates: Covariates, finished: Finished, extra: Callable[[str], str]) -> Finished:
+    """Without the states, which the sampler's own sums have, as do the extras of older chains."""
+    whole, positions = covariates.whole.indicators, covariates.positions
+    if not covariates.states:
+        return finished
+    samples, batches, size = dict(finished.samples), finished.batches, len(positions)
+    if (pip := samples.get(extra("pip"))) is not None and pip.shape[-1] > size:
+        samples[extra("pip")] = pip[..., positions]
+    index = samples.get(extra("active_index"))
+    if index is not None and max(index.shape[-1] - 1, index.max()) >= size:
+        index = index.astype(np.int64)
+        on = np.zeros((*index.shape[:2], whole.size + 1), int)
+        np.put_along_axis(on, index, 1, axis=-1)
+        numbers = whole.split(np.arange(whole.size))
+        samples |= {name: on[..., numbers[name]] for name in covariates.states}
+        index = covariates.numbers[index]
+        samples[extra("active_index")] = np.where(index < size, index, -1)
+    batches = batches and batches._replace(weighted_sum=batches.weighted_sum[..., positions])
+    return finished._replace(samples=samples, batches=batches)
 
 
 def _indicators(flat: Flat, sites: Arrays, extras: Arrays) -> np.ndarray:
     if "active_index" in extras:
         index = extras["active_index"].astype(np.int64)
-        return index[..., : max(1, (index >= 0).sum(axis=-1).max(initial=0))]
+        return index[..., : 1 + np.flatnonzero((index >= 0).any(axis=(0, 1))).max(initial=0)]
     for name in (name for name in flat.names if name not in sites):
         raise no_indicators(name)
     parts = [sites[name].reshape(*sites[name].shape[:2], -1) != 0 for name in flat.names]
@@ -107,11 +131,12 @@ def _of_helper(model: HelperModel, problem: Problem, common: dict[str, Any]) -> 
 
 def _columns(route: Taken, arguments: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Columns with the design's correlations, and their indicators."""
-    size = route.joint.indicators.size
+    size = len(route.covariates.positions)
     if route.proposal is not None:
         fit = route.proposal.fit
-        columns = screening.residual_columns(fit.factor, fit.owner == size)
-        return columns[:, fit.owner < size], fit.owner[fit.owner < size]
+        owner = route.covariates.numbers[fit.owner]
+        columns = screening.residual_columns(fit.factor, owner == size)
+        return columns[:, owner < size], owner[owner < size]
     shaped = [x for _, x in leaves(arguments, "") if tuple(getattr(x, "shape", ()))[1:] == (size,)]
     try:
         (matrix,) = map(to_numpy, shaped)
@@ -121,24 +146,43 @@ def _columns(route: Taken, arguments: Mapping[str, Any]) -> tuple[np.ndarray, np
     return matrix if complete.all() else matrix[complete], np.arange(size)
 
 
+def _some_draws(route: Taken, common: dict[str, Any]) -> Iterator[dict[str, np.ndarray]]:
+    """The indicators, the included coefficients, and the other sites that the run kept."""
+    joint, shape = route.covariates.joint, common["weight"].shape
+    for flat in np.linspace(0, math.prod(shape) - 1, _DRAWS).astype(int):
+        at, w = np.unravel_index(flat, shape), np.zeros(joint.coefficients.size + 1)
+        w[common["value_index"][at]] = common["value"][at]
+        gamma = np.isin(np.arange(joint.indicators.size), common["index"][at])
+        draw = {k: x[at] for k, x in common["sites"].items() if k in joint.shapes}
+        draw |= joint.indicators.split(gamma) | joint.coefficients.split(w[:-1])
+        yield {name: np.asarray(value, float) for name, value in draw.items()}
+
+
 def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> ModelDraws:
-    joint, survey, size = route.joint, route.survey, route.joint.indicators.size
+    covariates, survey = route.covariates, route.survey
+    joint, positions = covariates.joint, covariates.positions
+    size = len(positions)
     columns, owner = _columns(route, named_arguments(route.host.model, *finished.arguments))
-    names, coefficient_names = naming.names(joint, naming.frame_columns(route.proposal, finished))
+    if found := naming.frame_columns(route.proposal, finished):
+        found = (
+            found[0],
+            found[1][covariates.whole.coefficients.positions(joint.coefficients.names)],
+        )
+    names, coefficient_names = naming.names(joint, found)
     note = survey.sites[joint.indicators.names[0]].note  # of a helper that the model calls
     if len(note.get("names") or ()) == size:
         names = note["names"]
     structure = Structure(
         names,
-        survey.fixed == 0,
+        survey.fixed[positions] == 0,
         joint.indicators,
         coefficient_names,
         joint.owner,
         joint.coefficients,
     )
     blank = np.zeros(size, bool)
-    if route.gating is not None:
-        blank = pull.blank(route.host, survey, route.gating, owner[columns.any(axis=0)])
+    if route.proposal is not None:
+        blank = pull.blank(route.proposal, survey.fixed == 0, _some_draws(route, common))[positions]
     observed = {k: s for k, s in survey.sites.items() if s.observed and s.kind != "Unit"}
     estimates = partial(pull.estimates, route.proposal)
     return ModelDraws(
@@ -153,15 +197,16 @@ def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> Model
             finished.host_for,
             finished.arguments,
             survey.sites,
-            joint.shapes,
+            {name: shape for name, shape in joint.shapes.items() if name not in joint.imputed},
             estimates,
         ),
     )
 
 
 def collect(route: Taken, finished: Finished) -> Draws:
-    joint, model, problem = route.joint, route.host.model, route.problem
+    joint, model, problem = route.covariates.joint, route.host.model, route.problem
     finished.host_for(*finished.arguments)  # refuses data that have changed since
+    finished = _narrowed(route.covariates, finished, route.extra)
     sites, extras = split_extras(finished.samples, route.extra, route.weighted)
     index = _indicators(joint.indicators, sites, extras)
     flat, owner, size = joint.coefficients, joint.owner, joint.indicators.size
@@ -174,6 +219,9 @@ def collect(route: Taken, finished: Finished) -> Draws:
             flat, owner = known.coefficient_sites, owners[name]
     number, value = _coefficients(flat, owner, size, index, sites, extras)
     absent = set(flat.names) - sites.keys()
+    stuck = (
+        [] if route.gating else find_stuck(route.survey, route.covariates, finished, index[0, -1])
+    )
     common = {
         "weight": extras.get("weight", np.ones(index.shape[:2])),
         "index": index,
@@ -187,7 +235,7 @@ def collect(route: Taken, finished: Finished) -> Draws:
         "missing": ("coefficient",) if absent and np.isnan(value).any() else (),
         "route": route.name,
         "advice": route.advice,
-        "stuck": tuple(route.stuck(finished)),
+        "stuck": tuple(stuck),
     }
     if isinstance(model, HelperModel) and problem is not None:
         return _of_helper(model, problem, common)

@@ -1,5 +1,6 @@
 """What the data alone say on the regression route: nothing at all, or a value for a parameter."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -8,31 +9,54 @@ import numpy as np
 from wtgs._reading.density import Model, log_density
 from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Place
-from wtgs._reading.survey import Survey
 from wtgs._run.density import pilot
 from wtgs._run.density.proposal import Proposal
 from wtgs._run.draws import Estimates
-from wtgs._run.host import Host, Sites
+from wtgs._run.host import Sites
 
-_MOST_RUNS = 256
+_MOST_RUNS = 64
+_FLAT = 1e-6
+"""The root of a curvature that may be round-off."""
 
 
-def blank(host: Host, survey: Survey, gating: Gating, informed: np.ndarray) -> np.ndarray:
-    """The indicators that nothing depends on. The `informed` ones have a column of their own."""
-    joint, every = gating.joint, np.arange(gating.joint.indicators.size)
-    found = ~np.isin(every, informed) & (survey.fixed == 0)
-    if len(suspects := np.flatnonzero(found)):
-        terms, place = host.compile(joint.log_terms), gating.place
-        moved = {k: x + 0.1 * (k not in gating.spikes.values()) for k, x in gating.free.items()}
-        own = (*joint.indicators.names, *joint.coefficients.names)
+@np.errstate(all="ignore")
+def blank(proposal: Proposal, optional: np.ndarray, draws: Iterable[Sites]) -> np.ndarray:
+    """The indicators that change no term of the density, whatever their coefficients.
 
-        def others(on: np.ndarray) -> list[float]:
-            parts = terms(moved, place._replace(gamma=1.0 * np.isin(every, on)))
-            return [float(part) for name, part in parts.items() if name not in own]
+    A lack of curvature only makes them suspects: a nonlinear model's may vanish, or overflow,
+    where it is measured. So each is tried at some posterior `draws`, and among all the others.
+    """
+    joint, fit, rng = proposal.gating.joint, proposal.fit, np.random.default_rng(0)
+    every = np.arange(joint.indicators.size)
+    found = optional & ~np.isin(every, fit.owner[np.linalg.norm(fit.factor, axis=1) > _FLAT])
+    if not found.any():
+        return found
+    terms, priors = proposal.host.compile(joint.log_terms), proposal.host.compile(joint.priors)
+    flats = joint.indicators, joint.labels, joint.coefficients
+    own = (*joint.indicators.names, *joint.coefficients.names)
 
-        start = others(suspects[:0])
-        for some in np.array_split(suspects, min(len(suspects), _MOST_RUNS)):
-            found[some] = np.allclose(others(some), start, 1e-9, 1e-9)
+    def others(place: Place, chosen: np.ndarray, end: float) -> np.ndarray:
+        """With the `chosen` at `end`: all but their own priors, and their coefficients'."""
+        gamma = np.where(chosen, end, place.gamma)
+        place = place._replace(gamma=gamma, w=place.w * joint.switched(np, gamma))
+        logit, *slab = priors(fit.free, place)
+        rest = ~np.isin(joint.owner, every[chosen])
+        parts = [part for name, part in terms(fit.free, place).items() if name not in own]
+        return np.concatenate([parts, np.clip(logit, -1e3, 1e3), *(x[rest] for x in slab)])
+
+    for draw in draws:
+        gamma, labels, w = (
+            flat.join(np, flat.split(old) | dict(draw))
+            for flat, old in zip(flats, fit.place[:3], strict=True)
+        )
+        w = np.where(np.nan_to_num(w) != 0, w, 0.1 * rng.normal(size=len(w)))
+        given = {name: draw[name] for name in fit.free if name in draw and name not in own}
+        for full in (False, True):
+            place, suspects = Place(np.maximum(gamma, full), labels, w, given), every[found]
+            for some in np.array_split(suspects, np.clip(len(suspects), 1, _MOST_RUNS)):
+                off, on = (others(place, np.isin(every, some), end) for end in (0.0, 1.0))
+                usable = full or np.isfinite(on).all()
+                found[some] = usable and np.array_equal(off, on, equal_nan=True)
     return found
 
 

@@ -19,9 +19,9 @@ from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density import starting, step
 from wtgs._run.density.collect import Taken, collect
+from wtgs._run.density.covariates import Covariates
 from wtgs._run.density.functions import Flattened
 from wtgs._run.density.proposal import Proposal
-from wtgs._run.density.stuck import find_stuck
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Sites
 from wtgs._run.options import Options
@@ -54,6 +54,8 @@ class DensityRoute:
     """Why it is not on the next faster route, and what would put it there."""
     problem: Problem | None = None
     """A helper's."""
+    states: tuple[str, ...] = ()
+    """The Bernoulli sites that are not selection indicators."""
     intact = True
 
     @property
@@ -77,17 +79,27 @@ class DensityRoute:
         return self.joint.shapes
 
     @cached_property
-    def sparse_sites(self) -> tuple[str, ...]:
-        """The coefficient sites that matter only where an indicator is on."""
-        joint = self.joint
+    def _covariates(self) -> dict[tuple[str, ...], Covariates]:
+        """By a chain's `Form.states`, which is empty for one that was stored without them."""
+        return {states: Covariates(self.joint, states) for states in ((), self.states)}
+
+    def _wide_sites(self, states: tuple[str, ...]) -> dict[str, int]:
+        """The indicators, their PIPs, and the sites that matter only where one is on."""
+        joint, covariates = self.joint, self._covariates[states]
         always = joint.coefficients.split(joint.owner == joint.indicators.size)
-        return tuple(k for k in always if k not in joint.spiked and not always[k].any())
+        others = {k: always[k] | x for k, x in covariates.switched_by_states.items()}
+        sparse = (k for k in others if k not in joint.spiked and not others[k].any())
+        found = {
+            k: math.prod(self.shapes[k]) for k in (*covariates.joint.indicators.names, *sparse)
+        }
+        return found | {self.extra("pip"): len(covariates.positions)}
 
     @property
     def wide_sites(self) -> dict[str, int]:
-        names = (*self.joint.indicators.names, *self.sparse_sites)
-        found = {name: math.prod(self.shapes[name]) for name in names}
-        return found | {self.extra("pip"): self.joint.indicators.size}
+        return self._wide_sites(self.states)
+
+    def _most_active(self, states: tuple[str, ...]) -> int:
+        return min(self._sizes.block_groups, len(self._covariates[states].positions))
 
     @property
     def largest_index(self) -> int:
@@ -153,7 +165,8 @@ class DensityRoute:
 
     def form(self, num_warmup: int) -> Form:
         extras, warmup = tuple(map(self.extra, EXTRAS[:3])), inner_warmup(self.options, num_warmup)
-        return Form(self._sizes, warmup, extras, self.given, route=self.name)
+        masked = (*self.joint.imputed, *self.joint.idle)
+        return Form(self._sizes, warmup, extras, self.given, 0, self.name, self.states, masked)
 
     def mismatch(self, form: Form, z: Sites) -> str | None:
         old, new = form.config, self._sizes
@@ -163,28 +176,35 @@ class DensityRoute:
         )
         same &= (old.weighted, old.num_batches) == (new.weighted, new.num_batches)
         same &= all(z[k].shape[z[k].ndim - len(s) :] == s for k, s in self.shapes.items() if k in z)
-        same &= (
-            not self.options.compact or z[self.extra("active_index")].shape[-1] == new.block_groups
-        )
+        same &= form.states in self._covariates and form.masked == self.form(0).masked
+        if same and self.options.compact:
+            same = z[self.extra("active_index")].shape[-1] == self._most_active(form.states)
         return None if same else "had other sites, shapes or sizes than these data call for"
 
-    def _report(self, key: Key, free: Sites, place: Place, extras: Sites) -> dict[str, Any]:
+    def _report(
+        self, key: Key, form: Form, free: Sites, place: Place, extras: Sites
+    ) -> dict[str, Any]:
         joint, xp, compact = self.joint, self.host.engine.xp, self.options.compact
         note = self.survey.sites[joint.indicators.names[0]].note
-        if compact or note.get("zero_excluded"):
-            values = self.host.call(joint.constrain, free, place)
-        else:
-            values = self.host.call(lambda model, *args: joint.draw(model, key, *args), free, place)
+        sparse = compact or note.get("zero_excluded")
+
+        def complete(model: Model, *point: Any) -> dict[str, Any]:
+            values = joint.constrain(model, *point) if sparse else joint.draw(model, key, *point)
+            return joint.impute(model, key, values)
+
+        values = self.host.call(complete, free, place)
         z = {name: value for name, value in values.items() if name not in self.given}
-        extras = dict(extras)
+        positions = self._covariates[form.states].positions
+        extras = {**extras, "pip": extras["pip"][positions]}
         if compact:
-            z = {name: value for name, value in z.items() if name not in self.wide_sites}
+            wide, gamma = self._wide_sites(form.states), place.gamma[positions]
+            z = {name: value for name, value in z.items() if name not in wide}
             del extras["pip"]
-            index = xp.argsort(place.gamma == 0, stable=True)[: self._sizes.block_groups]
-            index = xp.where(place.gamma[index] != 0, index, -1).astype(np.int32)
+            index = xp.argsort(gamma == 0, stable=True)[: self._most_active(form.states)]
+            index = xp.where(gamma[index] != 0, index, -1).astype(np.int32)
             extras["active_index"] = index
             if self.proposal:
-                members = xp.asarray(self.proposal.plan.members)[index]
+                members = xp.asarray(self.proposal.plan.members[np.append(positions, -1)])[index]
                 value = xp.pad(place.w, (0, 1))[xp.minimum(members, len(place.w))]
                 extras["active_value"] = value[:, 0] if value.shape[1] == 1 else value
         return z | {self.extra(name): value for name, value in extras.items()}
@@ -212,7 +232,7 @@ class DensityRoute:
             )
             extras = {"weight": xp.ones((), engine.dtype), "pip": place.gamma}
             extras["num_flips"] = xp.zeros((), np.int32)
-            z = self._report(noise_key, free, place, extras)
+            z = self._report(noise_key, form, free, place, extras)
             inner = None
             if self._inner_sites:
                 kernel = self.host.inner(self.inner_kernel, form.inner_warmup)
@@ -258,19 +278,16 @@ class DensityRoute:
         free, place = self._flat.unfold(point, free, place)
         left = engine.xp.maximum(warmup_left - 1, 0)
         around = Around(inner, dict(free), place._replace(given={}), refresh, left)
-        return Carry(self._report(noise_key, free, place, extras), chain, around)
+        return Carry(self._report(noise_key, form, free, place, extras), chain, around)
 
     def progress(self, form: Form, carry: Carry) -> dict[str, str]:
-        included = int(np.sum(np.asarray(carry.surroundings.place.gamma)))
+        gamma = np.asarray(carry.surroundings.place.gamma)
+        included = int(gamma[..., self._covariates[self.states].positions].sum())
         flips = int(carry.z[form.extras[2]])
         return {"route": self.name, "included": str(included), "flips": str(flips)}
 
     def health(self, form: Form, chain: Any) -> Health:
         return step.health(chain)
-
-    def stuck(self, finished: Finished) -> list[int]:
-        """The indicators that never changed on the general route, although they should have."""
-        return [] if self.gating else find_stuck(self.survey, finished, self.extra("active_index"))
 
     def draws(self, finished: Finished) -> Draws:
         taken = Taken(
@@ -279,11 +296,10 @@ class DensityRoute:
             host=self.host,
             survey=self.survey,
             gating=self.gating,
-            joint=self.joint,
+            covariates=self._covariates[self.states],
             proposal=self.proposal,
             problem=self.problem,
             weighted=self.options.is_weighted,
             extra=self.extra,
-            stuck=self.stuck,
         )
         return collect(taken, finished)

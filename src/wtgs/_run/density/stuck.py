@@ -12,6 +12,7 @@ from wtgs._reading.density import Model, descent
 from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density.climbing import climb
+from wtgs._run.density.covariates import Covariates
 from wtgs._run.host import Host, Sites
 from wtgs._run.route import Finished
 
@@ -38,30 +39,28 @@ def _log_evidence(host: Host, joint: Joint, flat: Flat) -> Any:
     return log_evidence
 
 
-def _last_place(survey: Survey, last: Sites, index_site: str) -> Place | None:
+def _last_place(survey: Survey, covariates: Covariates, last: Sites, on: Any) -> Place | None:
     """None if the run did not keep all that this takes."""
-    joint = survey.joint
-    if not last.keys() >= {*survey.free, *joint.labels.names}:
+    joint, shown = survey.joint, covariates.joint.indicators
+    if not last.keys() >= {*survey.free, *joint.labels.names, *covariates.states}:
         return None
-    if index_site in last:
-        gamma = 1.0 * np.isin(np.arange(joint.indicators.size), last[index_site])
-    elif last.keys() >= {*joint.indicators.names}:
-        gamma = joint.indicators.join(np, last)
-    else:
-        return None
-    return Place(gamma, joint.labels.join(np, last), np.zeros(0), {})
+    gamma = joint.indicators.join(np, {**last, **shown.split(np.isin(np.arange(shown.size), on))})
+    return Place(1.0 * gamma, joint.labels.join(np, last), np.zeros(0), {})
 
 
 @np.errstate(all="ignore")
-def find_stuck(survey: Survey, finished: Finished, index_site: str) -> list[int]:
-    """The indicators that never changed, although they should have."""
+def find_stuck(
+    survey: Survey, covariates: Covariates, finished: Finished, on: np.ndarray
+) -> list[int]:
+    """The covariates that never changed, although they should have. The last draw has `on`."""
     joint, switches = survey.joint, finished.health.switches
     last = {name: 1.0 * value[0, -1] for name, value in finished.samples.items()}
-    place = _last_place(survey, last, index_site)
+    place = _last_place(survey, covariates, last, on)
     flat = Flat(tuple((name, value.shape) for name, value in survey.free.items()))
     if place is None or switches is None or not 0 < flat.size <= LARGEST:
         return []
     still = np.flatnonzero((switches.sum(axis=0) == 0) & (survey.fixed == 0))
+    still = still[np.isin(still, covariates.positions)]
     if not len(still):
         return []
     host, values = finished.host_for(*finished.arguments), {k: last[k] for k in survey.free}
@@ -74,5 +73,5 @@ def find_stuck(survey: Survey, finished: Finished, index_site: str) -> list[int]
     for j in still[np.argsort(-gamma[still], kind="stable")][:MOST_TRIED]:
         flipped = place._replace(gamma=np.abs(gamma - (np.arange(len(gamma)) == j)))
         if log_evidence(starts, flipped) - here > np.log(_LEAST_CHANCE):
-            found.append(int(j))
+            found.append(int(covariates.numbers[j]))
     return found
