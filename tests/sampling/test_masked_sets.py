@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.special import expit
 
 from tests.core import build
@@ -16,6 +17,7 @@ from wtgs._core import exchange
 from wtgs._core.target import Point
 from wtgs._run import pilot
 from wtgs._run.rivals import masked
+from wtgs._run.rivals.linear import Given, Linear
 
 KINDS = {
     "normal": ("normal", lambda rng, eta: rng.normal(eta)),
@@ -142,12 +144,66 @@ def test_an_interaction_is_listed_in_tall_data_and_among_thousands_of_products(N
     assert (frozenset({*pairs[150], factors + 150}), frozenset()) in found
 
 
+def scattered(seed, P, means=(5, 5), background=0.0, share=1.0):
+    """An interaction at random places among P columns, each correlated with the last; y; where."""
+    rng = np.random.default_rng(seed)
+    X, where = rng.normal(size=(P, 200)), rng.choice(P, 3, replace=False)
+    for j in range(1, P):
+        X[j] = background * X[j - 1] + (1 - background**2) ** 0.5 * X[j]
+    a, b = X[where[:2]]
+    X *= rng.random(X.shape) < share
+    product = (a + means[0]) * (b + means[1])
+    X[where] = a, b, (product - product.mean()) / product.std()
+    return X.T, rng.normal(a * b, 0.5), where
+
+
+@pytest.mark.parametrize(
+    ("P", "extras"),
+    [
+        (8500, {}),
+        (8500, {"means": (20, 3)}),  # one factor is no neighbour of the product
+        (8500, {"background": 0.9}),  # every column has closer neighbours
+        (8500, {"means": (20, 4), "background": 0.9}),
+        pytest.param(40_000, {}, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_an_interaction_is_listed_on_wide_data(seed, P, extras):
+    X, y, where = scattered(seed, P, **extras)
+    assert (frozenset(where), frozenset()) in exchanges(X, y, precision=0.01)
+
+
+def test_a_sum_of_four_loosely_correlated_columns_is_listed_on_wide_data():
+    rng = np.random.default_rng(0)
+    X, where = rng.normal(size=(300, 9000)), rng.choice(9000, 5, replace=False)
+    y = rng.normal(X[:, where[0]], 0.5)
+    X[:, where[0]] = 0.1 * X[:, where[0]] + X[:, where[1:]].sum(axis=1)
+    assert (frozenset(where), frozenset()) in exchanges(X, y, precision=0.01)
+
+
+@pytest.mark.parametrize(
+    "kind", ["sparse", *[pytest.param(k, marks=pytest.mark.slow) for k in ("on disk", "poisson")]]
+)
+def test_an_interaction_is_found_on_wide_data_however_they_are_held(kind, tmp_path):
+    X, y, where = scattered(0, 21_000 if kind == "on disk" else 9000, share=0.05)
+    if kind == "on disk":
+        np.save(tmp_path / "X.npy", X)
+        X = np.load(tmp_path / "X.npy", mmap_mode="r")
+    data = {"X": sparse.csc_array(X) if kind == "sparse" else X, "y": y}
+    if kind == "poisson":
+        data["y"] = np.random.default_rng(0).poisson(np.exp(2 + 0.5 * X[:, where[:2]].prod(axis=1)))
+    options = {"family": kind if kind == "poisson" else "normal"}
+    options |= {"prior": {"inclusion_prob": 5e-4, "tau": 0.01}}
+    summary = runs.summary_of(runs.run(framework("pyro"), data, 40, 20, **options))
+    assert summary.pip[where].min() > 0.99
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_sketch_of_long_columns_errs_on_the_side_of_a_set(seed):
     rng = np.random.default_rng(seed)
     X, effects = products(rng, 20_000, [(0, 1), (2, 3)])
     linear = rng.normal(50 * X[:, 2] + 0.06 * effects[:, 0]) @ X
-    model = masked.Linear(lambda part: X.T[:, part], len(X), np.ones(6), linear, np.zeros(6))
+    model = Linear.of(X.T, np.ones(6), linear, np.zeros(6))
     precision = X.T @ X + np.eye(6)
 
     def log_mass(columns):
@@ -155,7 +211,7 @@ def test_a_sketch_of_long_columns_errs_on_the_side_of_a_set(seed):
         fit = linear[columns] @ np.linalg.solve(block, linear[columns])
         return (fit - np.linalg.slogdet(block)[1]) / 2
 
-    rest = masked._given(model, np.array([2]), np.array([0, 1, 4]))
+    rest = masked._rest(Given(model, np.array([2])), np.array([0, 1, 4]))
     [(log_odds, _)] = masked._grow(rest, np.array([2]), 0.1)
     exact = log_mass([2, 0, 1, 4]) - log_mass([2])
     assert exact - 2 < log_odds < exact + 25
@@ -196,7 +252,7 @@ def test_a_set_is_scored_by_the_ratio_of_evidences(seed, N, P):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(P, 2)) @ rng.normal(size=(2, N)) + 0.3 * rng.normal(size=(P, N))
     priors = rng.uniform(0.01, 1, P), rng.normal(size=P), rng.normal(size=P)
-    model = masked.Linear(lambda part: rows[:, part], N, *priors)
+    model = Linear.of(rows, *priors)
     precision = rows @ rows.T + np.diag(model.precision)
 
     def log_mass(columns):
@@ -204,7 +260,7 @@ def test_a_set_is_scored_by_the_ratio_of_evidences(seed, N, P):
         fit = linear @ np.linalg.solve(block, linear) - np.linalg.slogdet(block)[1]
         return fit / 2 + model.base[columns].sum()
 
-    rest = masked._given(model, np.array([0]), np.arange(1, P))
+    rest = masked._rest(Given(model, np.array([0])), np.arange(1, P))
     for log_odds, columns in masked._grow(rest, np.arange(P - 1), 0.1):
         assert len(set(columns)) == len(columns) > 1
         assert log_odds == pytest.approx(log_mass([0, *(columns + 1)]) - log_mass([0]), abs=1e-8)

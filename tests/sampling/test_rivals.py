@@ -5,7 +5,10 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy.special import expit
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import expit, softmax
 
 from tests import cases
 from tests.core import build
@@ -14,6 +17,7 @@ from tests.sampling import runs
 from wtgs._core import exchange
 from wtgs._run import sizing
 from wtgs._run.options import Options
+from wtgs._run.rivals import lasso
 
 KINDS = {
     "normal": ("normal", lambda rng, eta: rng.normal(eta)),
@@ -89,10 +93,11 @@ def test_a_chain_that_is_pickled_and_resumed_takes_the_exchanges_of_its_new_data
     runs.assert_pips(runs.summary_of(fw.run(mcmc, seed=1, **data)), pip)
 
 
-def exchanges(X, y, **options):
+def exchanges(X, y, family="normal", precision=0.25, **options):
     """Each as the two sets of columns."""
     P = X.shape[1]
-    problem = build.problem("normal", X, y, inclusion_logit=np.full(P, -np.log(P)))
+    priors = {"inclusion_logit": np.full(P, -np.log(P)), "prior_precision": np.full(P, precision)}
+    problem = build.problem(family, X, y, **priors)
     data = build.target(problem).data
     config, table = sizing.choose(problem, Options(**options), sizing.EAGER, data, False)
     assert config.has_exchanges == table.any()
@@ -111,6 +116,61 @@ def test_each_of_two_effects_gets_its_own_exchange(N, size, seed):
     found = exchanges(among_noise(rng, a, b), rng.normal(2 * (first + second)))
     sets = [frozenset(range(k * size, (k + 1) * size)) for k in range(4)]
     assert {(sets[0], sets[1]), (sets[2], sets[3])} <= found
+
+
+def equal_sums(rng, N, P, size):
+    """Independent columns, but that the second `size` have the sum of the first; and that sum."""
+    X = rng.normal(size=(N, P))
+    X[:, size : 2 * size] += (X[:, :size] - X[:, size : 2 * size]).mean(axis=1, keepdims=True)
+    return X, X[:, :size].sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("family", "N", "size", "others"),
+    [("normal", 100, 5, 0), ("normal", 120, 4, 3), ("normal", 150, 8, 0), ("binomial", 300, 5, 0)],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_set_is_found_whose_members_say_little_one_by_one(family, N, size, others, seed):
+    rng = np.random.default_rng(seed)
+    X, total = equal_sums(rng, N, 5000, size)
+    eta = 2 * (total + X[:, 50 : 50 + others].sum(axis=1))
+    y = rng.normal(eta) if family == "normal" else rng.binomial(1, expit(eta))
+    assert (frozenset(range(size)), frozenset(range(size, 2 * size))) in exchanges(X, y, family)
+
+
+@pytest.mark.parametrize("route", ["conjugate", pytest.param("regression", marks=pytest.mark.slow)])
+def test_two_sets_of_five_in_few_rows_share_the_posterior_as_their_evidences_say(route):
+    rng = np.random.default_rng(3)
+    X, total = equal_sums(rng, 100, 5000, 5)
+    y = rng.normal(total, 0.5)
+    covariances = (Z @ Z.T + 1 + 0.25 * np.eye(100) for Z in (X[:, :5], X[:, 5:10]))
+    shares = softmax([stats.multivariate_normal(cov=cov).logpdf(y) for cov in covariances])
+    prior = {"tau": 1.0, "tau_intercept": 1.0, "sigma": 0.5, "inclusion_prob": 1e-4}
+    options = {"family": "normal", "prior": prior, "route": route}
+    mcmc = runs.run(framework("pyro"), {"X": X, "y": y}, 50, 600, **options)
+    runs.assert_pips(runs.summary_of(mcmc), np.repeat(shares, 5))
+
+
+def test_an_exchange_leaves_out_a_covariate_that_one_rival_barely_holds():
+    rng = np.random.default_rng(1)
+    X, total = equal_sums(rng, 300, 5000, 5)
+    found = exchanges(X, rng.binomial(1, expit(1.5 * total)), "binomial", precision=1.0)
+    assert (frozenset(range(5)), frozenset(range(5, 10))) in found
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    seed=st.integers(0, 1000), N=st.integers(1, 20), P=st.integers(2, 40), share=st.floats(0.01, 2)
+)
+def test_the_lasso_meets_its_optimality_conditions(seed, N, P, share):
+    rng = np.random.default_rng(seed)
+    rows, target = rng.normal(size=(P, N)), 10 ** rng.uniform(-3, 3) * rng.normal(size=N)
+    rows[1] = rows[0]
+    penalty = share * abs(rows @ target).max()
+    fitted = lasso.solve(rows, target, penalty)
+    slope = rows @ (target - fitted @ rows) / penalty
+    assert (abs(slope) < 1 + 1e-6).all()
+    np.testing.assert_allclose(slope[fitted != 0], np.sign(fitted[fitted != 0]), atol=1e-6)
 
 
 def test_three_rivals_are_all_reached_despite_near_copies():

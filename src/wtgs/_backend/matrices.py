@@ -16,6 +16,7 @@ HUGE = 1 << 24
 _MOST_THREADS = 4
 _CHUNK_BYTES = 1 << 21
 _SERIAL_PRODUCT = 1 << 18  # multiplications
+_NOT_THIN = 256  # columns
 
 
 def on_host(X: Any) -> bool:
@@ -80,6 +81,8 @@ def thin_product(x: np.ndarray, across: np.ndarray) -> np.ndarray:
 
     Those gain nothing on a thin product, and make it several times slower beside our own threads.
     """
+    if across.shape[1] >= _NOT_THIN:
+        return x @ across
     height = max(8, min(32, _SERIAL_PRODUCT // max(across.size, 1)))
     stacked = len(x) - len(x) % height
     head = x[:stacked].reshape(stacked // height, height, x.shape[1]) @ across

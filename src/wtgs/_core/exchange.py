@@ -22,7 +22,7 @@ from wtgs._core.target import Point, Target
 
 MOST = 16
 """Exchanges in a list, not counting their reverses."""
-LONGEST = 12
+LONGEST = 24
 """Flips in one."""
 _State = TypeVar("_State")
 

@@ -4,16 +4,22 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from wtgs._backend.matrices import map_slices, products
 
-ALL_PAIRS_UP_TO = 20_000
+ALL_PAIRS_UP_TO = 50_000
 """Columns. Beyond that only nearby ones are all compared, and distant ones by hashing."""
 
+CLOSE = 0.7
+"""The correlation from which two columns alone can mask each other."""
+
+_LOOSE = 0.3
+_CHANCE_PAIRS = 32
 _SKETCH = 64
 _SLACK = 0.25  # two standard errors of a sketched correlation, on Fisher's scale
 _TILE = 128
+_LEAST_WINDOW = 200
 _CHUNK_ENTRIES = 1 << 18
 
 
@@ -31,8 +37,18 @@ class Pairs(NamedTuple):
         return np.arange(len(self.first)) - np.searchsorted(self.first, self.first)
 
 
+def _by_chance(rows: int, tail: float) -> float:
+    """The correlation that this share of independent pairs exceed in size."""
+    return float(np.tanh(-special.ndtri(min(tail, 1.0) / 2) / max(rows - 3, 1) ** 0.5))
+
+
+def beyond_chance(rows: int, columns: int) -> float:
+    """The least correlation worth listing: few independent pairs reach it, unless it is `CLOSE`."""
+    return min(max(_by_chance(rows, 2 * _CHANCE_PAIRS / columns**2), _LOOSE), CLOSE)
+
+
 def close_pairs(
-    X: Any, least: float = 0.7, most: int = 32, rows: np.ndarray | None = None
+    X: Any, least: float = CLOSE, most: int = 32, rows: np.ndarray | None = None
 ) -> Pairs:
     """Pairs of columns of X, (N, P), whose correlation is at least `least` in size.
 
@@ -41,15 +57,17 @@ def close_pairs(
     A sparse X costs in proportion to its entries.
 
     Candidates come from a random sketch, so a pair just above `least` may be missed: one in forty
-    at 0.7, and none from 0.9. Far below 0.6, chance candidates make the search slow.
+    at 0.7, and none from 0.9. Looser pairs are missed more often on wider data, since chance
+    candidates are kept to about one a column.
     """
     columns = (_SparseColumns if sparse.issparse(X) else _Columns)(X, rows)
     if columns.length < 3 or X.shape[1] < 2:
         return Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32))
     sketch, P = columns.sketch(), X.shape[1]
     slack = _SLACK if columns.length > _SKETCH else 1e-4
-    bar = float(np.tanh(np.arctanh(min(least, 1 - 1e-4)) - slack))
-    window = P if P <= ALL_PAIRS_UP_TO else max(_TILE, ALL_PAIRS_UP_TO**2 // (2 * P))
+    bar, close = np.tanh(np.arctanh([min(least, 1 - 1e-4), CLOSE]) - slack).tolist()
+    bar = max(bar, min(_by_chance(_SKETCH, 1 / P), close))
+    window = max(_LEAST_WINDOW, ALL_PAIRS_UP_TO**3 // P**2)
     found = [*_nearby(sketch, window, bar, most), *(_hashed(sketch, bar) if window < P else ())]
     first, second = np.divmod(np.unique(np.concatenate([a * P + b for a, b in found])), P)
     correlation = columns.correlations(first, second)
@@ -146,14 +164,11 @@ def _nearby(sketch: np.ndarray, window: int, bar: float, most: int) -> Iterator[
         np.abs(likeness, out=likeness)
         size = len(likeness)
         likeness[:, :size] *= later[:size, :size]
-        hit = np.flatnonzero(likeness.max(axis=1) > bar)
-        likeness = likeness[hit]
         close = likeness > bar
-        for i in np.flatnonzero(np.count_nonzero(close, axis=1) > most):
-            close[i] = False
-            close[i, np.argpartition(likeness[i], -most)[-most:]] = True
-        a, b = np.divmod(np.flatnonzero(close), close.shape[1])
-        yield start + np.stack([hit[a], b])
+        for i in np.flatnonzero(close.sum(axis=1, dtype=np.int32) > most):
+            places = np.flatnonzero(close[i])
+            close[i, places[np.argpartition(likeness[i, places], -most)[:-most]]] = False
+        yield start + np.stack(np.divmod(np.flatnonzero(close), close.shape[1]))
 
 
 def _hashed(sketch: np.ndarray, bar: float) -> list[np.ndarray]:

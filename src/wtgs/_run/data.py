@@ -6,7 +6,7 @@ import numpy as np
 
 from wtgs._backend.matrices import on_host
 from wtgs._core.likelihoods import Response
-from wtgs._core.neighbours import close_pairs
+from wtgs._core.neighbours import beyond_chance, close_pairs
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Neighbours
 from wtgs._problem import Problem
@@ -56,7 +56,8 @@ def _neighbours(problem: Problem, covariates: Any) -> Neighbours | None:
     if P <= _FEW or not on_host(covariates):  # no one host holds a split X
         return None
     shape = P + 2, min(max(2**19 // P, 2), 32)
-    pairs = close_pairs(covariates.T, most=shape[1], rows=problem.observed)
+    least = beyond_chance(int(problem.observed.sum()), P)
+    pairs = close_pairs(covariates.T, least, most=shape[1], rows=problem.observed)
     table = Neighbours(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
     place = pairs.first + 1, pairs.rank
     table.partner[place], table.correlation[place] = pairs.second + 1, pairs.correlation

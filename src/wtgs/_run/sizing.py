@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from wtgs._core import exchange
 from wtgs._core.config import Config
+from wtgs._core.neighbours import CLOSE
 from wtgs._core.position import Position
 from wtgs._core.target import Data
 from wtgs._problem import Problem
@@ -129,8 +130,9 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
 
 
 def _with_pairs(config: Config, data: Data | None) -> Config:
-    """Look for masked pairs if some columns are correlated."""
-    correlated = data is not None and data.neighbours is not None and data.neighbours.partner.any()
+    """Look for masked pairs if some columns are closely correlated."""
+    graph = None if data is None else data.neighbours
+    correlated = graph is not None and (abs(graph.correlation) >= CLOSE).any()
     return replace(config, has_pairs=bool(correlated))
 
 

@@ -106,13 +106,6 @@ class _Scan:
             found += [score - center * fit.residual.sum(), squares - center * center * total]
         return found
 
-    def compare(self, chunk: Array, prior: Array) -> list[Array]:
-        _, _, slope, precision = self._project(chunk, prior, [])
-        droppable = self._target.bk.xp.isfinite(self._rival)
-        shared = slope * slope * (droppable / self._variance)[:, None]
-        most = shared.max(axis=0)
-        return [most / (most + precision), shared.argmax(axis=0)]
-
 
 def survey(fit: Fit) -> Array:
     """By id, a row of float32 that starts with the covariate's interest.
@@ -122,12 +115,3 @@ def survey(fit: Fit) -> Array:
     """
     scan = _Scan(fit)
     return scan.run(scan.survey)
-
-
-def likeness(fit: Fit) -> Array:
-    """By id, a column's largest squared partial correlation with a member that may be dropped.
-
-    Beside it is a number that stands for that member.
-    """
-    scan = _Scan(fit)
-    return scan.run(scan.compare)

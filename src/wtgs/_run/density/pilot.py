@@ -20,6 +20,7 @@ from wtgs._run.density.climbing import climb
 from wtgs._run.host import Host, Sites
 from wtgs._run.rivals import regression as rivals
 from wtgs._run.rivals import search
+from wtgs._run.rivals.linear import Linear
 
 _MOST_ROUNDS = 5
 _HARD = 8.0
@@ -190,11 +191,11 @@ class _Pilot:
         return self.expand(x, *expanded(gating, x, {**free, **best}, place))
 
     def exchanges(
-        self, at: _Expansion, found: screening.Screened, sets: list[np.ndarray]
+        self, at: _Expansion, model: Linear, gamma: np.ndarray, sets: list[np.ndarray]
     ) -> list[search.Rivals]:
         plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * self.allowed)
         factor, local = at.surrogate[:2]
-        return rivals.find(factor, plan, local, found.gamma, found.likeness, sets)
+        return rivals.find(model, factor, plan, local, gamma, sets)
 
     def settle(
         self, at: _Expansion, found: screening.Screened, pairs: np.ndarray, sets: list[np.ndarray]
@@ -217,16 +218,18 @@ class _Pilot:
         x = np.concatenate([gating.place.w, gating.companions.join(np, gating.free)])
         # The first mode only finds the level and the scale of the data.
         at = self.at_mode(self.expand(x, gating.free, gating.place), gating.place.gamma)
-        pairs = screening.neighbouring(at.surrogate.factor, self.owner, self.size)
+        graph = screening.neighbours(at.surrogate.factor, self.owner == self.size)
+        pairs = screening.neighbouring(graph, self.owner, self.size)
         found = screening.screen(at.surrogate, self.forced, allowed, pairs, [])
         # Rivals that hide at the mode may show at zero. With less noise left, more masked sets do.
         lists: list[list[search.Rivals]] = []
         known: list[np.ndarray] = []
         while True:
-            sets, before = screening.masked_sets(at.surrogate, found.gamma, allowed), found.gamma
+            model, before = screening.by_coefficient(at.surrogate, allowed), found.gamma
+            sets = screening.masked_sets(model, self.owner, before, graph)
             if sets:
                 found = screening.screen(at.surrogate, before, allowed, pairs, sets)
-            lists.append(self.exchanges(at, found, sets))
+            lists.append(self.exchanges(at, model, found.gamma, sets))
             if len(lists) == search.MOST_SEARCHES or (lists[1:] and (found.gamma == before).all()):
                 break
             known += sets

@@ -1,4 +1,4 @@
-"""A forward search of a Gaussian surrogate, for a good model and for its rivals."""
+"""A forward search of a Gaussian surrogate, for a good model."""
 
 from operator import itemgetter
 from typing import NamedTuple
@@ -9,9 +9,10 @@ from scipy import linalg, special
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core.density import gram
 from wtgs._core.density.regression import RIDGE, Local
-from wtgs._core.neighbours import close_pairs
+from wtgs._core.neighbours import CLOSE, Pairs, beyond_chance, close_pairs
 from wtgs._core.tableau import slab_log_odds
 from wtgs._run.rivals import masked
+from wtgs._run.rivals.linear import Linear
 
 
 class Surrogate(NamedTuple):
@@ -31,8 +32,6 @@ class Screened(NamedTuple):
     """(G,): about how likely an indicator is to be on, or to replace one that is."""
     size: float
     """The expected number that are on."""
-    likeness: tuple[np.ndarray, np.ndarray]
-    """(G,) each: the most that an indicator shares with one that is on, and which that is."""
 
 
 def residual_columns(factor: np.ndarray, always: np.ndarray) -> np.ndarray:
@@ -115,35 +114,33 @@ class _Search:
             best = np.fmax(best, 0.5 * (score**2 / pivot - np.log(pivot)) + base - rival)
         return best
 
-    def likeness(self, fit: _Fit, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By the squared partial correlation of their columns."""
-        own, count = owner[self.active], len(self.members)
-        shared = fit.slopes**2 / fit.variances[:, None]
-        shared = np.vstack([shared[own < count], 0 * self.pivot])
-        most = shared.max(axis=0)
-        share = most / (most + np.maximum(self.pivot, self.ridge))
-        columns = self.members[np.arange(count), share[self.members].argmax(axis=1)]
-        return share[columns], np.append(own[own < count], count)[shared.argmax(axis=0)[columns]]
+
+def neighbours(factor: np.ndarray, always: np.ndarray) -> Pairs:
+    """The graph of correlated columns, given those that are `always` on."""
+    return close_pairs(residual_columns(factor, always), beyond_chance(*factor.shape[::-1]))
 
 
-def neighbouring(factor: np.ndarray, owner: np.ndarray, size: int) -> np.ndarray:
+def neighbouring(graph: Pairs, owner: np.ndarray, size: int) -> np.ndarray:
     """(pairs, 2): indicators with closely correlated columns, which may matter only together."""
-    pairs = close_pairs(residual_columns(factor, owner == size))
-    found = np.sort(owner[np.stack([pairs.first, pairs.second], axis=1)], axis=1)
+    pairs = np.stack([graph.first, graph.second], axis=1)[abs(graph.correlation) >= CLOSE]
+    found = np.sort(owner[pairs], axis=1)
     return np.unique(found[(found[:, 0] < found[:, 1]) & (found[:, 1] < size)], axis=0)
 
 
-def masked_sets(surrogate: Surrogate, gamma: np.ndarray, allowed: np.ndarray) -> list[np.ndarray]:
-    """Of `allowed` indicators, which the model `gamma` may gain by adding together."""
+def by_coefficient(surrogate: Surrogate, allowed: np.ndarray) -> Linear:
+    """The surrogate as the searches read it. Only the `allowed` indicators may flip."""
     factor, local, members, owner = surrogate
-    if not masked.affordable(*factor.shape):
-        return []
     search = _Search(factor, local, members)
     base = np.where(np.append(allowed, [False, False])[owner], search.base_shares(owner), -np.inf)
-    ridge, linear = search.ridge[:-1], search.linear[:-1]
-    model = masked.Linear(lambda part: factor[:, part], factor.shape[1], ridge, linear, base)
-    included = np.append(gamma, [1, 0])[owner] != 0
-    return [np.unique(owner[columns]) for columns in masked.sets(model, included)]
+    return Linear.of(factor, search.ridge[:-1], search.linear[:-1], base)
+
+
+def masked_sets(
+    model: Linear, owner: np.ndarray, gamma: np.ndarray, graph: Pairs
+) -> list[np.ndarray]:
+    """Of indicators, which the model `gamma` may gain by adding together."""
+    included = np.flatnonzero(np.append(gamma, [1, 0])[owner])
+    return [np.unique(owner[columns]) for columns in masked.sets(model, included, graph)]
 
 
 def screen(
@@ -185,5 +182,4 @@ def screen(
     np.maximum.at(best_odds, pairs, together[:, None])
     interest = np.where(gamma != 0, 1.0, special.expit(best_odds))
     expected = gamma.sum() + min(special.expit(log_odds).sum(), size)
-    whitening, likeness = inverse[np.argsort(active)], search.likeness(fit, owner)
-    return Screened(gamma, mean, whitening, interest, float(expected), likeness)
+    return Screened(gamma, mean, inverse[np.argsort(active)], interest, float(expected))

@@ -4,15 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from wtgs._core import exchange
+from wtgs._backend import matrices
 from wtgs._core.columns import AllColumns, Block, Columns, gather, predictor_at
 from wtgs._core.likelihoods import Quadratic
+from wtgs._core.neighbours import Pairs
 from wtgs._core.stretch import Stretch
 from wtgs._core.surrogate import Approximation
 from wtgs._core.tableau import Tableau, flip, flip_log_odds, slab_log_odds
-from wtgs._core.target import LOGIT, Point, Target
-from wtgs._core.warmup import scan
-from wtgs._run.rivals import masked, search
+from wtgs._core.target import SHIFT, Neighbours, Point, Target
+from wtgs._run.rivals import lasso, masked, search
+from wtgs._run.rivals.linear import Linear, Noise
 
 _MOST_ENTRIES = 1 << 22  # of X, in the shortlist
 
@@ -65,34 +66,53 @@ class _Surface:
         return np.fmax(moved - held, 0.0)
 
 
-def _masked(target: Target, point: Point, quadratic: Quadratic) -> list[np.ndarray]:
+def _linear(target: Target, point: Point, quadratic: Quadratic) -> Linear:
     ids, omega, data = np.arange(target.config.padding + 1), quadratic.omega, target.data
-    if not masked.affordable(target.config.num_covariates, len(omega)):
-        return []
+    root, shift = np.sqrt(omega), data.priors[:, SHIFT].astype(float)
 
-    def root(rows: slice) -> np.ndarray:
-        part = target._replace(data=data._replace(covariates=data.covariates[:, rows]))
-        return gather(part, ids) * np.sqrt(omega[rows])
+    def products(
+        ids: np.ndarray, vectors: np.ndarray, part: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        columns = data.covariates[ids - 1, part]
+        return matrices.products(columns, shift[ids], vectors * root[part], omega[part])
 
     columns = AllColumns(target, Block(ids, np.zeros(len(ids))))
     precision, mean = columns.prior_precision, columns.prior_mean
     linear = columns.project(quadratic.kappa - omega * target.offset(point.log_dispersion))
-    base = columns.prior_logit + point.inclusion_logit + slab_log_odds(np, precision, mean)
-    model = masked.Linear(root, len(omega), precision, linear + precision * mean, base)
+    noise = None
     if target.config.stretches:
         slope = quadratic.kappa - omega * predictor_at(target, point)
-        misfit = 0.5 * (slope * slope / (omega + 1e-100)).sum()
-        model = model._replace(noise=masked.Noise(data.response.observed.sum(), misfit))
-    return masked.sets(model, np.isin(ids, point.members))
+        noise = Noise(data.response.observed.sum(), 0.5 * (slope * slope / (omega + 1e-100)).sum())
+    return Linear(
+        take=lambda ids: gather(target, ids) * root,
+        products=products,
+        length=len(omega),
+        entries=data.covariates.size / target.config.num_covariates,
+        precision=precision,
+        linear=linear + precision * mean,
+        base=columns.prior_logit + point.inclusion_logit + slab_log_odds(np, precision, mean),
+        noise=noise,
+    )
+
+
+def _pairs(neighbours: Neighbours | None) -> Pairs:
+    partner, correlation = neighbours or (np.zeros((0, 0), int), np.zeros((0, 0)))
+    listed = np.nonzero(partner)
+    return Pairs(listed[0], partner[listed], correlation[listed])
 
 
 @np.errstate(all="ignore")
 def find(target: Target, point: Point, quadratic: Quadratic) -> search.Found:
     """Search around a point's model. `quadratic` stands for the likelihood there."""
-    likeness, member = scan.likeness(scan.Fit(target, quadratic, point)).T
-    likeness[~np.isfinite(target.data.priors[:, LOGIT])] = likeness[point.members] = np.nan
-    size = min(search.SHORTLIST, max(_MOST_ENTRIES // len(quadratic.omega), exchange.LONGEST))
-    outside, sets = search.shortlist(likeness, member, size), _masked(target, point, quadratic)
-    ids = np.union1d(np.concatenate([outside, *sets]), [*point.members, target.config.padding])
+    model, padding = _linear(target, point, quadratic), target.config.padding
+    included = np.union1d(point.members, padding)
+    sets = masked.sets(model, included, _pairs(target.data.neighbours))
+    replacements, alike = lasso.substitutes(model, included)
+    size = min(search.SHORTLIST, max(_MOST_ENTRIES // model.length, 2 * search.ENTRANTS))
+    outside = search.distinct([*(ids for _, ids in replacements), alike])[:size]
+    ids = np.union1d(np.concatenate([outside, *sets]), included)
     columns = _Shortlist(target, Block(ids, np.zeros(len(ids))))
-    return search.run(_Surface(columns, point, quadratic), sets)
+    room = 0, max(len(included) + search.ENTRANTS - len(point.members), 0)
+    members = np.pad(point.members, room, constant_values=padding)
+    point = point._replace(members=members, coefficients=np.pad(point.coefficients, room))
+    return search.run(_Surface(columns, point, quadratic), sets, replacements)

@@ -6,9 +6,11 @@ from wtgs._backend.numpy import NumPyBackend
 from wtgs._core.density import gram
 from wtgs._core.density.gram import Swept
 from wtgs._core.density.regression import Block, Local, Plan
-from wtgs._run.rivals import search
+from wtgs._run.rivals import lasso, search
+from wtgs._run.rivals.linear import Linear
 
 _BK = NumPyBackend()
+_MOST_COLUMNS = 384  # a flip costs their square
 
 
 class _Surface:
@@ -34,23 +36,28 @@ class _Surface:
 
 
 def find(
+    model: Linear,
     factor: np.ndarray,
     plan: Plan,
     local: Local,
     gamma: np.ndarray,
-    likeness: tuple[np.ndarray, np.ndarray],
     masked: list[np.ndarray],
 ) -> list[search.Rivals]:
     """The exchanges for the model `gamma`. The plan's chances must be one.
 
-    `likeness` is by indicator, as `search.shortlist` takes it. `masked` has sets of indicators.
+    `model` is the surrogate by coefficient, and `masked` has sets of indicators.
     """
-    usable = np.where((plan.interest[:-1] > 0) & (gamma == 0), likeness[0], np.nan)
-    chosen = gamma != 0
-    room = max(search.SHORTLIST // plan.members.shape[1] - len(set().union(*masked)), 1)
-    chosen[np.concatenate([search.shortlist(usable, likeness[1], room), *masked])] = True
-    columns = np.append(chosen, [True, False])[plan.owner].sum()
-    if not chosen.any() or columns > 1.5 * search.SHORTLIST:  # a flip costs their square
+    owner, chosen = plan.owner, gamma != 0
+    on = np.append(chosen, [True, False])[owner]
+    found, alike = lasso.substitutes(model, np.flatnonzero(on))
+    replacements = [search.Replacement(1 + owner[j], 1 + owner[ids]) for j, ids in found]
+    sets = [1 + indices for indices in masked]
+    wanted = search.distinct([*sets, *(ids for _, ids in replacements), 1 + owner[alike]]) - 1
+    wanted = wanted[~chosen[wanted]]
+    room = min(search.SHORTLIST, _MOST_COLUMNS - on.sum())
+    chosen[wanted[np.cumsum(np.bincount(owner)[wanted]) <= room]] = True
+    if not chosen.any() or room < 0:
         return []
+    columns = np.append(chosen, [True, False])[owner].sum()
     block = Block(_BK, chosen, (chosen.sum(), columns + 1), factor, plan, local)
-    return search.run(_Surface(block, gamma), [1 + indices for indices in masked]).exchanges
+    return search.run(_Surface(block, gamma), sets, replacements).exchanges

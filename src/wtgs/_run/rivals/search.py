@@ -1,7 +1,7 @@
 """Finds other local modes near a model, and keeps those that a barrier separates from it.
 
-It bans the model's covariates, together and in turn, and makes up for the loss greedily. It also
-adds each masked set, and looks for those that the model already holds.
+It bans the model's covariates in turn, and makes up for the loss by the lasso's replacements and
+greedily. It also adds each masked set, and looks for those that the model already holds.
 """
 
 from collections.abc import Iterator
@@ -18,11 +18,19 @@ from wtgs._core import exchange
 SHORTLIST = 256
 MOST_SEARCHES = 4  # each from the better model that the last one found
 NEGLIGIBLE = 7.0  # in log mass below the pilot's model
-_BANS = 32  # of a model's covariates
-_TRIES = 4  # for each
+BANS = 32  # of a model's covariates
+ENTRANTS = 16  # in a replacement
+_TRIES = 4  # for each ban
 _HOMES = 3
 _BARRIER = 4.0  # in log mass below the lesser of two rivals
 Rivals = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+class Replacement(NamedTuple):
+    """Ids that may make up for a banned one. Those that then fall with it are not named."""
+
+    banned: int
+    entrants: np.ndarray
 
 
 class Found(NamedTuple):
@@ -111,22 +119,18 @@ class _Search:
     def _all_but(self, j: Any) -> np.ndarray:
         return self._free & (np.arange(len(self._free)) != j)
 
-    def _afresh(self, home: _Model) -> Iterator[_Model]:
-        """A mode found without this model's covariates, and each part of it that stands alone."""
-        free = self._free
-        empty = self._flip_all(home, free & home.included)
-        other = self._climb(self._climb(empty, free & ~home.included), free)
-        yield other
-        entrants = other.included & ~home.included
-        both = self._flip_all(home, entrants)
-        for j in np.flatnonzero(home.included & ~other.included)[:_BANS]:
-            yield self._climb(self._climb(self._flip(both, j), entrants), self._all_but(j))
+    def replaced(self, home: _Model, replacement: Replacement) -> _Model:
+        """The local mode that it leads to. Entrants that serve another effect's ban fall first."""
+        ids = home.surface.ids
+        banned, entrants = ids == replacement.banned, np.isin(ids, replacement.entrants)
+        entrants &= ~home.included & ~banned
+        model = self._flip_all(self._flip_all(home, entrants), banned & home.included)
+        return self._climb(self._climb(model, entrants), self._free & ~banned)
 
     def rivals(self, home: _Model) -> Iterator[_Model]:
-        """Local modes that lack some of this one's covariates."""
-        yield from self._afresh(home)
+        """Local modes that a greedy search finds without one of this one's covariates."""
         pivots = home.surface.pivots
-        for j in np.flatnonzero(home.included & self._free)[:_BANS]:
+        for j in np.flatnonzero(home.included & self._free)[:BANS]:
             without, allowed = self._flip(home, j), self._all_but(j)
             for _ in range(_TRIES):
                 if (first := self._step(without, allowed & ~home.included)) is None:
@@ -156,8 +160,15 @@ class _Search:
         """
         yield from (self._joined(home, columns) for columns in masked)
         yield self.fullest(home, masked)
-        for j in np.flatnonzero(home.included & self._free)[:_BANS]:
+        for j in np.flatnonzero(home.included & self._free)[:BANS]:
             yield self._climb(self._flip(home, j), home.included & self._all_but(j))
+
+    def essential(self, model: _Model, other: _Model) -> np.ndarray:
+        """The covariates that it has and `other` lacks, less those that come and go by flips."""
+        own = model.included & ~other.included
+        while (fewer := self._step(model, own & model.included, -_BARRIER)) is not None:
+            model = fewer
+        return own & model.included
 
     def barrier(self, one: _Model, other: _Model) -> float:
         """How far below both a greedy path of flips and swaps between them must go."""
@@ -172,20 +183,13 @@ class _Search:
         return masses[0] - min(masses)
 
 
-def shortlist(likeness: np.ndarray, member: np.ndarray, size: int) -> np.ndarray:
-    """The places with the most `likeness` to their `member`, taken for each member in turn.
-
-    Those with a likeness that is not finite are passed over.
-    """
-    places = np.flatnonzero(np.isfinite(likeness))
-    if len(places) > (most := _BANS * size):
-        places = places[np.argpartition(-likeness[places], most)[:most]]
-    places = places[np.lexsort((-likeness[places], member[places]))]
-    rank = np.arange(len(places)) - np.searchsorted(member[places], member[places])
-    return places[rank.argsort(kind="stable")[:size]]
+def distinct(lists: list[np.ndarray]) -> np.ndarray:
+    """Their entries, in the order in which they first appear."""
+    ids = np.concatenate(lists)
+    return ids[np.sort(np.unique(ids, return_index=True)[1])]
 
 
-def run(surface: Surface, masked: list[np.ndarray]) -> Found:
+def run(surface: Surface, masked: list[np.ndarray], replacements: list[Replacement]) -> Found:
     """`masked` has the ids of sets that may be worth adding whole to the pilot's model."""
     search = _Search(surface)
     # A set may need a covariate that the pilot held by chance, and that the search starts without.
@@ -194,8 +198,9 @@ def run(surface: Surface, masked: list[np.ndarray]) -> Found:
     found: dict[Rivals, float] = {}
     home, fullest = search.start, search.fullest(search.start, masks)
     far_better = fullest.true_mass > home.true_mass + NEGLIGIBLE
+    replaced = [search.replaced(home, replacement) for replacement in replacements]
     for _ in range(_HOMES):
-        models = *search.rivals(home), *search.with_or_without(home, masks)
+        models = *replaced, *search.rivals(home), *search.with_or_without(home, masks)
         mass, better = home.true_mass, []
         for rival in {model.included.tobytes(): model for model in models}.values():
             entering, leaving = rival.included & ~home.included, home.included & ~rival.included
@@ -207,8 +212,12 @@ def run(surface: Surface, masked: list[np.ndarray]) -> Found:
             visited = rival_mass > mass - NEGLIGIBLE or not entering.any()
             matters = visited and not simple and size <= exchange.LONGEST
             if matters and search.barrier(home, rival) > _BARRIER:
-                one, other = sorted(tuple(surface.ids[side]) for side in (entering, leaving))
-                found[one, other] = max(rival_mass, found.get((one, other), -np.inf))
+                # An exchange that names a chance covariate is closed to models that differ in it.
+                essential = search.essential(rival, home), search.essential(home, rival)
+                for sides in essential, (entering, leaving):
+                    one, other = sorted(tuple(surface.ids[side]) for side in sides)
+                    if len(other) > 1 or len(one) > 1:
+                        found[one, other] = max(rival_mass, found.get((one, other), -np.inf))
         if not better:  # else the pilot stopped in a minor mode
             break
         home = max(better, key=attrgetter("true_mass"))
