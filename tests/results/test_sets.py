@@ -82,6 +82,41 @@ def test_two_effects_in_one_block_stay_apart():
     assert members(summary.credible_sets()) == [[0, 1], [2, 3]]
 
 
+def either(rng, shares, length):
+    """Indicators of one signal, which is absent with the probability that `shares` leave."""
+    picks = rng.choice(len(shares) + 1, length, p=[*shares, 1 - sum(shares)])
+    return np.eye(len(shares) + 1)[picks, :-1]
+
+
+@pytest.mark.parametrize("correlation", [0.6, 0.93])
+@pytest.mark.parametrize("first", [[0.92], [0.8, 0.12], [0.9, *[0.002] * 15]])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_effect_short_of_the_coverage_is_not_topped_up_from_another(seed, first, correlation):
+    rng, count = np.random.default_rng(seed), len(first)
+    pair = np.array([[1, 0], [0, 1], [1, 1]])[rng.choice(3, 1500, p=[0.46, 0.28, 0.26])]
+    gamma = np.hstack([pair, either(rng, first, 1500)])
+    X = synthetic.blocks(rng, 500, [count + 2], correlation)
+    X[:, 1] = X[:, 0] + 0.1 * rng.normal(size=500)
+    assert members(of_indicators(gamma, X).credible_sets()) == [[0, 1]]
+
+
+@pytest.mark.parametrize("pips", [[0.85, 0.85], [0.6] * 5, [0.3] * 15, [0.93, *[0.01] * 100]])
+@pytest.mark.parametrize("seed", range(3))
+def test_independent_effects_are_not_pooled(seed, pips):
+    rng = np.random.default_rng(seed)
+    gamma = rng.random((2000, len(pips))) < pips
+    assert gamma.any(axis=1).mean() > 0.96
+    assert of_indicators(gamma, synthetic.blocks(rng, 500, [len(pips)], 0.7)).credible_sets() == []
+
+
+@pytest.mark.parametrize("count", [2, 3, 5, 10])
+def test_copies_are_one_signal_even_if_the_prior_includes_many_of_them(count):
+    X = synthetic.blocks(np.random.default_rng(0), 100, [count], 0.995)
+    exact, summary = fit(X, np.eye(count)[0], prior=0.5)
+    (group,) = summary.credible_sets()
+    assert exact.probability @ exact.models[:, group.indices].any(axis=1) > 0.94
+
+
 def test_every_one_of_many_copies_is_kept():
     rng = np.random.default_rng(6)
     X = np.repeat(rng.normal(size=(30, 1)), 60, axis=1)

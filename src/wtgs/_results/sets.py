@@ -9,7 +9,8 @@ from scipy import sparse
 from wtgs._results.coverage import ROUND_OFF, Region, of_one
 from wtgs._results.design import Correlated
 from wtgs._results.inclusion import Inclusion, folds
-from wtgs._results.weights import check_probability, flat
+from wtgs._results.signal import stand_ins
+from wtgs._results.weights import check_probability, effective_size, flat
 from wtgs._run.draws import Draws
 
 _CANDIDATES = 5000
@@ -73,7 +74,7 @@ def credible_sets(
 
     visits, pip, alone = visits[columns], pip[columns], alone[columns]
     fold, fold_pip = folds(draws, weight, _FOLDS, columns)
-    frequency = visits @ weight.ravel()
+    frequency, count = visits @ weight.ravel(), effective_size(weight) * weight.ravel()
     free, tried = np.ones(len(columns), dtype=bool), pip < coverage / _LARGEST_SET
     found = []
     for seed in np.argsort(-pip, kind="stable")[: np.count_nonzero(~tried)]:
@@ -84,6 +85,10 @@ def credible_sets(
         else:
             near = np.flatnonzero(free & (correlation[seed] >= purity - ROUND_OFF))
             if min(pip[near].sum(), frequency[near].sum()) < goal:
+                continue
+            place, closeness = int(np.searchsorted(near, seed)), correlation[seed, near]
+            near = near[stand_ins(visits[near], count, place, closeness, goal)]
+            if not len(near):
                 continue
             region = Region(seed, near, visits, weight, fold, fold_pip, correlation, purity)
             members, stated = region.smallest_set(goal)

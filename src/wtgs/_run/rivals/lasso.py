@@ -15,6 +15,7 @@ from wtgs._run.rivals.search import BANS, ENTRANTS, Replacement
 
 _POOL_ENTRIES = 1 << 20
 _LEAST_POOL, _MOST_POOL = 256, 1 << 14
+_FAINT = 0.002  # a squared correlation
 _PENALTY = 0.15  # over the norm of what the ban takes from the predictor
 _ROUNDS, _RECRUITS = 5, 64
 _TRIES = 3
@@ -88,7 +89,7 @@ def _entrants(rows: np.ndarray, target: np.ndarray, count: int, ban: int) -> Ite
 
 def _in_turn(likeness: np.ndarray, member: np.ndarray, size: int) -> np.ndarray:
     """The places with the most `likeness` to their `member`, taken for each member in turn."""
-    places = np.flatnonzero(np.isfinite(likeness))
+    places = np.flatnonzero(likeness > _FAINT)
     places = places[np.lexsort((-likeness[places], member[places]))]
     rank = np.arange(len(places)) - np.searchsorted(member[places], member[places])
     return places[rank.argsort(kind="stable")[:size]]

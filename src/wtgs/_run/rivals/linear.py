@@ -94,17 +94,17 @@ class Given:
     def residual(self, vectors: np.ndarray) -> np.ndarray:
         return vectors - vectors @ self.columns.T @ self.covariance @ self.columns
 
-    def _chunks(self, ids: np.ndarray, width: int) -> list[np.ndarray]:
-        return np.array_split(
-            ids, 1 + int(len(ids) * (self.model.entries + width)) // _CHUNK_ENTRIES
-        )
+    def _chunks(self, ids: np.ndarray, width: int, length: int) -> list[np.ndarray]:
+        """For `width` products with `length` rows of each column."""
+        entries = len(ids) * (self.model.entries * length / self.model.length + width)
+        return np.array_split(ids, 1 + int(entries) // _CHUNK_ENTRIES)
 
     def scan(
         self, ids: np.ndarray, probes: np.ndarray, visit: Callable[[Regressed], np.ndarray]
     ) -> np.ndarray:
         """By column, what `visit` makes of each chunk in one pass over these."""
         vectors, found = np.vstack([self.columns, self.residual(probes)]), []
-        for chunk in self._chunks(ids, len(vectors)):
+        for chunk in self._chunks(ids, *vectors.shape):
             products, squares = self.model.products(chunk, vectors, slice(None))
             cross, rest = np.split(products, [len(self.included)], axis=1)
             slopes = cross @ self.covariance
@@ -125,7 +125,7 @@ class Given:
             mixer = (
                 2.0 * rng.integers(2, size=(SKETCH, slab.shape[1]), dtype=bool) - 1
             ) / SKETCH**0.5
-            vectors, chunks = np.vstack([mixer, slab]), self._chunks(ids, SKETCH)
+            vectors, chunks = np.vstack([mixer, slab]), self._chunks(ids, *mixer.shape)
             found += np.vstack([self.model.products(chunk, vectors, part)[0] for chunk in chunks])
             own += slab @ mixer.T
         return found[:, :SKETCH], own, found[:, SKETCH:]
