@@ -1,7 +1,7 @@
 """Finding the regression in a model: which entries of which sites each indicator switches.
 
 Exactness rests on one finding alone, that an excluded coefficient of a gated site matters to
-nothing. The rest only shapes proposals, which the model's own density then tests.
+nothing, which `leaks` shows. The rest only shapes proposals, which the model's own density tests.
 """
 
 from collections.abc import Collection
@@ -12,12 +12,15 @@ import numpy as np
 
 from wtgs._reading import slabs
 from wtgs._reading.density import Model, log_density
+from wtgs._reading.flow import Flow
 from wtgs._reading.joint import Flat, Joint, Place
-from wtgs._reading.refusals import Outside
+from wtgs._reading.leaks import find_leak
+from wtgs._reading.refusals import Mendable, Outside
 from wtgs._reading.sites import Values
+from wtgs._reading.structure import check_complete
 from wtgs._reading.survey import Compiler, Survey
 
-_CHECKS = 24
+_CHECKS = 12
 _MOST_COMPANIONS = 64
 
 
@@ -111,10 +114,9 @@ class _Search:
             found = [k for k in names if k in survey.switching or not _same(off[k], on[k]).all()]
             if sites := [name for name in found if on[name].any()]:
                 return sites, [name for name in found if off[name].any() and name not in sites]
-        raise _outside(
-            "no indicator switches a site of a kind that can be a slab",
-            f"Give the coefficients one of the priors {', '.join(list(slabs.BY_KIND)[:-2])}, and "
-            "let the likelihood depend on `on * w`",
+        raise Outside(
+            "no indicator was seen to switch the effect of a site with one of the priors "
+            f"{', '.join(list(slabs.BY_KIND)[:-2])}."
         )
 
     def signature(self, flat: Flat, gamma: Any) -> np.ndarray:
@@ -136,10 +138,13 @@ class _Search:
             )
             owner += np.where(is_on, 1 << bit, np.where(is_off, 0, 2 * self.size))
         live = (on[0] != 0) | (off[0] != 0)
-        if (switches & live & (owner >= self.size)).any():
-            raise _outside(
-                "a coefficient's effect depends on more than one indicator",
-                "Let each depend on one, and state rules among indicators in their prior",
+        tangled = switches & live & (owner >= self.size)
+        if (tangled & (off[0] != 0)).any():  # as an intercept is, if nothing has a slab
+            raise Outside("the indicators change the likelihood even with coefficients of zero.")
+        if tangled.any():
+            raise Mendable(
+                "a coefficient's effect depends on more than one indicator. Let each depend on "
+                "one, and state rules among indicators in their prior."
             )
         unowned = np.where(live, self.size, self.size + 1)
         return np.where(switches & (owner < self.size), owner, unowned)
@@ -156,38 +161,24 @@ class _Search:
         return (1.0, 10.0, 0.1)[number % 3] * size * self.rng.normal(size=len(size))
 
     def verify(self, joint: Joint, twins: dict[str, str], off: np.ndarray, on: np.ndarray) -> None:
+        """Refuse a model that the surrogate would fit badly, whatever its likelihood."""
         flat = joint.coefficients
         leak = np.where(on[0] != 0, off[0] / on[0], 0.0)
         spiked = flat.join(np, {k: np.full(s, k in joint.spiked) for k, s in flat.shapes})
         priors = (*flat.names, *twins.values())
+        full = self.fit(1, self.point, priors)
         for number in range(_CHECKS):
-            gamma = 1.0 * (self.rng.random(self.size) < (0.5, 0.9, 0.1, 0.0)[number % 4])
+            gamma = 1.0 * (self.rng.random(self.size) < (0.5, 0.1)[number % 2])
             w, included = self.effects(on, number), joint.switched(np, gamma)
-            around = self.moved(
-                self.point, sorted(self.point.keys() - {*priors}), 0.3 * (number % 2)
-            )
-            kept = around | flat.split(np.where(included | spiked, w, 0.0))
-            stray = on[2] * self.rng.normal(size=len(w)) * (1.0, 30.0)[number % 2]
-            loose = around | flat.split(np.where(included | spiked, w, stray))
-            first, second = self.at(gamma, kept), self.at(gamma, loose)
-            for name, value in first.log_density.items():
-                a, b = value, second.log_density[name]
-                if name in flat.names:
-                    a, b = first.moments[name], second.moments[name]
-                if not np.allclose(a, b, 1e-12, 1e-9, equal_nan=True):
-                    raise _outside(
-                        f"site {name!r} depends on coefficients that are excluded",
-                        "Let it depend on `on * w` alone",
-                    )
-            if number % 2 == 0:
-                effect = self.point | flat.split(np.where(included, w, leak * w))
-                found = self.fit(gamma, kept, priors) - self.fit(gamma, self.point, priors)
-                expected = self.fit(1, effect, priors) - self.fit(1, self.point, priors)
-                if (np.abs(found - expected) > 1e-3 * np.abs(expected) + 1e-5).any():
-                    raise _outside(
-                        "the indicators do more than switch effects on and off",
-                        "Let the likelihood depend on them through `on * w` alone",
-                    )
+            kept = self.point | flat.split(np.where(included | spiked, w, 0.0))
+            effect = self.point | flat.split(np.where(included, w, leak * w))
+            found = self.fit(gamma, kept, priors) - self.fit(gamma, self.point, priors)
+            expected = self.fit(1, effect, priors) - full
+            if (np.abs(found - expected) > 1e-3 * np.abs(expected) + 1e-5).any():
+                raise Mendable(
+                    "the indicators do more than switch effects on and off. Let the likelihood "
+                    "depend on them through `on * w` alone."
+                )
 
     def find_fitted(self, joint: Joint, on: np.ndarray, companions: Collection[str]) -> Any:
         """The sites whose terms the coefficients or their companions move, but for the slabs."""
@@ -250,9 +241,16 @@ class _Search:
         return Flat(tuple((k, self.point[k].shape) for k in companions)), scalers, parents, additive
 
 
+def _has_rule(flow: Flow, joint: Joint) -> bool:
+    """Whether any term depends on the indicators, but for the slabs and the likelihood."""
+    unrelated = {*flow.children(*joint.indicators.names)} - {*joint.coefficients.names}
+    return bool(unrelated - {*flow.children(*joint.coefficients.names)})
+
+
 @np.errstate(all="ignore")
-def find_gating(survey: Survey, compiler: Compiler) -> Gating:
+def find_gating(survey: Survey, compiler: Compiler, flow: Flow) -> Gating:
     """Raises `Outside` if the model is not a regression."""
+    check_complete(flow)
     search = _Search(survey, compiler)
     names, spikes = search.find_sites()
     search.point = search.zeroed([*names, *spikes])
@@ -278,18 +276,26 @@ def find_gating(survey: Survey, compiler: Compiler) -> Gating:
                 f"site {name!r} has a prior that is masked, scaled, or correlated under a spike",
                 "Give it a plain prior",
             )
-    if (np.abs(off[0]) * off[2] > 1.01 * np.abs(on[0]) * on[2]).any():
-        raise _outside("an effect is wider when its indicator is off", "Let 1 stand for the slab")
+    if (wider := np.abs(off[0]) * off[2] > 1.01 * np.abs(on[0]) * on[2]).any():
+        reason = "an effect is wider when its indicator is off."
+        if (off[2] > on[2])[wider].all():
+            raise Mendable(f"{reason} Let 1 stand for the slab.")
+        raise Outside(reason)
     standard = survey.joint.standard - {*names} | spiked | {*spikes}
     joint = replace(survey.joint, standard=standard, coefficients=flat, spiked=spiked, owner=owner)
     search.verify(joint, twins, off, on)
+    if leaky := find_leak(flow, joint):
+        raise Mendable(
+            f"site {leaky!r} may depend on coefficients that are excluded. Compute `on * w` first, "
+            "and let it depend on that alone."
+        )
     companions, scalers, parents, additive = search.sort_others(joint, on, [*names, *spikes])
     free = {k: 0 * x if k in (*names, *spikes) else x for k, x in survey.free.items()}
     free = {name: x for name, x in free.items() if name not in names or name in spiked}
     place = survey.place._replace(w=np.zeros(flat.size))
     joint = replace(joint, fitted=search.find_fitted(joint, on, companions.names))
     found = twins | {name: name for name in spiked}
-    coupled = search.is_coupled(joint)
+    coupled = _has_rule(flow, joint) or search.is_coupled(joint)
     return Gating(
         joint, free, place, found, companions, tuple(scalers), tuple(parents), additive, coupled
     )

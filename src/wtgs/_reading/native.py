@@ -14,12 +14,10 @@ from wtgs._reading.probing import (
     SPREADS,
     Prober,
     agree,
-    identical,
     link_noise,
-    same_distribution,
-    same_site,
 )
 from wtgs._reading.sites import Site, Trace
+from wtgs._reading.structure import Structure
 
 
 def scale_prior(site: Site) -> ScalePrior | None:
@@ -39,20 +37,26 @@ def beta_prior(site: Site) -> tuple[float, float] | None:
 
 def find_native(prober: Prober, layout: Layout, sizes: np.ndarray, intercept: str | None) -> Layout:
     """Take the intercept, dispersion and inclusion probability out of the layout's others."""
-    search = _Search(prober, layout, sizes)
+    search, structure = _Search(prober, layout, sizes), Structure(prober.tracer.flow, layout)
     scalars = [
         site
         for site in map(prober.sites.__getitem__, layout.others)
         if site.size == 1 and site.numbers.weight.item() == 1
     ]
-    fixed = [site for site in scalars if search.has_fixed_prior(site)]
-    for site in fixed:
-        if layout.family != "binomial" and scale_prior(site) and (form := search.power(site)):
+    fixed = [site for site in scalars if not structure.flow.parents(site.name)]
+    for site in fixed if layout.family != "binomial" else ():
+        if (
+            scale_prior(site)
+            and structure.is_dispersion(site.name)
+            and (form := search.power(site))
+        ):
             layout = replace(layout, dispersion=site.name, exponent=form[0], logit_link=form[1])
             break
-    shared = (site.name for site in fixed if beta_prior(site) and search.is_probability(site))
+    chances = (site for site in fixed if beta_prior(site) and structure.is_probability(site.name))
+    shared = (site.name for site in chances if search.is_probability(site))
     layout = replace(layout, inclusion_prob=next(shared, None))
-    choices = [s.name for s in scalars if s.kind == "Normal" and search.is_intercept(s)]
+    added = (site for site in scalars if site.kind == "Normal" and search.is_intercept(site))
+    choices = [site.name for site in added if structure.is_intercept(site.name)]
     if intercept is not None and intercept not in choices:
         raise refusals.unknown("intercept", intercept, choices)
     layout = replace(layout, intercept=intercept or next(iter(choices), None))
@@ -74,18 +78,12 @@ class _Search:
         self.starts = [prober.run(self.point, {layout.indicator: on}) for on in (0, 1)]
         self.rows = sites.observed_rows(np, self.starts[0][layout.observed])
 
-    def has_fixed_prior(self, site: Site) -> bool:
-        return all(same_distribution(site, start[site.name]) for start in self.starts)
-
     def _moves(self, site: Site) -> Iterator[tuple[Trace, Trace]]:
         for position, spread in enumerate(SPREADS):
             on = position // 2 % 2 == 0
             change = self.prober.moved([site.name], spread)
             trace = self.prober.run(self.point, {self.layout.indicator: on}, change)
             yield self.starts[on], trace
-
-    def _rest_unchanged(self, before: Trace, after: Trace, *excepted: str) -> bool:
-        return all(same_site(before[name], after[name]) for name in before if name not in excepted)
 
     def _predictor_moved(self, before: Site, after: Site, step: float, logit_link: bool) -> bool:
         """Whether each row's predictor moved by `step`."""
@@ -102,12 +100,7 @@ class _Search:
         name = self.layout.observed
         for before, after in self._moves(site):
             step = (after[site.name].numbers.value - before[site.name].numbers.value).item()
-            spread = [sites.log_dispersion(np, trace[name]) for trace in (before, after)]
-            if not (
-                self._rest_unchanged(before, after, site.name, name)
-                and identical(*spread)
-                and self._predictor_moved(before[name], after[name], step, False)
-            ):
+            if not self._predictor_moved(before[name], after[name], step, False):
                 return False
         return True
 
@@ -126,7 +119,6 @@ class _Search:
                 abs(exponent) > 0
                 and links
                 and agree(end, start + exponent * step, 4 * ROUND_OFF).all()
-                and self._rest_unchanged(before, after, site.name, name)
             ):
                 return None
         return exponent, links[0]
@@ -141,7 +133,6 @@ class _Search:
             if not (
                 np.isfinite(start).any()
                 and agree(end, expected, link_noise(after[name], logit)).all()
-                and self._rest_unchanged(before, after, site.name, name)
             ):
                 return False
         return True

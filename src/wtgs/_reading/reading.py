@@ -18,6 +18,7 @@ from wtgs._reading.layout import Anchor, Layout, SiteNames, Slab, evaluate
 from wtgs._reading.probing import ROUND_OFF, SPREADS, Prober, agree, identical, link_noise
 from wtgs._reading.roles import find_roles
 from wtgs._reading.sites import Site, Trace, Tracer
+from wtgs._reading.structure import Structure, has_steady_ends
 from wtgs._reading.verify import verify
 
 
@@ -80,7 +81,8 @@ def read(
     X = design.recover(prober, layout, candidates, rows)
     sizes = design.column_sizes(X.values, rows)
     layout = native.find_native(prober, layout, sizes, names.intercept)
-    layout = _find_rescaling(prober, layout, X.values, rows, sizes)
+    structure = Structure(tracer.flow, layout)
+    layout = structure.rescaled(_find_rescaling(prober, layout, X.values, rows, sizes))
 
     anchor = Anchor(prober.base[layout.intercept].item() if layout.intercept else 0.0)
     unit = 1.0
@@ -90,7 +92,7 @@ def read(
         weights, sums = design.row_combination(X.values, rows, prober.rng)
         anchor = anchor._replace(row_weights=weights, column_sums=sums)
     conditions, slab = evaluate(tracer, layout, anchor, prober.base)
-    layout, conditions = _find_moving(prober, layout, anchor, conditions, slab)
+    layout, conditions = _find_moving(prober, structure, layout, anchor, conditions, slab)
 
     problem = replace(
         assemble(layout, observed, X, conditions),
@@ -105,6 +107,7 @@ def read(
     check_problem(problem, labels(layout, X))
     _check_scalar_priors(layout, trace)
     verify(prober, layout, anchor, problem, sizes)
+    structure.check()
     return Reading(problem, layout, anchor, slab, prober.base, prober.steps, unit)
 
 
@@ -197,7 +200,12 @@ def _find_rescaling(
 
 
 def _find_moving(
-    prober: Prober, layout: Layout, anchor: Anchor, base: Conditions, slab: Slab
+    prober: Prober,
+    structure: Structure,
+    layout: Layout,
+    anchor: Anchor,
+    base: Conditions,
+    slab: Slab,
 ) -> tuple[Layout, Conditions]:
     """Note what the other sites change. A covariate is forced in or out only if it always is."""
 
@@ -208,7 +216,9 @@ def _find_moving(
         moved = at([name], 1.0)[1]
         return not (agree(moved.factor, slab.factor) & agree(moved.shift, slab.shift, 1e-9)).all()
 
-    moving, logit = set(), base.inclusion_logit
+    moving, logit = structure.moving(centred=not np.any(slab.loc)), base.inclusion_logit
+    if not has_steady_ends(structure.flow, layout.indicator) and "inclusion_logit" in moving:
+        logit = np.where(np.isinf(logit), 0.0, logit)
     for spread in SPREADS if layout.conditioned else ():
         conditions, _ = at(layout.others + layout.given, spread)
         for name, start, end in zip(Conditions._fields, base, conditions, strict=True):

@@ -9,17 +9,24 @@ _LINKS = {
 }
 _LIKELIHOODS = {
     "Poisson": "Use a negative binomial, which with a large concentration is much the same.",
-    "Categorical": "For two classes, use Bernoulli(logits=...).",
     "LogNormal": "Observe the log of the response with a Normal likelihood.",
-    "Geometric": "Use a negative binomial with a concentration of 1.",
-    "BetaBinomial": "Use a Binomial, with a Normal effect for each row in its logits.",
-    "MultivariateNormal": "For independent noise, use Normal(mean, sigma).",
-    "Unit": "Write the likelihood as a sample statement with obs=, not as a factor.",
 }
+_MIXTURES = {"Laplace": "an Exponential"} | dict.fromkeys(("StudentT", "Cauchy"), "an InverseGamma")
 
 
 class Outside(ValueError):
-    """A model does not fit a route. The message says why, and what one change would make it fit."""
+    """A model does not fit a route. The message says why."""
+
+
+class Mendable(Outside):
+    """The same, with a change that keeps what the model is for, and so can be advised.
+
+    `obstacle` is the part of a regression that the change removes, if there is one.
+    """
+
+    def __init__(self, message: str, obstacle: str | None = None) -> None:
+        super().__init__(message)
+        self.obstacle = obstacle
 
 
 class Suspect(Outside):
@@ -28,6 +35,10 @@ class Suspect(Outside):
 
 def refuse(site: str, reason: str, fix: str) -> Outside:
     return Outside(f"site {site!r} {reason}. {fix}")
+
+
+def mend(site: str, reason: str, fix: str, obstacle: str | None = None) -> Mendable:
+    return Mendable(f"site {site!r} {reason}. {fix}", obstacle)
 
 
 def impossible(site: str, reason: str, fix: str) -> ValueError:
@@ -72,6 +83,13 @@ def random(site: str) -> ValueError:
     )
 
 
+def keyed() -> ValueError:
+    return ValueError(
+        "This model cannot be sampled: it asks for a random key with prng_key(), as for dropout, "
+        "so it has no fixed density. Draw all randomness in sample statements."
+    )
+
+
 def no_response(latent: list[str]) -> ValueError:
     return ValueError(
         f"The model has no observed site, only the latent sites {latent}, so there is nothing to "
@@ -93,16 +111,15 @@ def discrete(site: Site, indicator: str) -> ValueError:
             "imputes the responses that obs_mask leaves out",
             "Leave those rows out with the mask handler instead of obs_mask.",
         )
-    return refuse(
-        site.name,
-        f"is a discrete latent site besides the indicators {indicator!r}",
-        "Put all indicators in one vector site. Sum other discrete sites out, condition on them, "
-        "or under NumPyro give them their own block of numpyro.infer.Gibbs.",
-    )
+    reason = f"is a discrete latent site besides the indicators {indicator!r}"
+    if site.kind == "Bernoulli":
+        fix = "Put all indicators in one vector site, and all coefficients in another."
+        return mend(site.name, reason, fix, "sites")
+    return refuse(site.name, reason, "Under NumPyro it can have its own block of Gibbs.")
 
 
 def ambiguous(role: str, names: list[str]) -> ValueError:
-    return Outside(
+    return Mendable(
         f"any of the sites {names} could be the model's {role} site. Name one with {role}_site=."
     )
 
@@ -115,9 +132,10 @@ def unknown(role: str, name: str, names: list[str]) -> ValueError:
 
 
 def likelihood(site: Site) -> ValueError:
-    fix = _LIKELIHOODS.get(site.kind, "Use Bernoulli, Binomial, a negative binomial or Normal.")
     what = "is a factor" if site.kind == "Unit" else f"has a {site.kind} likelihood"
-    return refuse(site.name, what, fix)
+    if site.kind in _LIKELIHOODS:
+        return mend(site.name, what, _LIKELIHOODS[site.kind], "likelihood")
+    return refuse(site.name, what, "It must be Bernoulli, Binomial, negative binomial or Normal.")
 
 
 def outer_product(site: Site) -> ValueError:
@@ -129,29 +147,29 @@ def outer_product(site: Site) -> ValueError:
 
 
 def ungated(indicator: str) -> ValueError:
-    return refuse(
+    return mend(
         indicator,
         "does not switch any coefficients off in the likelihood",
-        "Write the predictor as X @ (on * w), with w ~ Normal. For a continuous spike, make it an "
-        "exact zero in that way.",
+        "Make an excluded effect exactly zero, as in X @ (on * w).",
+        "spike",
     )
 
 
 def slab(site: Site) -> ValueError:
-    return refuse(
-        site.name,
-        f"has a {site.kind} slab",
-        "Use Normal(loc, scale). For heavy tails, give the scale a prior of its own: a Laplace "
-        "slab is a Normal whose variance is Exponential.",
-    )
+    reason = f"has a {site.kind} slab"
+    if site.kind not in _MIXTURES:
+        return refuse(site.name, reason, "Its entries must be independent and Normal.")
+    fix = f"Write it as a Normal whose variance has {_MIXTURES[site.kind]} prior in each entry."
+    return mend(site.name, reason, fix, "slab")
 
 
 def shared(indicator: Site, coefficient: Site) -> ValueError:
-    return refuse(
+    return mend(
         indicator.name,
         f"holds {indicator.size} indicators for the {coefficient.size} coefficients of "
         f"{coefficient.name!r}, so some are shared",
         "Give each column one indicator and one coefficient.",
+        "groups",
     )
 
 
@@ -166,25 +184,48 @@ def weighted(site: str, masks: bool) -> ValueError:
 
 
 def nonlinear(site: str, family: str, indicator: str, coefficient: str) -> ValueError:
-    return refuse(
+    return mend(
         site,
         f"has a {_LINKS[family]} that is not linear in {indicator} * {coefficient}",
         f"Write it as offset + intercept + X @ ({indicator} * {coefficient}), with one indicator "
         "a column and no clipping or added epsilon. Put interactions and splines in columns of X.",
+        "link",
     )
 
 
 def saturated(site: str, row: int) -> ValueError:
-    return refuse(
+    return mend(
         site,
         f"has a probability or mean in row {row} that is NaN, or rounds to the end of its range, "
         "with every covariate excluded",
         "Check that row's data and offset (a zero exposure, say), or give the distribution logits.",
+        "link",
     )
 
 
 def entangled(site: str, part: str, sources: str, fix: str) -> ValueError:
     return refuse(site, f"has {part} that depends on {sources}", fix)
+
+
+def hidden(site: str, part: str, sources: str) -> Outside:
+    return Outside(f"site {site!r} has {part} that may depend on {sources}.")
+
+
+def branching(site: str) -> Outside:
+    return Mendable(
+        f"a value that depends on site {site!r} goes where it cannot be followed: into `if`, "
+        "item(), NumPy, a Boolean index, vmap or TorchScript. Use plain tensor operations, such as "
+        "torch.where."
+    )
+
+
+def piecewise(site: str, family: str, indicator: str, coefficient: str) -> Outside:
+    return mend(
+        site,
+        f"has a {_LINKS[family]} that may not be linear in {indicator} * {coefficient} everywhere",
+        "Compute it by sums and products alone, with no clip, comparison or loop primitive.",
+        "link",
+    )
 
 
 def density(site: Site) -> ValueError:

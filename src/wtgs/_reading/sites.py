@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from wtgs._problem import Family
+from wtgs._reading.flow import Flow
 
 Shape = tuple[int, ...]
 
@@ -28,7 +29,7 @@ _PARAMETERS = {
     **dict.fromkeys(("Gamma", "Chi2", "InverseGamma", "GammaPoisson"), ("concentration", "rate")),
     **dict.fromkeys(("HalfNormal", "HalfCauchy"), ("scale",)),
     **dict.fromkeys(("Binomial", "NegativeBinomial"), ("total_count",)),
-    "Exponential": ("rate",),
+    **dict.fromkeys(("Exponential", "Poisson"), ("rate",)),
     "Uniform": ("low", "high"),
     "Beta": ("concentration1", "concentration0"),
 }
@@ -109,6 +110,9 @@ class Tracer(Evaluator, Protocol):
     @property
     def fingerprint(self) -> int | None:
         """Equal only for equal models and data, however the data reach them; None if unknown."""
+
+    @property
+    def flow(self) -> Flow: ...
 
     def closure(self) -> list[Any]:
         """The matrices that a compiled run of the model would hold."""

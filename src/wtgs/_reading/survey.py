@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,8 +12,10 @@ from wtgs._inputs import to_numpy
 from wtgs._reading import refusals, slabs
 from wtgs._reading.density import Model, log_density
 from wtgs._reading.design import leaves
+from wtgs._reading.flow import Flow
 from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.sites import Site, Trace, Tracer, Values, unwrapped
+from wtgs._reading.structure import has_steady_ends
 
 _NARROW = 1e-2
 """A prior scale below which an inner kernel's adaptation would not find a site's units."""
@@ -106,6 +109,16 @@ def _sort_sites(tracer: Tracer, trace: Trace, given: Collection[str]) -> Joint:
     return Joint(shapes, _flat(indicators), _flat(labels))
 
 
+def _moving_ends(flow: Flow, site: Site) -> int:
+    """How many ends of a discrete site's support other sites may move, counted from the top."""
+    ends = {"Binomial": 1, "BetaBinomial": 1, "DiscreteUniform": 2}.get(site.kind, 0)
+    return ends * bool(flow.escapes or flow.sources(flow.sites[site.name].domain))
+
+
+def _by_entry(sites: Flat, of_site: Callable[[str], int]) -> np.ndarray:
+    return sites.join(np, {name: np.full(shape, of_site(name)) for name, shape in sites.shapes})
+
+
 def _missing_value(arguments: Mapping[str, Any]) -> str | None:
     for label, value in leaves(arguments, ""):
         try:
@@ -138,6 +151,8 @@ def survey(
     seen = [look(point, empty._replace(gamma=gamma)) for gamma in mixed]
     prior = np.array([found.logits for found in (*seen, look(near(zeros, 0.3), empty))])
     fixed = 1 * (prior == np.inf).all(axis=0) - (prior == -np.inf).all(axis=0)
+    if fixed.any():
+        fixed = fixed * _by_entry(joint.indicators, partial(has_steady_ends, tracer.flow))
     moments = seen[0].moments
     switching = tuple(
         name for name in moments if any(_differ(s.moments[name], moments[name]) for s in seen)
@@ -148,6 +163,10 @@ def survey(
     bounds = np.array(
         [joint.labels.join(np, {k: b[end] for k, b in seen[0].bounds.items()}) for end in (0, 1)]
     )
+
+    if joint.labels.size:
+        moved = _by_entry(joint.labels, lambda name: _moving_ends(tracer.flow, trace[name]))
+        bounds = np.where([moved > 1, moved > 0], [[-math.inf], [math.inf]], bounds)
 
     # Located sites start at their locations, and then ever further from there.
     start = zeros | {k: np.nan_to_num(loc) for k, (loc, _) in look(zeros, empty).moments.items()}

@@ -54,8 +54,8 @@ def _setting(prober: Prober, layout: Layout, anchor: Anchor, spread: float) -> V
     for _ in range(8):
         setting = prober.moved(layout.others + layout.given, spread)
         found = evaluate(prober.tracer, layout, anchor, prober.at(setting))[0]
-        precisions = np.append(found.prior_precision, found.intercept_precision or 1.0)
-        if (np.abs(np.append(np.log(precisions), found.log_dispersion)) < 80).all():
+        logs = np.log(found.prior_precision), np.log(found.intercept_precision or 1.0)
+        if all((np.abs(part) < 80).all() for part in (*logs, found.log_dispersion)):
             break
         spread /= 1.5
     return setting
@@ -184,7 +184,7 @@ class _Check:
             and agree(precision, fields.prior_precision).all()
             and agree(mean, fields.prior_mean, ROUND_OFF * precision**-0.5).all()
         ):
-            fix = f"Give it one Normal prior, whether it is included or not. {_INDEPENDENT}"
+            fix = "Give it the same prior whichever covariates are included."
             raise refusals.entangled(coefficient.name, "a prior", repr(indicator.name), fix)
         _check_density(coefficient, _normal_terms(coefficient), 0.0)
 
@@ -213,10 +213,7 @@ class _Check:
             else:
                 unchanged = name in roles or same_site(site, self.empty[name])
             if not unchanged:
-                fix = (
-                    f"Only {layout.observed!r} may. Concatenate responses of one kind into that "
-                    "site, and express a penalty through the inclusion probability."
-                )
+                fix = f"Only {layout.observed!r} may. Concatenate responses of one kind there."
                 raise refusals.entangled(name, "a log density", self.sources, fix)
 
 

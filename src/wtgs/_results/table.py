@@ -96,7 +96,7 @@ def _notes(summary: Estimates) -> list[str]:
     rate = summary.omega_acceptance.mean()
     notes = [] if np.isnan(rate) else [f"The Metropolis move for omega accepted {rate:.1%}."]
     if summary.route != "conjugate":
-        notes.append(f"The model took the {summary.route} route. {summary.route_advice}")
+        notes.append(f"The model took the {summary.route} route. {summary.route_advice}".rstrip())
     return notes
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
 from wtgs._reading import EXTRAS, Reading, SiteNames, read, refusals
+from wtgs._reading.advice import advise
 from wtgs._reading.gating import find_gating
 from wtgs._reading.layout import extra_prefix
 from wtgs._reading.refusals import Outside
@@ -38,8 +39,7 @@ def try_conjugate(
         return Outside(f"route={options.route!r} was asked for. Leave that out.")
     if isinstance(model, HelperModel):
         return Outside(
-            "it has a Poisson likelihood, a g-prior, or groups such as a category's dummies. Do "
-            "without those; groups=False selects each dummy by itself."
+            "it has a Poisson likelihood, a g-prior, or groups such as a category's dummies."
         )
     try:
         reading = read(tracer, arguments, names, given)
@@ -49,7 +49,7 @@ def try_conjugate(
     if reading.layout.shifted and options.route is None and not options.is_weighted:
         for name, site in tracer.run({}).items():
             if name in reading.layout.others and is_narrow(site):
-                return refusals.refuse(name, "is a narrow spike", "Make it an exact zero.")
+                return refusals.mend(name, "is a narrow spike", "Make it an exact zero.", "spike")
     return reading
 
 
@@ -95,16 +95,16 @@ def density_route(
     reason = str(refusal) if isinstance(refusal, ValueError) else "its form was not recognised."
     if isinstance(refusal, refusals.Suspect):
         warnings.warn(f"This model may have a mistake: {reason}", stacklevel=2)
-    gating, advice = None, f"It misses the faster conjugate route because {reason}"
+    gating = None
     try:
         if options.route == "general":
             raise Outside(reason)
-        gating = find_gating(surveyed, host)
+        gating = find_gating(surveyed, host, tracer.flow)
     except Outside as error:
-        advice = f"It misses the faster regression route because {error}"
+        refusal = error
         if options.route == "regression":
             raise ValueError(f"This model cannot take the regression route: {error}") from None
-    prefix = extra_prefix(tracer.names)
+    advice, prefix = advise(tracer.flow, surveyed, gating, refusal), extra_prefix(tracer.names)
     extras = {name: prefix * (name in tracer.names) + name for name in EXTRAS}
     route = DensityRoute(host, options, inner_kernel, surveyed, gating, extras, advice, problem)
     _check_options(options, route.name, reason, host.engine.traced)
@@ -112,7 +112,7 @@ def density_route(
     if gating is None and size >= _WIDE and options.route is None:
         warnings.warn(
             f"This model takes the general route, which runs it once for each of its {size:,} "
-            f"indicators in every draw. {advice}",
+            f"indicators in every draw. {advice}".rstrip(),
             stacklevel=2,
         )
     return route

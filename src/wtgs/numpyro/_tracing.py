@@ -1,6 +1,7 @@
 """Running a NumPyro model at given values, for the reader."""
 
 import threading
+import zlib
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -16,7 +17,9 @@ from wtgs._backend.checksum import checksum
 from wtgs._backend.jax.program import Program, check_concrete, now
 from wtgs._reading import refusals
 from wtgs._reading.density import Term
+from wtgs._reading.flow import Flow, Reads
 from wtgs._reading.sites import Numbers, Shape, Site, Target, Trace, Values, by_event, describe
+from wtgs.numpyro._flow import trace_flow
 
 HANDLERS = threading.RLock()
 """NumPyro has one stack of handlers for all threads, so they take turns to run a model."""
@@ -42,6 +45,27 @@ def _shape(message: dict[str, Any]) -> tuple[int, ...]:
     return tuple(message["fn"].shape(message["kwargs"].get("sample_shape", ())))
 
 
+class _StartParams(numpyro.primitives.Messenger):
+    """Gives a key to a `param` or a module that draws its start: the same key in every run."""
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        super().__init__(model)
+        self._waiting: str | None = None
+        self.refused = False
+        """Whether the model asked for a key for anything else."""
+
+    def process_message(self, message: Any) -> None:
+        if message["type"] == "param":
+            started = message["args"] and message["args"][0] is not None
+            self._waiting = None if started or message["value"] is not None else message["name"]
+        elif message["type"] == "prng_key" and message["kwargs"]["rng_key"] is None:
+            if self._waiting is None:
+                self.refused = True
+            else:
+                seed = zlib.crc32(self._waiting.encode()) >> 1
+                message["kwargs"]["rng_key"], self._waiting = jax.random.key(seed), None
+
+
 class Bound:
     """A model with its arguments, which may be tracers."""
 
@@ -60,9 +84,14 @@ class Bound:
                 return None
             return choose(message["name"], message["fn"], _shape(message))
 
-        model = handlers.substitute(self.model, substitute_fn=value)
+        model = _StartParams(handlers.substitute(self.model, substitute_fn=value))
         with HANDLERS, handlers.block(), numpyro.validation_enabled(False):
-            return handlers.trace(model).get_trace(*self.args, **self.kwargs)
+            try:
+                return handlers.trace(model).get_trace(*self.args, **self.kwargs)
+            except TypeError as error:
+                if model.refused:
+                    raise refusals.keyed() from error
+                raise
 
     def terms(self, choose: Callable[[str, Any, Shape], Any]) -> dict[str, Term]:
         found = self._messages(choose).items()
@@ -151,6 +180,21 @@ def _numbers(bound: Bound, values: Values) -> dict[str, Numbers]:
     return {name: site.numbers for name, site in bound.run(values, True).items()}
 
 
+def _reads(bound: Bound, values: Values) -> dict[str, Reads]:
+    messages, found = bound.messages(values), {}
+    for name, site in _sites(messages, False).items():
+        fn, (value, parameters, weight, _) = messages[name]["fn"], site.numbers
+        value = value if site.observed else jnp.zeros_like(value)
+        domain = value if site.observed else fn.support.check(value)
+        found[name] = Reads(parameters, weight, fn.log_prob(value), domain)
+    return found
+
+
+def _contents(array: Any) -> np.ndarray:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array)
+
+
 class Tracer:
     """A model with concrete arguments, compiled, that takes and returns NumPy arrays."""
 
@@ -190,9 +234,16 @@ class Tracer:
 
     @cached_property
     def fingerprint(self) -> int:
-        contents = [checksum(np.asarray(array)) for array in self._run.arrays]
+        contents = [checksum(_contents(array)) for array in self._run.arrays]
         kinds = [(s.kind, s.observed, s.note.get("names")) for s in self._sites.values()]
         return hash((self._run.lowered, self.names, *kinds, *contents))
+
+    @cached_property
+    def flow(self) -> Flow:
+        bound = Bound(self._bound.model, self._bound.args, self._bound.kwargs)
+        values = {k: np.zeros(self._sites[k].batch, x.dtype) for k, x in self._zeros.items()}
+        with now():
+            return trace_flow(partial(_reads, bound), values)
 
     def closure(self) -> list[Any]:
         return [array for array in self._run.arrays if array.ndim > 1]

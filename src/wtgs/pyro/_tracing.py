@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
 from wtgs._reading import refusals
+from wtgs._reading.flow import Flow, Reads
 from wtgs._reading.sites import (
     Numbers,
     Shape,
@@ -26,6 +27,7 @@ from wtgs._reading.sites import (
     describe,
     unwrapped,
 )
+from wtgs.pyro._flow import Recorder, compiler
 from wtgs.pyro._modes import Watch, Widen
 
 
@@ -196,6 +198,44 @@ class Tracer:
             result, point, dual, create_graph=True, materialize_grads=True
         )
         return gradients(back, dual, columns)
+
+    @cached_property
+    def flow(self) -> Flow:
+        try:
+            return self._record()
+        except RuntimeError:  # TorchScript may fail to run while it is watched
+            return Flow.opaque(self.latent)
+
+    def _record(self) -> Flow:
+        recorder, constants, discrete = Recorder(), {}, set()
+
+        def choose(name: str, fn: Any, shape: Shape) -> torch.Tensor:
+            with recorder.paused():
+                constants[name] = _choose({}, False, name, fn, shape)
+                value = constants[name].clone()
+                recorder.declare(name, value)
+            discrete.update([name] * fn.support.is_discrete)
+            return value
+
+        def reads(name: str, message: Any) -> Reads | None:
+            fn, site, at = message["fn"], _site(message, False), recorder.position
+            value, parameters, weight, _ = site.numbers
+            if not at(weight) and _is_deterministic(site):
+                return None
+            value = constants.get(name, value)
+            before = len(recorder.escapes)
+            domain = value if site.observed else fn.support.check(value)
+            density = recorder.merged(fn.log_prob(value), before)
+            return Reads({k: at(x) for k, x in parameters.items()}, at(weight), density, at(domain))
+
+        with torch.no_grad(), poutine.block(), pyro.validation_enabled(False), recorder.recording():
+            with Assign(choose) as assign:
+                self._model(*self._args, **self._kwargs)
+            found = {name: reads(name, message) for name, message in assign.messages.items()}
+        sites = {name: site for name, site in found.items() if site is not None}
+        compile = compiler(next(iter(self.like.values())).device)
+        escapes = tuple(filter(None, recorder.escapes))
+        return Flow(recorder.nodes, recorder.latent, frozenset(discrete), sites, compile, escapes)
 
     def closure(self) -> list[Any]:
         return []

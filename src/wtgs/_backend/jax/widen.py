@@ -43,6 +43,11 @@ def _is_typed(equation: Any) -> bool:
     )
 
 
+def called(equation: Any) -> Any:
+    """The closed jaxpr that an equation calls, or None if it is not a plain call."""
+    return equation.params.get(_CALLS.get(equation.primitive.name))
+
+
 def interpret(jaxpr: Any, constants: Sequence[Any], *args: Any) -> list[Any]:
     """`jax.core.eval_jaxpr`, with float64 in place of float32. 64-bit types must be on."""
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *args), strict=True))
@@ -53,8 +58,7 @@ def interpret(jaxpr: Any, constants: Sequence[Any], *args: Any) -> list[Any]:
     for equation in jaxpr.eqns:
         primitive, params = equation.primitive, equation.params
         inputs = [read(atom) for atom in equation.invars]
-        if primitive.name in _CALLS:
-            inner = params[_CALLS[primitive.name]]
+        if (inner := called(equation)) is not None:
             results = interpret(inner.jaxpr, inner.consts, *inputs)
         else:
             dtypes = [atom.aval.dtype for atom in equation.invars]
