@@ -130,7 +130,7 @@ def in_a_hierarchy(fw, design=X):
 MODELS = [
     *(occupancy, occupancy_with_as_many_columns_as_rows, occupancy_by_visit_with_random_effects),
     *(occupancy_at_two_scales, excess_zeros, wide_outliers, shifted_outliers, mixture_of_groups),
-    *(in_a_loop, summed_in_a_factor, rows_alone, means_and_outliers),
+    *(in_a_loop, summed_in_a_factor, new_responses, rows_alone, means_and_outliers),
     *(dummies_of_their_own, dummies_under_a_spike, on_variances, in_a_hierarchy),
 ]
 

@@ -117,13 +117,18 @@ def log_jacobian(model: Model, terms: Mapping[str, Term], free: Values) -> Any:
     )
 
 
-def potential(indicator: str, coefficient: str, model: Model, free: Values, held: Values) -> Any:
+def potential(
+    indicator: str, coefficient: str, idle: Values, model: Model, free: Values, held: Values
+) -> Any:
     """Minus the log density. Excluded coefficients' priors integrate to one, so are left out."""
     terms = place(model, free, held)
     slab = terms[coefficient]
     on = held[indicator].reshape(slab.value.shape) != 0
     total = model.xp.where(on, unwrapped(slab.fn).log_prob(slab.value), 0.0).sum()
     total += sum(log_density(model.xp, t).sum() for k, t in terms.items() if k != coefficient)
+    for name, entries in idle.items():
+        transform = model.transform(unwrapped(terms[name].fn))
+        total += log_pseudo_prior(model.xp, terms[name], transform, free[name], entries).sum()
     return -(total + log_jacobian(model, terms, free))
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from wtgs._reading import refusals
 from wtgs._reading.density import Model, is_factor, log_density, pointwise, weights
 from wtgs._reading.joint import Joint, Place
-from wtgs._reading.sites import Values, observed_rows
+from wtgs._reading.masks import is_leaf
+from wtgs._reading.sites import Tracer, Values, observed_rows
 from wtgs._reading.survey import Compiler, Survey
 
 _ENTRIES = 6
@@ -108,7 +109,9 @@ def _rank(probe: _Probe, entries: np.ndarray, unmasked: np.ndarray) -> int:
 
 
 @np.errstate(all="ignore")
-def find_states(survey: Survey, compiler: Compiler, indicator: str | None) -> tuple[str, ...]:
+def find_states(
+    survey: Survey, tracer: Tracer, compiler: Compiler, indicator: str | None
+) -> tuple[str, ...]:
     """The Bernoulli sites that are not selection indicators: all but `indicator`, if it is given.
 
     In a model without indicators, the sites that are most like them count as such.
@@ -120,7 +123,7 @@ def find_states(survey: Survey, compiler: Compiler, indicator: str | None) -> tu
         return tuple(name for name in sites.names if name != (indicator or sites.names[0]))
     probe, ranks = _Probe(survey, compiler), {}
     for name, entries in reversed(sites.split(np.arange(sites.size)).items()):
-        if name.endswith("_unobserved"):
+        if name.endswith("_unobserved") or is_leaf(tracer, name):
             ranks[name] = 3
         else:
             site = survey.sites[name]

@@ -1,6 +1,7 @@
 """The conjugate route: the core's own step, between updates of a model's other latent sites."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -128,6 +129,8 @@ class Conjugate:
     setup: Setup
     host: Host
     inner_kernel: Any
+    idle: Sites = field(default_factory=dict)
+    """By site, the masked entries that matter to nothing."""
 
     @property
     def given(self) -> tuple[str, ...]:
@@ -167,7 +170,8 @@ class Conjugate:
     def form(self, num_warmup: int) -> Form:
         config = self.setup.config
         extras, rows = tuple(map(self.extra, EXTRAS[:3])), self.reading.problem.num_rows
-        return Form(config, inner_warmup(self.setup.options, num_warmup), extras, self.given, rows)
+        warmup = inner_warmup(self.setup.options, num_warmup)
+        return Form(config, warmup, extras, self.given, rows, masked=tuple(self.idle))
 
     def mismatch(self, form: Form, z: Sites) -> str | None:
         old, new = (form.num_rows, form.config.num_covariates), self.reading.problem.X.shape
@@ -203,10 +207,9 @@ class Conjugate:
         includable = self.setup.data.num_includable
         return health.health(form.config, chain.tally, chain.tuning.stall_ratio, includable)
 
-    @property
-    def _potential(self) -> Any:
-        layout = self.reading.layout
-        return partial(density.potential, layout.indicator, layout.coefficient)
+    def _potential(self, masked: Collection[str] = ()) -> Any:
+        layout, idle = self.reading.layout, {k: x for k, x in self.idle.items() if k in masked}
+        return partial(density.potential, layout.indicator, layout.coefficient, idle)
 
     def _narrowed(self, numbers: Any) -> Any:
         dtype = self.setup.engine.dtype if self.setup.engine.traced else float
@@ -230,7 +233,7 @@ class Conjugate:
             held = {name: base[name] for name in (layout.indicator, layout.coefficient)}
             held |= {k: v for k, v in base.items() if v.dtype.kind == "i"}
             free = {name: value for name, value in base.items() if name not in held}
-            energy, slopes = self.host.compile(density.descent(self._potential))(free, held)
+            energy, slopes = self.host.compile(density.descent(self._potential()))(free, held)
             if not all(np.isfinite(x).all() for x in (energy, *(slopes[k] for k in layout.others))):
                 raise refusals.no_start(list(layout.inner_sites))
 
@@ -280,9 +283,10 @@ class Conjugate:
     def _inner(self, form: Form) -> Inner:
         return self.host.inner(self.inner_kernel, form.inner_warmup)
 
-    def _move_others(self, kernel: Inner, key: Key, around: Surroundings, values: Sites) -> Any:
+    def _move_others(self, form: Form, key: Key, around: Surroundings, values: Sites) -> Any:
         layout, engine, host = self.reading.layout, self.setup.engine, self.host
         held = {name: value for name, value in values.items() if name not in layout.inner_sites}
+        kernel, potential = self._inner(form), self._potential(form.masked)
         free = kernel.position(around.inner)
         if layout.intercept in free:
             free[layout.intercept] = values[layout.intercept]
@@ -294,12 +298,12 @@ class Conjugate:
                 free,
                 held,
                 lambda free: self._evaluate(host.call(density.constrain, free, held))[1],
-                partial(host.call, self._potential),
+                partial(host.call, potential),
                 engine.normal(normal_key, (len(layout.slab_sites),)),
                 engine.uniform(uniform_key, (2,)),
             )
         warm = around.warmup_left == 0
-        inner = kernel.step(key, around.inner, self._potential, free, held, warm)
+        inner = kernel.step(key, around.inner, potential, free, held, warm)
         return inner, host.call(density.constrain, kernel.position(inner), held)
 
     def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
@@ -317,7 +321,7 @@ class Conjugate:
         def move() -> Any:
             inner, values = around.inner, before
             if layout.others:
-                inner, values = self._move_others(self._inner(form), others_key, around, before)
+                inner, values = self._move_others(form, others_key, around, before)
             return inner, values, self._evaluate(values)
 
         def stay() -> Any:

@@ -12,7 +12,9 @@ from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
 from wtgs._reading import Reading, named_arguments, of_helper
 from wtgs._reading.design import leaves
+from wtgs._reading.masks import find_idle, masked_sites
 from wtgs._reading.states import find_states
+from wtgs._reading.survey import survey
 from wtgs._run import routing
 from wtgs._run.conjugate import Conjugate, Setup
 from wtgs._run.host import Host
@@ -92,6 +94,8 @@ def prepare(
         if tracer.fingerprint is None:
             contents = _contents(reading.problem), reading.layout
         route = exact = conjugate(reading, find(contents))
+        if reading.layout.others and (masked := masked_sites(tracer, given)):
+            route = replace(exact, idle=find_idle(survey(tracer, host, named, given), host, masked))
         labels = reading.problem.names
         runs_model = reading.layout.conditioned or bool(tracer.deterministic)
         runs_model = runs_model and isinstance(exact.setup.covariates, np.ndarray)
@@ -101,7 +105,7 @@ def prepare(
         )
         route = replace(
             general,
-            states=find_states(general.survey, host, names.indicator),
+            states=find_states(general.survey, tracer, host, names.indicator),
         )
         runs_model, labels = True, sum(_column_names(named), ())
         contents = object() if tracer.fingerprint is None else contents

@@ -12,6 +12,7 @@ from wtgs._reading import EXTRAS, Reading, SiteNames, read, refusals
 from wtgs._reading.advice import advise
 from wtgs._reading.gating import find_gating
 from wtgs._reading.layout import extra_prefix
+from wtgs._reading.masks import settled
 from wtgs._reading.refusals import Outside
 from wtgs._reading.sites import Tracer
 from wtgs._reading.survey import is_narrow, survey
@@ -86,7 +87,7 @@ def density_route(
     if problem is not None and sparse.issparse(problem.X):
         memory.check_curvature(problem.num_rows, problem.num_covariates, str(refusal))
     try:
-        surveyed = survey(tracer, host, arguments, given)
+        surveyed = settled(survey(tracer, host, arguments, given), tracer, host)
     except ValueError as error:
         # That reader knows more of what the data mean, so it names their faults better.
         if isinstance(refusal, ValueError) and not isinstance(refusal, Outside):

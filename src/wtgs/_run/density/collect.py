@@ -43,25 +43,37 @@ class Taken(NamedTuple):
     extra: Callable[[str], str]
 
 
-def _narrowed(covariates: Covariates, finished: Finished, extra: Callable[[str], str]) -> Finished:
-    """Without the states, which the sampler's own sums have, as do the extras of older chains."""
-    whole, positions = covariates.whole.indicators, covariates.positions
-    if not covariates.states:
+def _narrowed(route: Taken, finished: Finished) -> Finished:
+    """With the covariates alone in the sampler's own sums, and in the extras of older chains.
+
+    Those number all Bernoulli entries, the imputed ones too.
+    """
+    whole, shown = route.covariates.whole.indicators, route.covariates.joint.indicators
+    switches, size = finished.health.switches, shown.size
+    if switches is None or switches.shape[-1] == size:
         return finished
-    samples, batches, size = dict(finished.samples), finished.batches, len(positions)
-    if (pip := samples.get(extra("pip"))) is not None and pip.shape[-1] > size:
-        samples[extra("pip")] = pip[..., positions]
-    index = samples.get(extra("active_index"))
+    if switches.shape[-1] > whole.size:
+        sites = [s for s in route.survey.sites.values() if s.kind == "Bernoulli" and not s.observed]
+        names = [site.name for site in sites if site.name not in route.survey.given]
+        whole = Flat(tuple((name, route.survey.joint.shapes[name]) for name in names))
+    samples, batches, positions = (
+        dict(finished.samples),
+        finished.batches,
+        whole.positions(shown.names),
+    )
+    if (pip := samples.get(route.extra("pip"))) is not None and pip.shape[-1] > size:
+        samples[route.extra("pip")] = pip[..., positions]
+    index = samples.get(route.extra("active_index"))
     if index is not None and max(index.shape[-1] - 1, index.max()) >= size:
-        index = index.astype(np.int64)
-        on = np.zeros((*index.shape[:2], whole.size + 1), int)
+        index, on = index.astype(np.int64), np.zeros((*index.shape[:2], whole.size + 1), int)
         np.put_along_axis(on, index, 1, axis=-1)
-        numbers = whole.split(np.arange(whole.size))
-        samples |= {name: on[..., numbers[name]] for name in covariates.states}
-        index = covariates.numbers[index]
-        samples[extra("active_index")] = np.where(index < size, index, -1)
+        states = whole.split(np.arange(whole.size)).items()
+        samples |= {name: on[..., at] for name, at in states if name not in shown.names}
+        kept = np.isin(index, positions)
+        samples[route.extra("active_index")] = np.where(kept, positions.searchsorted(index), -1)
     batches = batches and batches._replace(weighted_sum=batches.weighted_sum[..., positions])
-    return finished._replace(samples=samples, batches=batches)
+    health = finished.health._replace(switches=switches[..., positions])
+    return finished._replace(samples=samples, batches=batches, health=health)
 
 
 def _indicators(flat: Flat, sites: Arrays, extras: Arrays) -> np.ndarray:
@@ -206,7 +218,7 @@ def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> Model
 def collect(route: Taken, finished: Finished) -> Draws:
     joint, model, problem = route.covariates.joint, route.host.model, route.problem
     finished.host_for(*finished.arguments)  # refuses data that have changed since
-    finished = _narrowed(route.covariates, finished, route.extra)
+    finished = _narrowed(route, finished)
     sites, extras = split_extras(finished.samples, route.extra, route.weighted)
     index = _indicators(joint.indicators, sites, extras)
     flat, owner, size = joint.coefficients, joint.owner, joint.indicators.size

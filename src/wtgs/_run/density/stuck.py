@@ -59,8 +59,8 @@ def find_stuck(
     flat = Flat(tuple((name, value.shape) for name, value in survey.free.items()))
     if place is None or switches is None or not 0 < flat.size <= LARGEST:
         return []
-    still = np.flatnonzero((switches.sum(axis=0) == 0) & (survey.fixed == 0))
-    still = still[np.isin(still, covariates.positions)]
+    still = covariates.positions[switches.sum(axis=0) == 0]
+    still = still[survey.fixed[still] == 0]
     if not len(still):
         return []
     host, values = finished.host_for(*finished.arguments), {k: last[k] for k in survey.free}
