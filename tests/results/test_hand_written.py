@@ -125,6 +125,7 @@ def test_compact_draws_stay_so_through_the_runners_copies():
     fw = framework("numpyro")
     draws = fw.wtgs._CompactDraws({"active_index": np.zeros((2, 3))}, ("on", "w"))
     draws = pickle.loads(pickle.dumps(fw.jax.tree.map(np.asarray, draws).copy()))
+    assert draws.get("on") is None
     with pytest.raises(ValueError, match="resample"):
         fw.ppl.infer.Predictive(by_hand, draws)(fw.jax.random.key(0), fw.name, X)
 

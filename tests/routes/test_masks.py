@@ -156,14 +156,16 @@ def test_missing_counts(name, family, options):
         law, link = stats.bernoulli, special.expit
     y = SEEN * law.rvs(link(X[:, 0]), random_state=0) * 1.0
 
-    def model(fw, rows=N):
+    def model(fw, rows=N, masked=True):
         x = fw.array(X[:rows]) @ (
             forms.coins(fw, P) * forms.vector(fw, "w", fw.dist.Normal(0.0, 1.0), P)
         )
         counts = fw.dist.Poisson(1000 * fw.xp.exp(0.02 * x))
         with fw.plate("rows", rows):
             fn = counts if family == "poisson" else fw.dist.Bernoulli(logits=x)
-            fw.sample("y", fn, obs=fw.array(y[:rows]), obs_mask=fw.array(SEEN[:rows]))
+            fw.sample(
+                "y", fn, obs=fw.array(y[:rows]), obs_mask=fw.array(SEEN[:rows]) if masked else None
+            )
 
     grid = np.array(list(itertools.product(np.linspace(-5, 5, 61), repeat=P)))
     means = link((MODELS[:, None] * grid) @ X.T)
@@ -174,7 +176,10 @@ def test_missing_counts(name, family, options):
     assert (np.abs(summary.pip - mass.sum(axis=1) @ MODELS) < 4.5 * summary.pip_mcse).all()
     imputed = np.asarray(summary.resample()["y_unobserved"])[:, ~SEEN]
     assert_mean(imputed, np.tensordot(mass, means, 2)[~SEEN])
-    assert summary.predict(rows=7).mean.shape == (7,)
+    for masked in (True, False):
+        np.testing.assert_allclose(
+            summary.predict(rows=7, masked=masked).mean, summary.predict().mean[:7], 1e-5
+        )
 
 
 def binary(name):

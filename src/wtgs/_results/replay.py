@@ -69,8 +69,13 @@ class Replay:
     def _terms(self, model: Model, key: Any, values: Values) -> dict[str, Term]:
         shapes, trace = self._source.shapes, self._source.trace
 
+        def fitted(name: str) -> str:
+            """A response that was fitted with `obs_mask` may be predicted without."""
+            masked = f"{name}_observed"
+            return masked if name not in trace and masked in self._draws.observed else name
+
         def choose(name: str, fn: Any, shape: Shape) -> Any:
-            if name in trace and name not in shapes:
+            if (name := fitted(name)) in trace and name not in shapes:
                 return model.sample(key, list(trace).index(name), fn, shape)
             known = shapes.get(name)
             if known is None or known[len(known) - len(shape) :] != tuple(shape):
@@ -82,7 +87,7 @@ class Replay:
                 )
             return model.discrete(name, values[name]) if trace[name].discrete else values[name]
 
-        return model.terms(choose)
+        return {fitted(name): term for name, term in model.terms(choose).items()}
 
     def values(self, picks: np.ndarray) -> Arrays:
         found = sites_at(self._draws, picks, "num_draws")

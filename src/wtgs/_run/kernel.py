@@ -54,7 +54,8 @@ class KernelBase:
         inner_kernel: Updates the model's other latent sites: a kernel built on the same model,
             or a function from a model to a kernel. By default it is the framework's NUTS.
         indicator_site: The name of the indicators' site, if more than one could have that role.
-        coefficient_site: Likewise for the coefficients.
+            Other Bernoulli sites are then sampled, but are not covariates of the summary.
+        coefficient_site: The name of the coefficients' site, if more than one could have it.
         intercept_site: Likewise for the intercept.
         observed_site: Likewise for the response.
     """

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from wtgs._run.sites import COMPACT_DRAWS
+from wtgs.numpyro._private import handlers
 
 
 @jax.tree_util.register_pytree_node_class
@@ -17,7 +18,7 @@ class CompactDraws(dict[str, Any]):
         self.left_out = left_out
 
     def get(self, name: str, default: Any = None, /) -> Any:
-        if name in self.left_out and name not in self:
+        if name in self.left_out and name not in self and handlers():  # a model is running
             raise ValueError(COMPACT_DRAWS)
         return super().get(name, default)
 
