@@ -12,7 +12,7 @@ from scipy.special import expit
 from tests.core import build
 from tests.frameworks import framework
 from tests.sampling import runs
-from tests.sampling.test_rivals import exchanges
+from tests.sampling.test_rivals import equal_sums, exchanges
 from wtgs._core import exchange
 from wtgs._core.target import Point
 from wtgs._run import pilot
@@ -224,6 +224,18 @@ def test_there_is_room_for_sets_that_the_pilot_did_not_meet():
     options = {"family": "normal", "prior": {"inclusion_prob": 0.005}}
     summary = runs.summary_of(runs.run(framework("pyro"), data, 200, 50, **options))
     assert summary.pip[:30].min() > 0.99
+
+
+@pytest.mark.parametrize("name", ["pyro", pytest.param("numpyro", marks=pytest.mark.slow)])
+def test_masked_and_rival_sets_are_found_in_a_model_so_large_that_it_is_sampled_in_passes(name):
+    rng = np.random.default_rng(0)
+    X, total = equal_sums(rng, 800, 600, 2)
+    X[:, -3:], effect = products(rng, 800, [(0, 1)])
+    data = {"X": X, "y": rng.normal(2 * total + X[:, 10:50].sum(axis=1) + effect[:, 0])}
+    options = {"family": "normal", "prior": {"inclusion_prob": 0.002, "tau": 0.04}}
+    mcmc = runs.run(framework(name), data, 40, 120, **options)
+    assert runs.summary_of(mcmc).pip[-3:].min() > 0.99
+    assert np.count_nonzero(np.diff(np.asarray(mcmc.get_samples()["gamma"])[:, 0])) > 3
 
 
 def test_a_set_that_the_pilot_met_is_listed_for_chains_that_may_not(monkeypatch):

@@ -8,7 +8,7 @@ the model's size. Each pass takes one of several partitions, whatever the state.
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import flips, fuses, hyperparameters
+from wtgs._core import exchange, flips, fuses, hyperparameters
 from wtgs._core.columns import AllColumns, Block, Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
@@ -144,13 +144,22 @@ def _gathered(target: Target, model: Array, point: Point) -> Point:
 
 
 def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, PassInfo]:
-    """Update the hyperparameters; pass under the surrogate if omega stalls; pass under omega."""
+    """Try an exchange and update the hyperparameters; pass under the surrogate if omega stalls;
+    pass under omega.
+    """
     bk, xp, config, partitions = target.bk, target.bk.xp, target.config, target.data.partitions
     assert partitions is not None
-    keys, point, rise = bk.split(key, 6), old.point, 0.0
+    point, rise = old.point, 0.0
+    if config.has_exchanges:
+        key, exchange_key = bk.split(key, 2)
+        point = exchange.move(target, exchange_key, point, old.tuning.surrogate)
+        order = xp.argsort(point.members)
+        point = point._replace(members=point.members[order], coefficients=point.coefficients[order])
+    keys = bk.split(key, 6)
     ids = xp.arange(config.padding + 1)
     columns = AllColumns(target, Block(ids, xp.zeros(len(ids))))
     start = _spread_out(columns, point, fuses.resumed(bk, keys[5], old.fuses, len(ids)))
+    before = point.log_dispersion
     if config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[0], point)
     if config.infers_dispersion:
@@ -198,5 +207,5 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     chain = old._replace(point=point, fuses=left, counts=old.counts + bk.vector(tally))
     held = bk.scatter(xp.zeros(len(ids)), point.members, 1.0)
     info = Info(ids, bk.select(sound, done.model[:, 2], held), 1.0, done.num_flips)
-    seen = RefreshInfo(dispersion_change=t - old.point.log_dispersion, dispersion_rise=rise)
+    seen = RefreshInfo(dispersion_change=t - before, dispersion_rise=rise)
     return chain, info, PassInfo(predictor(done), omega, seen, sound)

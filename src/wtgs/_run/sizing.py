@@ -191,7 +191,7 @@ def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -
             # Where chance covariates can fit y, passes take them all in and are slow to let go.
             credible = found <= max(problem.num_rows / 4, 2 * _prior_size(problem))
             if (credible or least >= _HUGE) and _prefers_passes(problem, options, found - forced):
-                return _Outlook(found, max(passed.sizes))
+                return _Outlook(found, max(passed.sizes), trial=passed)
 
 
 def _prior_size(problem: Problem) -> int:
@@ -228,6 +228,21 @@ def _exchanges(
         trial = run(trial.extended(found.fuller), _slots_for(size, volatile=True), rounds=4)
 
 
+def _passes(
+    problem: Problem,
+    options: Options,
+    costs: Costs,
+    data: Data | None,
+    trial: pilot.Trial | None,
+    slots: int,
+) -> Sizing:
+    """An exchange works on the whole model, so the largest models have none."""
+    affordable = trial is not None and trial.size <= _HUGE
+    exchanges, _ = _exchanges(problem, data if affordable else None, trial, slots)
+    config = _in_passes(problem, options, costs, slots)
+    return Sizing(replace(config, has_exchanges=bool(exchanges.any())), exchanges)
+
+
 def choose(
     problem: Problem, options: Options, costs: Costs, data: Data | None, conditioned: bool
 ) -> Sizing:
@@ -251,7 +266,7 @@ def choose(
         if _prefers_passes(problem, options, slots - forced):
             found, _, _, trial = _pilot(problem, options, data, forced)
             if _prefers_passes(problem, options, found - forced):
-                return Sizing(_in_passes(problem, options, costs, slots))
+                return _passes(problem, options, costs, searched, trial, slots)
         exchanges, _ = _exchanges(problem, searched, trial, slots)
     elif problem.num_covariates < 2 * _LEAST_SLOTS:
         size, slots = min(forced + 4, problem.num_covariates), problem.num_covariates + 1
@@ -260,7 +275,7 @@ def choose(
         found, peak, easy, trial = _pilot(problem, options, data, forced)
         if _prefers_passes(problem, options, found - forced):  # there room costs next to nothing
             slots = _round_up(max(4 * found, 1.25 * peak))
-            return Sizing(_in_passes(problem, options, costs, slots))
+            return _passes(problem, options, costs, searched, trial, slots)
         exchanges, fuller = _exchanges(problem, searched, trial, _slots_for(found, volatile))
         if fuller:
             found, easy = max(found, fuller), False

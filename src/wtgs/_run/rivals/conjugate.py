@@ -109,10 +109,11 @@ def find(target: Target, point: Point, quadratic: Quadratic) -> search.Found:
     sets = masked.sets(model, included, _pairs(target.data.neighbours))
     replacements, alike = lasso.substitutes(model, included)
     size = min(search.SHORTLIST, max(_MOST_ENTRIES // model.length, 2 * search.ENTRANTS))
-    outside = search.distinct([*(ids for _, ids in replacements), alike])[:size]
+    outside = search.distinct([*(each.entrants for each in replacements), alike])[:size]
     ids = np.union1d(np.concatenate([outside, *sets]), included)
     columns = _Shortlist(target, Block(ids, np.zeros(len(ids))))
-    room = 0, max(len(included) + search.ENTRANTS - len(point.members), 0)
-    members = np.pad(point.members, room, constant_values=padding)
-    point = point._replace(members=members, coefficients=np.pad(point.coefficients, room))
+    held = point.members != padding
+    room = 0, max(2 * search.ENTRANTS, min((~held).sum(), held.sum()))
+    members = np.pad(point.members[held], room, constant_values=padding)
+    point = point._replace(members=members, coefficients=np.pad(point.coefficients[held], room))
     return search.run(_Surface(columns, point, quadratic), sets, replacements)

@@ -21,6 +21,7 @@ _ROUNDS, _RECRUITS = 5, 64
 _TRIES = 3
 _COPY = 0.95  # a correlation
 _WORTH_A_BAN = 9.0  # a squared z-score
+_SPARE = 0.4  # of a member's coefficient
 _FAIR, _CLOSE = 0.5, 0.9  # shares of the loss that the entrants make up
 
 
@@ -69,8 +70,12 @@ def _misfit(rows: np.ndarray, target: np.ndarray) -> float:
     return float(np.square(target - np.linalg.lstsq(rows.T, target)[0] @ rows).sum())
 
 
-def _entrants(rows: np.ndarray, target: np.ndarray, count: int, ban: int) -> Iterator[np.ndarray]:
-    """Sets that make up for the row `ban`. The rows are unit vectors, the model's `count` first."""
+def _replacements(
+    ids: np.ndarray, rows: np.ndarray, model: np.ndarray, ban: int
+) -> Iterator[Replacement]:
+    """For the row `ban`. The rows are unit vectors, and the first have the coefficients `model`."""
+    count, banned = len(model), int(ids[ban])
+    target = model @ rows[:count]
     staying = np.delete(np.arange(count), ban)
     allowed, loss = np.ones(len(rows), bool), _misfit(rows[staying], target)
     for _ in range(_TRIES if loss > _WORTH_A_BAN else 0):
@@ -81,7 +86,8 @@ def _entrants(rows: np.ndarray, target: np.ndarray, count: int, ban: int) -> Ite
         best = count + np.argsort(-size)[: min(ENTRANTS, np.count_nonzero(size))]
         share = 1 - _misfit(rows[np.append(staying, best)], target) / loss
         if share > _FAIR:
-            yield best
+            spare = np.flatnonzero(fitted[:count] / model < _SPARE)
+            yield Replacement(banned, ids[best], np.setdiff1d(ids[spare], banned))
         if not share > _CLOSE:
             break
         ban = best[0]  # there may be a third set
@@ -126,11 +132,7 @@ def substitutes(model: Linear, included: np.ndarray) -> Substitutes:
     alike = _screen(whole, chosen)
     ids = np.concatenate([included[chosen], alike])
     rows = np.nan_to_num(Given(model, np.delete(included, chosen)).root(ids)[0])
-    target = whole.mean[chosen] @ rows[: len(chosen)]
-    rows /= np.sqrt(np.vecdot(rows, rows) + model.precision[ids] + 1e-100)[:, None]
-    found = [
-        Replacement(int(ids[ban]), ids[entrants])
-        for ban in range(len(chosen))
-        for entrants in _entrants(rows, target, len(chosen), ban)
-    ]
+    norm, count = np.sqrt(np.vecdot(rows, rows) + model.precision[ids] + 1e-100), len(chosen)
+    rows, mean = rows / norm[:, None], whole.mean[chosen] * norm[:count]
+    found = [each for ban in range(count) for each in _replacements(ids, rows, mean, ban)]
     return Substitutes(found, alike)

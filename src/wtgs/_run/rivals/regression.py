@@ -35,6 +35,30 @@ class _Surface:
         return 0.0
 
 
+def _search(
+    model: Linear,
+    factor: np.ndarray,
+    plan: Plan,
+    local: Local,
+    gamma: np.ndarray,
+    sets: list[np.ndarray],
+) -> search.Found:
+    owner, chosen = plan.owner, gamma != 0
+    on = np.append(chosen, [True, False])[owner]
+    found, alike = lasso.substitutes(model, np.flatnonzero(on))
+    replacements = [search.Replacement(*(1 + owner[ids] for ids in each)) for each in found]
+    entrants = [each.entrants for each in replacements]
+    wanted = search.distinct([*sets, *entrants, 1 + owner[alike]]) - 1
+    wanted = wanted[~chosen[wanted]]
+    room = min(search.SHORTLIST, _MOST_COLUMNS - on.sum())
+    chosen[wanted[np.cumsum(np.bincount(owner)[wanted]) <= room]] = True
+    if not chosen.any() or room < 0:
+        return search.Found([], np.zeros(0, int))
+    columns = np.append(chosen, [True, False])[owner].sum()
+    block = Block(_BK, chosen, (chosen.sum(), columns + 1), factor, plan, local)
+    return search.run(_Surface(block, gamma), sets, replacements)
+
+
 def find(
     model: Linear,
     factor: np.ndarray,
@@ -43,21 +67,15 @@ def find(
     gamma: np.ndarray,
     masked: list[np.ndarray],
 ) -> list[search.Rivals]:
-    """The exchanges for the model `gamma`. The plan's chances must be one.
+    """The exchanges for the model `gamma`, and for a far better one if the search meets that.
 
-    `model` is the surrogate by coefficient, and `masked` has sets of indicators.
+    `model` is the surrogate by coefficient, and `masked` has sets of indicators. The plan's
+    chances must be one.
     """
-    owner, chosen = plan.owner, gamma != 0
-    on = np.append(chosen, [True, False])[owner]
-    found, alike = lasso.substitutes(model, np.flatnonzero(on))
-    replacements = [search.Replacement(1 + owner[j], 1 + owner[ids]) for j, ids in found]
     sets = [1 + indices for indices in masked]
-    wanted = search.distinct([*sets, *(ids for _, ids in replacements), 1 + owner[alike]]) - 1
-    wanted = wanted[~chosen[wanted]]
-    room = min(search.SHORTLIST, _MOST_COLUMNS - on.sum())
-    chosen[wanted[np.cumsum(np.bincount(owner)[wanted]) <= room]] = True
-    if not chosen.any() or room < 0:
-        return []
-    columns = np.append(chosen, [True, False])[owner].sum()
-    block = Block(_BK, chosen, (chosen.sum(), columns + 1), factor, plan, local)
-    return search.run(_Surface(block, gamma), sets, replacements).exchanges
+    first = _search(model, factor, plan, local, gamma, sets)
+    if not len(first.fuller):
+        return first.exchanges
+    gamma = 1.0 * np.isin(1 + np.arange(len(gamma)), first.fuller)
+    second = _search(model, factor, plan, local, gamma, sets)
+    return search.merged([second.exchanges, first.exchanges])

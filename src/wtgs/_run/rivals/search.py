@@ -23,21 +23,24 @@ ENTRANTS = 16  # in a replacement
 _TRIES = 4  # for each ban
 _HOMES = 3
 _BARRIER = 4.0  # in log mass below the lesser of two rivals
+_DISTANT = 3  # swaps
 Rivals = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 class Replacement(NamedTuple):
-    """Ids that may make up for a banned one. Those that then fall with it are not named."""
+    """Ids that may make up for a banned one."""
 
     banned: int
     entrants: np.ndarray
+    spare: np.ndarray
+    """The included ids that the entrants leave with little to do."""
 
 
 class Found(NamedTuple):
     exchanges: list[Rivals]
     """Between the pilot's model and its rivals, the likeliest first."""
     fuller: np.ndarray
-    """The ids of a far better model that masked sets give; none if there is none."""
+    """The ids of a far better model, from masked sets or a replacement; or none."""
 
 
 class Surface(Protocol):
@@ -119,13 +122,14 @@ class _Search:
     def _all_but(self, j: Any) -> np.ndarray:
         return self._free & (np.arange(len(self._free)) != j)
 
-    def replaced(self, home: _Model, replacement: Replacement) -> _Model:
-        """The local mode that it leads to. Entrants that serve another effect's ban fall first."""
-        ids = home.surface.ids
-        banned, entrants = ids == replacement.banned, np.isin(ids, replacement.entrants)
+    def replaced(self, home: _Model, replacement: Replacement) -> Iterator[_Model]:
+        """The modes that it leads to, with the spare covariates kept at first and without them."""
+        banned, entrants, spare = (np.isin(home.surface.ids, ids) for ids in replacement)
         entrants &= ~home.included & ~banned
-        model = self._flip_all(self._flip_all(home, entrants), banned & home.included)
-        return self._climb(self._climb(model, entrants), self._free & ~banned)
+        both = self._flip_all(home, entrants)
+        for leaving in [banned, banned | spare][: 1 + (spare & home.included).any()]:
+            model = self._flip_all(both, leaving & home.included)
+            yield self._climb(self._climb(model, entrants), self._free & ~banned)
 
     def rivals(self, home: _Model) -> Iterator[_Model]:
         """Local modes that a greedy search finds without one of this one's covariates."""
@@ -196,11 +200,12 @@ def run(surface: Surface, masked: list[np.ndarray], replacements: list[Replaceme
     shed = (surface.start.sign < 0) & ~search.start.included
     masks = [np.isin(surface.ids, ids) | shed for ids in masked]
     found: dict[Rivals, float] = {}
-    home, fullest = search.start, search.fullest(search.start, masks)
+    home = search.start
+    replaced = [model for each in replacements for model in search.replaced(home, each)]
+    fullest = max(search.fullest(home, masks), *replaced, home, key=attrgetter("true_mass"))
     far_better = fullest.true_mass > home.true_mass + NEGLIGIBLE
-    replaced = [search.replaced(home, replacement) for replacement in replacements]
     for _ in range(_HOMES):
-        models = *replaced, *search.rivals(home), *search.with_or_without(home, masks)
+        models = *search.rivals(home), *search.with_or_without(home, masks), *replaced
         mass, better = home.true_mass, []
         for rival in {model.included.tobytes(): model for model in models}.values():
             entering, leaving = rival.included & ~home.included, home.included & ~rival.included
@@ -208,10 +213,12 @@ def run(surface: Surface, masked: list[np.ndarray], replacements: list[Replaceme
             if rival_mass > mass + _BARRIER:
                 better.append(rival)
             simple = size < 2 or entering.sum() == leaving.sum() == 1
+            # Swaps make slow work of a long path, and the surrogate is a poor judge of its far end.
+            distant = rival in replaced and min(entering.sum(), leaving.sum()) >= _DISTANT
             # However poor a model is without a masked set, it holds a chain that has not met that.
-            visited = rival_mass > mass - NEGLIGIBLE or not entering.any()
+            visited = rival_mass > mass - NEGLIGIBLE * (1 + distant) or not entering.any()
             matters = visited and not simple and size <= exchange.LONGEST
-            if matters and search.barrier(home, rival) > _BARRIER:
+            if matters and (distant or search.barrier(home, rival) > _BARRIER):
                 # An exchange that names a chance covariate is closed to models that differ in it.
                 essential = search.essential(rival, home), search.essential(home, rival)
                 for sides in essential, (entering, leaving):
