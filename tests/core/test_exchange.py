@@ -98,7 +98,7 @@ def drift(family):
         return np.array([size, t, t * t, t * size, beta.sum(), beta @ beta, fit, fit * t])
 
     changes = []
-    for _ in range(1500):
+    for _ in range(3000):
         gamma, t = rng.random(P) < 0.5, rng.normal()
         beta = gamma * rng.normal(0.25, 0.5, P)
         predictor, dispersion = X @ beta + offset, np.exp(base + t)
