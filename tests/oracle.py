@@ -21,6 +21,8 @@ def log_likelihood(family, y, total_count, predictor, log_dispersion):
     """Summed over rows, for a batch of predictors (S, N) and log dispersions (S, 1)."""
     if family == "binomial":
         terms = y * predictor - total_count * np.logaddexp(0, predictor)
+    elif family == "poisson":
+        terms = y * predictor - np.exp(np.minimum(predictor, 100))
     elif family == "normal":
         terms = -0.5 * ((y - predictor) * np.exp(-log_dispersion)) ** 2 - log_dispersion
     else:
@@ -80,7 +82,7 @@ def posterior(
     X, rng = np.asarray(X, float), np.random.default_rng(0)
     P = X.shape[1]
     precision = np.append(tau_intercept or np.mean(tau), np.broadcast_to(tau, P))
-    inferred = family != "binomial" and dispersion is None
+    inferred = family not in ("binomial", "poisson") and dispersion is None
     log_posterior, models, moments = [], [], []
     for gamma in map(np.array, itertools.product([False, True], repeat=P)):
         if isinstance(inclusion_prob, tuple):
@@ -101,7 +103,10 @@ def posterior(
 
         scale = np.eye(len(prior_sd))
         scale[:size, :size] = np.linalg.cholesky(np.linalg.inv(design.T @ design + np.diag(tau_in)))
-        evidence, draws, weight = _integrate(f, 0 * prior_sd, scale, rng, num_samples)
+        start = 0 * prior_sd
+        if family == "poisson":
+            start[0], scale = np.log(y.mean()), scale / np.sqrt(y.mean())
+        evidence, draws, weight = _integrate(f, start, scale, rng, num_samples)
         moment = np.zeros((2, P + 1))
         moment[:, [*gamma, inferred]] = weight @ draws[:, 1:], weight @ draws[:, 1:] ** 2
         log_posterior.append(log_prior + evidence)

@@ -4,16 +4,19 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.special import expit
 
 from tests.core import build
-from wtgs._core import blocks, exchange, focus, gram, ladder, sampler
+from wtgs._core import blocks, exchange, focus, gram, ladder, sampler, surrogate
 from wtgs._core import scale_prior as _scale_prior
+from wtgs._core.likelihoods import Quadratic
 from wtgs._core.position import Conditions, Position
 from wtgs._run.data import lay_out
 from wtgs._run.start import start
 
-N, STEPS, BATCHES = 4, 4000, 40
+STEPS, BATCHES = 4000, 40
+BROAD = np.array([[0.1], [0.05]])
 SLAB_MEAN, SLAB_SD, INTERCEPT_SD, DISPERSION = 0.3, 0.8, 0.7, (0.5, 0.6)
 
 
@@ -21,6 +24,8 @@ def respond(rng, problem, position):
     predictor = problem.offset + position.intercept + problem.X @ position.beta
     if problem.family == "binomial":
         return rng.binomial(problem.total_count.astype(int), expit(predictor))
+    if problem.family == "poisson":
+        return rng.poisson(np.exp(predictor))
     scale = np.exp(position.log_dispersion + problem.log_dispersion)
     if problem.family == "normal":
         return rng.normal(predictor, scale)
@@ -37,21 +42,37 @@ def worst_z_score(
     exchanges=(),
     options=None,
     config=None,
+    N=4,
+    group_sizes=(1,),
+    correlated=False,
     **fields,
 ):
+    """`group_sizes` are repeated to fill the P columns."""
     rng = np.random.default_rng(0)
     X = 0.6 * rng.normal(size=(N, P)) + 0.4 * rng.normal(size=(N, 1))
-    if family != "binomial":
+    dispersed, owner = family in ("normal", "negative_binomial"), np.arange(P)
+    if group_sizes != (1,):
+        owner = np.repeat(np.arange(P), np.resize(group_sizes, P))[:P]
+        fields |= {"groups": owner, "group_names": tuple(map(str, np.unique(owner)))}
+    precision = SLAB_SD**-2 * np.eye(P)
+    if correlated:
+        precision += 3 * (owner[:, None] == owner)
+        fields["slab_precision"] = sparse.csc_array(precision)
+    if "g" in fields:
+        fields["center"] = X.mean(axis=0)
+        precision = N * np.cov(X.T, bias=True) / fields["g"]
+    slab_mean = 0.0 if correlated or "g" in fields else SLAB_MEAN
+    if dispersed:
         fields["dispersion_prior"] = _scale_prior.log_normal(*DISPERSION)
-        fields["log_dispersion"] = np.linspace(-0.3, 0.3, N)
-    h = min(0.4, 1.5 / P)
+        fields["log_dispersion"] = np.zeros(N) if "g" in fields else np.linspace(-0.3, 0.3, N)
+    h = min(0.4, 1.5 / (owner[-1] + 1))
     problem = build.problem(
         family,
         X,
         np.zeros(N),
         offset=0.3 * rng.normal(size=N),
         inclusion_logit=np.full(P, np.log(h / (1 - h))),
-        prior_mean=np.full(P, SLAB_MEAN),
+        prior_mean=np.full(P, slab_mean),
         prior_precision=np.full(P, SLAB_SD**-2),
         intercept_precision=INTERCEPT_SD**-2,
         **fields,
@@ -61,6 +82,10 @@ def worst_z_score(
     target = target._replace(data=target.data._replace(exchanges=exchange.table(exchanges)))
     chain = start(target, rng, 0, Position())
     chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=len(rungs)))
+    if family == "poisson":  # one fitted to the first y would seldom propose the prior's tails
+        chain = chain._replace(
+            tuning=chain.tuning._replace(surrogate=Quadratic(*BROAD * np.ones(N)))
+        )
     if rungs:  # unequal weights, which must not matter
         chain = chain._replace(pace=chain.pace._replace(rung_weights=np.array(rungs, float)))
     if focused:  # under a surrogate fitted to nothing
@@ -84,16 +109,18 @@ def worst_z_score(
             chain, info = sampler.step(target, rng, chain, Conditions())
             draw = sampler.report(target, chain, info, np.float64)
         at = draw.position
-        deviation = at.gamma * (at.beta - SLAB_MEAN) / SLAB_SD
+        deviation = at.gamma[owner] * (at.beta - slab_mean)
+        if "g" in fields and family == "normal":
+            deviation /= np.exp(at.log_dispersion)
         intercept = at.intercept + (0 if problem.center is None else problem.center @ at.beta)
-        t = None if family == "binomial" else (at.log_dispersion - DISPERSION[0]) / DISPERSION[1]
+        t = (at.log_dispersion - DISPERSION[0]) / DISPERSION[1] if dispersed else None
         records.append(
             [
                 at.gamma.mean() - h,
                 draw.pip.mean() - h,
                 draw.pip[:3].mean() - h,
                 deviation.sum(),
-                (deviation**2 - at.gamma).sum(),
+                deviation @ precision @ deviation - at.gamma[owner].sum(),
                 intercept,
                 (intercept / INTERCEPT_SD) ** 2 - 1,
                 *([] if t is None else [t, t * t - 1]),
@@ -115,7 +142,22 @@ BLOCKS = {"P": 30, "options": {"block_size": 14}}
 FAVOURITES = BLOCKS | {"rungs": (0, -1, -1, -0.5)}
 PASSES = {"config": {"in_passes": True, "block_size": 4}}
 EXCHANGES = {"exchanges": [((1, 2), (3,)), ((1, 2, 3), ()), ((1, 3), ()), ((2,), (3,))]}
+GROUPS = {"P": 6, "group_sizes": (2, 1, 3), "correlated": True}
+GROUPS_IN_BLOCKS = GROUPS | {"P": 40, "config": {"block_size": 28, "num_slots": 24}}
+GROUP_EXCHANGES = {"exchanges": [((1,), (4,)), ((1, 3), ())]}
+G_PRIOR = {"N": 8, "g": 3.0}
 SETTINGS = {
+    "groups on the ladder": ("binomial", GROUPS | GROUP_EXCHANGES | {"rungs": (0, -1, -2, -3)}),
+    "groups in blocks": ("normal", GROUPS_IN_BLOCKS | {"inclusion_prior": (3.0, 37.0)}),
+    "groups in focus": ("negative_binomial", GROUPS | GROUP_EXCHANGES | {"focused": 8}),
+    "groups in passes": ("normal", GROUPS | {"config": {"in_passes": True, "block_size": 6}}),
+    "groups by their products": ("normal", GROUPS | {"config": {"num_slots": 48}}),
+    "poisson in groups": ("poisson", GROUPS | GROUP_EXCHANGES),
+    "poisson in blocks": ("poisson", BLOCKS),
+    "poisson in passes": ("poisson", PASSES),
+    "poisson under a g-prior": ("poisson", G_PRIOR),
+    "normal under a g-prior": ("normal", G_PRIOR | EXCHANGES),
+    "groups under a g-prior": ("binomial", G_PRIOR | {"P": 4, "group_sizes": (2, 1), "focused": 8}),
     "exchanges on the ladder": ("binomial", EXCHANGES | {"rungs": (0, -1, -2, -3)}),
     "exchanges beside Metropolis": (
         "negative_binomial",
@@ -142,6 +184,8 @@ SETTINGS = {
 }
 # Each of their moves is also in a quick setting.
 SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
+SLOW += "groups in focus", "groups in passes", "groups by their products", "poisson in blocks"
+SLOW += ("poisson under a g-prior",)
 
 
 @pytest.mark.parametrize(
@@ -163,6 +207,12 @@ def test_a_broken_sampler_is_caught(monkeypatch):
 
     monkeypatch.setattr(blocks, "choose", without_the_boost)
     assert worst_z_score("normal", **BLOCKS) > 4
+
+
+@pytest.mark.slow
+def test_sweeps_that_go_untested_are_caught(monkeypatch):
+    monkeypatch.setattr(surrogate, "acceptance_probability", lambda *args: 1.0)
+    assert worst_z_score("poisson") > 4
 
 
 @pytest.mark.slow

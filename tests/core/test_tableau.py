@@ -10,6 +10,7 @@ from tests.core import build
 from wtgs._core import tableau as tab
 from wtgs._core.columns import AllColumns, Block, Columns
 from wtgs._core.likelihoods import Quadratic
+from wtgs._core.odds import flip_log_odds
 from wtgs._core.target import Point
 
 
@@ -50,7 +51,7 @@ def odds_error(X, rng, num_flips, kind=Columns, **fields):
     included = tableau.sign < 0
     here = from_scratch(included)[0]
     exact = [from_scratch(included ^ (np.arange(P + 2) == j))[0] - here for j in range(1, P + 1)]
-    return np.abs(tab.flip_log_odds(columns, system, tableau)[1:-1] - exact).max()
+    return np.abs(flip_log_odds(columns, system, tableau)[1:-1] - exact).max()
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)

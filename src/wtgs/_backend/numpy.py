@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from wtgs._backend import matrices
 from wtgs._backend.protocol import Array, Key
@@ -115,3 +115,14 @@ class NumPyBackend:
         if isinstance(rows, np.ndarray):
             return rows[indices]
         return rows[np.ravel(indices)].toarray().reshape(*np.shape(indices), -1)
+
+    def cholesky(self, matrices: Array) -> Array:
+        try:
+            return np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:
+            if matrices.ndim == 2:
+                return np.full_like(matrices, np.nan)
+            return np.stack([self.cholesky(matrix) for matrix in matrices])
+
+    def solve_lower(self, root: Array, right: Array) -> Array:
+        return linalg.solve_triangular(root, right, lower=True, check_finite=False)

@@ -90,6 +90,12 @@ class Backend(Protocol):
 
     def take(self, rows: Array, indices: Array) -> Array: ...
 
+    def cholesky(self, matrices: Array) -> Array:
+        """Lower factors of a stack, or NaN if round-off has left one not positive definite."""
+
+    def solve_lower(self, root: Array, right: Array) -> Array:
+        """``inverse(root) @ right`` for a lower triangular matrix."""
+
     def log1p(self, x: Array) -> Array: ...
 
     def gammaln(self, x: Array) -> Array: ...

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from wtgs._backend import Array, Key
 from wtgs._core import flips
 from wtgs._core.columns import Columns
+from wtgs._core.odds import flip_indicator, flip_log_odds, mobility
 from wtgs._core.state import Scaling
-from wtgs._core.tableau import System, Tableau, flip, flip_log_odds
+from wtgs._core.tableau import System, Tableau
 
 _MARGIN = 0.1  # over P
 
@@ -26,7 +27,7 @@ def move(
     """Propose to flip each column independently, and test the lot at once."""
     bk, xp = columns.target.bk, columns.target.bk.xp
     pick_key, noise_key, test_key = bk.split(key, 3)
-    mobile = flips.mobility(columns, system)
+    mobile = mobility(columns, system)
     margin = _MARGIN / columns.target.config.num_covariates
     estimate = margin + (1 - 2 * margin) * scaling.pip
     logit = xp.log(estimate / (1 - estimate))
@@ -38,13 +39,16 @@ def move(
     scale = margin + (1 - 2 * margin) / (1 + xp.exp(-logit_scale))
     chance = mobile * scale * xp.exp(xp.minimum(tableau.sign * logit, 0.0))
     picked = bk.uniform(pick_key, chance.shape) < chance
-    fits = (picked * tableau.sign).sum() <= (tableau.members == len(mobile) - 1).sum()
+    fits = (
+        columns.group_sums(1.0 * picked) @ tableau.sign
+        <= (tableau.members == len(mobile) - 1).sum()
+    )
 
     def apply(index: Array, carry: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
         old, pending, log_ratio = carry
         j = pending.argmax()
         log_ratio = log_ratio + flip_log_odds(columns, system, old)[j] - old.sign[j] * logit[j]
-        new = flip(columns, system, old, j, bk.normal(bk.fold(noise_key, index)))
+        new = flip_indicator(columns, bk.fold(noise_key, index), system, old, j)
         return new, bk.put(pending, j, 0.0), log_ratio
 
     drops_first = picked * (2 - tableau.sign)

@@ -1,9 +1,9 @@
 """Which columns a sweep may flip, when there are too many to look at all of them.
 
 A block holds every included column, and each excluded column j independently with a chance π_j
-that is fixed after warm-up. Given the block, the posterior is the same but for prior odds
-multiplied by 1 / π_j. So drawing a block and sweeping under those odds is a Gibbs step, and a
-conditional inclusion probability, taken as zero outside the block, is unbiased.
+that is fixed after warm-up; a group goes with its leader. Given the block, the posterior is the
+same but for prior odds multiplied by 1 / π_j. So drawing a block and sweeping under those odds is a
+Gibbs step, and a conditional inclusion probability, taken as zero outside the block, is unbiased.
 """
 
 import math
@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from wtgs._backend import Array, Backend, Key
+from wtgs._core import groups
 from wtgs._core.columns import Block
 from wtgs._core.target import Point, Target
 
@@ -34,11 +35,11 @@ def _instead(target: Target, plan: Plan, point: Point, warming_up: Array) -> Blo
     In warm-up a new plan can leave a large model no room, and it would then stay frozen for ever.
     There it may move, among the anchors that fit. That is not exact, and need not be.
     """
-    bk, xp, width, padding = target.bk, target.bk.xp, target.config.width, target.config.padding
+    xp, width, padding = target.bk.xp, target.config.width, target.config.padding
     room = warming_up * (width - 1 - (point.members != padding).sum())
-    anchors = xp.where(xp.arange(len(plan.anchors)) < room, plan.anchors, padding)
+    anchors = xp.where(xp.cumsum(groups.sizes(target, plan.anchors)) <= room, plan.anchors, padding)
     ids = xp.concatenate([point.members, anchors, xp.full(width, padding)])
-    ids = bk.unique(ids, width, padding)
+    ids = groups.whole(target, ids, width)
     return Block(ids, xp.where(warming_up | (ids == padding), 0.0, xp.inf))
 
 
@@ -55,7 +56,7 @@ def choose(
     per_ticket = plan.intensity / plan.tickets[-1]
     winners = xp.minimum(arrivals / per_ticket, plan.tickets[-1]).astype(xp.int32)
     drawn = xp.minimum(xp.searchsorted(plan.tickets, winners, side="right"), padding)
-    ids = bk.unique(xp.concatenate([point.members, plan.anchors, drawn]), width, padding)
+    ids = groups.whole(target, xp.concatenate([point.members, plan.anchors, drawn]), width)
 
     held = plan.tickets[ids] - plan.tickets[xp.maximum(ids - 1, 0)]
     log_boost = xp.where(held > 0, -xp.log(-xp.expm1(-per_ticket * held)), 0.0)
@@ -78,11 +79,17 @@ def make_plan(target: Target, interest: Array, pip: Array) -> Plan:
     Both arrays are by id. The PIPs tell how much room included covariates take from the lottery.
     """
     bk, xp, config = target.bk, target.bk.xp, target.config
-    anchors = bk.top_k(interest[1:-1], config.num_anchors) + 1
-    entered = bk.scatter(xp.pad(xp.ones(config.num_covariates), 1), anchors, 0.0)
-    places = config.width - config.num_anchors - 1
-    intensity = xp.maximum(places - entered @ pip - 2.5 * math.sqrt(places), 0.1 * places)
+    sizes, interest = groups.sizes(target, slice(None)), groups.by_leader(target, interest)
+    anchors = bk.top_k(xp.where(sizes > 0, interest, -1.0)[1:-1], config.num_anchors) + 1
+    fitting = (xp.cumsum(sizes[anchors]) <= config.num_anchors) & (sizes[anchors] > 0)
+    anchors = xp.where(fitting, anchors, config.padding)
+    entered = bk.scatter(xp.pad(1.0 * (sizes[1:-1] > 0), 1), anchors, 0.0)
     favour = entered * (interest + 1e-30)
     share = _UNIFORM_SHARE * entered / entered.sum() + (1 - _UNIFORM_SHARE) * favour / favour.sum()
+    # The columns that the winners bring are a compound Poisson sum. The widest group must fit too.
+    places = config.width - config.num_anchors - config.widest_group
+    mean, square = share @ sizes, share @ (1.0 * sizes) ** 2
+    room = places - (entered * sizes) @ pip - 2.5 * xp.sqrt(places * square / mean)
+    intensity = xp.maximum(room, 0.1 * places) / mean
     tickets = xp.cumsum(xp.ceil(share * _TICKETS).astype(xp.int32)).astype(xp.int32)
     return Plan(anchors, tickets, intensity)

@@ -1,9 +1,11 @@
 """The columns of X that a sweep works on, and their priors."""
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from wtgs._backend import Array
+from wtgs._core.groups import Bucket, grouping
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
 
 # Up to this many entries, a float64 copy of all the columns is cheaper than reading X in place.
@@ -47,11 +49,28 @@ class Columns:
         self.least_attention = target.config.epsilon / (target.config.width - 2)
         if block.attention is not None:
             self.least_attention += block.attention
+        self.grouping = grouping(target, block.ids, self.locate)
         self._load()
 
     def _load(self) -> None:
         self._values = gather(self.target, self.ids)
         self._squares = self._values * self._values
+
+    @property
+    def buckets(self) -> tuple[Bucket, ...]:
+        return () if self.grouping is None else self.grouping.buckets
+
+    @property
+    def leads(self) -> Array:
+        """By position, whether a column is the first of its indicator's."""
+        return True if self.grouping is None else self.grouping.size > 0
+
+    def group_sums(self, values: Array) -> Array:
+        """For each position, the sum over its group along the first axis."""
+        if self.grouping is None:
+            return values
+        bk, leader = self.target.bk, self.grouping.leader
+        return bk.scatter_add(bk.xp.zeros_like(values), leader, values)[leader]
 
     def with_priors(self, scale: Array, log_boost: Array) -> "Columns":
         """With the slab scaled, and the prior odds raised."""
@@ -76,6 +95,20 @@ class Columns:
         """Each column's weighted inner product with the one at position j."""
         return self.project(weights * self.at(j))
 
+    def all_products(self, weights: Array) -> Array:
+        """(B, B): the weighted inner products of all pairs of columns."""
+        xp, response, gram = self.target.bk.xp, self.target.data.response, self.target.data.gram
+        if gram is None:
+            return self.group_products(weights, xp.arange(len(self.ids))[None])[0]
+        # Under a Normal likelihood, the weights only ever change by a common factor.
+        factor = weights.sum() / (response.observed @ xp.exp(-2 * response.log_dispersion))
+        return factor * gram.parts[self.ids].astype(xp.float64).sum(axis=1)[:, self.ids]
+
+    def group_products(self, weights: Array, positions: Array) -> Array:
+        """(groups, width, width): the weighted inner products within each row of `positions`."""
+        values = self.at(positions)
+        return (values * weights) @ self.target.bk.xp.swapaxes(values, 1, 2)
+
     def predictor(self, coefficients: Array) -> Array:
         """The linear predictor, without its offset, given a coefficient for every column."""
         return self.target.bk.sparse_sum(coefficients, self._values)
@@ -85,23 +118,60 @@ class Columns:
         bk = self.target.bk
         return self.predictor(bk.scatter(bk.xp.zeros(len(self.ids)), positions, coefficients))
 
+    def locate(self, ids: Array) -> Array:
+        """Where some of the block's ids lie in it."""
+        found = (self.ids < ids[..., None]).sum(axis=-1)
+        return self.target.bk.xp.where(ids == self.target.config.padding, len(self.ids) - 1, found)
+
     def positions(self, point: Point) -> Array:
         """Where the point's members lie in the block."""
-        xp = self.target.bk.xp
-        found = (self.ids < point.members[:, None]).sum(axis=1)
-        return xp.where(point.members == self.target.config.padding, len(self.ids) - 1, found)
+        return self.locate(point.members)
 
-    def log_prior(self, positions: Array, coefficients: Array) -> Array:
-        """The slab's log density of included coefficients, up to a constant."""
+    def couplings(self) -> list[Array]:
+        """By bucket, the slab's precision matrices less the diagonal `prior_precision`; or none."""
+        xp, found = self.target.bk.xp, []
+        for positions, used, correlation in self.buckets:
+            if correlation is not None:
+                root = used * xp.sqrt(self.prior_precision[positions])
+                extra = correlation - xp.eye(used.shape[1])
+                found.append(root[..., None] * extra * root[:, None])
+        return found
+
+    def coupled(self, couplings: Sequence[Array], vector: Array) -> Array:
+        """The product of those matrices with a vector by position."""
+        bk, total = self.target.bk, self.target.bk.xp.zeros(len(vector))
+        for (positions, *_), matrices in zip(self.buckets, couplings, strict=False):
+            found = (matrices * vector[positions][:, None]).sum(axis=-1)
+            total = bk.scatter_add(total, positions, found)
+        return total
+
+    def coupled_squares(self, positions: Array, coefficients: Array) -> Array:
+        """Their quadratic form in some coefficients. A slab with couplings has a mean of zero."""
+        bk, couplings = self.target.bk, self.couplings()
+        if not couplings:
+            return 0.0
+        spread = bk.scatter(bk.xp.zeros(len(self.ids)), positions, coefficients)
+        return spread @ self.coupled(couplings, spread)
+
+    def log_prior(self, positions: Array, coefficients: Array, log_dispersion: Array) -> Array:
+        """The slab's log density of included coefficients, up to a constant for each model."""
+        target, bk = self.target, self.target.bk
         deviation = coefficients - self.prior_mean[positions]
-        return -0.5 * (self.prior_precision[positions] * deviation) @ deviation
+        squares = self.prior_precision[positions] * deviation * deviation
+        if target.config.g_prior:
+            ids, weight = self.ids[positions], target.slab_weight(log_dispersion)
+            slope = (ids > 0) & (ids < target.config.padding)
+            linear = self.combine(positions, slope * coefficients)
+            log_root = slope.sum() * bk.xp.log(weight)
+            return -0.5 * (squares @ (1.0 - slope) + weight * (linear @ linear) - log_root)
+        return -0.5 * (squares.sum() + self.coupled_squares(positions, coefficients))
 
 
 class DirectColumns(Columns):
-    """Columns in which a point's members are their own positions."""
+    """Columns whose ids are their positions."""
 
-    def positions(self, point: Point) -> Array:
-        return point.members
+    def locate(self, ids: Array) -> Array:
+        return ids
 
 
 class FetchedColumns(Columns):

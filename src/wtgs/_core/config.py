@@ -42,6 +42,29 @@ class Config:
     """Whether a round visits every neighbourhood in turn. The block's size is then theirs."""
     has_exchanges: bool = False
     """Whether a refresh may replace several covariates at once."""
+    group_shapes: tuple[tuple[int, int, int], ...] = ()
+    """For each bucket of groups with several columns: its least and most columns, and its count."""
+    g_prior: bool = False
+
+    @property
+    def augmented(self) -> bool:
+        """Whether latent weights make the likelihood Gaussian. If not, flips need a test."""
+        return self.likelihood != "poisson"
+
+    @property
+    def keeps_products(self) -> bool:
+        """Whether a tableau starts from the products of all its columns. Groups flip so many
+        columns that this is quicker than a pass over the block for each."""
+        plain = not (self.weighted or self.in_passes)
+        return plain and bool(self.group_shapes) and self.num_slots >= max(48, self.width / 4)
+
+    def bucket_sizes(self, width: int) -> list[int]:
+        """The most groups that each bucket can hold, in a block of so many columns."""
+        return [min(count, 1 + (width - 1) // least) for least, _, count in self.group_shapes]
+
+    @property
+    def widest_group(self) -> int:
+        return max((width for _, width, _ in self.group_shapes), default=1)
 
     @property
     def padding(self) -> int:
@@ -59,16 +82,20 @@ class Config:
     @property
     def has_focus(self) -> bool:
         special = self.weighted or self.metropolis or self.method == "asi" or self.in_passes
-        return self.surrogate and not special
+        return self.surrogate and self.augmented and not special
 
     @property
     def has_ladder(self) -> bool:
-        return self.has_focus
+        return self.has_focus and not self.g_prior
 
     @property
     def stretches(self) -> bool:
-        """Whether an exchange moves the dispersion. Under a logit link that would move the mean."""
-        return self.infers_dispersion and not self.logit_link
+        """Whether an exchange moves the dispersion, which must set neither a mean nor the slab."""
+        return self.infers_dispersion and not (self.logit_link or self.slab_follows_sigma)
+
+    @property
+    def slab_follows_sigma(self) -> bool:
+        return self.g_prior and self.likelihood == "normal"
 
     @property
     def num_anchors(self) -> int:

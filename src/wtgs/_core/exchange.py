@@ -2,7 +2,8 @@
 
 An exchange is a row of signed ids, padded with zeros: those to add, then those to drop, negated.
 The list also holds its reverse, which undoes the same flips in the opposite order. The flips are
-made under the surrogate and corrected by the true likelihood, so any list is exact.
+made under the surrogate and corrected by the true likelihood, so any list is exact. A group is
+listed by its leader.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -12,12 +13,13 @@ from typing import TypeVar
 import numpy as np
 
 from wtgs._backend import Array, Backend, Key
-from wtgs._core import stretch
+from wtgs._core import groups, stretch
 from wtgs._core.columns import Block, Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
+from wtgs._core.odds import flip_indicator, flip_log_odds
 from wtgs._core.surrogate import Approximation
-from wtgs._core.tableau import Tableau, flip, flip_log_odds, settle
+from wtgs._core.tableau import Tableau, settle
 from wtgs._core.target import Point, Target
 
 MOST = 16
@@ -87,15 +89,14 @@ def carry_out(
 
 
 def _flips(model: Approximation, key: Key, steps: Array, start: Tableau) -> tuple[Tableau, Array]:
-    columns, system = model.columns, model.system
-    noise = columns.target.bk.normal(key, steps.shape)
+    columns, system, bk = model.columns, model.system, model.columns.target.bk
     return carry_out(
-        columns.target.bk,
+        bk,
         steps,
         columns.ids,
         start,
         partial(flip_log_odds, columns, system),
-        lambda tableau, j, index: flip(columns, system, tableau, j, noise[index]),
+        lambda tableau, j, index: flip_indicator(columns, bk.fold(key, index), system, tableau, j),
     )
 
 
@@ -124,16 +125,18 @@ def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
     pick_key, propose_key, test_key = bk.split(key, 3)
     exchanges = target.data.exchanges
     steps = pick(bk, pick_key, exchanges, point.members)
+    entering = xp.where(steps > 0, steps, padding)
+    # It adds before it drops, which keeps the predictor close to where it was.
+    fits = groups.sizes(target, entering).sum() <= (point.members == padding).sum()
 
     def attempt() -> Point:
-        entering = xp.where(steps > 0, steps, padding)
-        ids = xp.sort(xp.concatenate([point.members, entering, xp.full(1, padding)]))
+        ids = groups.whole(
+            target, xp.concatenate([point.members, entering]), len(point.members) + 1
+        )
         columns = Columns(target, Block(ids, xp.zeros(len(ids))))
-        # It adds before it drops, which keeps the predictor close to where it was.
-        fits = (steps > 0).sum() <= (point.members == padding).sum()
-        new, log_odds = _propose(columns, propose_key, point, surrogate, fits * steps)
+        new, log_odds = _propose(columns, propose_key, point, surrogate, steps)
         log_odds += log_pick_ratio(bk, exchanges, point.members, new.members)
-        accept = fits & (bk.uniform(test_key) < acceptance_probability(bk, log_odds))
+        accept = bk.uniform(test_key) < acceptance_probability(bk, log_odds)
         return bk.select(accept, new, point)
 
-    return bk.cond((steps[0] != 0) & (point.rung == 0), attempt, lambda: point)
+    return bk.cond((steps[0] != 0) & fits & (point.rung == 0), attempt, lambda: point)

@@ -1,12 +1,17 @@
 """Tempered flips of a tableau: each column's rate, and a sweep of them."""
 
 from collections.abc import Callable
+from functools import partial
 
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import fuses
 from wtgs._core.columns import Columns
 from wtgs._core.fuses import Rates, Sweep
-from wtgs._core.tableau import System, Tableau, flip, flip_odds
+from wtgs._core.odds import flip_indicator, flip_odds, has_room, mobility
+from wtgs._core.tableau import System, Tableau
+
+_MISSED = 1e-3
+"""The inclusion probability from which a group that lacks room counts as cut off."""
 
 
 def conditional_pip(columns: Columns, system: System, tableau: Tableau) -> Array:
@@ -23,15 +28,14 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
     odds, pip = fuses.conditional(xp, exponent, tableau.sign, factor)
     attention = 1 / (width - 2) if config.method == "tgs" else pip + columns.least_attention
     full = tableau.members[tableau.members.argmax()] < width - 1
-    mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
+    if columns.grouping is None:
+        mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
+    else:
+        room = has_room(columns, tableau)
+        mobile, full = mobile * room, full | ((mobile * ~room) @ pip > _MISSED)
     if config.method == "wgs":
         return Rates(mobile * attention, 1.0, odds, pip, full)
     return Rates(*fuses.tempered(bk, exponent, odds, attention, mobile), odds, pip, full)
-
-
-def mobility(columns: Columns, system: System) -> Array:
-    xp = columns.target.bk.xp
-    return xp.isfinite(system.base).astype(xp.float64)
 
 
 def pick(bk: Backend, scaled: Array, uniform: Array) -> tuple[Array, Array]:
@@ -48,10 +52,8 @@ def attempt(
     bk = columns.target.bk
     noise_key, test_key = bk.split(key, 2)
     accept = bk.uniform(test_key) < odds if columns.target.config.method == "wgs" else True
-    noise = bk.normal(noise_key)
-    return bk.cond(
-        accept, lambda: flip(columns, system, tableau, j, noise), lambda: tableau
-    ), accept
+    flipped = partial(flip_indicator, columns, noise_key, system, tableau, j)
+    return bk.cond(accept, flipped, lambda: tableau), accept
 
 
 class _Retracing:

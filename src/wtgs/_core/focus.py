@@ -1,17 +1,14 @@
 """Inclusion probabilities with omega integrated out, for the few covariates that it makes noisy.
 
-A flip under the surrogate pairs each state with one that differs in covariate j alone: the map
-between them is a shear, with a standard normal making up the dimension. The odds of the two are
-the surrogate's, times the ratio of their corrections. So the probability of inclusion given the
-pair is unbiased whatever the surrogate, and nearly free of noise under a good one. It costs a pass
-of the likelihood a covariate, and unlike a sweep does not average over the other indicators.
+Each is a Gibbs step within a pair of states, as `paired` describes them. It costs a pass of the
+likelihood a covariate, and unlike a sweep does not average over the other indicators.
 """
 
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
+from wtgs._core.odds import flip_indicator, flip_log_odds, has_room, mobility
 from wtgs._core.surrogate import Approximation, Corrected
-from wtgs._core.tableau import flip, flip_log_odds
 
 SIZE = 8
 
@@ -43,15 +40,14 @@ def estimate(
         included = old.tableau.sign[j] < 0
 
         def step() -> tuple[Corrected, Array]:
-            new = approximation.correct(flip(columns, system, old.tableau, j, bk.normal(noise_key)))
+            new = approximation.correct(flip_indicator(columns, noise_key, system, old.tableau, j))
             log_odds = flip_log_odds(columns, system, old.tableau)[j]
             log_odds += new.log_correction - old.log_correction
             chance = bk.select(xp.isnan(log_odds), 0.0, 1 / (1 + xp.exp(-log_odds)))
             found = bk.put(pip, j, bk.select(included, 1 - chance, chance))
             return bk.select(bk.uniform(test_key) < chance, new, old), found
 
-        has_room = included | (old.tableau.members.max() == padding)
-        free = (columns.ids[j] == ids[index]) & xp.isfinite(system.base[j])
-        return bk.cond(free & has_room, step, lambda: carry)
+        free = (columns.ids[j] == ids[index]) & (mobility(columns, system)[j] > 0)
+        return bk.cond(free & has_room(columns, old.tableau)[j], step, lambda: carry)
 
     return bk.for_loop(count, visit, (start, xp.full(padding + 1, -1.0)))

@@ -1,6 +1,7 @@
 """Updates of the dispersion and the inclusion probability, with omega integrated out."""
 
 from wtgs._backend import Array, Key
+from wtgs._core import groups
 from wtgs._core import slice as slicing
 from wtgs._core.columns import Columns
 from wtgs._core.target import LOGIT, Point, Target
@@ -22,7 +23,8 @@ def update_dispersion(
     target = columns.target
     bk, config = target.bk, target.config
     compensated = config.logit_link and config.has_intercept
-    positions = columns.positions(point) if compensated else None
+    moves_slab = compensated or config.slab_follows_sigma
+    positions = columns.positions(point) if moves_slab else None
 
     def moved(change: Array) -> tuple[Point, Array]:
         new = point._replace(log_dispersion=point.log_dispersion + change)
@@ -36,8 +38,8 @@ def update_dispersion(
         t = new.log_dispersion
         likelihood = target.likelihood(t)
         total = likelihood.log_density(new_linear + target.offset(t)) + likelihood.log_normaliser()
-        if compensated:
-            total += columns.log_prior(positions, new.coefficients)
+        if moves_slab:
+            total += columns.log_prior(positions, new.coefficients, t)
         return total + target.log_dispersion_prior(t)
 
     wide_key, slice_key = bk.split(key, 2)
@@ -50,7 +52,8 @@ def update_inclusion(target: Target, key: Key, point: Point) -> Point:
     """Draw the shared inclusion probability from its Beta conditional."""
     bk, xp = target.bk, target.bk.xp
     a, b, governed = (target.data.inclusion_prior[i] for i in range(3))
-    size = xp.isfinite(target.data.priors[point.members, LOGIT]).sum()
+    free = xp.isfinite(target.data.priors[point.members, LOGIT])
+    size = (free & (groups.sizes(target, point.members) > 0)).sum()
     concentration = xp.stack([a + size, b + governed - size])
     gamma_key, boost_key = bk.split(key, 2)
     # In logs, by way of Gamma(c + 1): a draw at a tiny concentration underflows.

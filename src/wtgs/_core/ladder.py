@@ -9,6 +9,7 @@ chain watched only within a set keeps its distribution on that set, whatever the
 import math
 
 from wtgs._backend import Array, Key
+from wtgs._core import groups
 from wtgs._core.columns import Columns
 from wtgs._core.target import LOGIT, Point, Target
 
@@ -45,7 +46,8 @@ def favour(target: Target, pip: Array, inclusion_logit: Array) -> Array:
     """
     xp = target.bk.xp
     logit = target.data.priors[1:-1, LOGIT].astype(xp.float64) + inclusion_logit
-    free, prior = xp.isfinite(logit), 1 / (1 + xp.exp(xp.minimum(-logit, 100.0)))
+    free = xp.isfinite(logit) & (groups.sizes(target, slice(1, -1)) > 0)
+    prior = 1 / (1 + xp.exp(xp.minimum(-logit, 100.0)))
     gain = free * xp.minimum(pip[1:-1] / prior, _MOST_GAIN)
     mean_gain = gain @ prior / (free @ prior + 1e-100)
     return xp.pad(free * xp.log((1 + gain) / (1 + mean_gain)), 1).astype(xp.float32)
@@ -94,11 +96,13 @@ def move(columns: Columns, key: Key, point: Point, log_weights: Array, favours: 
     size, t = (point.members != target.config.padding).sum(), point.log_dispersion
     mean, precision = columns.prior_mean[positions], columns.prior_precision[positions]
     linear, likelihood = columns.combine(positions, point.coefficients), target.likelihood(t)
+    coupled = columns.coupled_squares(positions, point.coefficients)
 
     def log_prior(depths: Array) -> Array:
         """With the Jacobian. The coefficients are in units of a slab this many rungs down."""
         deviations = point.coefficients / slab_scale(target, depths)[:, None] - mean
-        return size * _NARROWING * depths - 0.5 * (deviations * deviations) @ precision
+        squares = (deviations * deviations) @ precision + coupled / slab_scale(target, depths) ** 2
+        return size * _NARROWING * depths - 0.5 * squares
 
     rung, shrunk = (gumbel[0] + log_prior(rungs)).argmax(), 0.0
     partly = _POWERS[0] + (_POWERS[1] - _POWERS[0]) * bk.uniform(power_key)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import polya_gamma
 
+_LARGEST_LOG_MEAN = 200.0
+
 
 class Response(NamedTuple):
     """The rows' data. A masked row has zero `y`, `total_count` and `observed`."""
@@ -30,7 +32,7 @@ class Quadratic(NamedTuple):
     kappa: Array
 
     def log_density(self, predictor: Array) -> Array:
-        return predictor @ (self.kappa - 0.5 * self.omega * predictor)
+        return predictor @ self.kappa - 0.5 * (predictor * predictor) @ self.omega
 
 
 class Likelihood:
@@ -160,8 +162,26 @@ class NegativeBinomial(Binomial):
         return -xp.log(1e-100 + (residual * residual) @ response.observed)
 
 
+class Poisson(Likelihood):
+    """It has no augmentation."""
+
+    def log_density(self, predictor: Array) -> Array:
+        return predictor @ self.response.y - self._mean(predictor) @ self.response.observed
+
+    def expand(self, predictor: Array) -> Quadratic:
+        mean = self.response.observed * self._mean(predictor)
+        return Quadratic(mean, self.response.y - mean + mean * predictor)
+
+    def saturated(self) -> Array:
+        return self.bk.xp.log(self.response.y + 0.5)
+
+    def _mean(self, predictor: Array) -> Array:
+        return self.bk.xp.exp(self.bk.xp.minimum(predictor, _LARGEST_LOG_MEAN))
+
+
 BY_NAME: dict[str, type[Likelihood]] = {
     "binomial": Binomial,
     "negative_binomial": NegativeBinomial,
     "normal": Normal,
+    "poisson": Poisson,
 }

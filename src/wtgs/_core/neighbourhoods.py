@@ -6,17 +6,23 @@ That is the linear predictor, or with a Gram matrix every column's product with 
 
 from wtgs._backend import Array
 from wtgs._core import gram
-from wtgs._core.columns import Block, DirectColumns, gather
+from wtgs._core.columns import Block, Columns, gather
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import Point, Target
 
 
-class Neighbourhood(DirectColumns):
+class Neighbourhood(Columns):
     """A point's members are positions here, since the ids are in no order."""
 
     def __init__(self, target: Target, ids: Array, log_dispersion: Array) -> None:
         self._log_dispersion = log_dispersion
         super().__init__(target, Block(ids, target.bk.xp.zeros(len(ids))))
+
+    def locate(self, ids: Array) -> Array:
+        return (self.ids == ids[..., None]).argmax(axis=-1)
+
+    def positions(self, point: Point) -> Array:
+        return point.members
 
     def scores(self, quadratic: Quadratic, fit: Array, own: Array) -> Array:
         """Each column's product with the residual of all but its neighbourhood's `own` effects."""
@@ -47,6 +53,9 @@ class _KnownNeighbourhood(Neighbourhood):
 
     def products(self, weights: Array, j: Array) -> Array:
         return self._products[j].copy()
+
+    def group_products(self, weights: Array, positions: Array) -> Array:
+        return self._products[positions[..., None], positions[:, None]]
 
     def scores(self, quadratic: Quadratic, fit: Array, own: Array) -> Array:
         return self._against(quadratic, fit) + self._products @ own

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
+from wtgs._core import groups
 from wtgs._core.columns import gather
 from wtgs._core.gram import gram_of
 from wtgs._core.target import Neighbours, Partitions, Target
@@ -45,25 +46,34 @@ def _line_up(neighbours: Neighbours | None, padding: int) -> tuple[np.ndarray, n
     return np.array(order), links[order]
 
 
-def _cut(order: np.ndarray, merit: np.ndarray, room: int, first_room: int) -> list[np.ndarray]:
-    """Into long pieces, before the places with most merit."""
+def _cut(sizes: np.ndarray, merit: np.ndarray, room: int, first_room: int) -> list[slice]:
+    """A line of groups with these sizes into long pieces, before the places with most merit."""
+    before = np.concatenate([[0], np.cumsum(sizes)])
     pieces, start, longest = [], 0, first_room
-    while len(order) - start > longest:
-        lengths = np.arange(longest // 3, longest) + 1
-        length = lengths[(merit[start + lengths] + 2 * lengths / room).argmax()]
-        pieces.append(order[start : start + length])
-        start, longest = start + length, room
-    return [*pieces, order[start:]]
+    while before[-1] - before[start] > longest:
+        bounds = before[start] + np.array([longest // 3, longest])
+        first, last = np.searchsorted(before, bounds, "right")
+        ends = np.arange(max(min(first, last - 1), start + 1), max(last, start + 2))
+        ends = ends[ends < len(sizes)]
+        if not len(ends):
+            break
+        end = ends[(merit[ends] + 2 * (before[ends] - before[start]) / room).argmax()]
+        pieces.append(slice(start, end))
+        start, longest = end, room
+    return [*pieces, slice(start, None)]
 
 
 def _partitions(target: Target) -> Partitions:
     config, rng = target.config, np.random.default_rng(0)
     order, links = _line_up(target.data.neighbours, config.padding)
-    room = config.width - 2
-    ways = [
-        _cut(order, rng.random(len(order)) - links, room, room - way * room // _NUM_WAYS)
+    leads = groups.sizes(target, order) > 0
+    order, links, room = order[leads], links[leads], config.width - 2
+    sizes = groups.sizes(target, order)
+    cuts = (
+        _cut(sizes, rng.random(len(order)) - links, room, room - way * room // _NUM_WAYS)
         for way in range(_NUM_WAYS)
-    ]
+    )
+    ways = [[groups.whole(target, order[k], sizes[k].sum()) for k in cut] for cut in cuts]
     counts = np.array([len(way) for way in ways])
     ids = np.full((_NUM_WAYS, counts.max(), config.width), config.padding, np.int32)
     ids[..., 0] = 0
@@ -79,12 +89,14 @@ def with_partitions(target: Target, lasting: bool = False) -> Target:
     If it is `lasting`, with one offset and dispersion for many passes, a Gram matrix may pay.
     """
     config, response = target.config, target.data.response
+    weights = response.observed * np.exp(-2 * response.log_dispersion)
+    if config.keeps_products and config.likelihood == "normal" and lasting:
+        return target._replace(data=target.data._replace(gram=gram_of(target, weights)))
     if not config.in_passes:
         return target
     partitions, gram = _partitions(target), None
     ids = partitions.ids
     if config.likelihood == "normal" and ids.size * config.width <= _MOST_PRODUCTS:
-        weights = response.observed * np.exp(-2 * response.log_dispersion)
         each = (gather(target, row) for row in ids.reshape(-1, config.width))
         products = np.array([(x * weights) @ x.T for x in each])
         partitions = partitions._replace(products=products.reshape(*ids.shape, -1))

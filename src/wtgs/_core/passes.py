@@ -8,27 +8,20 @@ the model's size. Each pass takes one of several partitions, whatever the state.
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import exchange, flips, fuses, hyperparameters
+from wtgs._core import exchange, flips, fuses, hyperparameters, paired
 from wtgs._core.columns import AllColumns, Block, Columns
 from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.neighbourhoods import Neighbourhood, first_fit, neighbourhood
-from wtgs._core.refresh import Cues, RefreshInfo
+from wtgs._core.refresh import Cues, RefreshInfo, Seen
 from wtgs._core.state import Chain, Info, Tally
-from wtgs._core.surrogate import STALLED
+from wtgs._core.surrogate import CLEAR_GAIN, STALLED
 from wtgs._core.tableau import System, Tableau, build, flip, lost_precision
 from wtgs._core.target import Point, Target
 
 _DURATION = 2.5
 _OVERSHOOT = 0.9
 _CHUNK = 32
-
-
-class PassInfo(NamedTuple):
-    predictor: Array
-    omega: Array
-    refresh: RefreshInfo
-    sound: Array
 
 
 class _Progress(NamedTuple):
@@ -69,6 +62,7 @@ def _visit(
     old: _Progress,
     quadratic: Quadratic,
     exact: Array,
+    climbing: Array,
 ) -> _Progress:
     """Sweep a neighbourhood under the quadratic. Unless that is `exact`, it only proposes.
 
@@ -76,7 +70,7 @@ def _visit(
     """
     target, width = columns.target, len(columns.ids)
     bk, xp, slots = target.bk, target.bk.xp, target.config.num_slots
-    build_key, sweep_key, test_key, shear_key = bk.split(key, 4)
+    build_key, sweep_key, test_key, shear_key, pair_key = bk.split(key, 5)
     everywhere, (included, before, _, left) = xp.arange(width), old.model[columns.ids].T
     scores = columns.scores(quadratic, old.fit, before)
     local = point._replace(members=xp.where(included > 0, everywhere, width - 1))
@@ -86,17 +80,25 @@ def _visit(
     after = _coefficients(columns, shear_key, system, tableau, before, now)
     fit, size = columns.refit(old.fit, after - before), old.size + (now - included).sum()
 
+    likelihood, offset = (
+        target.likelihood(point.log_dispersion),
+        target.offset(point.log_dispersion),
+    )
+
     def correction(linear: Array) -> Array:
-        predictor = linear + target.offset(point.log_dispersion)
-        true = target.likelihood(point.log_dispersion).log_density(predictor)
-        return true - quadratic.log_density(predictor)
+        return likelihood.log_density(linear + offset) - quadratic.log_density(linear + offset)
 
     acceptance = bk.cond(
         exact,
         lambda: 1.0,
         lambda: acceptance_probability(bk, correction(fit) - correction(old.fit)),
     )
-    accept = bk.uniform(test_key) < acceptance
+    accept, pip = bk.uniform(test_key) < acceptance, swept.pip
+    if not target.config.augmented:
+        gain = likelihood.log_density(fit + offset) - likelihood.log_density(old.fit + offset)
+        accept |= climbing & (gain > CLEAR_GAIN)
+        held = tableau._replace(draw=before)
+        pip = paired.inclusion(columns, pair_key, system, held, old.fit, correction)
     full = old.full | (accept & (size >= slots))
     now, after, fit, size, left = bk.select(
         accept & (size <= slots),
@@ -104,7 +106,7 @@ def _visit(
         (included, before, old.fit, old.size, 1 - left),
     )
     return _Progress(
-        model=bk.scatter(old.model, columns.ids, xp.stack([now, after, swept.pip, left], axis=1)),
+        model=bk.scatter(old.model, columns.ids, xp.stack([now, after, pip, left], axis=1)),
         fit=fit,
         size=size,
         num_flips=old.num_flips + swept.num_flips,
@@ -143,7 +145,7 @@ def _gathered(target: Target, model: Array, point: Point) -> Point:
     return point._replace(members=members, coefficients=model[members, 1])
 
 
-def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, PassInfo]:
+def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, Seen]:
     """Try an exchange and update the hyperparameters; pass under the surrogate if omega stalls;
     pass under omega.
     """
@@ -171,8 +173,8 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
         start = start._replace(model=model, fit=linear)
     t, nothing = point.log_dispersion, xp.zeros(len(start.fit))
     start = start._replace(fit=first_fit(target, point, start.fit))
-    stalled = config.surrogate and (old.tuning.stall_ratio > STALLED) | (
-        bk.uniform(keys[2]) < 0.125
+    stalled = not config.augmented or (
+        config.surrogate and (old.tuning.stall_ratio > STALLED) | (bk.uniform(keys[2]) < 0.125)
     )
     way = bk.uniform(keys[3], partitions.counts.shape).argmax()
 
@@ -182,17 +184,20 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
 
     def one_pass(number: Array, carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
         omega_key, pass_key = bk.split(bk.fold(keys[4], number), 2)
-        exact = not config.surrogate or number == stalled
-        quadratic = target.likelihood(t).augment(omega_key, predictor(carry[0]))
-        quadratic = bk.select(exact, quadratic, old.tuning.surrogate)
+        exact, quadratic = False, old.tuning.surrogate
+        if config.augmented:
+            exact = not config.surrogate or number == stalled
+            augmented = target.likelihood(t).augment(omega_key, predictor(carry[0]))
+            quadratic = bk.select(exact, augmented, quadratic)
 
         def visit(index: Array, progress: _Progress) -> _Progress:
             columns = neighbourhood(target, way, index, t)
-            return _visit(columns, bk.fold(pass_key, index), point, progress, quadratic, exact)
+            own_key = bk.fold(pass_key, index)
+            return _visit(columns, own_key, point, progress, quadratic, exact, cues.climbing)
 
         return bk.for_loop(partitions.counts[way], visit, carry[0]), quadratic.omega
 
-    done, omega = bk.for_loop(1 + stalled, one_pass, (start, nothing))
+    done, omega = bk.for_loop(1 * config.augmented + stalled, one_pass, (start, nothing))
     sound = xp.isfinite(done.model.sum())
     tally = Tally(
         refreshes=1,
@@ -208,4 +213,4 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     held = bk.scatter(xp.zeros(len(ids)), point.members, 1.0)
     info = Info(ids, bk.select(sound, done.model[:, 2], held), 1.0, done.num_flips)
     seen = RefreshInfo(dispersion_change=t - before, dispersion_rise=rise)
-    return chain, info, PassInfo(predictor(done), omega, seen, sound)
+    return chain, info, Seen(predictor(done), omega, seen, sound)

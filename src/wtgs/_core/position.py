@@ -26,7 +26,7 @@ class Position(NamedTuple):
     """Values of a `Problem`'s unknowns. As a starting point, None leaves one to the sampler."""
 
     gamma: Any = None
-    """(P,) bool."""
+    """Bool: by column for a starting point, and by indicator in a draw."""
     beta: Any = None
     """(P,); zero where excluded."""
     intercept: Any = None

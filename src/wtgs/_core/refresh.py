@@ -3,7 +3,16 @@
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import blocks, exchange, focus, hyperparameters, ladder, metropolis, surrogate
+from wtgs._core import (
+    blocks,
+    exchange,
+    flips,
+    focus,
+    hyperparameters,
+    ladder,
+    metropolis,
+    surrogate,
+)
 from wtgs._core.columns import Block, Columns, columns_of
 from wtgs._core.likelihoods import Binomial
 from wtgs._core.state import Chain, Tally
@@ -12,8 +21,6 @@ from wtgs._core.tableau import System, Tableau, build, settle
 from wtgs._core.target import Point, Target
 
 _BADLY_STALLED = 3.0
-_SURROGATE_TIME = 4.0
-_MOST_PROPOSALS = 8
 
 
 class Cues(NamedTuple):
@@ -26,8 +33,8 @@ class Cues(NamedTuple):
     num_focused: Array
     watch_surrogate: Array
     """Report the surrogate's odds even if no move needs them."""
-    force_omega: Array
-    """Take any finite proposal of the Metropolis move."""
+    climbing: Array
+    """Early in warm-up: moves with a Metropolis test may skip it, to reach the posterior sooner."""
 
 
 class Estimates(NamedTuple):
@@ -35,9 +42,8 @@ class Estimates(NamedTuple):
 
     exact: Array
     """Inclusion probabilities; -1 where there is none."""
-    pivot: Array
-    score: Array
-    """The surrogate's, for the model that the sweep starts from; NaN if it was not built."""
+    under_surrogate: Array
+    """Conditional ones, for the model that the sweep starts from; NaN if it was not built."""
 
 
 class RefreshInfo(NamedTuple):
@@ -45,6 +51,16 @@ class RefreshInfo(NamedTuple):
     dispersion_change: Array = 0.0
     dispersion_rise: Array = 0.0
     """In the log density."""
+
+
+class Seen(NamedTuple):
+    """What warm-up learns from a round that has no sweep of its own to tune."""
+
+    predictor: Array
+    omega: Array
+    refresh: RefreshInfo
+    sound: Array
+    """False if the round met numbers that are not finite, and was undone."""
 
 
 class Refreshed(NamedTuple):
@@ -68,7 +84,7 @@ def _under_surrogate(
     bk, xp, tuned = columns.target.bk, columns.target.bk.xp, chain.tuning
     coin_key, build_key, slice_key, sweep_key, focus_key, scale_key = bk.split(key, 6)
     duration = tuned.surrogate_duration
-    num_proposals = xp.minimum(xp.ceil(_SURROGATE_TIME / duration), _MOST_PROPOSALS)
+    num_proposals = surrogate.num_proposals(xp, duration)
     poor = xp.less(duration, surrogate.POOR)
     num_proposals, superseded = bk.select(poor, 2.0, num_proposals), poor & chain.on_ladder
     # Even where the ratio is low, one coefficient may be separated: so never stop altogether.
@@ -77,7 +93,7 @@ def _under_surrogate(
     wanted, nothing = moving, None
     if chain.focus is not None:
         wanted = moving | (cues.num_focused > 0) | (cues.watch_surrogate & ~superseded)
-        nothing = Estimates(*[xp.full(len(columns.ids), fill) for fill in (-1.0, xp.nan, xp.nan)])
+        nothing = Estimates(*[xp.full(len(columns.ids), fill) for fill in (-1.0, xp.nan)])
 
     def move() -> tuple[Point, SurrogateInfo, Estimates | None]:
         model = surrogate.Approximation(columns, build_key, point, tuned.surrogate)
@@ -88,7 +104,9 @@ def _under_surrogate(
             state, exact = focus.estimate(
                 model, focus_key, state, chain.focus.ids, cues.num_focused
             )
-            estimates = Estimates(exact, state.tableau.pivot, state.tableau.score)
+            estimates = Estimates(
+                exact, flips.conditional_pip(columns, model.system, state.tableau)
+            )
         return settle(columns, state.tableau, point), info, estimates
 
     moved, info, estimates = bk.cond(
@@ -104,19 +122,26 @@ def _under_surrogate(
     return rescaled, info, estimates
 
 
+def choose_block(
+    target: Target, exchange_key: Key, block_key: Key, chain: Chain
+) -> tuple[Point, Block, Array]:
+    """The point after any exchange, a block for it, and whether that overflowed."""
+    point = chain.point
+    if target.config.has_exchanges:
+        point = exchange.move(target, exchange_key, point, chain.tuning.surrogate)
+    block, overflow = blocks.choose(target, block_key, chain.plan, point, chain.warming_up)
+    if chain.attention is not None:
+        block = block._replace(attention=chain.attention[block.ids].astype(target.bk.xp.float64))
+    return point, block, overflow
+
+
 def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     """Draw a block, update what omega would hold back, draw omega, and rebuild the tableau."""
     bk, config = target.bk, target.config
     keys = bk.split(key, 9)
-    if config.has_exchanges:
-        chain = chain._replace(
-            point=exchange.move(target, keys[8], chain.point, chain.tuning.surrogate)
-        )
-    point, info, estimates, rise = chain.point, NO_MOVE, None, 0.0
-    block, overflow = blocks.choose(target, keys[0], chain.plan, point, chain.warming_up)
-    if chain.attention is not None:
-        block = block._replace(attention=chain.attention[block.ids].astype(bk.xp.float64))
-    columns = columns_of(target, block)
+    point, block, overflow = choose_block(target, keys[8], keys[0], chain)
+    chain, columns = chain._replace(point=point), columns_of(target, block)
+    info, estimates, rise = NO_MOVE, None, 0.0
 
     if config.has_ladder:
         favours = bk.xp.zeros(config.width)
@@ -148,7 +173,7 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
         omega = quadratic.omega
     if config.metropolis:
         point, omega, omega_acceptance = metropolis.move(
-            columns, keys[5], point, omega, cues.force_omega
+            columns, keys[5], point, omega, cues.climbing
         )
         after = target.likelihood(point.log_dispersion)
         assert isinstance(after, Binomial)

@@ -6,7 +6,7 @@ from wtgs._backend import Array, Key
 from wtgs._core import batches, ladder
 from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
-from wtgs._core.target import SHIFT, Target
+from wtgs._core.target import SHIFT, Groups, Point, Target
 from wtgs._core.warmup import adapt, scouting
 
 
@@ -15,8 +15,9 @@ class Draw(NamedTuple):
 
     position: Position
     active_index: Array
-    """The included covariates, padded with -1."""
+    """The indicators that are on, padded with -1."""
     active_value: Array
+    """Their coefficients: with groups, a row for each, padded with zeros."""
     weight: Array
     pip: Array
     num_flips: Array
@@ -84,6 +85,21 @@ def step(
     return chain._replace(iteration=chain.iteration + 1), info
 
 
+def _by_group(target: Target, groups: Groups, point: Point) -> tuple[Array, Array]:
+    """By slot: the number of the group that it leads, or -1; and that group's coefficients."""
+    xp, members, ranks = (
+        target.bk.xp,
+        point.members,
+        target.bk.xp.arange(target.config.widest_group),
+    )
+    size = (members > 0) * groups.size[members]
+    place = xp.minimum(groups.start[members][:, None] + ranks, target.config.padding)
+    ids, order = groups.order[place], xp.argsort(members)
+    slots = order[xp.minimum(xp.searchsorted(members[order], ids), len(members) - 1)]
+    values = xp.where(ranks < size[:, None], point.coefficients[slots], 0.0)
+    return xp.where(size > 0, xp.searchsorted(groups.leaders, members), -1), values
+
+
 def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
     """The chain's position and the draw's extras, with floats in `dtype`."""
     bk, xp, config, point = target.bk, target.bk.xp, target.config, chain.point
@@ -100,11 +116,15 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
 
     is_covariate = (members > 0) & (members < config.padding)
     model = dense(members, xp.stack([is_covariate, point.coefficients], axis=1))
-    pip = dense(info.ids, info.pip)
+    pip, gamma = dense(info.ids, info.pip), None if model is None else model[:, 0] > 0
+    index, value = xp.where(is_covariate, members - 1, -1), is_covariate * point.coefficients
+    if (groups := target.data.groups) is not None:
+        index, value = _by_group(target, groups, point)
+        pip, gamma = (None if x is None else x[groups.leaders - 1] for x in (pip, gamma))
     probability = 1 / (1 + xp.exp(-point.inclusion_logit))
     limits = xp.finfo(dtype)
     position = Position(
-        gamma=None if model is None else model[:, 0] > 0,
+        gamma=gamma,
         beta=None if model is None else model[:, 1],
         intercept=scalar(priors[members, SHIFT] @ point.coefficients, config.has_intercept),
         log_dispersion=scalar(point.log_dispersion, config.infers_dispersion),
@@ -115,8 +135,8 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
     )
     return Draw(
         position=position,
-        active_index=xp.where(is_covariate, members - 1, -1).astype(xp.int32),
-        active_value=(is_covariate * point.coefficients).astype(dtype),
+        active_index=index.astype(xp.int32),
+        active_value=value.astype(dtype),
         weight=scalar(info.weight),
         pip=None if pip is None else xp.minimum(pip, 1),
         num_flips=xp.asarray(info.num_flips, xp.int32),

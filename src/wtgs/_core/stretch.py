@@ -54,9 +54,9 @@ class Stretch:
         likelihood, predictor = target.likelihood(t), self._predictor(plain)
         true = likelihood.log_density(self._center + spread * (predictor - self._center))
         true += likelihood.log_normaliser() + target.log_dispersion_prior(t)
-        true += self._columns.log_prior(self._members, stretched)
+        true += self._columns.log_prior(self._members, stretched, t)
         jacobian = self._included.sum() * target.bk.xp.log(spread)
-        slab = self._columns.log_prior(self._members, plain)
+        slab = self._columns.log_prior(self._members, plain, t)
         return true + jacobian - self._surrogate.log_density(predictor) - slab
 
 

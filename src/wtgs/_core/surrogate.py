@@ -1,4 +1,4 @@
-"""Moves that keep the chain going where Pólya-Gamma augmentation stalls.
+"""Moves for a likelihood whose Pólya-Gamma augmentation stalls, or that has none.
 
 They propose from a fixed Gaussian stand-in for the likelihood, by steps that are reversible for
 it, and correct by the ratio of the true likelihood to the stand-in. So they are exact whatever
@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import flips
+from wtgs._core import flips, paired
 from wtgs._core import slice as slicing
 from wtgs._core.columns import Columns
 from wtgs._core.likelihoods import Quadratic
@@ -21,6 +21,10 @@ STALLED = 1.5
 """Above this stall ratio, the surrogate move does most of the mixing."""
 POOR = 0.2
 """The surrogate fits badly if its sweeps must be shorter than this to be accepted."""
+CLEAR_GAIN = 20.0
+"""In log likelihood. Far from the mode the surrogate misjudges every step, even one uphill. So
+where no exact step can bring a chain in, early warm-up takes any that gains this much."""
+_TIME, _MOST_PROPOSALS = 4.0, 8
 
 
 class SurrogateInfo(NamedTuple):
@@ -41,6 +45,11 @@ class Corrected(NamedTuple):
     """The true log likelihood there, less the surrogate's."""
 
 
+def num_proposals(xp: Array, duration: Array) -> Array:
+    """Of sweeps this long, in a round."""
+    return xp.minimum(xp.ceil(_TIME / duration), _MOST_PROPOSALS)
+
+
 class Approximation:
     """The linear-Gaussian model that the surrogate makes of a block, built at `point`."""
 
@@ -51,11 +60,23 @@ class Approximation:
         self._offset = target.offset(point.log_dispersion)
         self.system, self._fresh, _ = build(columns, key, surrogate, point)
 
-    def correct(self, tableau: Tableau) -> Corrected:
-        linear = self.columns.combine(tableau.members, tableau.draw[tableau.members])
-        return Corrected(tableau, self._log_correction(linear))
+    def linear(self, tableau: Tableau) -> Array:
+        return self.columns.combine(tableau.members, tableau.draw[tableau.members])
 
-    def _log_correction(self, linear: Array) -> Array:
+    def correct(self, tableau: Tableau) -> Corrected:
+        return Corrected(tableau, self.log_correction(self.linear(tableau)))
+
+    def log_likelihood(self, tableau: Tableau) -> Array:
+        return self._likelihood.log_density(self.linear(tableau) + self._offset)
+
+    def inclusion(self, key: Key, tableau: Tableau) -> Array:
+        """By position, unbiased estimates of the inclusion probabilities."""
+        linear = self.linear(tableau)
+        return paired.inclusion(
+            self.columns, key, self.system, tableau, linear, self.log_correction
+        )
+
+    def log_correction(self, linear: Array) -> Array:
         predictor = linear + self._offset
         return self._likelihood.log_density(predictor) - self._surrogate.log_density(predictor)
 
@@ -80,7 +101,7 @@ class Approximation:
                 return axes[0] + xp.cos(angle) * axes[1] + xp.sin(angle) * axes[2]
 
             angle, rise = slicing.step(
-                bk, key, lambda x: self._log_correction(along(x, rows)), math.tau, start=start
+                bk, key, lambda x: self.log_correction(along(x, rows)), math.tau, start=start
             )
             return along(angle, ellipse), start + rise
 
@@ -88,9 +109,14 @@ class Approximation:
         return Corrected(fresh._replace(draw=draw), log_correction)
 
     def sweep(
-        self, key: Key, start: Corrected, duration: Array, num_proposals: Array
+        self,
+        key: Key,
+        start: Corrected,
+        duration: Array,
+        num_proposals: Array,
+        climbing: Array = False,
     ) -> tuple[Corrected, SurrogateInfo]:
-        """Metropolis tests of short sweeps."""
+        """Metropolis tests of short sweeps. With `climbing`, a clear gain needs no test."""
         bk = self.columns.target.bk
 
         def propose(
@@ -104,6 +130,9 @@ class Approximation:
             new = self.correct(swept.tableau)
             acceptance = acceptance_probability(bk, new.log_correction - old.log_correction)
             accept = bk.uniform(test_key) < acceptance
+            if not self.columns.target.config.augmented:
+                gain = self.log_likelihood(new.tableau) - self.log_likelihood(old.tableau)
+                accept |= climbing & (gain > CLEAR_GAIN)
             info = SurrogateInfo(
                 info.num_proposals + 1,
                 info.acceptance_sum + acceptance,
@@ -129,7 +158,7 @@ def rescale(columns: Columns, key: Key, point: Point) -> Point:
 
     def log_density(log_factor: Array) -> Array:
         factor = xp.exp(log_factor)
-        log_prior = columns.log_prior(positions, factor * point.coefficients)
+        log_prior = columns.log_prior(positions, factor * point.coefficients, point.log_dispersion)
         return likelihood.log_density(factor * linear + offset) + log_prior + size * log_factor
 
     factor = xp.exp(slicing.step(bk, key, log_density, 1.0)[0])

@@ -1,11 +1,12 @@
-"""A round of the default mode: a refresh and a sweep."""
+"""A round of the default mode: a refresh and a sweep, or with no augmentation tested sweeps."""
 
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import asi, flips
-from wtgs._core.refresh import Cues, Refreshed, refresh
-from wtgs._core.state import Chain, Info
+from wtgs._core import asi, flips, hyperparameters, surrogate
+from wtgs._core.columns import columns_of
+from wtgs._core.refresh import Cues, Refreshed, RefreshInfo, Seen, choose_block, refresh
+from wtgs._core.state import Chain, Info, Tally
 from wtgs._core.tableau import lost_precision, settle
 from wtgs._core.target import Target
 
@@ -44,3 +45,33 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     pip = bk.select(sound, pip, 0.5 * (1 - tableau.sign))
     info = Info(start.block.ids, pip, 1.0, start.info.surrogate.num_flips + swept.num_flips)
     return chain, info, RoundInfo(start, swept, proposal, sound)
+
+
+def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, Seen]:
+    """Sweep under the surrogate alone, and test each sweep against the true likelihood."""
+    bk, xp, tuning, keys = target.bk, target.bk.xp, old.tuning, target.bk.split(key, 7)
+    point, block, overflow = choose_block(target, keys[0], keys[1], old)
+    if target.config.infers_inclusion:
+        point = hyperparameters.update_inclusion(target, keys[2], point)
+    columns, duration = columns_of(target, block), tuning.surrogate_duration
+    model = surrogate.Approximation(columns, keys[3], point, tuning.surrogate)
+    count = surrogate.num_proposals(xp, duration)
+    state, seen = model.sweep(keys[5], model.enter(keys[4], True), duration, count, cues.climbing)
+    pip, point = model.inclusion(keys[6], state.tableau), settle(columns, state.tableau, point)
+
+    sound = xp.isfinite(state.log_correction + state.tableau.score.sum())
+    tally = Tally(
+        refreshes=1,
+        surrogate_proposals=seen.num_proposals,
+        surrogate_acceptance=seen.acceptance_sum,
+        full=seen.full,
+        overflows=overflow,
+        failures=~sound,
+        imprecise=lost_precision(columns, model.system, state.tableau),
+    )
+    chain = old._replace(
+        point=bk.select(sound, point, old.point), counts=old.counts + bk.vector(tally)
+    )
+    predictor = model.linear(state.tableau) + target.offset(point.log_dispersion)
+    info = Info(block.ids, pip, 1.0, seen.num_flips)
+    return chain, info, Seen(predictor, tuning.surrogate.omega, RefreshInfo(seen), sound)

@@ -4,9 +4,12 @@ With H = XᵀΩX + diag(τ) and A the included columns, these are the updates of
 operator on H. Adding a column costs one pass over the block, and dropping one costs none. The rows
 that they need come from a square root of (H_AA)⁻¹, kept by orthogonal transformations. For
 duplicated columns round-off then grows as H/τ; with the inverse itself it grows as the square.
+
+A slab may add to H off its diagonal: within a group, or everywhere under a g-prior. The g-prior's
+determinant then changes with the model, and a second tableau of the prior alone keeps that.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Columns
@@ -31,6 +34,10 @@ class Tableau(NamedTuple):
     """(B,) 1 if excluded, -1 if included."""
     draw: Array
     """(B,) on the included columns, a draw of the coefficients given the model."""
+    group_pivots: tuple[Array, ...] = ()
+    """By bucket, (groups, width, width): the matrices of which `pivot` holds the diagonals."""
+    slab: "Tableau | None" = None
+    """Under a g-prior, that of its precision matrix alone."""
 
 
 class System(NamedTuple):
@@ -41,6 +48,17 @@ class System(NamedTuple):
     """(B,) the prior precision in use."""
     base: Array
     """(B,) the part of the log odds that comes from the prior; infinite if a column is frozen."""
+    couplings: tuple[Array, ...] = ()
+    """As `Columns.couplings` gives them."""
+    slab: "System | None" = None
+    """Under a g-prior, that of its precision matrix alone, whose `omega` is its weight."""
+    matrix: Array | None = None
+    """(B, B): all of H, if it is kept."""
+
+    @property
+    def weights(self) -> Array:
+        """Of the rows in H."""
+        return self.omega if self.slab is None else self.omega + self.slab.omega
 
 
 def slab_log_odds(xp: Array, precision: Array, mean: Array) -> Array:
@@ -52,15 +70,21 @@ def _unexplained(
     columns: Columns, system: System, j: Array, taken: Array, explained: Array
 ) -> Array:
     """The factor's row for a new column, times the root of its pivot. `taken` marks its slot."""
-    bk, products = columns.target.bk, columns.products(system.omega, j)
+    bk = columns.target.bk
+    if system.matrix is not None:
+        return bk.xp.concatenate([system.matrix[j], taken]) - explained
+    products = columns.products(system.weights, j)
     products = bk.put(products, j, products[j] + system.ridge[j])
+    if system.couplings:
+        products += columns.coupled(system.couplings, bk.xp.arange(len(products)) == j)
     return bk.xp.concatenate([products, taken]) - explained
 
 
 def _pivoted(
-    bk: Backend, old: Tableau, j: Array, row: Array, scale: Array, noise: Array, members: Array
-) -> tuple[Array, ...]:
+    columns: Columns, old: Tableau, j: Array, row: Array, scale: Array, noise: Array, members: Array
+) -> tuple[Any, ...]:
     """The vectors, once the factor has gained or lost ``row * scale`` and has these members."""
+    bk = columns.target.bk
     width, sign = len(old.sign), old.sign[j]
     shear = bk.select(sign > 0, old.score[j] + noise * (scale * row[j]), old.draw[j])
     row = bk.scatter(row[:width].copy(), members, (members < width - 1) * -row[width:])
@@ -68,7 +92,12 @@ def _pivoted(
     pivot = bk.put(old.pivot.copy(), j, 0.0) - row * ratio
     score = bk.put(old.score.copy(), j, 0.0) - old.score[j] * ratio
     draw = bk.put(old.draw.copy(), j, 0.0) - shear * ratio
-    return pivot, score, bk.put(old.sign.copy(), j, -sign), draw
+    group_pivots = tuple(
+        ((at != j)[..., None] & (at != j)[:, None]) * matrices
+        - row[at][..., None] * ratio[at][:, None]
+        for (at, *_), matrices in zip(columns.buckets, old.group_pivots, strict=True)
+    )
+    return pivot, score, bk.put(old.sign.copy(), j, -sign), draw, group_pivots
 
 
 def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array) -> Tableau:
@@ -102,13 +131,21 @@ def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array)
     factor = bk.put(
         old.factor - mirror[:, None] * image, slot, bk.select(adding, scale, 0.0) * image
     )
-    return Tableau(members, factor, *_pivoted(bk, old, j, row, scale, noise, members))
+    new = Tableau(members, factor, *_pivoted(columns, old, j, row, scale, noise, members))
+    if system.slab is None or old.slab is None:
+        return new
+    return new._replace(slab=flip(columns, system.slab, old.slab, j, 0.0))
 
 
 def _factor(columns: Columns, system: System, members: Array) -> Array:
     """For members that stand before the empty slots. Its M is triangular."""
     bk, xp, width = columns.target.bk, columns.target.bk.xp, len(system.base)
     slots = xp.arange(len(members))
+    if system.matrix is not None:
+        taken, identity = members[:, None] < width - 1, xp.eye(len(members))
+        rows = system.matrix[members]
+        root = bk.cholesky(xp.where(taken & taken.T, rows[:, members], identity))
+        return bk.solve_lower(root, taken * xp.concatenate([rows, identity], axis=1))
 
     def add(slot: Array, factor: Array) -> Array:
         j = members[slot]
@@ -116,6 +153,61 @@ def _factor(columns: Columns, system: System, members: Array) -> Array:
         return bk.scatter(factor, slot, row * (1 / xp.sqrt(row[j])))
 
     return bk.for_loop((members < width - 1).sum(), add, xp.zeros((len(slots), width + len(slots))))
+
+
+def sources(bk: Backend, members: Array, width: int) -> Array:
+    """For each position, its column of the factor: in M if it is included, and else in M H_A."""
+    beside = bk.xp.where(members < width - 1, width + bk.xp.arange(len(members)), width - 1)
+    return bk.scatter(bk.xp.arange(width), members, beside)
+
+
+def _within_groups(columns: Columns, system: System) -> list[Array]:
+    """By bucket, the groups' blocks of H."""
+    xp, found = columns.target.bk.xp, []
+    for number, (at, *_) in enumerate(columns.buckets):
+        if system.matrix is not None:
+            found.append(system.matrix[at[..., None], at[:, None]])
+            continue
+        prior = system.ridge[at][..., None] * xp.eye(at.shape[1])
+        prior += system.couplings[number] if system.couplings else 0.0
+        found.append(columns.group_products(system.weights, at) + prior)
+    return found
+
+
+def _with_matrix(columns: Columns, system: System) -> System:
+    if not columns.target.config.keeps_products:
+        return system
+    bk = columns.target.bk
+    matrix = columns.all_products(system.weights) + bk.xp.diag(system.ridge)
+    for (at, *_), coupling in zip(columns.buckets, system.couplings, strict=False):
+        matrix = bk.scatter_add(matrix, (at[..., None], at[:, None]), coupling)
+    return system._replace(matrix=matrix)
+
+
+def _swept(
+    columns: Columns, system: System, squares: Array, members: Array, scores: Array, noise: Array
+) -> tuple[Tableau, Array]:
+    """The tableau of a system with these members, and its log evidence."""
+    bk, xp, width = columns.target.bk, columns.target.bk.xp, len(scores)
+    factor, source = _factor(columns, system, members), sources(bk, members, width)
+    # Zeros pick out M, since XLA would compile and run a copy for a slice.
+    whitened = factor.dot(xp.concatenate([xp.zeros(width), scores[members]]))
+    excluded, fitted = source < width, whitened.dot(factor)[source]
+    group_pivots = []
+    for (at, *_), own in zip(columns.buckets, _within_groups(columns, system), strict=True):
+        rows = factor.T[source[at]]
+        group_pivots.append(excluded[at][..., None] * own - rows @ xp.swapaxes(rows, 1, 2))
+    tableau = Tableau(
+        members,
+        factor,
+        pivot=excluded * (squares + system.ridge) - (factor * factor).sum(axis=0)[source],
+        score=xp.where(excluded, scores - fitted, fitted),
+        sign=xp.where(excluded, 1.0, -1.0),
+        draw=xp.where(excluded, 0.0, fitted + noise.dot(factor)[source]),
+        group_pivots=tuple(group_pivots),
+    )
+    log_root = xp.log(xp.where(members < width - 1, factor[:, width:].diagonal(), 1.0)).sum()
+    return tableau, 0.5 * whitened @ whitened + log_root
 
 
 def build(
@@ -129,47 +221,28 @@ def build(
     target = columns.target
     bk, xp = target.bk, target.bk.xp
     omega, precision, mean = quadratic.omega, columns.prior_precision, columns.prior_mean
-    squares = columns.squares(omega)
-    ridge = xp.maximum(precision, _RIDGE * squares)
-    base = columns.prior_logit + point.inclusion_logit
-    system = System(omega, ridge, base + slab_log_odds(xp, precision, mean))
-
+    members, noise = xp.sort(columns.positions(point)), bk.normal(key, point.members.shape)
+    squares, base = columns.squares(omega), columns.prior_logit + point.inclusion_logit
+    if columns.grouping is not None:  # a group's prior odds count once
+        base = xp.where(columns.leads | xp.isinf(base), base, 0.0)
     if scores is None:
         scores = columns.project(quadratic.kappa - omega * target.offset(point.log_dispersion))
     scores = scores + precision * mean
-    members, width = xp.sort(columns.positions(point)), len(base)
-    factor, taken = _factor(columns, system, members), members < width - 1
 
-    # An included column's entries come from M, and an excluded one's from M H_A.
-    beside = xp.where(taken, width + xp.arange(len(members)), width - 1)
-    source = bk.scatter(xp.arange(width), members, beside)
-    # Zeros pick out M, since XLA would compile and run a copy for a slice.
-    whitened = factor.dot(xp.concatenate([xp.zeros(width), scores[members]]))
-    excluded, fitted = source < width, whitened.dot(factor)[source]
-    tableau = Tableau(
-        members,
-        factor,
-        pivot=excluded * (squares + ridge) - (factor * factor).sum(axis=0)[source],
-        score=xp.where(excluded, scores - fitted, fitted),
-        sign=xp.where(excluded, 1.0, -1.0),
-        draw=xp.where(excluded, 0.0, fitted + bk.normal(key, taken.shape).dot(factor)[source]),
-    )
-    log_root = xp.log(xp.where(taken, factor[:, width:].diagonal(), 1.0)).sum()
-    return system, tableau, 0.5 * whitened @ whitened + log_root
-
-
-def flip_odds(columns: Columns, system: System, tableau: Tableau) -> tuple[Array, Array]:
-    """For each column, the posterior of the model with it flipped, over this model's.
-
-    That is the exponential of the first result, times the second: a root is cheaper than a log.
-    """
-    factor = columns.target.bk.xp.sqrt(tableau.sign / tableau.pivot)
-    return tableau.sign * (0.5 * (tableau.score * factor) ** 2 + system.base), factor
-
-
-def flip_log_odds(columns: Columns, system: System, tableau: Tableau) -> Array:
-    exponent, factor = flip_odds(columns, system, tableau)
-    return exponent + columns.target.bk.xp.log(factor)
+    if not target.config.g_prior:
+        ridge, couplings = xp.maximum(precision, _RIDGE * squares), tuple(columns.couplings())
+        system = System(omega, ridge, base + slab_log_odds(xp, precision, mean), couplings)
+        system = _with_matrix(columns, system)
+        return system, *_swept(columns, system, squares, members, scores, noise)
+    weights = target.slab_weight(point.log_dispersion) * xp.ones(len(omega))
+    lengths = columns.squares(weights)
+    slab = _with_matrix(columns, System(weights, _RIDGE * xp.maximum(lengths, precision), base))
+    # The centred columns are orthogonal to the intercept's, which keeps a prior of its own.
+    ridge = xp.where(columns.ids == 0, precision - lengths, slab.ridge + _RIDGE * squares)
+    system = _with_matrix(columns, System(omega, ridge, base, slab=slab))
+    tableau, log_evidence = _swept(columns, system, squares + lengths, members, scores, noise)
+    alone = _swept(columns, slab, lengths, members, scores, noise)[0]
+    return system, tableau._replace(slab=alone), log_evidence
 
 
 def settle(columns: Columns, tableau: Tableau, point: Point) -> Point:

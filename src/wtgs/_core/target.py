@@ -41,6 +41,24 @@ class Gram(NamedTuple):
     """XᵀΩ(y - offset)."""
 
 
+class Groups(NamedTuple):
+    """Columns that share an indicator. The vectors are int32, and all but the last by id."""
+
+    leader: Array
+    """The id of the first column of its group."""
+    size: Array
+    """The number of columns that it leads: zero if it follows, and for the padding."""
+    start: Array
+    """Where a leader's group starts in `order`."""
+    order: Array
+    """The ids, group by group."""
+    leaders: Array
+    """Those of the model's indicators, in order."""
+    correlation: Array | None = None
+    """(P + 2, widest) float32: its row of R, where a group's slab has the precision matrix
+    τ^½ R τ^½, and R has determinant one. None if every R is the identity."""
+
+
 class Data(NamedTuple):
     covariates: Array
     """(P, N): X with a covariate to a row, in its own dtype. Only the back end can read it."""
@@ -59,6 +77,9 @@ class Data(NamedTuple):
     gram: Gram | None = None
     exchanges: Array | None = None
     """As `exchange.table` makes them."""
+    groups: Groups | None = None
+    g: Array = None
+    """Of a g-prior, which then stands in place of the covariates' slabs in `priors`."""
 
 
 class Point(NamedTuple):
@@ -89,6 +110,13 @@ class Target(NamedTuple):
         if self.config.logit_link:
             return response.offset + response.log_dispersion + log_dispersion
         return response.offset
+
+    def slab_weight(self, log_dispersion: Array) -> Array:
+        """The w for which a g-prior has the precision matrix w XᵀX, of the centred columns."""
+        if not self.config.slab_follows_sigma:
+            return 1 / self.data.g
+        log_sigma = self.data.response.log_dispersion[0] + log_dispersion
+        return self.bk.xp.exp(-2 * log_sigma) / self.data.g
 
     def log_dispersion_prior(self, log_dispersion: Array) -> Array:
         xp = self.bk.xp

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from wtgs._backend import Array, Key
 from wtgs._core import flips
 from wtgs._core.columns import columns_of
+from wtgs._core.odds import mobility
 from wtgs._core.refresh import Cues, RefreshInfo, refresh
 from wtgs._core.state import Chain, Info, Tally, Walk
 from wtgs._core.tableau import lost_precision, settle
@@ -41,7 +42,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     refreshing = walk.next_column < 0
     point, omega, moved, num_flips, counts, seen = bk.cond(refreshing, renew, flip)
     columns = columns_of(target, moved.block, single_flip=True)
-    now = flips.rates(columns, moved.system, moved.tableau, flips.mobility(columns, moved.system))
+    now = flips.rates(columns, moved.system, moved.tableau, mobility(columns, moved.system))
     j, total = flips.pick(bk, now.scaled, bk.uniform(pick_key))
     weight = now.unit / (old.tuning.xi * now.unit + total)
     point = settle(columns, moved.tableau, point)

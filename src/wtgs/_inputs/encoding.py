@@ -1,5 +1,6 @@
 """A data frame as X: its coding is learnt from the fitted rows, and then applied to any."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -36,11 +37,11 @@ def learn(X: Any, formula: str | None = None, symmetric: bool = False) -> Coding
         return None if labels is None else X.coding or Coding(labels)
     checks.check_matrix_shape(X.shape, "X")
     sides, read = (None, labels) if formula is None else formulas.written_out(formula, labels)
-    column, words = _reader(X), _wording(X)
+    column, words, numeric = _reader(X), _wording(X), _numeric_columns(X)
     levels = tuple(
         (name, categories.covariate_levels(column(name), f"Column {name!r} of X", words))
-        for name in (read if _may_hold_labels(X) else ())
-        if categories.holds_labels(column(name))
+        for name in read
+        if name not in numeric and categories.holds_labels(column(name))
     )
     coding = Coding(read, levels)
     if sides is not None:
@@ -143,11 +144,11 @@ def _wording(frame: Any) -> checks.Wording:
     return checks.Wording({}, None, getattr(frame, "index", None))
 
 
-def _may_hold_labels(frame: Any) -> bool:
-    """Settled by the types alone, since a frame may have very many columns."""
-    if is_instance(frame, "polars", "DataFrame"):
-        return not all(dtype.is_numeric() for dtype in set(frame.dtypes))
-    return any(dtype.kind not in "biuf" for dtype in set(frame.dtypes))
+def _numeric_columns(frame: Any) -> set[str]:
+    """Those whose type settles it. A frame may have too many columns to visit each."""
+    polars = is_instance(frame, "polars", "DataFrame")
+    numeric = {t: t.is_numeric() if polars else t.kind in "biuf" for t in set(frame.dtypes)}
+    return {str(name) for name, t in zip(frame.columns, frame.dtypes, strict=True) if numeric[t]}
 
 
 def _check_labels(labels: Labels, coding: Coding) -> None:
@@ -190,14 +191,20 @@ def _numbers(column: Any, name: str) -> np.ndarray:
 def _with_dummies(frame: Any, coding: Coding) -> np.ndarray:
     """In the narrowest dtype that holds every column."""
     column, words, levels = _reader(frame), _wording(frame), dict(coding.levels)
-    columns: list[np.ndarray] = []
-    for name in coding.columns:
-        if name in levels:
-            found = categories.codes(column(name), levels[name], f"Column {name!r} of X", words)
-            columns += [found == k for k in range(1, len(levels[name])) or [0]]
-        else:
-            columns.append(_numbers(column(name), name))
-    return np.stack(columns).T
+    numeric = _numeric_columns(frame) - levels.keys()
+    own = dict(zip(map(str, frame.columns), frame.columns, strict=True))
+    parts: list[np.ndarray] = []  # each with a column to a row
+    for together, names in itertools.groupby(coding.columns, numeric.__contains__):
+        if together:
+            parts.append(to_numpy(frame[[own[name] for name in names]], "X").T)
+            continue
+        for name in names:
+            if name in levels:
+                found = categories.codes(column(name), levels[name], f"Column {name!r} of X", words)
+                parts.append(found == np.array(range(1, len(levels[name])) or [0])[:, None])
+            else:
+                parts.append(_numbers(column(name), name)[None])
+    return np.concatenate(parts).T
 
 
 def _for_formula(frame: Any, coding: Coding) -> dict[str, Any]:

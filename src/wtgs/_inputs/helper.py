@@ -74,10 +74,6 @@ class HelperModel(ABC):
     @abstractmethod
     def __call__(self, *args: Any, **kwargs: Any) -> None: ...
 
-    def is_conjugate(self, problem: Problem) -> bool:
-        """Whether the core can sample its `Problem`; if not, only the model's density is exact."""
-        return self.family != "poisson" and self.priors.g is None and not problem.shares_indicators
-
     @property
     def site_names(self) -> dict[str, str]:
         """The name of the site in each role that this model has."""
@@ -96,9 +92,8 @@ class HelperModel(ABC):
     def problem(self, *args: Any, **kwargs: Any) -> Problem:
         """The checked regression for the model's arguments, which must include y.
 
-        A `Problem` has independent slabs. Where they are correlated it holds each coefficient's
-        marginal prior, and for a g-prior its prior alone, at a sigma that is fixed or else at the
-        standard deviation of y.
+        Under a g-prior, `prior_precision` is that of each coefficient alone, at a sigma that is
+        fixed or else at the standard deviation of y.
         """
         data = self._read(args, kwargs)
         if data.y is None:
@@ -114,9 +109,13 @@ class HelperModel(ABC):
         with np.errstate(divide="ignore"):
             logit = np.log(probability) - np.log1p(-probability)
         scaled = scales(self.priors, self.family, data, switches)
-        if scaled.whitening is not None:
-            scaled = scaled._replace(precision=scaled.precision / scaled.whitening.inflation)
         problem = self._assemble(data, logit, scaled)
+        if scaled.whitening is not None:
+            problem = replace(
+                problem,
+                prior_precision=scaled.precision / scaled.whitening.inflation,
+                slab_precision=scaled.whitening.precision_matrix(scaled.precision),
+            )
         if switches.of_column is not None:
             problem = replace(problem, groups=switches.of_column, group_names=switches.names)
         if self.priors.g is not None:
@@ -163,9 +162,7 @@ class HelperModel(ABC):
         coding = encoding.recall(X, self.fits.old_codings) or self._learn(X)
         y = encoding.response(X, self._response) if y is None else y
         classes = find_classes(self.family, y, self.fits.old_order)
-        return self._dense_for_g(
-            read_data(self.family, X, y, **arguments, coding=coding, classes=classes)
-        )
+        return read_data(self.family, X, y, **arguments, coding=coding, classes=classes)
 
     def _learn(self, X: Any) -> Coding | None:
         return encoding.learn(X, self.formula, symmetric=self.priors.slab_by_term)
@@ -201,6 +198,7 @@ class HelperModel(ABC):
             names=data.names,
             coding=data.coding,
             classes=data.classes,
+            g=self.priors.g,
         )
 
     def _sample(self, X: Any, y: Any, total_count: Any, offset: Any) -> None:

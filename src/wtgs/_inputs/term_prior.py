@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 _LEAST_EIGENVALUE = 1e-5
 """Of a term's correlation matrix. Below it, a combination of the columns counts as constant."""
@@ -31,6 +32,14 @@ class Whitening(NamedTuple):
     def inflation(self) -> Any:
         """(P,): each coefficient's prior variance, over what it would be in a term by itself."""
         return self.stretch**2 * (self.inverse**2).sum(-1)
+
+    def precision_matrix(self, precision: np.ndarray) -> Any:
+        """Of the slab, sparse, given what each coefficient's precision would be by itself."""
+        rows, places = np.nonzero(self.root)
+        columns = self.columns[rows, places]
+        entries = self.root[rows, places] * (precision**0.5 / self.stretch)[columns]
+        root = sparse.csc_array((entries, (rows, columns)), (len(precision),) * 2)
+        return sparse.csc_array(root.T @ root)
 
 
 def whitening(

@@ -66,6 +66,11 @@ class Problem:
     """How X was made of a frame, if a helper was given one."""
     classes: Labels | None = None
     """The failure and the success, if y was given as text or categories."""
+    slab_precision: Any = None
+    """A sparse (P, P) matrix, if the slab is correlated within groups. It then has a mean of zero,
+    and `prior_precision` holds the inverses of its marginal variances."""
+    g: float | None = None
+    """Of a g-prior on the columns less `center`. `prior_precision` then only stands in for it."""
 
     @property
     def num_rows(self) -> int:
@@ -74,6 +79,13 @@ class Problem:
     @property
     def num_covariates(self) -> int:
         return int(self.X.shape[1])
+
+    @property
+    def group_sizes(self) -> np.ndarray:
+        """Each indicator's number of columns."""
+        return (
+            np.ones(self.num_covariates, int) if self.groups is None else np.bincount(self.groups)
+        )
 
     @property
     def shares_indicators(self) -> bool:

@@ -41,9 +41,10 @@ class Reading:
 def of_helper(model: HelperModel, problem: Problem) -> Reading:
     """A helper knows its own reading."""
     roles = model.site_names
-    vectors = (roles["indicator"], roles["coefficient"])
-    latent = [name for role, name in roles.items() if role != "observed"]
-    shapes = tuple((name, (problem.num_covariates,) * (name in vectors)) for name in latent)
+    sizes = {"indicator": (len(problem.group_sizes),), "coefficient": (problem.num_covariates,)}
+    shapes = tuple(
+        (name, sizes.get(role, ())) for role, name in roles.items() if role != "observed"
+    )
     layout = Layout(model.family, shapes=shapes, zero_excluded=True, **roles)  # type: ignore[arg-type]
     return Reading(problem, layout, Anchor(), Slab(0.0, 0.0), {}, {})
 

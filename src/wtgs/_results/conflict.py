@@ -47,7 +47,7 @@ def conflicts(
         noise = picked.response.log_dispersion[:, 0]
         found = pull(picked, design, draws.problem.family == "normal" and np.ptp(noise) > 0)
         # Under a g-prior, correlated columns may have far larger effects than each could alone.
-        narrow = () if draws.g_prior else _effects(draws, picked, found, names)
+        narrow = () if draws.problem.g else _effects(draws, picked, found, names)
         located = [*_intercept(draws, picked, found, names), *narrow]
         wide = _wide_slab(draws, picked, found, pip, eligible, names)
         # What is left unfitted inflates the noise, which is then no fault of its own prior's.
@@ -196,7 +196,7 @@ def _wide_slab(
     yield (
         f"The coefficients' prior is too wide: its sd of {sd[j]:.3g} for {names[j]} is "
         f"{width[j]:,.0f} times any plausible effect on the scale of these data. {harm} "
-        + _fix(draws, "coefficient", "a smaller g" if draws.g_prior else "a larger tau", "Narrow")
+        + _fix(draws, "coefficient", "a smaller g" if draws.problem.g else "a larger tau", "Narrow")
     )
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from wtgs._inputs import HelperModel
 from wtgs._problem import Rows
-from wtgs._reading import EXTRAS, Reading, named_arguments
+from wtgs._reading import EXTRAS, Layout, Reading, named_arguments
+from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred, each_draw, read_rows, setting, with_draws
 from wtgs._reading.sites import Tracer
 from wtgs._run.draws import Health, PipBatches, RegressionDraws, Setting
@@ -48,6 +49,42 @@ def no_indicators(site: str) -> ValueError:
     )
 
 
+def included_coefficients(
+    flat: Flat,
+    owner: np.ndarray,
+    size: int,
+    index: np.ndarray,
+    sites: Mapping[str, np.ndarray],
+    extras: Mapping[str, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and values of the included ones. A value that was not kept is NaN."""
+    shape, total = index.shape[:2], len(owner)
+    order = np.argsort(owner, kind="stable")
+    starts = np.searchsorted(owner[order], np.arange(size + 2))
+    # What is always on counts as one more indicator.
+    on = np.pad(index.reshape(-1, index.shape[2]), ((0, 0), (0, 1)), constant_values=size)
+    draw, slot = np.nonzero(on >= 0)
+    counts = np.diff(starts)[on[draw, slot]]
+    member = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    draw, slot = np.repeat(draw, counts), np.repeat(slot, counts)
+    number, value = order[starts[on[draw, slot]] + member], np.full(len(draw), np.nan)
+
+    if "active_value" in extras:
+        active, switched = extras["active_value"], owner[number] < size
+        active = active.reshape(len(on), active.shape[2], -1)
+        value[switched] = active[draw[switched], slot[switched], member[switched]]
+    for name, numbers in flat.split(np.arange(total)).items():
+        if name in sites and numbers.size:
+            here = (number >= numbers.min()) & (number <= numbers.max())
+            value[here] = sites[name].reshape(len(on), -1)[draw[here], number[here] - numbers.min()]
+
+    place = np.arange(len(draw)) - np.searchsorted(draw, draw)
+    found = np.full((len(on), place.max(initial=0) + 1), -1)
+    values = np.zeros(found.shape)
+    found[draw, place], values[draw, place] = number, value
+    return found.reshape(*shape, -1), values.reshape(*shape, -1)
+
+
 def _included(
     reading: Reading,
     sites: Mapping[str, np.ndarray],
@@ -68,6 +105,21 @@ def _included(
         for at, (_, slab) in each_draw(tracer(), reading, sites, beta.shape[:2]):
             beta[at] = slab.shift + slab.factor * beta[at]
     return sparse(gamma, beta)
+
+
+def _included_groups(
+    layout: Layout,
+    groups: np.ndarray,
+    sites: Mapping[str, np.ndarray],
+    extras: Mapping[str, np.ndarray],
+) -> np.ndarray:
+    if "active_index" in extras:
+        return extras["active_index"].astype(np.int64)
+    if layout.indicator in sites:
+        return sparse(sites[layout.indicator], None)[0]
+    if layout.coefficient not in sites:
+        raise no_indicators(layout.indicator)
+    return sparse(sites[layout.coefficient][..., np.unique(groups, return_index=True)[1]], None)[0]
 
 
 def _site_values(
@@ -117,7 +169,16 @@ def collect(
         refuse_omitted(omitted_arguments(problem, new, before, now))
         return with_draws(new, tracer((args, kwargs)), reading, samples)
 
-    index, value = _included(reading, sites, extras, tracer(run_arguments))
+    number, groups = None, problem.groups if problem.shares_indicators else None
+    if groups is None:
+        index, value = _included(reading, sites, extras, tracer(run_arguments))
+    else:
+        index, size = _included_groups(layout, groups, sites, extras), len(problem.group_sizes)
+        flat = Flat(((layout.coefficient, (len(groups),)),))
+        number, value = included_coefficients(flat, groups, size, index, sites, extras)
+        if batches is not None:  # the core keeps them by column
+            leaders = np.unique(groups, return_index=True)[1]
+            batches = batches._replace(weighted_sum=batches.weighted_sum[..., leaders])
     shape = index.shape[:2]
 
     def settings(picks: np.ndarray) -> Iterator[Setting]:
@@ -144,6 +205,7 @@ def collect(
         weight=extras.get("weight", np.ones(shape)),
         index=index,
         value=value,
+        value_index=number,
         pip=extras.get("pip", batches),
         intercept=scalar(layout.intercept),
         log_dispersion=None if dispersion is None else layout.exponent * np.log(dispersion),
@@ -156,5 +218,6 @@ def collect(
         health=health,
         missing=tuple(role for role in ("coefficient", "intercept", "dispersion") if role in lost),
         helper=isinstance(model, HelperModel),
+        route="regression" if problem.family == "poisson" else "conjugate",
         settings=settings if layout.conditioned else None,
     )

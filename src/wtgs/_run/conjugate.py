@@ -1,5 +1,6 @@
 """The conjugate route: the core's own step, between updates of a model's other latent sites."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -143,7 +144,8 @@ class Conjugate:
     @property
     def matrices(self) -> list[Any]:
         setup, config = self.setup, self.setup.config
-        return [setup.matrix(config), *(setup.packed(config).arrays if config.in_passes else ())]
+        may_have_gram = config.in_passes or config.keeps_products
+        return [setup.matrix(config), *(setup.packed(config).arrays if may_have_gram else ())]
 
     @property
     def loan(self) -> object:
@@ -164,20 +166,31 @@ class Conjugate:
     @property
     def wide_sites(self) -> dict[str, int]:
         layout = self.reading.layout
-        names = layout.indicator, layout.coefficient, layout.extra("pip")
-        return dict.fromkeys(names, self.reading.problem.num_covariates)
+        sizes = {
+            name: math.prod(layout.shape(name)) for name in (layout.indicator, layout.coefficient)
+        }
+        return sizes | {layout.extra("pip"): sizes[layout.indicator]}
 
     def form(self, num_warmup: int) -> Form:
         config = self.setup.config
         extras, rows = tuple(map(self.extra, EXTRAS[:3])), self.reading.problem.num_rows
         warmup = inner_warmup(self.setup.options, num_warmup)
-        return Form(config, warmup, extras, self.given, rows, masked=tuple(self.idle))
+        return Form(
+            config, warmup, extras, self.given, rows, masked=tuple(self.idle), groups=self._groups
+        )
+
+    @property
+    def _groups(self) -> int:
+        problem = self.reading.problem
+        return checksum(problem.groups)[-1] if problem.shares_indicators else 0
 
     def mismatch(self, form: Form, z: Sites) -> str | None:
         old, new = (form.num_rows, form.config.num_covariates), self.reading.problem.X.shape
         if old != new:
             return f"ran on an X of shape {old}, but this one has shape {new}"
-        parts = ("likelihood", "has_intercept", "infers_dispersion", "infers_inclusion")
+        if form.groups != self._groups:
+            return "ran with its columns in other groups"
+        parts = ("likelihood", "has_intercept", "infers_dispersion", "infers_inclusion", "g_prior")
         same = all(getattr(form.config, k) == getattr(self.setup.config, k) for k in parts)
         same &= set(self.reading.layout.others) <= z.keys()
         return None if same else "ran on a model with other sites or another likelihood"

@@ -8,21 +8,21 @@ from wtgs._backend.matrices import on_host
 from wtgs._core.likelihoods import Response
 from wtgs._core.neighbours import beyond_chance, close_pairs
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Neighbours
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Groups, Neighbours
 from wtgs._problem import Problem
 
 # Up to this many covariates, each one's share of epsilon is attention enough for a masked pair.
 _FEW = 12
 
 
-def _priors(problem: Problem) -> np.ndarray:
+def _priors(problem: Problem, precision: np.ndarray) -> np.ndarray:
     table = np.zeros((problem.num_covariates + 2, 4))
     table[:, LOGIT], table[:, PRECISION] = -np.inf, 1.0
     logit = problem.inclusion_logit
     table[1:-1, LOGIT] = (
         np.where(np.isfinite(logit), 0.0, logit) if problem.inclusion_prior else logit
     )
-    table[1:-1, MEAN], table[1:-1, PRECISION] = problem.prior_mean, problem.prior_precision
+    table[1:-1, MEAN], table[1:-1, PRECISION] = problem.prior_mean, precision
     if problem.intercept_precision is not None:
         table[0] = np.inf, problem.intercept_mean, problem.intercept_precision, 1.0
         table[1:-1, SHIFT] = 0.0 if problem.center is None else -problem.center
@@ -34,6 +34,35 @@ def _priors(problem: Problem) -> np.ndarray:
             "to 1e37. Rescale the column, or choose a less extreme prior."
         )
     return table.astype(np.float32)
+
+
+def _groups(problem: Problem) -> tuple[Groups | None, np.ndarray]:
+    """With them comes each column's precision, as `Groups.correlation` scales it."""
+    if problem.groups is None or not problem.shares_indicators:
+        return None, problem.prior_precision
+    sizes = np.concatenate([[1], problem.group_sizes, [0]])
+    group = np.concatenate([[0], problem.groups + 1, [len(sizes) - 1]])
+    order, starts = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes
+    leaders = order[starts]
+    leads = leaders[group] == np.arange(len(group))
+    tables = leaders[group], leads * sizes[group], starts[group], order, leaders[1:-1]
+    groups = Groups(*(table.astype(np.int32) for table in tables))
+    if problem.slab_precision is None:
+        return groups, problem.prior_precision
+
+    precision = problem.slab_precision.diagonal()
+    correlation = np.zeros((len(group), sizes.max()), np.float32)
+    for start, size in zip(starts[sizes > 1], sizes[sizes > 1], strict=True):
+        ids = order[start : start + size]
+        matrix, root = (
+            problem.slab_precision[:, ids - 1][ids - 1].toarray(),
+            precision[ids - 1] ** 0.5,
+        )
+        matrix /= root * root[:, None]
+        volume = np.exp(np.linalg.slogdet(matrix)[1] / size)
+        correlation[ids, :size] = matrix / volume
+        precision[ids - 1] *= volume
+    return groups._replace(correlation=correlation), precision
 
 
 def _response(problem: Problem) -> Response:
@@ -69,8 +98,9 @@ def lay_out(problem: Problem, covariates: Any) -> Data:
 
     Shapes depend on X's shape and the family alone: a compiled step may be reused on that basis.
     """
-    priors = _priors(problem)
-    governed = np.isfinite(priors[:, LOGIT]).sum()
+    groups, precision = _groups(problem)
+    priors = _priors(problem, precision)
+    governed = np.isfinite(priors[slice(None) if groups is None else groups.leaders, LOGIT]).sum()
     return Data(
         covariates=covariates,
         priors=priors,
@@ -80,4 +110,6 @@ def lay_out(problem: Problem, covariates: Any) -> Data:
         num_includable=int((priors[:, LOGIT] > -np.inf).sum()),
         run=0,
         neighbours=_neighbours(problem, covariates),
+        groups=groups,
+        g=problem.g,
     )

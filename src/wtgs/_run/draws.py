@@ -144,8 +144,6 @@ class RegressionDraws(_Common):
     """Takes the model's own arguments and returns their rows. With none, the rows of the run."""
     helper: bool = False
     """Whether the model is a helper's, whose new rows can be read without it."""
-    g_prior: bool = False
-    """If so, the problem's independent slabs only stand in for the prior."""
     settings: Callable[[np.ndarray], Iterator[Setting]] | None = None
     """Yields a `Setting` for each of some flattened draws, by running the model. None if there
     are no other latent sites."""

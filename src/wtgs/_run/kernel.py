@@ -1,6 +1,7 @@
 """What the kernels of both frameworks share: their arguments. A kernel holds nothing else."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 from wtgs._core.config import Method
@@ -118,13 +119,16 @@ class KernelBase:
     def __getstate__(self) -> dict[str, Any]:
         model, inner_kernel, names, options = self._settings
         arguments = {name: value for name, value in vars(options).items() if name != "method"}
+        by_density = arguments.pop("by_density")
         arguments |= {f"{role}_site": name for role, name in names._asdict().items()}
         arguments |= {"model": model, "inner_kernel": inner_kernel}
-        return {"version": stored.VERSION, "arguments": arguments}
+        return {"version": stored.VERSION, "arguments": arguments, "by_density": by_density}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored.check_version(state.get("version", 1))
         KernelBase.__init__(self, **state.get("arguments") or legacy.kernel_arguments(state))
+        options = replace(self._settings.options, by_density=state.get("by_density", True))
+        self._settings = self._settings._replace(options=options)
 
     @property
     def model(self) -> Callable[..., Any]:

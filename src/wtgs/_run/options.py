@@ -28,6 +28,9 @@ class Options:
     published: bool = False
     route: Literal["conjugate", "regression", "general"] | None = None
     compiled: bool | None = None
+    by_density: bool = False
+    """No argument sets it. Kernels pickled in formats 1 and 2 ran a helper with groups, a g-prior
+    or a Poisson likelihood through its density, and their chains can only go on that way."""
 
     def __post_init__(self) -> None:
         for name in ("weighted", "compact", "surrogate", "published", "compiled"):

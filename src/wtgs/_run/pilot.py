@@ -1,5 +1,6 @@
 """A short run in NumPy, which shows how large the models are and which moves they need."""
 
+from dataclasses import replace
 from statistics import median_low
 from typing import NamedTuple
 
@@ -69,14 +70,28 @@ class Trial(NamedTuple):
         )
 
     def search(self) -> Found:
-        """For the last model's rivals."""
-        target, point = self.target, self.points[-1]
+        """For the last model's rivals. It takes each column by itself, with a slab of its own."""
+        config = replace(self.target.config, group_shapes=(), g_prior=False)
+        data, point = self.target.data._replace(groups=None, g=None), self.points[-1]
+        target = Target(self.target.bk, config, data)
         fits = [_broad_fit(target, point)]
         counts = target.config.stretches and target.config.likelihood != "normal"
         if counts and target.data.response.observed.sum() <= _FEW_ROWS:
             fits.append(stretch.impartial(target, fits[0]))
         lists, fuller = zip(*(rivals.find(target, point, fit) for fit in fits), strict=True)
-        return Found(merged([*lists]), max(fuller, key=len))
+        return self._in_groups(Found(merged([*lists]), max(fuller, key=len)))
+
+    def _in_groups(self, found: Found) -> Found:
+        """With each column's leader in its place. A group that is on both sides stays put."""
+        groups = self.target.data.groups
+        if groups is None:
+            return found
+        sides = (
+            [set(groups.leader[list(ids)].tolist()) for ids in pair] for pair in found.exchanges
+        )
+        exchanges = [(tuple(sorted(a - b)), tuple(sorted(b - a))) for a, b in sides if a != b]
+        fuller = np.flatnonzero(np.isin(groups.leader, groups.leader[found.fuller]))
+        return Found(merged([exchanges]), fuller)
 
     def unmet(self, found: Found) -> int:
         """The number of covariates that the last model lacks, and that masked sets would add."""
@@ -88,12 +103,17 @@ class Trial(NamedTuple):
         """Whether omega held these models back, or could hold back one that was not tried."""
         if self.target.config.likelihood == "normal":
             return False
+        if not self.target.config.augmented:
+            return True
         worst = max(_worst_stall(self.target, point) for point in self.points[_DRAWS // 2 :])
         return not worst < _WORST_STALL or _may_separate(self.target, self.size)
 
 
 def run(config: Config, data: Data, rng: np.random.Generator, position: Position) -> Trial:
-    target, points = with_partitions(Target(NumPyBackend(), config, data)), []
+    target, points = (
+        with_partitions(Target(NumPyBackend(), config, data), config.keeps_products),
+        [],
+    )
     with np.errstate(all="ignore"):
         chain = start(target, rng, _DRAWS // 2, position)
         for _ in range(_DRAWS):

@@ -18,6 +18,7 @@ from wtgs._reading.survey import survey
 from wtgs._run import routing
 from wtgs._run.conjugate import Conjugate, Setup
 from wtgs._run.host import Host
+from wtgs._run.options import Options
 from wtgs._run.ownership import owned
 from wtgs._run.route import Route
 from wtgs._run.run import Run, Settings
@@ -31,6 +32,18 @@ def _contents(problem: Problem) -> tuple[Any, ...]:
 def _column_names(arguments: Mapping[str, Any]) -> tuple[tuple[str, ...], ...]:
     found = (getattr(x, "columns", getattr(x, "names", ())) for _, x in leaves(arguments, ""))
     return tuple(tuple(map(str, names)) for names in found if isinstance(names, Iterable))
+
+
+def _is_direct(problem: Problem, options: Options) -> bool:
+    """Whether a helper's problem is sampled as it is, without running the model."""
+    if options.by_density and (
+        problem.family == "poisson" or problem.g or problem.shares_indicators
+    ):
+        return False
+    if problem.family != "poisson":
+        return options.tries_conjugate
+    needs_omega = options.is_weighted or options.uses_metropolis or not options.uses_surrogate
+    return options.route in (None, "regression") and options.method == "wtgs" and not needs_omega
 
 
 @stage("reading the model and its data")
@@ -70,8 +83,7 @@ def prepare(
         route.check()
         return route
 
-    direct = isinstance(model, HelperModel) and problem and model.is_conjugate(problem)
-    if isinstance(model, HelperModel) and problem and direct and options.tries_conjugate:
+    if isinstance(model, HelperModel) and problem and _is_direct(problem, options):
         contents: Any = _contents(problem)
         if previous := find(contents):
             return previous

@@ -36,6 +36,8 @@ class Form:
     """The Bernoulli sites that `pip` and `active_index` leave out."""
     masked: tuple[str, ...] = ()
     """The masked latent sites that it integrates out, or gives a pseudo-prior."""
+    groups: int = 0
+    """A checksum of each column's group, if any share one."""
 
 
 class Finished(NamedTuple):

@@ -81,7 +81,9 @@ def to_position(
         params.get(layout.roles.get(role, ""))
         for role in ("indicator", "coefficient", "intercept", "dispersion", "inclusion_prob")
     )
-    prior = reading.problem.dispersion_prior
+    prior, groups = reading.problem.dispersion_prior, reading.problem.groups
+    if gamma is not None and groups is not None:
+        gamma = gamma[groups]
     if dispersion is not None and prior is not None:
         if constrained:
             dispersion = xp.log(dispersion)

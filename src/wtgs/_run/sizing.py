@@ -71,19 +71,29 @@ def _round_up(size: float) -> int:
     return 3 * power // 4 if 3 * power // 4 >= size else power
 
 
+def _group_shapes(problem: Problem) -> tuple[tuple[int, int, int], ...]:
+    """Buckets of widths up to 4, 16, 64 and so on, so that narrow groups are not padded far."""
+    sizes = problem.group_sizes[problem.group_sizes > 1]
+    bucket = np.ceil(np.log2(sizes) / 2)
+    each = (sizes[bucket == number] for number in np.unique(bucket))
+    return tuple((int(widths.min()), int(widths.max()), len(widths)) for widths in each)
+
+
 def _block_size(options: Options, problem: Problem, size: int, slots: int) -> int | None:
-    num_covariates = problem.num_covariates
+    num_covariates, sizes = problem.num_covariates, problem.group_sizes
+    least = 4 * int(sizes.max() - 1)  # so that a group can be an anchor, beside others
     if options.uses_all_covariates:
         return None
     if isinstance(options.block_size, int | np.integer):
-        if options.block_size < size + 2:
+        block = int(options.block_size * sizes.mean()) + least
+        if block < size + 2:
             raise ValueError(
                 f"`block_size` is {options.block_size}, but a block must hold the model, which "
                 f"has about {size} covariates. Raise it, or leave it out."
             )
-        return int(min(options.block_size, num_covariates)) + 2 if num_covariates > 2 else None
+        return min(block, num_covariates) + 2 if num_covariates > 2 else None
     breadth = 8 if problem.num_rows < 200 else 5  # short columns are cheap
-    block = _round_up(max(32, 2 * slots - 16, breadth * num_covariates**0.25))
+    block = _round_up(max(32, 2 * slots - 16, breadth * num_covariates**0.25, 32 + least))
     return block if 1.5 * block < num_covariates else None
 
 
@@ -126,6 +136,8 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         rounds=1 if single else rounds,
         flips_per_sweep=refresh / flip,
         num_batches=options.num_batches(P),
+        group_shapes=_group_shapes(problem),
+        g_prior=problem.g is not None,
     )
 
 
@@ -136,29 +148,32 @@ def _with_pairs(config: Config, data: Data | None) -> Config:
     return replace(config, has_pairs=bool(correlated))
 
 
-def _slots_for(size: int, volatile: bool) -> int:
-    """Room to spare: more where the prior itself is random."""
+def _slots_for(problem: Problem, size: int, volatile: bool) -> int:
+    """Room to spare: for the widest group, and more where the prior itself is random."""
     margin = 40 + size if volatile else 8 + 4 * math.sqrt(size)
-    return _round_up(max(_LEAST_SLOTS, size + margin))
+    sizes = problem.group_sizes
+    return _round_up(max(_LEAST_SLOTS, size + margin * sizes.mean() ** 0.5 + sizes.max() - 1))
 
 
 def _in_passes(problem: Problem, options: Options, costs: Costs, slots: int) -> Config:
-    width = min(costs.neighbourhood, problem.num_covariates + 2)
+    width = max(costs.neighbourhood, 2 * int(problem.group_sizes.max()) + 2)
+    width = min(width, problem.num_covariates + 2)
     config = _configure(problem, options, costs, 1, _LEAST_SLOTS)
     slots = min(slots, problem.num_covariates + 1)
     return replace(config, in_passes=True, block_size=width, num_slots=slots, rounds=1)
 
 
 def _prefers_passes(problem: Problem, options: Options, size: int) -> bool:
-    """For models with `size` covariates that may be dropped."""
-    N, P = problem.num_rows, problem.num_covariates
-    if not options.allows_passes or size < _LARGE:
+    """For models with `size` columns that may be dropped. A g-prior ties all neighbourhoods."""
+    N, P, sizes = problem.num_rows, problem.num_covariates, problem.group_sizes
+    indicators = (size - sizes.max() + 1) / sizes.mean()
+    if not options.allows_passes or indicators < _LARGE or problem.g is not None:
         return False
-    slots = _slots_for(size, volatile=False)
+    slots = _slots_for(problem, size, volatile=False)
     block, width = _block_size(options, problem, size, slots), TRACED.neighbourhood
     whole = _times(TRACED, N, block or P, size, slots)[1]
     local = P / width * _times(TRACED, N, width, size * width / P, width)[1]
-    return local < 20 * whole and (size >= _HUGE or (block is not None and 4 * size <= N))
+    return local < 20 * whole and (indicators >= _HUGE or (block is not None and 4 * size <= N))
 
 
 def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -> _Outlook:
@@ -172,12 +187,14 @@ def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -
     rng, P = np.random.default_rng(0), problem.num_covariates
     size, gamma, passed = forced + 1, np.zeros(P), None
     while True:
-        slots = _slots_for(size, volatile=False)
+        slots = _slots_for(problem, size, volatile=False)
         config = _configure(problem, Options(), EAGER, size, slots)
         config = _with_pairs(replace(config, rounds=4), data)
         trial = pilot.run(config, data, rng, Position(gamma=gamma))
         size, gamma = trial.size, trial.gamma
-        roomy = _slots_for(size, volatile=False) <= slots or (trial.settled and 2 * size <= slots)
+        roomy = _slots_for(problem, size, volatile=False) <= slots or (
+            trial.settled and 2 * size <= slots
+        )
         if roomy or config.num_slots >= data.num_includable:
             size = trial.size_when_separated
             small = P <= _SMALL_WIDTH and problem.num_rows * P <= _SMALL_X
@@ -225,7 +242,9 @@ def _exchanges(
             size = max(size, trial.size_when_separated + unmet)
         if not len(found.fuller) or len(lists) == search.MOST_SEARCHES or size > _HUGE:
             return search.table(lists), size
-        trial = run(trial.extended(found.fuller), _slots_for(size, volatile=True), rounds=4)
+        trial = run(
+            trial.extended(found.fuller), _slots_for(problem, size, volatile=True), rounds=4
+        )
 
 
 def _passes(
@@ -256,12 +275,16 @@ def choose(
     # The paper's methods attend to neither masked pairs nor rival sets.
     searched = data if options.method == "wtgs" and not options.published else None
     if options.max_active is not None:
-        if options.max_active < forced:
+        always = problem.inclusion_logit == np.inf
+        least = forced if problem.groups is None else len(np.unique(problem.groups[always]))
+        if options.max_active < least:
             raise ValueError(
-                f"`max_active` is {options.max_active}, but {forced} are always included."
+                f"`max_active` is {options.max_active}, but {least} are always included."
             )
         # One slot is the intercept's, and one more shows that the limit was passed.
-        slots = int(options.max_active) + 1 + (problem.intercept_precision is not None)
+        widest = np.sort(problem.group_sizes)[::-1][: options.max_active]
+        followers = int(widest.sum()) - len(widest)
+        slots = int(options.max_active) + followers + 1 + (problem.intercept_precision is not None)
         size, trial = max(forced + 1, slots // 3), None
         if _prefers_passes(problem, options, slots - forced):
             found, _, _, trial = _pilot(problem, options, data, forced)
@@ -276,11 +299,13 @@ def choose(
         if _prefers_passes(problem, options, found - forced):  # there room costs next to nothing
             slots = _round_up(max(4 * found, 1.25 * peak))
             return _passes(problem, options, costs, searched, trial, slots)
-        exchanges, fuller = _exchanges(problem, searched, trial, _slots_for(found, volatile))
+        exchanges, fuller = _exchanges(
+            problem, searched, trial, _slots_for(problem, found, volatile)
+        )
         if fuller:
             found, easy = max(found, fuller), False
         # The sizes depend on the pilot only through the slots, which seldom change with the data.
-        slots = _slots_for(found, volatile)
+        slots = _slots_for(problem, found, volatile)
         size = max(forced + 1, slots // 5)
         unset = options.surrogate is None and options.block_size is None
         if easy and unset and costs.lean_rounds and not (volatile or options.is_weighted):

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.special import expit, logit
 
-from wtgs._core import focus
+from wtgs._core import focus, groups
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
 from wtgs._core.ladder import NUM_RUNGS
@@ -54,12 +54,16 @@ def _members(
     config, prior_logit = target.config, target.data.priors[:, LOGIT]
     forced, free = np.flatnonzero(prior_logit == np.inf), np.isfinite(prior_logit)
     room = config.num_slots - len(forced)
+    sizes = groups.sizes(target, slice(None))
+    free &= sizes > 0
     if given is not None:
-        chosen = np.flatnonzero(np.pad(np.asarray(given) != 0, 1) & free)
-        if len(chosen) > room:
+        chosen = np.flatnonzero(
+            free & (groups.by_leader(target, np.pad(1.0 * (np.asarray(given) != 0), 1)) > 0)
+        )
+        if sizes[chosen].sum() > room:
             warnings.warn(
-                f"The initial model has {len(chosen)} covariates, but the sampler has room for "
-                f"{room}, so it starts from a random subset. Raise `max_active` to keep them all.",
+                f"The initial model has {sizes[chosen].sum()} covariates, but the sampler has room "
+                f"for {room}, so it starts from a random subset. Raise `max_active` to keep all.",
                 stacklevel=2,
             )
     elif config.published:
@@ -68,7 +72,14 @@ def _members(
         chance = np.maximum(expit(prior_logit + inclusion_logit), min(0.5, 3 / max(free.sum(), 1)))
         chosen = np.flatnonzero(free & (rng.random(len(free)) < chance))
         room = (room + 1) // 2
-    return np.sort(np.concatenate([forced, rng.permutation(chosen)[:room]]))
+    chosen = rng.permutation(chosen)
+    chosen = chosen[np.cumsum(sizes[chosen]) <= room]
+    ids = groups.whole(target, np.concatenate([forced, chosen]), len(forced) + sizes[chosen].sum())
+    if config.g_prior:  # which rules out dependent columns
+        columns = gather(target, ids)
+        columns /= np.linalg.norm(columns, axis=1, keepdims=True) + 1e-300
+        return ids if np.linalg.matrix_rank(columns, 1e-4) == len(ids) else forced
+    return ids
 
 
 def _coefficients(
@@ -120,6 +131,22 @@ def _check(given: Position, num_covariates: int) -> None:
             raise ValueError(f"The initial {name} is not finite, or lies outside its support.")
 
 
+def _blank_walk(target: Target) -> Walk:
+    """Of the right shapes. The first iteration is a refresh, which fills it in."""
+    config, grouped = target.config, target.data.groups
+    width, slots, blank = config.width, config.num_slots, np.zeros(config.width)
+    shapes = zip(config.bucket_sizes(width), config.group_shapes, strict=True)
+    matrices = tuple(np.zeros((count, size, size)) for count, (_, size, _) in shapes)
+    coupled = grouped is not None and grouped.correlation is not None
+    system = System(0 * target.data.response.y, blank, blank, matrices if coupled else ())
+    factor = np.zeros((slots, width + slots))
+    tableau = Tableau(np.zeros(slots, np.int64), factor, blank, blank, blank, blank, matrices)
+    if config.g_prior:
+        system, tableau = system._replace(slab=system), tableau._replace(slab=tableau)
+    block = Block(np.zeros(width, np.int64), blank, blank if config.has_pairs else None)
+    return Walk(block, system, tableau, -1, 0.0)
+
+
 def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Position) -> Chain:
     """`target` must have the NumPy back end."""
     config, response = target.config, target.data.response
@@ -130,7 +157,7 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     tuning = Tuning(likelihood.expand(center), center, xi=config.xi or 5.0)
     chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, np.array(Tally(), float))
 
-    num_ids, width, slots = config.padding + 1, config.width, config.num_slots
+    num_ids = config.padding + 1
     # The first step fills in these three.
     if config.block_size is not None and not config.in_passes:
         plan = Plan(np.ones(config.num_anchors, np.int64), np.ones(num_ids, np.int32), 1.0)
@@ -152,11 +179,7 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
         at_zero = np.zeros_like(response.y) + (response.log_dispersion + point.log_dispersion)
         chain = chain._replace(omega=likelihood.augment(rng, at_zero).omega)
     if config.weighted:
-        blank = np.zeros(width)
-        block = Block(np.zeros(width, np.int64), blank, blank if config.has_pairs else None)
-        system = System(0 * response.y, blank, blank)
-        tableau = Tableau(np.zeros(slots, np.int64), np.zeros((slots, width + slots)), *[blank] * 4)
-        chain = chain._replace(walk=Walk(block, system, tableau, -1, 0.0))
+        chain = chain._replace(walk=_blank_walk(target))
     if config.method == "asi":
         prior = expit(target.data.priors[:, LOGIT].astype(np.float64) + point.inclusion_logit)
         chain = chain._replace(scaling=Scaling(prior, 0.0))

@@ -144,6 +144,12 @@ class JaxBackend:
         rows = rows.resident if isinstance(rows, Hosted) else rows
         return rows.at[indices].get(mode="promise_in_bounds")
 
+    def cholesky(self, matrices: Array) -> Array:
+        return lax.linalg.cholesky(matrices, symmetrize_input=False)
+
+    def solve_lower(self, root: Array, right: Array) -> Array:
+        return lax.linalg.triangular_solve(root, right, left_side=True, lower=True)
+
     def log1p(self, x: Array) -> Array:
         """For x in [0, 1], by the series of 2 atanh(x / (2 + x)). XLA's own is not vectorised."""
         ratio = x / (2 + x)

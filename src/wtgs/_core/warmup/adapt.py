@@ -3,7 +3,7 @@
 from wtgs._backend import Array, Key
 from wtgs._core import passes, sweep_mode, weighted_mode
 from wtgs._core.columns import predictor_at
-from wtgs._core.refresh import Cues
+from wtgs._core.refresh import Cues, Seen
 from wtgs._core.state import Chain, Info, Tuning
 from wtgs._core.target import Target
 from wtgs._core.warmup import tuning
@@ -16,7 +16,7 @@ def _cues(chain: Chain, conditioned: bool, reflect: Array = False) -> Cues:
         reflect=sampling * reflect,
         num_focused=0 if chain.focus is None else sampling * chain.focus.count,
         watch_surrogate=chain.warming_up,
-        force_omega=4 * chain.iteration < chain.num_warmup,
+        climbing=4 * chain.iteration < chain.num_warmup,
     )
 
 
@@ -29,6 +29,10 @@ def _settings(chain: Chain) -> dict[str, Array]:
 def sweep_round(
     target: Target, key: Key, old: Chain, conditioned: bool, reflect: Array
 ) -> tuple[Chain, Info]:
+    if not target.config.augmented:
+        return _tuned(
+            target, old, *sweep_mode.tested_step(target, key, old, _cues(old, conditioned))
+        )
     bk = target.bk
     chain, info, seen = sweep_mode.step(target, key, old, _cues(old, conditioned, reflect))
 
@@ -43,7 +47,11 @@ def sweep_round(
 
 
 def pass_round(target: Target, key: Key, old: Chain, conditioned: bool) -> tuple[Chain, Info]:
-    chain, info, seen = passes.step(target, key, old, _cues(old, conditioned, old.iteration % 2))
+    cues = _cues(old, conditioned, old.iteration % 2)
+    return _tuned(target, old, *passes.step(target, key, old, cues))
+
+
+def _tuned(target: Target, old: Chain, chain: Chain, info: Info, seen: Seen) -> tuple[Chain, Info]:
     new = tuning.after_refresh(target, chain, seen.predictor, seen.omega, seen.refresh)
     adapted = _settings(new._replace(counts=old.counts))
     settings = target.bk.select(chain.warming_up & seen.sound, adapted, _settings(chain))

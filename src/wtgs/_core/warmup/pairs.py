@@ -8,6 +8,7 @@ So a pair needs no move of its own, and any fixed attention keeps detailed balan
 from typing import NamedTuple
 
 from wtgs._backend import Array
+from wtgs._core import groups
 from wtgs._core.columns import gather
 from wtgs._core.target import LOGIT, PRECISION, Point
 from wtgs._core.warmup.scan import Fit, interest_at
@@ -154,7 +155,8 @@ def attend(fit: Fit, masked: Masked, old: Array) -> tuple[Array, Array]:
     """By id, the next attention after `old`, and the covariates' interest as members of pairs."""
     bk, xp = fit.target.bk, fit.target.bk.xp
     ids, need, entering = masked
-    attention = xp.maximum(bk.scatter(xp.zeros_like(old), ids, _ATTENTION * need), 0.6 * old)
+    needed = groups.by_leader(fit.target, bk.scatter(xp.zeros_like(old), ids, _ATTENTION * need))
+    attention = xp.maximum(xp.minimum(needed, _ATTENTION), 0.6 * old)
     attention /= xp.maximum(attention.sum() / _MOST_ATTENTION, 1)
     return attention, bk.scatter(xp.zeros_like(old), ids, interest_at(xp, entering + _DOUBT))
 
@@ -165,10 +167,14 @@ def admit(fit: Fit, masked: Masked) -> tuple[Point, Array]:
     That is no Markov step, so it is for warm-up alone. It is needed where the noise is known and
     small: while a pair is missing, chance covariates fill every slot before time can pass.
     """
-    bk, xp, point = fit.target.bk, fit.target.bk.xp, fit.point
+    bk, xp, point, padding = fit.target.bk, fit.target.bk.xp, fit.point, fit.target.config.padding
     count = min(max(2, len(point.members) // 6 * 2), len(point.members), len(masked.ids))
-    best, weakest = xp.argsort(-masked.entering)[:count], xp.argsort(fit.staying)[:count]
-    admitted = masked.entering[best] > xp.maximum(fit.staying[weakest], _CERTAIN)
+    # A group has to enter and leave whole, which is left to the flips.
+    entering = xp.where(groups.sizes(fit.target, masked.ids) == 1, masked.entering, -xp.inf)
+    alone = (groups.sizes(fit.target, point.members) == 1) | (point.members == padding)
+    staying = xp.where(alone, fit.staying, xp.inf)
+    best, weakest = xp.argsort(-entering)[:count], xp.argsort(staying)[:count]
+    admitted = entering[best] > xp.maximum(staying[weakest], _CERTAIN)
     entrants = xp.where(admitted, masked.ids[best], point.members[weakest])
     new = point._replace(members=bk.scatter(point.members.copy(), weakest, entrants))
     new = new._replace(coefficients=Fit(fit.target, fit.quadratic, new).mean)

@@ -93,12 +93,11 @@ def after_sweep(chain: Chain, seen: RoundInfo) -> Chain:
     last = flips.conditional_pip(columns, system, swept.tableau)
     # The probabilities' variance over the sweep's time, from its two ends. This is unbiased both
     # if they drift as a random walk does and if they soon forget where they were.
-    spread = 0.5 * (first + last - 2 * swept.pip) ** 2
+    spread = 0.5 * columns.leads * (first + last - 2 * swept.pip) ** 2
     focus = chain.focus
     if start.estimates is not None:
-        calm = start.tableau._replace(pivot=start.estimates.pivot, score=start.estimates.score)
-        noise = (first - flips.conditional_pip(columns, system, calm)) ** 2
-        focus = _next_focus(seen, chain, noise, spread)
+        noise = (first - start.estimates.under_surrogate) ** 2
+        focus = _next_focus(seen, chain, columns.leads * noise, spread)
     return chain._replace(pace=_next_pace(columns, chain, swept, spread), focus=focus)
 
 

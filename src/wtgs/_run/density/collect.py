@@ -14,7 +14,7 @@ from wtgs._reading.design import leaves
 from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Flat
 from wtgs._reading.survey import Survey
-from wtgs._run.collect import no_indicators, sparse, split_extras
+from wtgs._run.collect import included_coefficients, no_indicators, sparse, split_extras
 from wtgs._run.density import naming, pull, screening
 from wtgs._run.density.covariates import Covariates
 from wtgs._run.density.proposal import Proposal
@@ -86,37 +86,6 @@ def _indicators(flat: Flat, sites: Arrays, extras: Arrays) -> np.ndarray:
     return sparse(np.concatenate(parts, axis=-1), None)[0]
 
 
-def _coefficients(
-    flat: Flat, owner: np.ndarray, size: int, index: np.ndarray, sites: Arrays, extras: Arrays
-) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers and values of the included ones. A value that was not kept is NaN."""
-    shape, total = index.shape[:2], len(owner)
-    order = np.argsort(owner, kind="stable")
-    starts = np.searchsorted(owner[order], np.arange(size + 2))
-    # What is always on counts as one more indicator.
-    on = np.pad(index.reshape(-1, index.shape[2]), ((0, 0), (0, 1)), constant_values=size)
-    draw, slot = np.nonzero(on >= 0)
-    counts = np.diff(starts)[on[draw, slot]]
-    member = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    draw, slot = np.repeat(draw, counts), np.repeat(slot, counts)
-    number, value = order[starts[on[draw, slot]] + member], np.full(len(draw), np.nan)
-
-    if "active_value" in extras:
-        active, switched = extras["active_value"], owner[number] < size
-        active = active.reshape(len(on), active.shape[2], -1)
-        value[switched] = active[draw[switched], slot[switched], member[switched]]
-    for name, numbers in flat.split(np.arange(total)).items():
-        if name in sites and numbers.size:
-            here = (number >= numbers.min()) & (number <= numbers.max())
-            value[here] = sites[name].reshape(len(on), -1)[draw[here], number[here] - numbers.min()]
-
-    place = np.arange(len(draw)) - np.searchsorted(draw, draw)
-    found = np.full((len(on), place.max(initial=0) + 1), -1)
-    values = np.zeros(found.shape)
-    found[draw, place], values[draw, place] = number, value
-    return found.reshape(*shape, -1), values.reshape(*shape, -1)
-
-
 def _of_helper(model: HelperModel, problem: Problem, common: dict[str, Any]) -> RegressionDraws:
     roles, sites, shape = model.site_names, common["sites"], common["weight"].shape
 
@@ -137,7 +106,6 @@ def _of_helper(model: HelperModel, problem: Problem, common: dict[str, Any]) -> 
         site_names=roles,
         rows=rows_of_helper(problem),
         helper=True,
-        g_prior=model.priors.g is not None,
     )
 
 
@@ -229,7 +197,7 @@ def collect(route: Taken, finished: Finished) -> Draws:
         else:  # the route takes an intercept whose prior follows the effects for a coefficient
             (name,), owners = known.coefficient_sites.names, flat.split(owner)
             flat, owner = known.coefficient_sites, owners[name]
-    number, value = _coefficients(flat, owner, size, index, sites, extras)
+    number, value = included_coefficients(flat, owner, size, index, sites, extras)
     absent = set(flat.names) - sites.keys()
     stuck = (
         [] if route.gating else find_stuck(route.survey, route.covariates, finished, index[0, -1])
