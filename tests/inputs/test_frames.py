@@ -68,15 +68,6 @@ def test_declared_order_sets_the_baseline():
         np.testing.assert_array_equal(problem.X[:, 1:3], dummies(RACE, "black", "other"))
 
 
-def test_two_levels_keep_the_conjugate_route():
-    for model, frame, conjugate in [
-        (binomial_model(), FRAME[["age", "sex"]], True),
-        (binomial_model(), FRAME, False),
-        (binomial_model(groups=False), FRAME, True),
-    ]:
-        assert model.is_conjugate(model.problem(frame, Y)) == conjugate
-
-
 @pytest.mark.parametrize(
     ("options", "probability", "precision"),
     [

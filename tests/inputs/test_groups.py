@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from tests.frameworks import framework
 from tests.inputs.densities import log_density
-from wtgs.pyro import normal_model, poisson_model
+from wtgs.pyro import poisson_model
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.normal(size=(30, 4)), columns=list("abcd"))
@@ -77,12 +77,6 @@ def test_the_default_probability_counts_groups():
 def test_bad_groups(options, message):
     with pytest.raises(ValueError, match=message):
         problem(**options)
-
-
-def test_which_helpers_are_conjugate():
-    conjugate = [normal_model(autoscale=True), normal_model(groups=[0, 1])]
-    for model in (*conjugate, poisson_model(), normal_model(groups=[0, 0]), normal_model(g=1)):
-        assert model.is_conjugate(model.problem(np.eye(3, 2), [0, 1, 2])) == (model in conjugate)
 
 
 @pytest.mark.parametrize("live", [False, True])

@@ -112,7 +112,7 @@ def test_a_wide_matrix_costs_what_its_entries_do():
     finally:
         tracemalloc.stop()
     assert peak < 20_000**2 / 4  # even a Boolean copy would take a byte an entry
-    for call in (as_arrays, lambda X: normal_model(g=1).problem(X, np.zeros(X.shape[0]))):
+    for call in (as_arrays, normal_model(g=1)):
         with pytest.raises(ValueError, match="a dense X, but this one is sparse"):
             call(matrix)
     np.testing.assert_array_equal(as_arrays(FORMS["csr_array"]), X)

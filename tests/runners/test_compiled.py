@@ -117,8 +117,8 @@ def test_a_fork_after_a_compiled_run_is_refused(fitted, monkeypatch):
 
 
 def test_other_routes_are_refused():
-    with pytest.raises(ValueError, match=r"compiled=True needs the conjugate route.*Poisson"):
-        run(WTGS(poisson_model(), compiled=True), (X, Y.abs().round()))
+    with pytest.raises(ValueError, match=r"compiled=True needs the conjugate route"):
+        run(WTGS(poisson_model(), compiled=True, route="general"), (X, Y.abs().round()))
 
 
 def test_without_jax(monkeypatch):

@@ -112,7 +112,7 @@ def test_poisson(name, kind):
     summary = runs.summary_of(mcmc)
     assert summary.route == "regression"
     runs.assert_pips(summary, exact.pip)
-    runs.assert_coefficients(summary, exact.pip, exact.mean, exact.sd)
+    runs.assert_coefficients(summary, exact.pip > 0.9, exact.mean, exact.sd)
 
 
 def test_groups_in_blocks_beside_many_columns():

@@ -5,6 +5,7 @@ out and all others held as an offset, so sweeping it is a Gibbs step whose cost 
 the model's size. Each pass takes one of several partitions, whatever the state.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
@@ -15,8 +16,8 @@ from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.neighbourhoods import Neighbourhood, first_fit, neighbourhood
 from wtgs._core.refresh import Cues, RefreshInfo, Seen
 from wtgs._core.state import Chain, Info, Tally
-from wtgs._core.surrogate import CLEAR_GAIN, STALLED
-from wtgs._core.tableau import System, Tableau, build, flip, lost_precision
+from wtgs._core.surrogate import CLEAR_GAIN, STALLED, elliptical
+from wtgs._core.tableau import System, Tableau, build, flip, lost_precision, redrawn
 from wtgs._core.target import Point, Target
 
 _DURATION = 2.5
@@ -70,23 +71,26 @@ def _visit(
     """
     target, width = columns.target, len(columns.ids)
     bk, xp, slots = target.bk, target.bk.xp, target.config.num_slots
-    build_key, sweep_key, test_key, shear_key, pair_key = bk.split(key, 5)
+    build_key, sweep_key, test_key, shear_key, pair_key, stir_key = bk.split(key, 6)
     everywhere, (included, before, _, left) = xp.arange(width), old.model[columns.ids].T
     scores = columns.scores(quadratic, old.fit, before)
     local = point._replace(members=xp.where(included > 0, everywhere, width - 1))
+    likelihood = target.likelihood(point.log_dispersion)
+    offset = target.offset(point.log_dispersion)
+
+    def correction(linear: Array) -> Array:
+        return likelihood.log_density(linear + offset) - quadratic.log_density(linear + offset)
+
     system, tableau, _ = build(columns, build_key, quadratic, local, scores)
+    if not target.config.augmented:  # no other step reaches tails that the surrogate lacks
+        others, (slice_key, draw_key) = old.fit - columns.predictor(before), bk.split(stir_key, 2)
+        step = partial(elliptical, columns, slice_key, redrawn(bk, draw_key, tableau), before)
+        before = included * step(lambda own: correction(others + own), correction(old.fit))[0]
+        old = old._replace(fit=others + columns.predictor(before))
     swept = flips.sweep(columns, sweep_key, system, tableau, _DURATION, left)
     now = swept.tableau.sign < 0
     after = _coefficients(columns, shear_key, system, tableau, before, now)
     fit, size = columns.refit(old.fit, after - before), old.size + (now - included).sum()
-
-    likelihood, offset = (
-        target.likelihood(point.log_dispersion),
-        target.offset(point.log_dispersion),
-    )
-
-    def correction(linear: Array) -> Array:
-        return likelihood.log_density(linear + offset) - quadratic.log_density(linear + offset)
 
     acceptance = bk.cond(
         exact,

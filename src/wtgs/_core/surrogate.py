@@ -6,6 +6,8 @@ the stand-in, and quick when it is good.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
@@ -50,6 +52,32 @@ def num_proposals(xp: Array, duration: Array) -> Array:
     return xp.minimum(xp.ceil(_TIME / duration), _MOST_PROPOSALS)
 
 
+def elliptical(
+    columns: Columns,
+    key: Key,
+    fresh: Tableau,
+    current: Array,
+    log_correction: Callable[[Array], Array],
+    start: Array,
+) -> tuple[Array, Array]:
+    """An elliptical slice step from the coefficients `current`, whose correction is `start`.
+
+    `fresh` holds an independent draw. Returns the new coefficients, and the correction's rise.
+    """
+    bk, xp = columns.target.bk, columns.target.bk.xp
+    # The ellipse's centre and its two axes.
+    ellipse = [fresh.score, current - fresh.score, fresh.draw - fresh.score]
+    rows = [columns.combine(fresh.members, axis[fresh.members]) for axis in ellipse]
+
+    def along(angle: Array, axes: Array) -> Array:
+        return axes[0] + xp.cos(angle) * axes[1] + xp.sin(angle) * axes[2]
+
+    angle, rise = slicing.step(
+        bk, key, lambda x: log_correction(along(x, rows)), math.tau, start=start
+    )
+    return along(angle, ellipse), rise
+
+
 class Approximation:
     """The linear-Gaussian model that the surrogate makes of a block, built at `point`."""
 
@@ -88,25 +116,11 @@ class Approximation:
 
     def enter(self, key: Key, stir: Array) -> Corrected:
         """The point's own state, after an elliptical slice step for the coefficients if `stir`."""
-        columns, fresh, own = self.columns, self._fresh, self.at_point()
-        bk, xp = columns.target.bk, columns.target.bk.xp
-        current, start = own.draw, self.correct(own).log_correction
-
-        def stirred() -> tuple[Array, Array]:
-            # The ellipse's centre and its two axes.
-            ellipse = [fresh.score, current - fresh.score, fresh.draw - fresh.score]
-            rows = [columns.combine(fresh.members, axis[fresh.members]) for axis in ellipse]
-
-            def along(angle: Array, axes: Array) -> Array:
-                return axes[0] + xp.cos(angle) * axes[1] + xp.sin(angle) * axes[2]
-
-            angle, rise = slicing.step(
-                bk, key, lambda x: self.log_correction(along(x, rows)), math.tau, start=start
-            )
-            return along(angle, ellipse), start + rise
-
-        draw, log_correction = bk.cond(stir, stirred, lambda: (current, start))
-        return Corrected(fresh._replace(draw=draw), log_correction)
+        own, bk = self.at_point(), self.columns.target.bk
+        start = self.correct(own).log_correction
+        step = partial(elliptical, self.columns, key, self._fresh, own.draw, self.log_correction)
+        draw, rise = bk.cond(stir, partial(step, start), lambda: (own.draw, 0.0))
+        return Corrected(own._replace(draw=draw), start + rise)
 
     def sweep(
         self,

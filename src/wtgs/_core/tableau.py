@@ -245,6 +245,13 @@ def build(
     return system, tableau._replace(slab=alone), log_evidence
 
 
+def redrawn(bk: Backend, key: Key, tableau: Tableau) -> Tableau:
+    """With another draw of its model's coefficients."""
+    source = sources(bk, tableau.members, len(tableau.sign))
+    noise = bk.normal(key, tableau.members.shape).dot(tableau.factor)[source]
+    return tableau._replace(draw=(tableau.sign < 0) * (tableau.score + noise))
+
+
 def settle(columns: Columns, tableau: Tableau, point: Point) -> Point:
     """The point with the tableau's model and draw."""
     members = tableau.members

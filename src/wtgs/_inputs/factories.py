@@ -68,7 +68,7 @@ class Factories(Framework):
                 formula. False gives every column its own indicator.
             g: Use Zellner's g-prior in place of `tau`: the included coefficients have the
                 covariance ``g * inverse(Xc' Xc)`` of their centred columns, times sigma squared
-                in `normal_model`. At most 64 columns can be included.
+                in `normal_model`.
             formula: Builds X from a data frame, as in ``"low ~ race + age * smoke + cr(lwt,
                 df=3)"``. A left side names the column that is y, unless y is passed. It needs the
                 `formula` extra.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._backend.matrices import on_host
 from wtgs._inputs.screening import standardized
 from wtgs._problem import Problem
 
@@ -16,7 +17,7 @@ _LEAST_PIVOT = 1e-5
 
 
 def capacity(shape: tuple[int, ...]) -> int:
-    """The most columns of an X of this shape that can be included."""
+    """The most columns of an X of this shape that the distribution can hold."""
     return min(shape[1], shape[0] - 1, MOST_INCLUDED)
 
 
@@ -104,14 +105,14 @@ def check_includable(problem: Problem) -> None:
         for name, columns in zip(problem.group_names, members, strict=True):
             if len(columns) > 1 and logit[columns[0]] > -np.inf:
                 together[f"The columns of the group {name!r}"] = columns
-    most, rows = capacity(problem.X.shape), np.arange(problem.num_rows)
+    most, rows = problem.num_rows - 1, np.arange(problem.num_rows)
     for subject, columns in together.items():
         if len(columns) > most:
             raise ValueError(
                 f"{subject} number {len(columns)}, but on these data a g-prior holds at most "
                 f"{most}. Use tau instead of g."
             )
-        if len(columns) and isinstance(problem.X, np.ndarray):
+        if len(columns) and on_host(problem.X):
             R: Any = np.linalg.qr(standardized(problem.X, rows, columns), mode="r")
             if np.abs(R.diagonal()).min() <= _LEAST_PIVOT:
                 raise ValueError(
