@@ -40,13 +40,15 @@ def assert_indicators(gammas):
     assert_mean(gammas[:, 0] * gammas[:, 1], both, name="pair")
 
 
-@pytest.mark.parametrize(("blocks", "exchanges"), [(False, False), (True, False), (True, True)])
-def test_regression_route(blocks, exchanges, monkeypatch):
+@pytest.mark.parametrize(
+    ("blocks", "exchanges", "flips"), [(False, False, 1), (True, False, 5), (True, True, 1)]
+)
+def test_regression_route(blocks, exchanges, flips, monkeypatch):
     """Poisson data and a Laplace slab, under a surrogate that is wrong in every part."""
     rng, bk = np.random.default_rng(1), NumPyBackend()
     chance = np.array([0.5, 0.3, 1.0, 0.6, 1.0]) if blocks else np.ones(G + 1)
     plan = regression.Plan(MEMBERS, OWNER, chance, np.array([1.0, 2.0, 1.0, 1.0, 0.0]))
-    sizes = Sizes(G, D, False, 0.5, 0.0, 0, 1, *((3, 6) if blocks else (G, D + 1)))
+    sizes = Sizes(G, D, False, 0.5, 0.0, 0, flips, *((3, 6) if blocks else (G, D + 1)))
     if exchanges:  # with so little else that a fault in them would show
         rivals = [
             ((1,), (2, 3)),
@@ -59,10 +61,13 @@ def test_regression_route(blocks, exchanges, monkeypatch):
         plan = plan._replace(exchanges=exchange.table(rivals))
         sizes = dataclasses.replace(sizes, has_exchanges=True)
         monkeypatch.setattr(regression, "NUM_SWEEPS", 1)
+    if flips > 1:
+        monkeypatch.setattr(regression, "NUM_SWEEPS", 1)
+    logit = np.array([-2.0, 1.0, -0.3, 0.2]) if flips > 1 else np.full(G, -0.3)
     slab = np.append(np.ones(D - 1), 0.0)
     factor = np.hstack([X.T, 2.0 * (1 - slab)[:, None]])
     local = regression.Local(
-        np.full(G, -0.3), 0.1 * slab, 2 * slab, 0.05 * slab, 0.1 * slab, 0.2 * slab, np.full(D, 0.9)
+        logit, 0.1 * slab, 2 * slab, 0.05 * slab, 0.1 * slab, 0.2 * slab, np.full(D, 0.9)
     )
     data = Data(np.arange(G), np.zeros(0, int), np.zeros((2, 0)), plan)
     point, chain, found = Point(np.zeros(G), np.zeros(0), np.zeros(D)), walker(), []

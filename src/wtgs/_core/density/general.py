@@ -73,6 +73,24 @@ def swap_some(
     return bk.for_loop(len(mobile) // 2, attempt, (*start, log_density(*start)))[:2]
 
 
+def flip_pairs(
+    bk: Backend, key: Key, log_density: LogDensity, gamma: Array, mobile: Array
+) -> Array:
+    """Metropolis tests of two random indicators flipping at once, as a rule may require."""
+
+    def attempt(index: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        (gamma, current), (pick_key, test_key) = old, bk.split(bk.fold(key, index), 2)
+        lots = bk.uniform(pick_key, mobile.shape)
+        pair = mobile[bk.xp.stack([lots.argmax(), lots.argmin()])]
+        new = bk.scatter(gamma.copy(), pair, 1 - gamma[pair])
+        found = log_density(new)
+        return bk.select(
+            -bk.exponential(test_key) < _log_odds(bk, found, current), (new, found), old
+        )
+
+    return bk.for_loop(1 + len(mobile) // 8, attempt, (gamma, log_density(gamma)))[0]
+
+
 def draw_each(
     bk: Backend, key: Key, log_density: LogDensity, labels: Array, mobile: Array, bounds: Array
 ) -> Array:

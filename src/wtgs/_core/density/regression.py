@@ -22,6 +22,12 @@ from wtgs._core.state import Tally
 from wtgs._core.tableau import slab_log_odds
 
 NUM_SWEEPS = 3
+_TOGETHER = (1, 2, 1, 0, 3, 2, 0, 3)
+"""How many indicators each step after the sweeps flips at once, or 0 for a free sweep.
+
+A rule among the indicators may forbid every single flip. The sweeps adapt to it, by their length
+and their prior odds, and so stay near one model. A free sweep is long, with equal odds for all.
+"""
 RIDGE = 1e-7
 """The least prior precision in proposals, over that from the data."""
 
@@ -177,9 +183,9 @@ def move(
     duration: Array,
     climb: Array,
 ) -> tuple[Array, Array, Report]:
-    """An elliptical slice step for the coefficients, some sweeps, single flips and an exchange.
+    """An elliptical slice step for the coefficients, some sweeps, random flips and an exchange.
 
-    Single flips need no more of the surrogate than the coefficients' conditional, so they still
+    Random flips need no more of the surrogate than the coefficients' conditional, so they still
     move where its odds are wrong. With `climb`, any step uphill is taken, which is not exact.
     """
     xp, (gamma, x) = bk.xp, start
@@ -188,6 +194,11 @@ def move(
     chosen = (gamma != 0) | (bk.uniform(block_key, gamma.shape) < plan.chance[:-1])
     block = Block(bk, chosen, (sizes.block_groups, sizes.block_columns), *surrogate)
     quadric, mobile = block.quadric, 1.0 * (block.interest > 0)
+    together = xp.asarray([0] * NUM_SWEEPS + [*_TOGETHER[: sizes.single_flips], 1])
+    levelling = 0 * mobile
+    if 0 in _TOGETHER[: sizes.single_flips]:
+        logit = surrogate[2].logit.astype(xp.float64)
+        levelling = mobile * (xp.median(logit) - xp.concatenate([logit, xp.zeros(1)])[block.groups])
     num_steps = NUM_SWEEPS + sizes.single_flips + sizes.has_exchanges
 
     def correction(swept: Swept) -> Array:
@@ -207,8 +218,8 @@ def move(
         )
         return along(angle), before + rise
 
-    def rates(swept: Swept) -> fuses.Rates:
-        log_odds = gram.flip_log_odds(bk, quadric, swept)
+    def rates(tilt: Array, swept: Swept) -> fuses.Rates:
+        log_odds = gram.flip_log_odds(bk, quadric, swept) + swept.sign * tilt
         return fuses.weighted_rates(bk, log_odds, swept.sign, mobile, sizes.epsilon)
 
     def flip(key: Key, swept: Swept, group: Array, _: Array = None) -> tuple[Swept, Array]:
@@ -218,20 +229,32 @@ def move(
         own_key, pick_key, test_key = bk.split(bk.fold(step_key, index), 3)
 
         def sweep() -> tuple[Swept, Array, Array]:
-            done = fuses.sweep(bk, own_key, old.swept, len(mobile), rates, flip, duration)
-            return done.tableau, done.num_flips, 0.0
+            length = bk.select(index < NUM_SWEEPS, duration, sizes.longest_sweep)
+            tilt = (index >= NUM_SWEEPS) * levelling
+            own_rates = partial(rates, tilt)
+            done = fuses.sweep(bk, own_key, old.swept, len(mobile), own_rates, flip, length)
+            return done.tableau, done.num_flips, tilt @ (done.tableau.sign - old.swept.sign) / 2
 
-        def single() -> tuple[Swept, Array, Array]:
-            group = (block.interest / bk.exponential(pick_key, mobile.shape)).argmax()
-            log_odds = gram.flip_log_odds(bk, quadric, old.swept)[group]
-            log_odds = bk.select(mobile[group] > 0, log_odds, -xp.inf)
-            return flip(own_key, old.swept, group)[0], 1, log_odds
+        def several() -> tuple[Swept, Array, Array]:
+            picks = xp.argsort(-block.interest / bk.exponential(pick_key, mobile.shape))[:3]
+            count = xp.minimum(together[index], (mobile > 0).sum())
+            new, log_odds = exchange.carry_out(
+                bk,
+                (picks + 1) * (xp.arange(len(picks)) < count),
+                1 + xp.arange(len(mobile)),
+                old.swept,
+                partial(gram.flip_log_odds, bk, quadric),
+                lambda swept, group, k: flip(bk.fold(own_key, k), swept, group)[0],
+            )
+            return new, count, bk.select(count > 0, log_odds, -xp.inf)
 
         def untempered() -> tuple[Swept, Array, Array]:
             last = sizes.has_exchanges and index == num_steps - 1
-            return bk.cond(last, lambda: block.exchange(own_key, plan.exchanges, old.swept), single)
+            return bk.cond(
+                last, lambda: block.exchange(own_key, plan.exchanges, old.swept), several
+            )
 
-        new, num_flips, log_odds = bk.cond(index < NUM_SWEEPS, sweep, untempered)
+        new, num_flips, log_odds = bk.cond(together[index] == 0, sweep, untempered)
         found = bk.cond(num_flips > 0, lambda: correction(new), lambda: old.correction)
         log_ratio = log_odds + found - old.correction
         chance = bk.select(xp.isnan(log_ratio), 0.0, xp.exp(xp.minimum(log_ratio, 0.0)))

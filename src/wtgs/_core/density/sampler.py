@@ -52,10 +52,11 @@ def _flip_each(
     def swapped(gamma: Array, x: Array) -> Array:
         return functions["density"](Point(gamma, point.labels, x)).sum()
 
-    swap_key, first_key, second_key = bk.split(key, 3)
+    swap_key, first_key, second_key, pair_key = bk.split(key, 4)
     if len(data.mobile) > 1:
         start = point.gamma, point.x
         gamma, x = general.swap_some(bk, swap_key, swapped, start, data.mobile, data.aligned)
+        gamma = general.flip_pairs(bk, pair_key, lambda g: swapped(g, x), gamma, data.mobile)
         point = Point(gamma, point.labels, x)
     point, pip = scan(first_key, "density", point)
     if "centred" not in functions:
