@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -46,6 +47,48 @@ def test_a_wide_model_on_the_general_route_says_what_to_change(fw):
     assert len(caught) == 1
     with pytest.raises(ValueError, match="cannot take the regression route"):
         route_of(fw, model, route="regression")
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("wide_spike", "conjugate route because.*exactly zero"),
+        ("scalars_in_a_loop", "in one vector site"),
+        ("a_spike_when_on", "regression route because.*Let 1 stand for the slab"),
+        *((name, "^$") for name in ("pseudo_prior", "correlated_slab", "ising")),
+        ("another_discrete_site", "^$"),
+    ],
+)
+def test_advice_names_a_change_that_can_be_made(fw, name, advice):
+    assert re.search(advice, route_of(fw, functools.partial(forms.FORMS[name][0], fw)).advice)
+
+
+@pytest.mark.parametrize(
+    ("slab", "link", "advice"),
+    [
+        ("Normal", "exp", "Use a negative binomial"),
+        ("Laplace", "exp", "^$"),
+        ("Normal", "softplus", "^$"),
+        ("HalfNormal", "exp", "^$"),
+    ],
+)
+def test_advice_is_given_only_if_one_change_is_enough(fw, slab, link, advice):
+    def model():
+        prior = (
+            fw.dist.HalfNormal(1.0) if slab == "HalfNormal" else getattr(fw.dist, slab)(0.0, 1.0)
+        )
+        eta = fw.sample("bias", fw.dist.Normal(0.0, 1.0))
+        eta = eta + fw.array(forms.X) @ (forms.coins(fw) * forms.vector(fw, "w", prior))
+        rate = eta.exp() if link == "exp" else fw.softplus(eta)
+        fw.sample("y", fw.dist.Poisson(rate).to_event(1), obs=fw.array(np.arange(N) % 3.0))
+
+    assert re.search(advice, route_of(fw, model).advice)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, functools.partial])
+def test_a_helper_gets_no_advice(fw, wrap):
+    route = route_of(fw, wrap(fw.wtgs.poisson_model()), forms.X, np.arange(N) % 3)
+    assert (route.name, route.advice) == ("regression", "")
 
 
 @pytest.mark.parametrize("leak", ["penalty", "child"])

@@ -138,10 +138,13 @@ class _Search:
             )
             owner += np.where(is_on, 1 << bit, np.where(is_off, 0, 2 * self.size))
         live = (on[0] != 0) | (off[0] != 0)
-        tangled = switches & live & (owner >= self.size)
-        if (tangled & (off[0] != 0)).any():  # as an intercept is, if nothing has a slab
-            raise Outside("the indicators change the likelihood even with coefficients of zero.")
-        if tangled.any():
+        if (switches & live & (owner >= self.size)).any():
+            # Then an intercept's slope follows them all, and it was taken for a coefficient.
+            empty, full = (self.fit(gamma, self.point, self.joint.shapes) for gamma in (0, 1))
+            if not _same(empty, full).all():
+                raise Outside(
+                    "the indicators change the likelihood even with coefficients of zero."
+                )
             raise Mendable(
                 "a coefficient's effect depends on more than one indicator. Let each depend on "
                 "one, and state rules among indicators in their prior."

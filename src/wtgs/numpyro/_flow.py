@@ -16,7 +16,7 @@ _OPS = by_name(
         Op.MOVE: "broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad "
         "reshape rev scatter slice split squeeze stack tile transpose unstack",
         Op.SUM: "cumsum reduce_sum scatter-add scatter-sub",
-        Op.DOT: "conv_general_dilated dot_general",
+        Op.DOT: "bcoo_dot_general bcsr_dot_general conv_general_dilated dot_general",
         Op.COPY: "convert_element_type copy device_put name reshard sharding_constraint "
         "stop_gradient",
         Op.ADD: "add add_any neg sub",

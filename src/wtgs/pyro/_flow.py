@@ -99,8 +99,11 @@ def _operands(name: str, args: Any, kwargs: Any) -> tuple[Op, list[Any]]:
         return Op.UNKNOWN, []
     if name == "where" and len(args) == 3:
         return op, list(args)
-    if name == "masked_fill" and len(args) == 3:
-        return op, [args[1], args[0], args[2]]
+    if name == "masked_fill":
+        named = dict(zip(("input", "mask", "value"), args, strict=False)) | kwargs
+        return op, [named["mask"], named["input"], named["value"]]
+    if name == "embedding":
+        return (Op.UNKNOWN, []) if kwargs.get("max_norm") else (Op.MOVE, list(args[1:2]))
     if name == "setitem":
         masked = getattr(args[1], "dtype", None) == torch.bool and not np.ndim(args[2])
         return (Op.SELECT, [args[1], args[0], args[2]]) if masked else (op, [args[0], args[2]])
@@ -261,6 +264,8 @@ class Recorder(TorchFunctionMode):
             return self._call(torch.add, self._call(func, *args[:2]), args[2])
         if func in (torch.addmm, torch.addmv):
             return self._call(torch.add, args[0], self._call(torch.matmul, *args[1:]))
+        if func is torch.addcmul:
+            return self._call(torch.add, args[0], self._call(torch.mul, *args[1:]))
         if func is torch.Tensor.where:
             return self._call(torch.where, args[1], args[0], args[2])
         return None
