@@ -149,8 +149,10 @@ def has_plain_link(
 
 def has_steady_ends(flow: Flow, indicator: str) -> bool:
     """Whether an inclusion probability that is 0 or 1 at random points is so everywhere."""
-    forms = find_forms(flow, others=flow.latent)
-    return not flow.escapes and forms[_chance(flow, indicator)].factor() <= Factor.SMOOTH
+    if flow.escapes:
+        return False
+    parents = flow.sources(node := _chance(flow, indicator))
+    return not parents or find_forms(flow, others=parents)[node].factor() <= Factor.SMOOTH
 
 
 def _chance(flow: Flow, indicator: str) -> int:
