@@ -11,8 +11,8 @@ from scipy.special import softmax
 
 from tests.core import build
 from wtgs._core import exchange, scale_prior, stretch
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import Point
+from wtgs._families.likelihood import Quadratic
 
 N, P, VARIANCE, LOGIT = 6, 4, 1.0, -0.5
 # Some models have several of these open to them, and some have none.

@@ -10,9 +10,9 @@ from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import sampler, surrogate
 from wtgs._core.columns import Block
 from wtgs._core.focus import SIZE, Focus
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.position import Position
 from wtgs._core.warmup import focusing
+from wtgs._families.likelihood import Quadratic
 from wtgs._run.start import start
 
 N, DRAWS = 300, 1500

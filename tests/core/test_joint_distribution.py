@@ -10,8 +10,8 @@ from scipy.special import expit
 from tests.core import build
 from wtgs._core import blocks, exchange, focus, gram, ladder, sampler, surrogate
 from wtgs._core import scale_prior as _scale_prior
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.position import Conditions, Position
+from wtgs._families.likelihood import Quadratic
 from wtgs._run.data import lay_out
 from wtgs._run.start import start
 

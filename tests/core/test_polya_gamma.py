@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import polya_gamma
+from wtgs._families import polya_gamma
 
 SIZE = 100_000
 SHAPES = [0.01, 0.3, 1, 2.7, 10, 60, 1e3, 1e5]

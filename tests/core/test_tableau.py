@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from tests.core import build
 from wtgs._core import tableau as tab
 from wtgs._core.columns import AllColumns, Block, Columns
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.odds import flip_log_odds
 from wtgs._core.target import Point
+from wtgs._families.likelihood import Quadratic
 
 
 def start(X, rng, kind=Columns, model=(), **fields):

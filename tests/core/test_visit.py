@@ -5,9 +5,9 @@ from scipy import special, stats
 
 from tests.core import build
 from wtgs._core import passes
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.neighbourhoods import Neighbourhood
 from wtgs._core.target import Point
+from wtgs._families.likelihood import Quadratic
 
 PRECISION, PRIOR = 1.0, 0.4
 

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from tests.results import synthetic
 from wtgs import Summary
+from wtgs._families import FAMILIES
 from wtgs._problem import Rows
 from wtgs._results import likelihood
 
@@ -70,7 +71,7 @@ def test_against_scipy(form, monkeypatch):
 
 def test_a_huge_nu_is_poisson():
     y = np.arange(6.0)
-    response = likelihood.Response("negative_binomial", np.ones((1, 6)), np.full((1, 6), 900), y)
+    response = FAMILIES["negative_binomial"](np.ones((1, 6)), np.full((1, 6), 900), y)
     np.testing.assert_allclose(response.log_density(y)[0], stats.poisson(np.e).logpmf(y), 1e-7)
     np.testing.assert_allclose(response.below(y)[0], stats.poisson(np.e).cdf(y - 1), 1e-7)
 

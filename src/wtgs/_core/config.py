@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from wtgs._families import FAMILIES, Family
+
 Method = Literal["wtgs", "tgs", "wgs", "asi"]
 
 
@@ -47,9 +49,8 @@ class Config:
     g_prior: bool = False
 
     @property
-    def augmented(self) -> bool:
-        """Whether latent weights make the likelihood Gaussian. If not, flips need a test."""
-        return self.likelihood != "poisson"
+    def family(self) -> type[Family]:
+        return FAMILIES[self.likelihood]
 
     @property
     def keeps_products(self) -> bool:
@@ -82,7 +83,7 @@ class Config:
     @property
     def has_focus(self) -> bool:
         special = self.weighted or self.metropolis or self.method == "asi" or self.in_passes
-        return self.surrogate and self.augmented and not special
+        return self.surrogate and self.family.augmented and not special
 
     @property
     def has_ladder(self) -> bool:
@@ -95,7 +96,7 @@ class Config:
 
     @property
     def slab_follows_sigma(self) -> bool:
-        return self.g_prior and self.likelihood == "normal"
+        return self.g_prior and self.family.gaussian
 
     @property
     def num_anchors(self) -> int:

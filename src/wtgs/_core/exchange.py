@@ -15,12 +15,12 @@ import numpy as np
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import groups, stretch
 from wtgs._core.columns import Block, Columns
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.odds import flip_indicator, flip_log_odds
 from wtgs._core.surrogate import Approximation
 from wtgs._core.tableau import Tableau, settle
 from wtgs._core.target import Point, Target
+from wtgs._families.likelihood import Quadratic
 
 MOST = 16
 """Exchanges in a list, not counting their reverses."""

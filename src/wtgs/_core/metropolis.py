@@ -4,9 +4,9 @@ from typing import cast
 
 from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Block, Columns
-from wtgs._core.likelihoods import Binomial
 from wtgs._core.tableau import build
 from wtgs._core.target import Point
+from wtgs._families.binomial import PolyaGammaLikelihood
 
 
 def acceptance_probability(bk: Backend, log_ratio: Array) -> Array:
@@ -31,14 +31,14 @@ def move(
 
     def fit(at: Point, weights: Array) -> tuple[Array, Array]:
         """The linear predictor at the coefficients' conditional mean, and the log evidence."""
-        likelihood = cast(Binomial, target.likelihood(at.log_dispersion))
+        likelihood = cast(PolyaGammaLikelihood, target.likelihood(at.log_dispersion))
         _, tableau, log_evidence = build(columns, unused_key, likelihood.given(weights), at)
         return columns.combine(tableau.members, tableau.score[tableau.members]), log_evidence
 
     def log_weight(at: Point, weights: Array, log_evidence: Array, tilt: Array) -> Array:
         """Log of the target over the proposal tilted by `tilt`; the Pólya-Gamma prior cancels."""
         t = at.log_dispersion
-        likelihood, offset = cast(Binomial, target.likelihood(t)), target.offset(t)
+        likelihood, offset = cast(PolyaGammaLikelihood, target.likelihood(t)), target.offset(t)
         kappa = likelihood.given(weights).kappa
         augmented = tilt @ (kappa - weights * (offset + 0.5 * tilt))
         exact = likelihood.log_density(tilt + offset) + likelihood.log_normaliser()

@@ -7,8 +7,8 @@ That is the linear predictor, or with a Gram matrix every column's product with 
 from wtgs._backend import Array
 from wtgs._core import gram
 from wtgs._core.columns import Block, Columns, gather
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import Point, Target
+from wtgs._families.likelihood import Quadratic
 
 
 class Neighbourhood(Columns):

@@ -90,13 +90,13 @@ def with_partitions(target: Target, lasting: bool = False) -> Target:
     """
     config, response = target.config, target.data.response
     weights = response.observed * np.exp(-2 * response.log_dispersion)
-    if config.keeps_products and config.likelihood == "normal" and lasting:
+    if config.keeps_products and config.family.gaussian and lasting:
         return target._replace(data=target.data._replace(gram=gram_of(target, weights)))
     if not config.in_passes:
         return target
     partitions, gram = _partitions(target), None
     ids = partitions.ids
-    if config.likelihood == "normal" and ids.size * config.width <= _MOST_PRODUCTS:
+    if config.family.gaussian and ids.size * config.width <= _MOST_PRODUCTS:
         each = (gather(target, row) for row in ids.reshape(-1, config.width))
         products = np.array([(x * weights) @ x.T for x in each])
         partitions = partitions._replace(products=products.reshape(*ids.shape, -1))

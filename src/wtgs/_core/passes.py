@@ -11,7 +11,6 @@ from typing import NamedTuple
 from wtgs._backend import Array, Key
 from wtgs._core import exchange, flips, fuses, hyperparameters, paired
 from wtgs._core.columns import AllColumns, Block, Columns
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.neighbourhoods import Neighbourhood, first_fit, neighbourhood
 from wtgs._core.refresh import Cues, RefreshInfo, Seen
@@ -19,6 +18,7 @@ from wtgs._core.state import Chain, Info, Tally
 from wtgs._core.surrogate import CLEAR_GAIN, STALLED, elliptical
 from wtgs._core.tableau import System, Tableau, build, flip, lost_precision, redrawn
 from wtgs._core.target import Point, Target
+from wtgs._families.likelihood import Quadratic
 
 _DURATION = 2.5
 _OVERSHOOT = 0.9
@@ -82,7 +82,7 @@ def _visit(
         return likelihood.log_density(linear + offset) - quadratic.log_density(linear + offset)
 
     system, tableau, _ = build(columns, build_key, quadratic, local, scores)
-    if not target.config.augmented:  # no other step reaches tails that the surrogate lacks
+    if not target.config.family.augmented:  # no other step reaches tails that the surrogate lacks
         others, (slice_key, draw_key) = old.fit - columns.predictor(before), bk.split(stir_key, 2)
         step = partial(elliptical, columns, slice_key, redrawn(bk, draw_key, tableau), before)
         before = included * step(lambda own: correction(others + own), correction(old.fit))[0]
@@ -98,7 +98,7 @@ def _visit(
         lambda: acceptance_probability(bk, correction(fit) - correction(old.fit)),
     )
     accept, pip = bk.uniform(test_key) < acceptance, swept.pip
-    if not target.config.augmented:
+    if not target.config.family.augmented:
         gain = likelihood.log_density(fit + offset) - likelihood.log_density(old.fit + offset)
         accept |= climbing & (gain > CLEAR_GAIN)
         held = tableau._replace(draw=before)
@@ -177,7 +177,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
         start = start._replace(model=model, fit=linear)
     t, nothing = point.log_dispersion, xp.zeros(len(start.fit))
     start = start._replace(fit=first_fit(target, point, start.fit))
-    stalled = not config.augmented or (
+    stalled = not config.family.augmented or (
         config.surrogate and (old.tuning.stall_ratio > STALLED) | (bk.uniform(keys[2]) < 0.125)
     )
     way = bk.uniform(keys[3], partitions.counts.shape).argmax()
@@ -189,7 +189,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     def one_pass(number: Array, carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
         omega_key, pass_key = bk.split(bk.fold(keys[4], number), 2)
         exact, quadratic = False, old.tuning.surrogate
-        if config.augmented:
+        if config.family.augmented:
             exact = not config.surrogate or number == stalled
             augmented = target.likelihood(t).augment(omega_key, predictor(carry[0]))
             quadratic = bk.select(exact, augmented, quadratic)
@@ -201,7 +201,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
 
         return bk.for_loop(partitions.counts[way], visit, carry[0]), quadratic.omega
 
-    done, omega = bk.for_loop(1 * config.augmented + stalled, one_pass, (start, nothing))
+    done, omega = bk.for_loop(1 * config.family.augmented + stalled, one_pass, (start, nothing))
     sound = xp.isfinite(done.model.sum())
     tally = Tally(
         refreshes=1,

@@ -14,11 +14,11 @@ from wtgs._core import (
     surrogate,
 )
 from wtgs._core.columns import Block, Columns, columns_of
-from wtgs._core.likelihoods import Binomial
 from wtgs._core.state import Chain, Tally
 from wtgs._core.surrogate import NO_MOVE, SurrogateInfo
 from wtgs._core.tableau import System, Tableau, build, settle
 from wtgs._core.target import Point, Target
+from wtgs._families.binomial import PolyaGammaLikelihood
 
 _BADLY_STALLED = 3.0
 
@@ -176,7 +176,7 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
             columns, keys[5], point, omega, cues.climbing
         )
         after = target.likelihood(point.log_dispersion)
-        assert isinstance(after, Binomial)
+        assert isinstance(after, PolyaGammaLikelihood)
         quadratic = after.given(omega)
 
     system, tableau, _ = build(columns, keys[6], quadratic, point)

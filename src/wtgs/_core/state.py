@@ -6,9 +6,9 @@ from wtgs._backend import Array
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block
 from wtgs._core.focus import Focus
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.tableau import System, Tableau
 from wtgs._core.target import Point
+from wtgs._families.likelihood import Quadratic
 
 
 class Tuning(NamedTuple):

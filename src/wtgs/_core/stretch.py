@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 from wtgs._backend import Array
 from wtgs._core.columns import Columns
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.tableau import Tableau, settle
 from wtgs._core.target import Point, Target
+from wtgs._families.likelihood import Quadratic
 
 
 def impartial(target: Target, surrogate: Quadratic) -> Quadratic:

@@ -14,10 +14,10 @@ from wtgs._backend import Array, Key
 from wtgs._core import flips, paired
 from wtgs._core import slice as slicing
 from wtgs._core.columns import Columns
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.tableau import Tableau, build
 from wtgs._core.target import Point
+from wtgs._families.likelihood import Quadratic
 
 STALLED = 1.5
 """Above this stall ratio, the surrogate move does most of the mixing."""
@@ -144,7 +144,7 @@ class Approximation:
             new = self.correct(swept.tableau)
             acceptance = acceptance_probability(bk, new.log_correction - old.log_correction)
             accept = bk.uniform(test_key) < acceptance
-            if not self.columns.target.config.augmented:
+            if not self.columns.target.config.family.augmented:
                 gain = self.log_likelihood(new.tableau) - self.log_likelihood(old.tableau)
                 accept |= climbing & (gain > CLEAR_GAIN)
             info = SurrogateInfo(

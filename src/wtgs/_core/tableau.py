@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Columns
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import Point
+from wtgs._families.likelihood import Quadratic
 
 # A prior precision is raised to this share of H's diagonal, so that round-off cannot turn a pivot
 # negative. That matters only for collinear columns on an enormous scale: see `lost_precision`.

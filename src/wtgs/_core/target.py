@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 from wtgs._backend import Array, Backend
-from wtgs._core import likelihoods
 from wtgs._core.config import Config
-from wtgs._core.likelihoods import Likelihood, Response
 from wtgs._core.position import Conditions
 from wtgs._core.scale_prior import ScalePrior
+from wtgs._families.likelihood import Likelihood, Response
 
 LOGIT, MEAN, PRECISION, SHIFT = range(4)
 
@@ -102,8 +101,7 @@ class Target(NamedTuple):
     data: Data
 
     def likelihood(self, log_dispersion: Array) -> Likelihood:
-        family = likelihoods.BY_NAME[self.config.likelihood]
-        return family(self.bk, self.data.response, log_dispersion)
+        return self.config.family.likelihood(self.bk, self.data.response, log_dispersion)
 
     def offset(self, log_dispersion: Array) -> Array:
         response = self.data.response
@@ -120,7 +118,7 @@ class Target(NamedTuple):
 
     def log_dispersion_prior(self, log_dispersion: Array) -> Array:
         xp = self.bk.xp
-        limit = likelihoods.BY_NAME[self.config.likelihood].largest_log_dispersion
+        limit = self.config.family.likelihood.largest_log_dispersion
         log_density = self.data.dispersion_prior.log_density(xp, log_dispersion)
         return self.bk.select(abs(log_dispersion) <= limit, log_density, -xp.inf)
 

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._families import FAMILIES
 from wtgs._inputs.columns import (
     LARGEST,
     MISSING_GENOTYPE,
     column_with_missing_genotype,
     first_bad_entry,
 )
-from wtgs._problem import Family, Problem
+from wtgs._problem import Problem
 
 
 class Wording(NamedTuple):
@@ -115,7 +116,7 @@ def check_finite(name: str, values: np.ndarray, observed: np.ndarray, words: Wor
 
 
 def check_rows(
-    family: Family,
+    family: str,
     y: np.ndarray | None,
     total_count: np.ndarray | None,
     offset: np.ndarray | None,
@@ -126,19 +127,15 @@ def check_rows(
     for name, values in [("y", y), ("total_count", total_count), ("offset", offset)]:
         if values is not None:
             check_finite(name, values, observed, words)
-    if family == "normal":
+    advice, has_total = FAMILIES[family].counts, FAMILIES[family].has_total
+    if advice is None:
         return
-    if family == "binomial" and total_count is not None:
+    if has_total and total_count is not None:
         _check_counts("total_count", total_count, observed, words, "Pass the number of trials.")
     if y is None:
         return
-    fix = (
-        "Pass the number of successes (two classes as 0 and 1), not a proportion."
-        if family == "binomial"
-        else "Pass raw counts, with the log of any exposure as an offset."
-    )
-    _check_counts("y", y, observed, words, fix)
-    if family == "binomial" and total_count is not None:
+    _check_counts("y", y, observed, words, advice)
+    if has_total and total_count is not None:
         bad = (y > total_count) & observed
         if bad.any():
             row = int(bad.argmax())

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._families import FAMILIES
 from wtgs._inputs import categories, checks, encoding, spelling
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.columns import is_sharded
 from wtgs._inputs.frames import is_frame, is_instance
 from wtgs._inputs.sparse import to_dense, to_sparse
-from wtgs._problem import Coding, Family, Labels
+from wtgs._problem import Coding, Labels
 
 
 class Data(NamedTuple):
@@ -27,7 +28,7 @@ class Data(NamedTuple):
 
 
 def read_data(
-    family: Family,
+    family: str,
     X: Any,
     y: Any = None,
     total_count: Any = None,
@@ -63,7 +64,10 @@ def read_data(
         if (array := live(value)) is not None:
             vectors[label] = _per_row(array, label, rows, batched=True)
         else:
-            vector, counts = _vector(value, label, rows), family != "normal" and label != "offset"
+            vector, counts = (
+                _vector(value, label, rows),
+                FAMILIES[family].counts and label != "offset",
+            )
             vectors[label] = concrete[label] = checks.whole(vector) if counts else vector
 
     names = column_names(X)
@@ -89,11 +93,11 @@ def read_data(
 
 
 def find_classes(
-    family: Family, y: Any, known: Callable[[Labels], Labels | None] = lambda levels: None
+    family: str, y: Any, known: Callable[[Labels], Labels | None] = lambda levels: None
 ) -> Labels | None:
     """Of a binomial y that holds labels: those `known` for its levels, or else its own."""
     y, words = _column(y)
-    if family != "binomial" or not categories.holds_labels(y):
+    if not FAMILIES[family].has_total or not categories.holds_labels(y):
         return None
     return known(categories.find_levels(y, "y", words)) or categories.response_classes(y, words)
 

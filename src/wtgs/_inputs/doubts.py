@@ -12,21 +12,21 @@ def doubts(problem: Problem) -> list[str]:
     """A message for each such fault of a checked problem. It reads X a few times at most."""
     if not problem.observed.any():
         return []
-    if problem.family == "normal":
+    if problem.traits.gaussian:
         message = _constant(problem) or _exact_fit(problem)
-    elif problem.family == "binomial":
-        message = _constant(problem)
-    else:
+    elif problem.traits.log_link:
         message = _constant(problem) or _raw_exposure(problem)
+    else:
+        message = _constant(problem)
     return [message] if message else []
 
 
 def _constant(problem: Problem) -> str | None:
     y, total = problem.y[problem.observed], problem.total_count[problem.observed]
     same = np.ptp(y) <= 1e-15 * abs(y[0])
-    if problem.family == "binomial" and not (y.any() and (total - y).any()):
+    if problem.traits.has_total and not (y.any() and (total - y).any()):
         what = f"it has one class only, as every trial is a {'success' if y.any() else 'failure'}"
-    elif same and (problem.family != "binomial" or np.ptp(total) == 0):
+    elif same and (not problem.traits.has_total or np.ptp(total) == 0):
         what = f"it is {y[0]:g} in every row" if y.any() else "it is all zero"
     else:
         return None

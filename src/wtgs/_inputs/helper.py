@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from wtgs._families import FAMILIES
 from wtgs._inputs import checks, encoding, formulas, pickles
 from wtgs._inputs.arrays import Encoded, NamedMatrix
 from wtgs._inputs.data import Data, find_classes, read_data
@@ -22,7 +23,7 @@ from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._inputs.program import sample_sites
 from wtgs._inputs.scaling import Scales, scales
 from wtgs._inputs.sparse import to_dense
-from wtgs._problem import Coding, Family, Problem
+from wtgs._problem import Coding, Problem
 
 
 class HelperModel(ABC):
@@ -33,7 +34,7 @@ class HelperModel(ABC):
     def __init__(
         self,
         framework: type[Framework],
-        family: Family,
+        family: str,
         priors: Priors,
         dispersion: Dispersion | None = None,
         formula: str | None = None,
@@ -108,7 +109,7 @@ class HelperModel(ABC):
         )
         with np.errstate(divide="ignore"):
             logit = np.log(probability) - np.log1p(-probability)
-        scaled = scales(self.priors, self.family, data, switches)
+        scaled = scales(self.priors, FAMILIES[self.family], data, switches)
         problem = self._assemble(data, logit, scaled)
         if scaled.whitening is not None:
             problem = replace(
@@ -120,7 +121,7 @@ class HelperModel(ABC):
             problem = replace(problem, groups=switches.of_column, group_names=switches.names)
         if self.priors.g is not None:
             check_includable(problem)
-            if self.family == "normal":
+            if problem.traits.gaussian:
                 sigma = np.exp(problem.log_dispersion[0])
                 if problem.dispersion_prior is not None:
                     sigma = np.std(data.y - data.offset) or 1.0
@@ -222,7 +223,12 @@ class HelperModel(ABC):
         if fitting:
             self.fits.add(coding, classes)
         sample_sites(
-            fw(data.X), self.family, self.priors, self.dispersion, self._dense_for_g(data), self
+            fw(data.X),
+            FAMILIES[self.family],
+            self.priors,
+            self.dispersion,
+            self._dense_for_g(data),
+            self,
         )
 
 

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from wtgs._families import Family
 from wtgs._inputs.checks import whole
 from wtgs._inputs.data import Data
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.groups import Indicators, indicators
 from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._inputs.scaling import scales
-from wtgs._problem import Family
 
 
 def sample_sites(
     fw: Framework,
-    family: Family,
+    family: type[Family],
     priors: Priors,
     dispersion: Dispersion | None,
     data: Data,
@@ -56,7 +56,7 @@ def sample_sites(
             matrix,
             fw.floats(scaled.lengths),
             included if included.ndim == 1 else included[..., None, :],
-            priors.g**0.5 * (spread if family == "normal" else fw.floats(1.0)),
+            priors.g**0.5 * (spread if family.gaussian else fw.floats(1.0)),
         )
         beta = _vector(fw, slab)
     effect = included * fw.floats(beta)
@@ -71,10 +71,12 @@ def sample_sites(
 
     if priors.g is None:
         spread = _dispersion(fw, dispersion, scaled.unit)
-    likelihood = _likelihood(fw, family, predictor, spread, data.total_count)
+    single = isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all()
+    total = None if single else _counts(fw, data.total_count)
+    likelihood = family.distribution(fw, predictor, spread, total)
     with fw.plate("rows", rows, dim=-1):
         if data.y is not None:
-            y = fw.floats(data.y) if family == "normal" else _counts(fw, data.y)
+            y = _counts(fw, data.y) if family.counts else fw.floats(data.y)
             fw.sample("y", likelihood, obs=y)
         elif priors.autoscale is False:
             fw.sample("y", likelihood)
@@ -119,15 +121,3 @@ def _dispersion(fw: Framework, dispersion: Dispersion | None, unit: Any) -> Any:
 
 def _counts(fw: Framework, value: Any) -> Any:
     return fw.counts(value if isinstance(value, np.ndarray) else whole(fw.floats(value), fw.xp))
-
-
-def _likelihood(fw: Framework, family: Family, predictor: Any, spread: Any, total: Any) -> Any:
-    if family == "normal":
-        return fw.dist.Normal(predictor, spread)
-    if family == "negative_binomial":
-        return fw.negative_binomial(spread, logits=predictor - fw.xp.log(spread))
-    if family == "poisson":
-        return fw.poisson(predictor)
-    if isinstance(total, np.ndarray) and (total == 1).all():
-        return fw.bernoulli(logits=predictor)
-    return fw.binomial(_counts(fw, total), logits=predictor)

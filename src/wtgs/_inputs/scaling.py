@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._backend.matrices import dense, on_host
+from wtgs._families import Family
 from wtgs._inputs.columns import column_moments, is_sharded
 from wtgs._inputs.data import Data
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.groups import Indicators
 from wtgs._inputs.priors import VAGUE, Priors
 from wtgs._inputs.term_prior import Whitening, whitening
-from wtgs._problem import Family
 
 
 class Scales(NamedTuple):
@@ -34,7 +34,11 @@ class Scales(NamedTuple):
 
 
 def scales(
-    priors: Priors, family: Family, data: Data, switches: Indicators, fw: Framework | None = None
+    priors: Priors,
+    family: type[Family],
+    data: Data,
+    switches: Indicators,
+    fw: Framework | None = None,
 ) -> Scales:
     """`fw` is needed only if some of the data are live."""
     rows, size = data.X.shape
@@ -98,20 +102,16 @@ def _wide_terms(data: Data, switches: Indicators) -> list[np.ndarray]:
     return [columns for columns in terms if np.ptp(switches.of_column[columns]) == 0]
 
 
-def _response(xp: Any, family: Family, y: Any, total_count: Any, offset: Any) -> tuple[Any, Any]:
+def _response(
+    xp: Any, family: type[Family], y: Any, total_count: Any, offset: Any
+) -> tuple[Any, Any]:
     """About the intercept of a fit with no covariates, and the unit of the predictor."""
     zeros = xp.zeros_like(y + total_count + offset)
     y, total_count, offset = y + zeros, total_count + zeros, offset + zeros
-    unit = xp.ones_like(zeros[..., 0])
-    if family == "normal":
-        level, variance = _moments(y - offset)
+    level, unit = family.level(xp, y, total_count, offset), xp.ones_like(zeros[..., 0])
+    if family.gaussian:
+        variance = _moments(y - offset)[1]
         unit = xp.where(_varies(level, variance), variance, _square_or_one(xp, level)) ** 0.5
-    elif family == "binomial":
-        odds = (y.sum(-1) + 0.5) / ((total_count - y).sum(-1) + 0.5)
-        level = xp.log(odds) - (total_count * offset).sum(-1) / total_count.sum(-1).clip(1)
-    else:
-        top = xp.amax(offset, -1)
-        level = xp.log((y.sum(-1) + 0.5) / xp.exp(offset - top[..., None]).sum(-1)) - top
     # Under a vectorising plate, scalars have shape (draws, 1).
     return (level, unit) if y.ndim == 1 else (level[..., None], unit[..., None])
 

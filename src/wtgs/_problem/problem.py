@@ -1,14 +1,13 @@
 """The regression that the core samples, free of any framework."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wtgs._core.scale_prior import ScalePrior
+from wtgs._families import FAMILIES, Family
 from wtgs._problem.coding import Coding, Labels
-
-Family = Literal["binomial", "negative_binomial", "normal", "poisson"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +24,7 @@ class Problem:
     - poisson: the log mean; no dispersion.
     """
 
-    family: Family
+    family: str
     X: Any
     """(N, P), in any real or Boolean dtype and any memory order; never copied to widen it.
     A NumPy array, a SciPy `csc_array`, or a JAX array that is sharded by covariate."""
@@ -71,6 +70,10 @@ class Problem:
     and `prior_precision` holds the inverses of its marginal variances."""
     g: float | None = None
     """Of a g-prior on the columns less `center`. `prior_precision` then only stands in for it."""
+
+    @property
+    def traits(self) -> type[Family]:
+        return FAMILIES[self.family]
 
     @property
     def num_rows(self) -> int:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from wtgs._core.position import Conditions
-from wtgs._problem import Family
 from wtgs._reading import sites
 from wtgs._reading.sites import Evaluator, Shape, Target, Trace, Values
 
@@ -33,7 +32,7 @@ class SiteNames(NamedTuple):
 class Layout:
     """The roles of a model's sites. It holds no data, so compiled code may depend on all of it."""
 
-    family: Family
+    family: str
     indicator: str
     coefficient: str
     observed: str

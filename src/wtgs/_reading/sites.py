@@ -9,12 +9,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from wtgs._problem import Family
 from wtgs._reading.flow import Flow
 
 Shape = tuple[int, ...]
 
-FAMILIES: Mapping[str, Family] = {
+FAMILIES: Mapping[str, str] = {
     "Bernoulli": "binomial",
     "Binomial": "binomial",
     "NegativeBinomial": "negative_binomial",

@@ -26,8 +26,6 @@ _SCALE_TAIL = 1e-5
 WIDE = 200.0
 """Times the largest plausible effect. The paper's slab is 10 times that on standardised data."""
 ABSURD = 1000.0
-_WRONG_DISPERSION = {"normal": 1.5, "negative_binomial": 3.0}
-"""The least factor worth a warning, however many rows make it certain."""
 
 
 def conflicts(
@@ -45,7 +43,7 @@ def conflicts(
         if picked is None:
             return []
         noise = picked.response.log_dispersion[:, 0]
-        found = pull(picked, design, draws.problem.family == "normal" and np.ptp(noise) > 0)
+        found = pull(picked, design, draws.problem.traits.gaussian and np.ptp(noise) > 0)
         # Under a g-prior, correlated columns may have far larger effects than each could alone.
         narrow = () if draws.problem.g else _effects(draws, picked, found, names)
         located = [*_intercept(draws, picked, found, names), *narrow]
@@ -167,7 +165,7 @@ def _wide_slab(
     names: Sequence[str],
 ) -> Iterator[str]:
     """Lindley's paradox: a slab k times too wide divides a covariate's odds by k."""
-    normal = draws.problem.family == "normal"
+    normal = draws.problem.traits.gaussian
     unit = 1.0
     if normal:
         outcome = picked.y - picked.offset.mean(axis=0)
@@ -202,11 +200,11 @@ def _wide_slab(
 
 def _dispersion(draws: RegressionDraws, picked: Picked) -> Iterator[str]:
     problem = draws.problem
-    if problem.family not in _WRONG_DISPERSION:
+    name, response = problem.traits.dispersion, picked.response
+    if name is None:
         return
-    name, response = "sigma" if problem.family == "normal" else "nu", picked.response
     now = np.exp(np.median(response.log_dispersion))
-    if problem.family == "normal":
+    if problem.traits.gaussian:
         residual = (picked.y - response.predictor) * np.exp(-response.log_dispersion)
         square = np.mean(residual**2)
         factor, gain = np.sqrt(square), 0.5 * len(picked.y) * (square - 1 - np.log(square))
@@ -224,7 +222,7 @@ def _dispersion(draws: RegressionDraws, picked: Picked) -> Iterator[str]:
             ]
         )
         factor, gain = np.exp(shifts[totals.argmax()]), totals.max() - totals[0]
-    held = gain > FAR**2 / 2 and max(factor, 1 / factor) > _WRONG_DISPERSION[problem.family]
+    held = gain > FAR**2 / 2 and max(factor, 1 / factor) > response.wrong_dispersion
     prior, t = problem.dispersion_prior, draws.log_dispersion
     far = prior is not None and t is not None and scale_tail(prior, np.median(t)) < 1
     if not (held or far):

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._families import Family
 from wtgs._results.design import Design, take_columns
-from wtgs._results.likelihood import Response
 from wtgs._results.weights import flat, systematic
 from wtgs._run.draws import RegressionDraws
 
@@ -26,7 +26,7 @@ class Picked:
     index: np.ndarray
     value: np.ndarray
     intercept: np.ndarray
-    response: Response
+    response: Family
     """Over the rows that add to the likelihood."""
     y: np.ndarray
     offset: np.ndarray
@@ -66,7 +66,7 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: Design) -> Picked |
     predictor = intercept[:, None] + offset
     for k, slot in zip(*np.nonzero(index >= 0), strict=True):
         predictor[k] += value[k, slot] * X[rows, np.searchsorted(columns, index[k, slot])]
-    if problem.logit_link and problem.family == "negative_binomial":
+    if problem.logit_link:
         predictor += log_dispersion
     if not (np.isfinite(predictor).all() and np.isfinite(log_dispersion).all()):
         return None
@@ -82,7 +82,7 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: Design) -> Picked |
         index=index,
         value=value,
         intercept=intercept,
-        response=Response(problem.family, predictor, log_dispersion, problem.total_count[rows]),
+        response=problem.traits(predictor, log_dispersion, problem.total_count[rows]),
         y=problem.y[rows],
         offset=offset,
         inclusion_logit=logit,

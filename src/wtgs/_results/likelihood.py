@@ -1,100 +1,18 @@
 """The response's distribution under each draw, a bounded block of rows at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from wtgs._backend.matrices import dense
-from wtgs._problem import Family, Rows
+from wtgs._families import Family
+from wtgs._problem import Rows
 from wtgs._results.design import by_row
 from wtgs._results.weights import flat
 from wtgs._run.draws import RegressionDraws
 
 _CELLS = 1 << 20
-_POISSON = 30.0
-"""A log nu beyond which the negative binomial is a Poisson to within round-off."""
-
-
-@dataclass(frozen=True)
-class Response:
-    """Distributions for (draws, rows): the predictor is a log odds, a log mean or a mean."""
-
-    family: Family
-    predictor: np.ndarray
-    log_dispersion: np.ndarray
-    total_count: np.ndarray
-
-    def mean(self) -> np.ndarray:
-        if self.family == "binomial":
-            return self.total_count * special.expit(self.predictor)
-        if self.family == "normal":
-            return self.predictor
-        return np.exp(np.minimum(self.predictor, 700.0))
-
-    def log_density(self, y: np.ndarray) -> np.ndarray:
-        if self.family == "normal":
-            z = (y - self.predictor) * np.exp(-self.log_dispersion)
-            return -0.5 * z * z - self.log_dispersion - 0.5 * np.log(2 * np.pi)
-        if self.family == "poisson":
-            return y * self.predictor - self.mean() - special.gammaln(y + 1)
-        if self.family == "binomial":
-            logit, failures = self.predictor, self.total_count - y
-            constant = -special.betaln(y + 1, failures + 1) - np.log1p(self.total_count)
-        else:
-            failures, logit = self._nu_and_logit()
-            constant = -special.betaln(failures, y + 1) - np.log(failures + y)
-        shared = np.log1p(np.exp(-np.abs(logit)))
-        return (
-            constant
-            - y * (np.maximum(-logit, 0.0) + shared)
-            - failures * (np.maximum(logit, 0.0) + shared)
-        )
-
-    def derivatives(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log density's slope in the predictor, and the Fisher information."""
-        if self.family == "normal":
-            precision = np.exp(-2 * self.log_dispersion) + np.zeros_like(self.predictor)
-            return (y - self.predictor) * precision, precision
-        if self.family == "binomial":
-            mean = self.mean()
-            return y - mean, mean * special.expit(-self.predictor)
-        if self.family == "poisson":
-            return y - self.mean(), self.mean()
-        nu, logit = self._nu_and_logit()
-        information = nu * special.expit(logit)
-        return y * special.expit(-logit) - information, information
-
-    def below(self, y: np.ndarray) -> np.ndarray:
-        """The probability of a response strictly less than y."""
-        if self.family == "normal":
-            return special.ndtr((y - self.predictor) * np.exp(-self.log_dispersion))
-        if self.family == "poisson":
-            return np.where(y > 0, special.gammaincc(np.maximum(y, 1.0), self.mean()), 0.0)
-        if self.family == "binomial":
-            other, logit = self.total_count - y + 1, self.predictor
-        else:
-            other, logit = self._nu_and_logit()
-        at_least = special.betainc(np.maximum(y, 1.0), other, special.expit(logit))
-        return np.where(y > 0, 1 - at_least, 0.0)
-
-    def sample(self, rng: np.random.Generator) -> np.ndarray:
-        if self.family == "normal":
-            return rng.normal(self.predictor, np.exp(self.log_dispersion))
-        if self.family == "binomial":
-            return rng.binomial(self.total_count.astype(np.int64), special.expit(self.predictor))
-        if self.family == "poisson":
-            rate = self.mean()
-        else:
-            nu, logit = self._nu_and_logit()
-            rate = rng.gamma(nu, np.exp(np.minimum(logit, 600.0)))
-        # NumPy's Poisson sampler has a largest rate; long before it, the noise is negligible.
-        return np.where(rate < 1e15, rng.poisson(np.minimum(rate, 1e15)), np.round(rate))
-
-    def _nu_and_logit(self) -> tuple[np.ndarray, np.ndarray]:
-        log_nu = np.minimum(self.log_dispersion, _POISSON)
-        return np.exp(log_nu), self.predictor - log_nu
 
 
 def require_parameters(draws: RegressionDraws, purpose: str) -> None:
@@ -108,7 +26,7 @@ def require_parameters(draws: RegressionDraws, purpose: str) -> None:
 
 def responses(
     draws: RegressionDraws, rows: Rows, picks: np.ndarray
-) -> Iterator[tuple[slice, Response]]:
+) -> Iterator[tuple[slice, Family]]:
     """Blocks of rows and their distributions under the flattened draws numbered `picks`."""
     problem = rows.problem
     index, value = flat(draws.coefficient_index)[picks], flat(draws.value)[picks]
@@ -131,9 +49,9 @@ def responses(
         predictor = (
             effects @ np.ascontiguousarray(dense(X[part]).T, dtype=float) + intercept + offset
         )
-        if problem.logit_link and problem.family == "negative_binomial":
+        if problem.logit_link:
             predictor += log_dispersion
-        yield part, Response(problem.family, predictor, log_dispersion, problem.total_count[part])
+        yield part, problem.traits(predictor, log_dispersion, problem.total_count[part])
 
 
 def _per_row(

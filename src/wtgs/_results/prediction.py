@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
+from wtgs._families import Family
 from wtgs._problem import Problem, Rows
-from wtgs._results.likelihood import Response, require_parameters, responses
+from wtgs._results.likelihood import require_parameters, responses
 from wtgs._results.weights import quantiles, systematic, tails
 from wtgs._run.draws import RegressionDraws
 
@@ -94,9 +95,9 @@ class RegressionPrediction(Prediction):
         # A child stream, so that data simulated from the same seed are not correlated with it.
         rng = np.random.default_rng(seed).spawn(1)[0]
 
-        def transform(response: Response, y: np.ndarray) -> np.ndarray:
+        def transform(response: Family, y: np.ndarray) -> np.ndarray:
             below = response.below(y).mean(axis=0)
-            if response.family == "normal":
+            if not response.counts:
                 return below
             at = np.exp(response.log_density(y)).mean(axis=0)
             return np.clip(below + rng.random(len(y)) * at, 0.0, 1.0)
@@ -107,14 +108,14 @@ class RegressionPrediction(Prediction):
         return f"<Prediction for {len(self.mean):,} rows>"
 
     def _scored(
-        self, name: str, picks: np.ndarray, score: Callable[[Response, np.ndarray], np.ndarray]
+        self, name: str, picks: np.ndarray, score: Callable[[Family, np.ndarray], np.ndarray]
     ) -> np.ndarray:
         if not self._rows.has_response:
             raise ValueError(f"{name} needs the rows' responses. Pass them too: predict(X, y).")
         return np.where(self._rows.problem.observed, self._by_row(picks, score), np.nan)
 
     def _by_row(
-        self, picks: np.ndarray, reduce: Callable[[Response, np.ndarray], np.ndarray]
+        self, picks: np.ndarray, reduce: Callable[[Family, np.ndarray], np.ndarray]
     ) -> np.ndarray:
         y = self._rows.problem.y
         blocks = responses(self._draws, self._rows, picks)

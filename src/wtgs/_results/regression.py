@@ -59,8 +59,7 @@ class Regression:
             base = draws.problem.log_dispersion[draws.problem.observed]
             uniform = self._rows.log_dispersion is None and base.size and np.ptp(base) < 1e-6
             value = draws.log_dispersion.astype(float) + (base[0] if uniform else 0.0)
-            name = "sigma" if draws.problem.family == "normal" else "nu"
-            found[name] = np.exp(np.minimum(value, 700.0))
+            found[str(draws.problem.traits.dispersion)] = np.exp(np.minimum(value, 700.0))
         if draws.inclusion_prob is not None and not np.isnan(draws.inclusion_prob).all():
             found["inclusion_prob"] = draws.inclusion_prob
         return found, {
@@ -99,7 +98,7 @@ class Regression:
         problem, name = self._draws.problem, self._draws.site_names["observed"]
         y = problem.y[problem.observed]
         return (
-            {name: y if problem.family == "normal" else y.astype(np.int64)},
+            {name: y.astype(np.int64) if problem.traits.counts else y},
             {} if picks is None else {name: self._pointwise(picks)},
             {name: np.flatnonzero(problem.observed)},
         )

@@ -218,6 +218,6 @@ def collect(
         health=health,
         missing=tuple(role for role in ("coefficient", "intercept", "dispersion") if role in lost),
         helper=isinstance(model, HelperModel),
-        route="regression" if problem.family == "poisson" else "conjugate",
+        route="conjugate" if problem.traits.augmented else "regression",
         settings=settings if layout.conditioned else None,
     )

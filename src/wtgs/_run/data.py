@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from wtgs._backend.matrices import on_host
-from wtgs._core.likelihoods import Response
 from wtgs._core.neighbours import beyond_chance, close_pairs
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Groups, Neighbours
+from wtgs._families.likelihood import Response
 from wtgs._problem import Problem
 
 # Up to this many covariates, each one's share of epsilon is attention enough for a masked pair.
@@ -69,7 +69,7 @@ def _response(problem: Problem) -> Response:
     observed = problem.observed.astype(np.float64)
     y, log_dispersion = problem.y * observed, problem.log_dispersion * observed
     groups, used = np.zeros((1, 3, 1)), 0
-    if problem.family == "negative_binomial":
+    if problem.traits.counts and problem.traits.dispersion:
         pairs = np.stack([y, log_dispersion])[:, problem.observed]
         pairs, counts = np.unique(pairs, axis=1, return_counts=True)
         size = max(32, len(y) // 64)

@@ -28,7 +28,7 @@ class RowDefaults(NamedTuple):
 
 
 def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any) -> Rows:
-    optional = ["y", "total_count", "offset"] if fitted.family == "binomial" else ["y", "offset"]
+    optional = ["y", "total_count", "offset"] if fitted.traits.has_total else ["y", "offset"]
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     parameters = [inspect.Parameter(name, kind, default=None) for name in optional]
     try:

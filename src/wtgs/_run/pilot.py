@@ -8,13 +8,15 @@ import numpy as np
 from scipy import linalg
 
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import ladder, polya_gamma, sampler, stretch
+from wtgs._core import ladder, sampler, stretch
 from wtgs._core.columns import gather, predictor_at
 from wtgs._core.config import Config
-from wtgs._core.likelihoods import Binomial, Quadratic
 from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
 from wtgs._core.target import PRECISION, SHIFT, Data, Point, Target
+from wtgs._families import polya_gamma
+from wtgs._families.binomial import PolyaGammaLikelihood
+from wtgs._families.likelihood import Quadratic
 from wtgs._run.rivals import conjugate as rivals
 from wtgs._run.rivals.search import Found, merged
 from wtgs._run.start import start
@@ -75,7 +77,7 @@ class Trial(NamedTuple):
         data, point = self.target.data._replace(groups=None, g=None), self.points[-1]
         target = Target(self.target.bk, config, data)
         fits = [_broad_fit(target, point)]
-        counts = target.config.stretches and target.config.likelihood != "normal"
+        counts = target.config.stretches and not target.config.family.gaussian
         if counts and target.data.response.observed.sum() <= _FEW_ROWS:
             fits.append(stretch.impartial(target, fits[0]))
         lists, fuller = zip(*(rivals.find(target, point, fit) for fit in fits), strict=True)
@@ -101,9 +103,9 @@ class Trial(NamedTuple):
     @property
     def may_stall(self) -> bool:
         """Whether omega held these models back, or could hold back one that was not tried."""
-        if self.target.config.likelihood == "normal":
+        if self.target.config.family.gaussian:
             return False
-        if not self.target.config.augmented:
+        if not self.target.config.family.augmented:
             return True
         worst = max(_worst_stall(self.target, point) for point in self.points[_DRAWS // 2 :])
         return not worst < _WORST_STALL or _may_separate(self.target, self.size)
@@ -123,14 +125,14 @@ def run(config: Config, data: Data, rng: np.random.Generator, position: Position
 
 
 def _to_separation(target: Target, point: Point) -> int:
-    if target.config.likelihood == "normal":
+    if target.config.family.gaussian:
         return 0
     likelihood = target.likelihood(point.log_dispersion)
     information = likelihood.expand(predictor_at(target, point)).omega.sum()
     return round(np.nan_to_num(ladder.to_separation(information, target.config.num_covariates)))
 
 
-def _mean_omega(likelihood: Binomial, predictor: np.ndarray) -> np.ndarray:
+def _mean_omega(likelihood: PolyaGammaLikelihood, predictor: np.ndarray) -> np.ndarray:
     shape, shift = likelihood.shape_and_shift()
     return shape * polya_gamma.unit_moments(np, predictor - shift)[0]
 
@@ -142,7 +144,7 @@ def _broad_fit(target: Target, point: Point) -> Quadratic:
     """
     likelihood, predictor = target.likelihood(point.log_dispersion), predictor_at(target, point)
     local = likelihood.expand(predictor)
-    if not isinstance(likelihood, Binomial):
+    if not isinstance(likelihood, PolyaGammaLikelihood):
         return local
     spread = _mean_omega(likelihood, predictor)
     added = np.maximum(spread * local.omega.sum() / (spread.sum() + 1e-100) - local.omega, 0.0)
@@ -152,7 +154,7 @@ def _broad_fit(target: Target, point: Point) -> Quadratic:
 def _worst_stall(target: Target, point: Point) -> float:
     """The most by which omega overstates the coefficients' precision, in any direction."""
     likelihood, columns = target.likelihood(point.log_dispersion), gather(target, point.members)
-    assert isinstance(likelihood, Binomial)
+    assert isinstance(likelihood, PolyaGammaLikelihood)
     predictor = predictor_at(target, point)
     omega = _mean_omega(likelihood, predictor)
     prior = np.diag(target.data.priors[point.members, PRECISION])
@@ -169,7 +171,7 @@ def _worst_stall(target: Target, point: Point) -> float:
 def _may_separate(target: Target, size: int) -> bool:
     """Whether few rows bound the predictor on one side, or none bounds some coefficient."""
     response, X = target.data.response, gather(target, 1 + np.arange(target.config.num_covariates))
-    counts = target.config.likelihood == "negative_binomial"
+    counts = not target.config.family.has_total
     capped = response.observed > 0 if counts else response.y < response.total_count
     floored = response.y > 0
     if min(capped.sum(), floored.sum()) < 40 + 5 * size:

@@ -37,10 +37,10 @@ def _column_names(arguments: Mapping[str, Any]) -> tuple[tuple[str, ...], ...]:
 def _is_direct(problem: Problem, options: Options) -> bool:
     """Whether a helper's problem is sampled as it is, without running the model."""
     if options.by_density and (
-        problem.family == "poisson" or problem.g or problem.shares_indicators
+        not problem.traits.augmented or problem.g or problem.shares_indicators
     ):
         return False
-    if problem.family != "poisson":
+    if problem.traits.augmented:
         return options.tries_conjugate
     needs_omega = options.is_weighted or options.uses_metropolis or not options.uses_surrogate
     return options.route in (None, "regression") and options.method == "wtgs" and not needs_omega

@@ -118,8 +118,8 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
     return Config(
         method=options.method,
         weighted=options.is_weighted,
-        surrogate=options.uses_surrogate and problem.family != "normal",
-        metropolis=options.uses_metropolis and problem.family != "normal",
+        surrogate=options.uses_surrogate and not problem.traits.gaussian,
+        metropolis=options.uses_metropolis and not problem.traits.gaussian,
         published=options.published,
         epsilon=float(options.epsilon or (5.0 if options.is_weighted else 0.5)),
         xi=None if options.xi is None else float(options.xi),
@@ -266,7 +266,7 @@ def choose(
     problem: Problem, options: Options, costs: Costs, data: Data | None, conditioned: bool
 ) -> Sizing:
     """Size the sampler by `max_active`, by a pilot run on `data`, or else by the prior."""
-    if options.omega_update == "metropolis" and problem.family == "normal":
+    if options.omega_update == "metropolis" and problem.traits.gaussian:
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
     if conditioned:  # the other sites move only between draws, so long draws would starve them
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))

@@ -21,11 +21,7 @@ def _guess_log_dispersion(target: Target) -> float:
     rows = response.observed > 0
     if rows.sum() < 2:
         return 0.0
-    y = response.y[rows]
-    if target.config.likelihood == "normal":
-        guess = np.log(np.std(y - response.offset[rows]) or 1.0)
-    else:
-        guess = np.log((y.mean() ** 2 + 0.01) / max(y.var() - y.mean(), 0.1 * y.mean(), 0.01))
+    guess = target.likelihood(0.0).guess_log_dispersion()
     return float(guess - response.log_dispersion[rows].mean())
 
 
@@ -93,7 +89,7 @@ def _coefficients(
         return priors[:, MEAN]
     columns = gather(target, members)[:, rows]
     level = (target.likelihood(t).saturated() - target.offset(t))[rows]
-    unit = level.std() if config.likelihood == "normal" else 1.0
+    unit = level.std() if config.family.gaussian else 1.0
     means = columns.mean(axis=1) * config.has_intercept
     spread = np.sqrt(len(members)) * np.abs(columns - means[:, None]).max(axis=1) / 3
     scale = np.minimum(unit / np.maximum(spread, 1e-100), priors[:, PRECISION] ** -0.5)

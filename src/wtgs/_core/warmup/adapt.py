@@ -29,7 +29,7 @@ def _settings(chain: Chain) -> dict[str, Array]:
 def sweep_round(
     target: Target, key: Key, old: Chain, conditioned: bool, reflect: Array
 ) -> tuple[Chain, Info]:
-    if not target.config.augmented:
+    if not target.config.family.augmented:
         return _tuned(
             target, old, *sweep_mode.tested_step(target, key, old, _cues(old, conditioned))
         )

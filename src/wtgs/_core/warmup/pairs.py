@@ -144,7 +144,7 @@ def find(fit: Fit, surveyed: Array) -> Masked:
     sign = xp.concatenate([xp.ones(count), -xp.ones(len(members))])
     pivots = xp.pad(adding, (0, len(members))) - xp.pad(fit.covariance, (count, 0))
     partner, both, single = _match(fit, ids, pivots, xp.concatenate([score, fit.mean]), sign)
-    if target.config.likelihood != "normal":
+    if not target.config.family.gaussian:
         shortfall = _shortfall(fit, x - slope @ fit.included, adding, score, partner[:count])
         both -= xp.pad(shortfall, (0, len(members)))
     need = xp.maximum(_chance(xp, both) - _chance(xp, single), 0.0)

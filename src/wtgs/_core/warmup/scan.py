@@ -8,8 +8,8 @@ from collections.abc import Callable
 from wtgs._backend import Array
 from wtgs._backend.matrices import HUGE
 from wtgs._core.columns import gather
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.target import LOGIT, PRECISION, SHIFT, Point, Target
+from wtgs._families.likelihood import Quadratic
 
 
 def _evidence(xp: Array, score: Array, precision: Array, prior: Array) -> Array:

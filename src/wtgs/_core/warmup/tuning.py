@@ -7,13 +7,13 @@ from wtgs._core import blocks, flips, ladder
 from wtgs._core.asi import ASIInfo
 from wtgs._core.columns import Columns
 from wtgs._core.focus import Focus
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.refresh import RefreshInfo
 from wtgs._core.state import Chain, Pace, Scaling, Tuning
 from wtgs._core.surrogate import POOR, STALLED
 from wtgs._core.sweep_mode import RoundInfo
 from wtgs._core.target import Target
 from wtgs._core.warmup import focusing
+from wtgs._families.likelihood import Quadratic
 
 _SURROGATE_ACCEPTANCE = 0.5
 _SURROGATE_DURATIONS = (0.02, 4.0)

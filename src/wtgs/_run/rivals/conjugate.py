@@ -6,13 +6,13 @@ import numpy as np
 
 from wtgs._backend import matrices
 from wtgs._core.columns import AllColumns, Block, Columns, gather, predictor_at
-from wtgs._core.likelihoods import Quadratic
 from wtgs._core.neighbours import Pairs
 from wtgs._core.odds import flip_log_odds
 from wtgs._core.stretch import Stretch
 from wtgs._core.surrogate import Approximation
 from wtgs._core.tableau import Tableau, flip, slab_log_odds
 from wtgs._core.target import SHIFT, Neighbours, Point, Target
+from wtgs._families.likelihood import Quadratic
 from wtgs._run.rivals import lasso, masked, search
 from wtgs._run.rivals.linear import Linear, Noise
 

@@ -1,0 +1,13 @@
+"""The response's distributions, one to a file. The rest of the package names none of them."""
+
+from wtgs._families.binomial import Binomial
+from wtgs._families.family import Family
+from wtgs._families.negative_binomial import NegativeBinomial
+from wtgs._families.normal import Normal
+from wtgs._families.poisson import Poisson
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Binomial, NegativeBinomial, Normal, Poisson)
+}
+
+__all__ = ["FAMILIES", "Family"]

@@ -1,0 +1,69 @@
+"""A likelihood as the sampler needs it: a log density of the predictor, and Gaussian stand-ins.
+
+The `predictor` here includes the offset. For the negative binomial it is the log mean.
+"""
+
+from typing import NamedTuple
+
+from wtgs._backend import Array, Backend, Key
+
+
+class Response(NamedTuple):
+    """The rows' data. A masked row has zero `y`, `total_count` and `observed`."""
+
+    y: Array
+    total_count: Array
+    observed: Array
+    offset: Array
+    log_dispersion: Array
+    groups: Array
+    """(pages, 3, G): each distinct pair of y and log_dispersion, and how many rows share it."""
+    num_pages: Array
+    """How many of those are in use. The rest only keep the shape independent of y."""
+
+
+class Quadratic(NamedTuple):
+    """The log likelihood ``sum(kappa * predictor - omega * predictor**2 / 2)``."""
+
+    omega: Array
+    kappa: Array
+
+    def log_density(self, predictor: Array) -> Array:
+        return predictor @ self.kappa - 0.5 * (predictor * predictor) @ self.omega
+
+
+class Likelihood:
+    """A likelihood at one value of the scalar log dispersion `t`."""
+
+    largest_log_dispersion = 100.0
+
+    def __init__(self, bk: Backend, response: Response, t: Array) -> None:
+        self.bk, self.response, self.t = bk, response, t
+
+    def log_density(self, predictor: Array) -> Array:
+        """Up to terms free of the predictor. Several predictors may be stacked."""
+        raise NotImplementedError
+
+    def log_normaliser(self) -> Array:
+        """The terms that `log_density` leaves out and that depend on `t`."""
+        return 0.0
+
+    def augment(self, key: Key, predictor: Array) -> Quadratic:
+        """Draw weights, given which the likelihood is exactly this quadratic."""
+        raise NotImplementedError
+
+    def expand(self, predictor: Array) -> Quadratic:
+        """The second-order Taylor expansion at `predictor`."""
+        raise NotImplementedError
+
+    def saturated(self) -> Array:
+        """A predictor that fits each row by itself."""
+        raise NotImplementedError
+
+    def rough_log_dispersion(self, predictor: Array) -> Array:
+        """The `t` that would suit `predictor`, up to a constant."""
+        raise NotImplementedError
+
+    def guess_log_dispersion(self) -> float:
+        """A starting value for log sigma or log nu, from two rows or more. In NumPy only."""
+        raise NotImplementedError
