@@ -148,6 +148,8 @@ def test_the_code_for_a_missing_genotype_is_no_number(form):
     genotypes = [[0, 1, 2], [2, 0, 1], [1, -127, 0]]
     with pytest.raises(ValueError, match=r"-127 in column 1, which is bed-reader's code"):
         binomial_model().problem(form(genotypes), Y)
+    with pytest.raises(ValueError, match=r"-9 in column 0, which is a common code"):
+        binomial_model().problem(form([[0, 1, 2], [-9, 0, 1], [1, 2, 0]]), Y)
     for other in (3, -50):  # quantised measurements use the whole range
         problem = binomial_model().problem(form([[0, 1, other], *genotypes[1:]]), Y)
         assert problem.X[2, 1] == -127

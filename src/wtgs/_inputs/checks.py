@@ -8,9 +8,9 @@ import numpy as np
 from wtgs._families import FAMILIES
 from wtgs._inputs.columns import (
     LARGEST,
-    MISSING_GENOTYPE,
-    column_with_missing_genotype,
+    MISSING_GENOTYPES,
     first_bad_entry,
+    missing_genotype,
 )
 from wtgs._problem import Problem
 
@@ -100,11 +100,12 @@ def check_matrix(X: Any, observed: np.ndarray, words: Wording) -> None:
     if entry := first_bad_entry(X, observed):
         row, column, value = entry
         raise _not_finite(words.field("X"), value, f"{words.row(row)}, {words.column(column)}")
-    if (coded := column_with_missing_genotype(X, observed)) is not None:
+    if found := missing_genotype(X, observed):
+        column, code = found
         raise ValueError(
-            f"{words.field('X')} holds genotypes, but {MISSING_GENOTYPE} in {words.column(coded)}, "
-            "which is bed-reader's code for a missing one. Impute these, or drop their rows or "
-            "columns. If it is a real value, rescale the column."
+            f"{words.field('X')} holds genotypes, but {code} in {words.column(column)}, which is "
+            f"{MISSING_GENOTYPES[code]} code for a missing one. Impute these, or drop their rows "
+            "or columns. If it is a real value, rescale the column."
         )
 
 

@@ -13,8 +13,8 @@ from wtgs._inputs.frames import is_instance
 LARGEST = float(np.finfo(np.float32).max)
 """Data must fit in float32, the default precision of both frameworks."""
 
-MISSING_GENOTYPE = -127
-"""What bed-reader writes for one in an int8 matrix."""
+MISSING_GENOTYPES = {-127: "bed-reader's", -9: "a common"}
+"""Codes for one, and whose they are."""
 
 _TILE = 1 << 18
 
@@ -51,28 +51,29 @@ def first_bad_entry(X: Any, observed: np.ndarray) -> tuple[int, int, float] | No
     return None
 
 
-def column_with_missing_genotype(X: Any, observed: np.ndarray) -> int | None:
-    """One with that code in an observed row, if all of X's other entries lie in [-2, 2]."""
+def missing_genotype(X: Any, observed: np.ndarray) -> tuple[int, int] | None:
+    """A column and the code that it has in an observed row, if X's other entries lie in [-2, 2]."""
     if np.dtype(X.dtype).kind in "bu":
         return None
     if is_sharded(X):
-        found, column = _replicated(_missing_genotype_on_devices, X, observed)
-        return int(column) if found else None
-    if not (X.min() == MISSING_GENOTYPE and X.max() <= 2):
+        found, column, code = _replicated(_missing_genotype_on_devices, X, observed)
+        return (int(column), int(code)) if found else None
+    code = float(X.min())
+    if not (code in MISSING_GENOTYPES and X.max() <= 2):
         return None
     if sparse.issparse(X):
-        coded = X.data == MISSING_GENOTYPE
+        coded = X.data == code
         at = np.flatnonzero(coded & observed[X.indices])
         if not len(at) or ((X.data < -2) & ~coded).any():
             return None
-        return int(np.searchsorted(X.indptr, at[0], side="right")) - 1
+        return int(np.searchsorted(X.indptr, at[0], side="right")) - 1, int(code)
     holds = np.zeros(X.shape[1], bool)
     for rows, columns in _tiles(X):
-        coded = X[rows, columns] == MISSING_GENOTYPE
+        coded = X[rows, columns] == code
         if ((X[rows, columns] < -2) & ~coded).any():
             return None
         holds[columns] |= coded[observed[rows]].any(axis=0)
-    return int(holds.argmax()) if holds.any() else None
+    return (int(holds.argmax()), int(code)) if holds.any() else None
 
 
 def column_moments(X: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -135,10 +136,11 @@ def _bad_entry_on_devices(X: Any, observed: Any) -> tuple[Any, ...]:
 
 
 def _missing_genotype_on_devices(X: Any, observed: Any) -> tuple[Any, ...]:
-    jnp, coded = sys.modules["jax"].numpy, X == MISSING_GENOTYPE
+    jnp, code = sys.modules["jax"].numpy, X.min()
+    coded = (code == X) & jnp.isin(code, jnp.array(list(MISSING_GENOTYPES)))
     holds, size = (coded & observed[:, None]).any(axis=0), X.shape[1]
     column = jnp.where(holds, jnp.arange(size), size).min()
-    return (column < size) & (coded | ((X >= -2) & (X <= 2))).all(), column
+    return (column < size) & (coded | ((X >= -2) & (X <= 2))).all(), column, code
 
 
 def _sums_on_devices(X: Any) -> tuple[Any, ...]:
