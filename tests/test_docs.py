@@ -38,7 +38,10 @@ def test_blocks_are_found_and_skipped():
     assert script_of(text) == "\na = 1\n\n\n\n\n\n\n\nc = a\n"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+WITH_CODE = [page for page in PAGES if script_of(page.read_text(encoding="utf-8"))]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_code_runs(page, tmp_path):
     script = tmp_path / f"page_{page.stem}.py"
     script.write_text(script_of(page.read_text(encoding="utf-8")), encoding="utf-8")

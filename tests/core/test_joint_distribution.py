@@ -11,6 +11,7 @@ from tests.core import build
 from wtgs._core import blocks, exchange, focus, gram, ladder, sampler, surrogate
 from wtgs._core import scale_prior as _scale_prior
 from wtgs._core.position import Conditions, Position
+from wtgs._core.target import Target
 from wtgs._families.likelihood import Quadratic
 from wtgs._run.data import lay_out
 from wtgs._run.start import start
@@ -33,6 +34,36 @@ def respond(rng, problem, position):
     return rng.poisson(rng.gamma(scale, mean / scale))
 
 
+def eager_step(target, rng, chain):
+    # Empty conditions make a step forget an omega that was drawn for the last data.
+    chain, info = sampler.step(target, rng, chain, Conditions())
+    return chain, sampler.report(target, chain, info, np.float64)
+
+
+def compiled_step(config):
+    """The same on the JAX back end, which has its own random numbers and kernels."""
+    import jax
+
+    from wtgs._backend.jax.backend import JaxBackend
+
+    def plain(tree):
+        """With types that stay the same from step to step."""
+        arrays = jax.tree.map(np.asarray, tree)
+        return jax.tree.map(lambda x: x.astype(np.int64) if x.dtype == bool else x, arrays)
+
+    @jax.jit
+    def advance(key, data, chain):
+        return eager_step(Target(JaxBackend(), config, data), key, chain)
+
+    def step(target, rng, chain):
+        with jax.enable_x64(True):
+            return plain(
+                advance(rng.integers(2**64, dtype=np.uint64), *plain((target.data, chain)))
+            )
+
+    return step
+
+
 def worst_z_score(
     family,
     P=3,
@@ -45,6 +76,7 @@ def worst_z_score(
     N=4,
     group_sizes=(1,),
     correlated=False,
+    compiled=False,
     **fields,
 ):
     """`group_sizes` are repeated to fill the P columns."""
@@ -102,12 +134,10 @@ def worst_z_score(
     if attended:
         chain = chain._replace(attention=np.resize(np.float32([1, 1, 0.3, 0, 0, 0]), P + 2))
 
-    records = []
+    records, step = [], compiled_step(target.config) if compiled else eager_step
     for _ in range(STEPS):
         with np.errstate(all="ignore"):
-            # Empty conditions make a step forget an omega that was drawn for the last data.
-            chain, info = sampler.step(target, rng, chain, Conditions())
-            draw = sampler.report(target, chain, info, np.float64)
+            chain, draw = step(target, rng, chain)
         at = draw.position
         deviation = at.gamma[owner] * (at.beta - slab_mean)
         if "g" in fields and family == "normal":
@@ -185,7 +215,7 @@ SETTINGS = {
 # Each of their moves is also in a quick setting.
 SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
 SLOW += "groups in focus", "groups in passes", "groups by their products", "poisson in blocks"
-SLOW += ("poisson under a g-prior",)
+SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
 
 
 @pytest.mark.parametrize(
@@ -196,6 +226,19 @@ def test_the_prior_comes_out(name, monkeypatch):
     monkeypatch.setattr(ladder, "PATIENCE", 1000)
     family, fields = SETTINGS[name]
     assert worst_z_score(family, **fields) < 4
+
+
+COMPILED = ("groups under a g-prior",)
+SLOW_COMPILED = "poisson in groups", "counts in passes", "groups on the ladder", "metropolis"
+
+
+@pytest.mark.parametrize(
+    "name", [*COMPILED, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_COMPILED)]
+)
+def test_the_prior_comes_out_of_the_compiled_sampler(name, monkeypatch):
+    monkeypatch.setattr(ladder, "PATIENCE", 1000)
+    family, fields = SETTINGS[name]
+    assert worst_z_score(family, compiled=True, **fields) < 4
 
 
 def test_a_broken_sampler_is_caught(monkeypatch):

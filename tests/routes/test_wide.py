@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks import kinds
 from tests.frameworks import framework
+from tests.sampling import runs
 
 KINDS = [kind for kind in kinds.KINDS if kind not in ("logistic", "general")]
 
@@ -17,9 +18,12 @@ def test_two_copies_share_an_effect(library, kind):
     fw = framework(library)
     model, data = kinds.problem(library, kind, seed=1, rows=200, columns=600)
     warmup, draws = (300, 1500) if library == "numpyro" else (50, 300)
-    z = fw.run(fw.runner(fw.wtgs.WTGS(model), warmup, draws), *data).get_samples()
-    pip = np.asarray(z["pip"]).mean(axis=0)
-    np.testing.assert_allclose(pip[[0, -1]], 0.5, atol=0.15)
+    summary = runs.summary_of(fw.run(fw.runner(fw.wtgs.WTGS(model), warmup, draws), *data))
+    pip, error = summary.pip, summary.pip_mcse[[0, -1]]
+    assert error.max() < 0.025
+    # Both copies may be in at once, which lifts each a little above one half.
+    assert abs(pip[0] - pip[-1]) < 4 * error.sum()
+    assert 0.99 - 4 * error.sum() < pip[0] + pip[-1] < 1.1
     assert pip[1 if kind == "groups" else 3] > 0.9
 
 

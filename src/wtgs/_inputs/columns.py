@@ -56,8 +56,8 @@ def missing_genotype(X: Any, observed: np.ndarray) -> tuple[int, int] | None:
     if np.dtype(X.dtype).kind in "bu":
         return None
     if is_sharded(X):
-        found, column, code = _replicated(_missing_genotype_on_devices, X, observed)
-        return (int(column), int(code)) if found else None
+        found, column, least = _replicated(_missing_genotype_on_devices, X, observed)
+        return (int(column), int(least)) if found else None
     code = float(X.min())
     if not (code in MISSING_GENOTYPES and X.max() <= 2):
         return None
