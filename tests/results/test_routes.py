@@ -358,6 +358,6 @@ def test_a_g_prior_is_not_judged_as_independent_slabs():
     draws = synthetic.make_draws(
         synthetic.make_problem(X, X @ [6, -6] + rng.normal(size=400)), beta
     )
-    for g_prior in (False, True):
-        found = wtgs.Summary(replace(draws, g_prior=g_prior)).warnings
-        assert any("too narrow" in text for text in found) != g_prior
+    for g in (None, 400.0):
+        found = wtgs.Summary(replace(draws, problem=replace(draws.problem, g=g))).warnings
+        assert any("too narrow" in text for text in found) == (g is None)

@@ -104,6 +104,22 @@ def test_the_general_route_flips_two_that_a_rule_ties():
     assert_mean(mcmc.get_samples()["on"].numpy(), special.expit(2 * special.logit(0.3) + 1))
 
 
+@pytest.mark.parametrize("library", ["pyro", pytest.param("numpyro", marks=pytest.mark.slow)])
+def test_a_probability_of_zero_is_never_overruled(library):
+    """Both effects are overwhelming, but the second is allowed only without the first."""
+    fw = framework(library)
+
+    def model():
+        first = fw.sample("first", fw.dist.Bernoulli(0.5))
+        second = fw.sample("second", fw.dist.Bernoulli(0.5 * (1 - first)))
+        w = fw.sample("w", fw.dist.Normal(0.0, 10.0).expand([2]).to_event(1))
+        mean = fw.xp.stack([first, second]) * w
+        fw.sample("y", fw.dist.Normal(mean, 0.1).to_event(1), obs=fw.array([5.0, 4.0]))
+
+    draws = fw.run(fw.runner(fw.wtgs.WTGS(model), 20, 30)).get_samples()
+    assert np.all(np.asarray(draws["first"]) == 1) and not np.any(np.asarray(draws["second"]))
+
+
 @pytest.mark.slow
 def test_an_indicator_that_only_a_rare_model_allows_is_not_forced_out():
     fw = framework("numpyro")

@@ -79,6 +79,17 @@ class _Affine(NamedTuple):
         return self.xp.log(slabs.moments(self.xp, self.fn, free)[1])
 
 
+def _log_indicators(xp: Any, term: Term) -> Any:
+    """The frameworks clamp a probability of 0 or 1, which strong data could then overrule."""
+    found, fn = log_density(xp, term), unwrapped(term.fn)
+    chance = describe(lambda x: x, fn)[1].get("probs")
+    if chance is None:
+        return found
+    broken = (term.value != 0) == (chance == 0)
+    broken = (broken & ((chance == 0) | (chance == 1))).reshape(*found.shape, -1).any(-1)
+    return xp.where(broken & (found != 0), -math.inf, found)  # it is zero where masked
+
+
 @dataclass(frozen=True, eq=False)
 class Joint:
     """`free` holds unconstrained values by name, of every continuous site but the gated ones.
@@ -158,6 +169,8 @@ class Joint:
             elif name in self.labels.names:
                 inside = term.fn.support.check(term.value).all()
                 found[name] = xp.where(inside, log_density(xp, term).sum(), -math.inf)
+            elif name in self.indicators.names:
+                found[name] = _log_indicators(xp, term).sum()
             else:
                 found[name] = log_density(xp, term).sum() * (name not in without)
             if name in self.idle and name not in without:
