@@ -184,27 +184,3 @@ def test_torch_counts_writes_to_a_tensor(pyro):
     before = tensor._version
     tensor[0] = 1
     assert tensor._version > before
-
-
-def test_tqdm_keeps_its_open_bars():
-    from tqdm import tqdm
-    from tqdm.auto import tqdm as automatic
-
-    with automatic(disable=False) as shown, automatic(disable=True) as hidden:
-        known = set(map(id, tqdm._instances))
-        assert id(shown) in known and id(hidden) not in known
-    assert id(shown) not in map(id, tqdm._instances)
-
-
-def test_jax_reports_the_end_of_a_compilation(jax):
-    events = []
-
-    def listen(event, duration_secs, **_):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        jax.jit(lambda x: x + 1)(0)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert events[-1] == "/jax/core/compile/backend_compile_duration"

@@ -56,12 +56,11 @@ def test_a_sparse_run_has_the_draws_of_a_dense_one(name, options, tmp_path):
 def test_a_large_dense_x_on_the_host_compiles_once_and_has_the_same_draws(monkeypatch):
     runner = framework("numpyro")
     from wtgs._backend.jax import constants
-    from wtgs.numpyro._compiling import COMPILED
 
     compiled, model = [], runner.wtgs.normal_model(tau=0.5)
 
     def listen(event, duration_secs, fun_name="", **_):
-        compiled.extend([fun_name] * (event == COMPILED))
+        compiled.extend([fun_name] * event.endswith("backend_compile_duration"))
 
     def draws():
         mcmc = runner.runner(runner.wtgs.WTGS(model, block_size=24), 10, 20)

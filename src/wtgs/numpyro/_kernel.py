@@ -13,7 +13,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from wtgs._backend.jax import constants, keys, mappings
-from wtgs._backend.stages import stage
+from wtgs._backend.stages import logger, stage
 from wtgs._inputs import HelperModel
 from wtgs._run import legacy, memory
 from wtgs._run.draws import Draws
@@ -23,7 +23,6 @@ from wtgs._run.preparing import prepare
 from wtgs._run.run import Run
 from wtgs.numpyro._carry import ALWAYS, State, handover
 from wtgs.numpyro._compact import CompactDraws
-from wtgs.numpyro._compiling import compiling
 from wtgs.numpyro._finished import finished
 from wtgs.numpyro._host import Host
 from wtgs.numpyro._tracing import Bound
@@ -53,7 +52,7 @@ class WTGS(KernelBase, MCMCKernel):
         handover.offer(run)
         return run
 
-    @stage("setting up", needs_bar=False)  # the runner opens its bar afterwards
+    @stage("setting up")
     def init(
         self,
         rng_key: Any,
@@ -105,8 +104,8 @@ class WTGS(KernelBase, MCMCKernel):
         step = one if is_prng_key(state.rng_key) else jax.vmap(one)
         step = partial(step, state.rng_key, state.carry, state.segment)
         if constants.is_traced(step.args):
-            with compiling():
-                key, carry = constants.hoisted(step)
+            logger.info("compiling the sampler")
+            key, carry = constants.hoisted(step)
         else:
             key, carry = step()
         if isinstance(state.z, CompactDraws):

@@ -1,6 +1,5 @@
 """The kernels for Pyro's `MCMC` runner."""
 
-import multiprocessing
 import threading
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from wtgs._backend.stages import stage
+from wtgs._backend.stages import logger, stage
 from wtgs._inputs import to_numpy
 from wtgs._run import legacy, memory
 from wtgs._run.draws import Draws
@@ -40,11 +39,6 @@ class _Report(NamedTuple):
 
 _calls = _Calls()
 _reports: "WeakKeyDictionary[WTGS, _Report]" = WeakKeyDictionary()
-
-
-def _sees_bar() -> bool:
-    """A worker's bar is in another process."""
-    return multiprocessing.parent_process() is None
 
 
 class WTGS(KernelBase, MCMCKernel):
@@ -87,11 +81,8 @@ class WTGS(KernelBase, MCMCKernel):
     def save_params(self, names: Iterable[str]) -> None:
         self._saved = sorted(set(names))  # the runner unpacks them in this order
 
+    @stage("setting up")
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        with stage("setting up", needs_bar=_sees_bar()):
-            self._set_up(warmup_steps, args, kwargs)
-
-    def _set_up(self, warmup_steps: int, args: Any, kwargs: Any) -> None:
         given, self._given = self._given, None
         rng = np.random.default_rng(torch.randint(1 << 62, (2,), device="cpu").tolist())
         host = CompiledHost if self._settings.options.compiled else Host
@@ -117,12 +108,9 @@ class WTGS(KernelBase, MCMCKernel):
 
     def sample(self, params: Any) -> Params:
         chain = (params if isinstance(params, Params) else _calls.last[self]).chain
-        if chain.has_moved:
-            chain.step()
-        else:
-            doing = "compiling the sampler" if self._settings.options.compiled else "taking a draw"
-            with stage(doing, needs_bar=_sees_bar()):
-                chain.step()
+        if self._settings.options.compiled and not chain.has_moved:
+            logger.info("compiling the sampler")
+        chain.step()
         params = _calls.last[self] = chain.params()
         return params
 
