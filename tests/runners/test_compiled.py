@@ -76,15 +76,9 @@ def test_cleanup_after_an_interrupted_step(fitted, monkeypatch):
 class _Adding:
     """A step that adds its argument to the chain, and reports every total as a fault."""
 
-    def __init__(self):
-        self.faults = []
-
     def __call__(self, bk, key, chain, amount):
         total = chain + amount[0]
         return total, bk.uniform(key), total[0].astype(int)
-
-    def warn(self, code):
-        self.faults.append(code)
 
 
 @pytest.mark.parametrize("size", [1, 1 << 19])
@@ -95,11 +89,11 @@ def test_a_draw_that_runs_ahead_shows_only_when_it_is_due(size):
     chain, _ = engine.begin(lambda _: (np.zeros(size), None), rng)
     totals, draws, ahead = np.cumsum(amounts), set(), 0
     for amount, total in zip(amounts, totals, strict=True):
-        chain, draw = engine.advance(step, rng, chain, amount)
+        chain, draw, faults = engine.advance(step, rng, chain, amount)
+        assert faults == total
         assert_array_equal(engine.unpack(chain), total)
         draws.add(float(draw))
         ahead += chain.ahead is not None
-    assert step.faults == list(totals)
     assert len(draws) == len(amounts)
     assert bool(ahead) == (size == 1)
 

@@ -21,8 +21,6 @@ class Step(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def warn(self, code: int) -> None: ...
-
 
 class Engine(Protocol):
     """Arrays here are in the user's precision. A chain, and what is packed, is opaque."""
@@ -70,8 +68,8 @@ class Engine(Protocol):
     def begin(self, fn: Callable[..., Any], key: Key, *args: Any) -> tuple[Any, Any]:
         """A first chain and its draw, from ``fn(a NumPy generator, *args in NumPy)``."""
 
-    def advance(self, step: Step, key: Key, chain: Any, *args: Any) -> tuple[Any, Any]:
-        """The chain that is passed in must not be used again."""
+    def advance(self, step: Step, key: Key, chain: Any, *args: Any) -> tuple[Any, Any, Array]:
+        """The step's results. The chain that is passed in must not be used again."""
 
 
 @dataclass(frozen=True)
@@ -113,8 +111,5 @@ class EagerEngine:
     def begin(self, fn: Callable[..., Any], key: Key, *args: Any) -> tuple[Any, Any]:
         return fn(key, *args)
 
-    def advance(self, step: Step, key: Key, chain: Any, *args: Any) -> tuple[Any, Any]:
-        chain, draw, faults = step(self.host, key, chain, *args)
-        if faults:
-            step.warn(int(faults))
-        return chain, draw
+    def advance(self, step: Step, key: Key, chain: Any, *args: Any) -> tuple[Any, Any, Array]:
+        return step(self.host, key, chain, *args)

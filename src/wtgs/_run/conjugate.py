@@ -118,8 +118,37 @@ class _Step:
         faults = health.fault_code(self.config, new.tally, data.num_includable) & ~known
         return new, sampler.report(target, new, info, self.dtype), faults
 
-    def warn(self, code: int) -> None:
-        health.warn(self.config, code)
+
+class Inputs(NamedTuple):
+    """All the arrays that a `PureStep` reads, besides the chain."""
+
+    data: Any
+    """The core's `Data` without X, as the engine packs it."""
+    covariates: Any
+    slab: Slab
+
+
+def _to_sites(engine: Engine, layout: Layout, key: Key, draw: sampler.Draw, slab: Slab) -> Any:
+    beta = draw.position.beta
+    noise = None if layout.zero_excluded or beta is None else engine.normal(key, beta.shape)
+    return sites.to_sites(engine.xp, layout, draw, slab, noise)
+
+
+@dataclass(frozen=True)
+class PureStep:
+    """A draw of a model with no other latent sites. It holds no data, so fits can share it."""
+
+    engine: Engine
+    config: Config
+    layout: Layout
+
+    def __call__(self, inputs: Inputs, key: Key, carry: Carry, segment: Any) -> Carry:
+        engine, (data, covariates, slab) = self.engine, inputs
+        step_key, noise_key = engine.split(key, 2)
+        chain, draw, faults = engine.advance(
+            _Step(self.config, engine.dtype), step_key, carry.chain, data, covariates, segment, None
+        )
+        return Carry(_to_sites(engine, self.layout, noise_key, draw, slab), chain, None, faults)
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,9 +263,8 @@ class Conjugate:
         return Conditions(**{name: getattr(found, name) for name in layout.moving}), slab
 
     def _report(self, key: Key, draw: sampler.Draw, slab: Slab, values: Sites) -> dict[str, Any]:
-        engine, layout, beta = self.setup.engine, self.reading.layout, draw.position.beta
-        noise = None if layout.zero_excluded or beta is None else engine.normal(key, beta.shape)
-        z = sites.to_sites(engine.xp, layout, draw, slab, noise)
+        layout = self.reading.layout
+        z = _to_sites(self.setup.engine, layout, key, draw, slab)
         return z | {name: values[name] for name in layout.others}
 
     def check(self) -> None:
@@ -319,15 +347,20 @@ class Conjugate:
         inner = kernel.step(key, around.inner, potential, free, held, warm)
         return inner, host.call(density.constrain, kernel.position(inner), held)
 
+    def pure_step(self, form: Form) -> tuple[PureStep, Inputs]:
+        """The step of a chain without surroundings, and its data."""
+        setup, config, slab = self.setup, form.config, self._narrowed(self.reading.slab)
+        inputs = Inputs(setup.packed(config), setup.matrix(config), slab)
+        return PureStep(setup.engine, config, self.reading.layout), inputs
+
     def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
+        if carry.surroundings is None:
+            step, inputs = self.pure_step(form)
+            return step(inputs, key, carry, segment)
         layout, setup, engine = self.reading.layout, self.setup, self.setup.engine
         step_key, noise_key, others_key = engine.split(key, 3)
         advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)
         advance = partial(advance, setup.packed(form.config), setup.matrix(form.config), segment)
-        if carry.surroundings is None:
-            chain, draw = advance(None)
-            slab = self._narrowed(self.reading.slab)
-            return Carry(self._report(noise_key, draw, slab, {}), chain)
         around = carry.surroundings
         before = sites.latent_values(engine.xp, layout, carry.z, around.slab) | dict(given)
 
@@ -343,7 +376,7 @@ class Conjugate:
         inner, values, (conditions, slab) = (
             engine.cond(around.refresh_next, move, stay) if form.config.weighted else move()
         )
-        chain, draw = advance(sites.to_conditions(layout, conditions, slab, values))
+        chain, draw, faults = advance(sites.to_conditions(layout, conditions, slab, values))
         left = engine.xp.maximum(around.warmup_left - 1, 0)
         after = Surroundings(inner, conditions, slab, draw.refresh_next, left)
-        return Carry(self._report(noise_key, draw, slab, values), chain, after)
+        return Carry(self._report(noise_key, draw, slab, values), chain, after, faults)

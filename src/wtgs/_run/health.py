@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from wtgs._core.config import Config
+from wtgs._core.density.walker import Sizes
 from wtgs._core.state import Batches, Tally
 from wtgs._run.draws import Health, PipBatches
 
@@ -13,6 +14,10 @@ _TRUNCATED = (
     "The model size reached the sampler's capacity of {capacity} covariates, so the posterior is "
     "cut off there and these draws are wrong. Run again with a larger `max_active`, such as "
     "{advice} (and a larger `block_size`, if you set one)."
+)
+_CROWDED = (
+    "The model often outgrew the sampler's blocks, so the posterior may be cut off there and "
+    "these draws wrong. Run again with a larger `max_active`, or with block_size='all'."
 )
 _UNSOUND = (
     "The sampler lost steps to overflow or round-off, so these draws may be wrong. The usual "
@@ -34,9 +39,12 @@ def fault_code(config: Config, tally: Tally, num_includable: Any) -> Any:
     return 1 * truncated + 2 * (unsound > 0)
 
 
-def warn(config: Config, code: int) -> None:
-    capacity = config.num_slots - config.has_intercept - 1
-    truncated = _TRUNCATED.format(capacity=capacity, advice=2 * capacity + 8)
+def warn(config: Config | Sizes, code: int) -> None:
+    """Of the faults in a step's code, on any route."""
+    truncated = _CROWDED
+    if isinstance(config, Config):
+        capacity = config.num_slots - config.has_intercept - 1
+        truncated = _TRUNCATED.format(capacity=capacity, advice=2 * capacity + 8)
     for bit, text in ((1, truncated), (2, _UNSOUND)):
         if code & bit:
             warnings.warn(text, RuntimeWarning, stacklevel=2)

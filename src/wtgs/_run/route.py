@@ -18,6 +18,8 @@ class Carry(NamedTuple):
     """The core's part, as the engine packs it."""
     surroundings: Any = None
     """The rest, with the inner kernel's state as `inner`."""
+    faults: Any = 0
+    """The code, for `health.warn`, of those that first showed in this draw."""
 
 
 @dataclass(frozen=True)

@@ -60,10 +60,14 @@ class Run:
             )
         return {k: params[k] for k in latent if k in params}, any(k in extras for k in params)
 
-    def check_resumes(self, form: Form, z: Sites) -> None:
+    def misfit(self, form: Form, z: Sites) -> str | None:
+        """Why a chain cannot be resumed on this run's data."""
         route = self.route.form(0).route
         other = f"took the {form.route} route, but these data take the {route} route"
-        if fault := self.route.mismatch(form, z) if route == form.route else other:
+        return self.route.mismatch(form, z) if route == form.route else other
+
+    def check_resumes(self, form: Form, z: Sites) -> None:
+        if fault := self.misfit(form, z):
             raise ValueError(
                 f"The resumed chain {fault}. To start afresh, set `mcmc.post_warmup_state = None`."
             )

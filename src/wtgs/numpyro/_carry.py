@@ -1,24 +1,34 @@
 """The state that NumPyro's runner carries from draw to draw. It points to its run.
 
+The runner compiles a function of the state alone. So small data travel in it as arrays, with a
+ticket that names their run, and other data of the same shape reuse the program. Any other run is
+part of the state's tree structure, and a new one is traced anew.
+
 To resume a chain, the runner shows the kernel the new run's data, throws the result away, and
 steps the old state. The data may have changed, so that state must take on the new run. It does
-so as JAX takes it in: its run is part of its tree structure, and a new one is traced anew.
+so as JAX takes it in, since no code of ours runs in between.
 """
 
+import itertools
+import math
 import threading
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from wtgs._backend.jax import keys
 from wtgs._backend.jax.float64 import pack, unpack
+from wtgs._backend.jax.hosted import hosted
 from wtgs._core.config import Config
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Chain
-from wtgs._run import legacy, stored
-from wtgs._run.conjugate import Surroundings
+from wtgs._run import health, legacy, stored
+from wtgs._run.conjugate import Conjugate, Inputs, PureStep, Surroundings
 from wtgs._run.density.route import Around
 from wtgs._run.route import Carry, Form
 from wtgs._run.run import Run
@@ -26,21 +36,72 @@ from wtgs._run.witness import Witness
 from wtgs.numpyro._inner import diverging
 
 ALWAYS = -1
+LARGEST_CARRIED = 1 << 20
+"""In bytes, for all of a state's chains. Under its bar, the runner copies them at every draw."""
+LARGEST_CARRIED_WITH_CACHE = 1 << 23
+"""With JAX's persistent cache on. Copying this much for a run takes less time than compiling."""
+
+_runs: WeakValueDictionary[int, Run] = WeakValueDictionary()
+_tickets = itertools.count(1)
+
+
+class _Offer(NamedTuple):
+    number: int
+    run: Run
+    carried: bool
 
 
 class _Handover(threading.local):
     """The last run that this thread prepared, by the sites that it leaves to other kernels."""
 
     def __init__(self) -> None:
-        self.runs: dict[tuple[str, ...], tuple[int, Run]] = {}
+        self.offers: dict[tuple[str, ...], _Offer] = {}
         self.count = 0
+        self.transformed = False
+        """Whether it runs within `jit`, `vmap` or `pmap`, which its state may never leave."""
 
-    def offer(self, run: Run) -> None:
+    def offer(self, run: Run, carried: bool = False) -> None:
         self.count += 1
-        self.runs[run.route.given] = self.count, run
+        self.offers[run.route.given] = _Offer(self.count, run, carried)
 
 
 handover = _Handover()
+
+
+def _pure_step(run: Run, form: Form) -> tuple[PureStep, Inputs]:
+    assert isinstance(run.route, Conjugate)
+    step, inputs = run.route.pure_step(form)
+    return step, inputs._replace(covariates=hosted(inputs.covariates, None))
+
+
+def can_carry(run: Run, form: Form, chains: tuple[int, ...]) -> bool:
+    """Whether the data are small, and the runner's program never runs the model."""
+    route = run.route
+    if not isinstance(route, Conjugate) or route.reading.layout.conditioned or run.deterministic:
+        return False
+    arrays = jax.tree.leaves(_pure_step(run, form)[1])
+    size = math.prod(chains) * sum(array.nbytes for array in arrays)
+    cached = jax.config.values["jax_compilation_cache_dir"]
+    small = size <= (LARGEST_CARRIED_WITH_CACHE if cached else LARGEST_CARRIED)
+    return small and not any(isinstance(x, jax.Array) for x in arrays)  # as a sharded X is
+
+
+def _ticket(run: Run) -> np.uint32:
+    known = (ticket for ticket, other in list(_runs.items()) if other is run)
+    ticket = next(itertools.chain(known, _tickets))
+    _runs[ticket] = run
+    return np.uint32(ticket)
+
+
+def _numbers(leaf: Any) -> list[int]:
+    """This process's values of a ticket or a code; none for a tracer or a placeholder."""
+    if isinstance(leaf, jax.core.Tracer) or not isinstance(
+        leaf, jax.Array | np.ndarray | np.uint32
+    ):
+        return []
+    if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+        leaf = np.concatenate([np.ravel(shard.data) for shard in leaf.addressable_shards])
+    return np.asarray(leaf).ravel().tolist() if leaf.dtype == np.uint32 else []
 
 
 @jax.tree_util.register_pytree_node_class
@@ -51,30 +112,75 @@ class State:
     z: dict[str, Any]
     chain: Any
     surroundings: Any
+    faults: Any
+    """The code of those that the user has not been warned of yet."""
     rng_key: jax.Array
     segment: Any
     """How often the chain has been resumed."""
     form: Form
     run: Run | Witness | None = field(repr=False)
-    """A pickle keeps only its witness."""
+    """A pickle keeps only its witness. Within a program, a run that is carried is None."""
     waiting: int | None = None
     """If the chain is being resumed, the count of the handover at that moment."""
+    step: PureStep | None = field(default=None, repr=False)
+    """This and the rest are None unless the run is carried."""
+    inputs: Inputs | None = field(default=None, repr=False)
+    ticket: Any = field(default=None, repr=False)
+
+    def on(self, run: Run, carried: bool) -> "State":
+        """With this run. One that the chain does not fit is left for `sample` to refuse."""
+        if not carried or run.misfit(self.form, self.z):
+            return replace(self, run=run, step=None, inputs=None, ticket=None)
+        step, inputs = _pure_step(run, self.form)
+        inputs, ticket = jax.tree.map(
+            lambda x: np.broadcast_to(x, np.shape(self.segment) + x.shape), (inputs, _ticket(run))
+        )
+        return replace(self, run=run, step=step, inputs=inputs, ticket=ticket)
 
     def settled(self) -> "State":
         """With the run that was handed over, if it waits for one."""
-        count, run = handover.runs.get(self.form.given, (0, None))
-        if self.waiting is None or run is None or count <= self.waiting:
+        offer = handover.offers.get(self.form.given)
+        if self.waiting is None or offer is None or offer.number <= self.waiting:
             return self
-        return replace(self, run=run, waiting=ALWAYS if self.waiting == ALWAYS else None)
+        if self.waiting == ALWAYS:
+            return self.on(offer.run, carried=False)
+        return replace(self, waiting=None).on(offer.run, offer.carried)
+
+    def reported(self) -> "State":
+        """After a warning of its faults, if it is on the host and has any."""
+        codes = _numbers(self.faults)
+        if not any(codes):
+            return self
+        health.warn(self.form.config, int(np.bitwise_or.reduce(codes)))
+        with jax.core.eval_context():
+            return replace(self, faults=self.faults * 0)
+
+    def reported_by_callback(self) -> "State":
+        """The same from within a program, which JAX's persistent cache then does not keep."""
+
+        def warn(codes: Any) -> Any:
+            health.warn(self.form.config, int(np.bitwise_or.reduce(np.ravel(codes))))
+            return np.uint32(0)
+
+        like = jax.ShapeDtypeStruct((), jnp.uint32)
+        alarm = partial(jax.pure_callback, warn, like, vmap_method="sequential")
+        zero = jax.lax.cond(self.faults.any(), alarm, lambda _: jnp.uint32(0), self.faults)
+        # A callback with no effect needs a result that is used, or it is dropped.
+        chain = replace(self.chain, words=self.chain.words + zero)
+        return replace(self, chain=chain, faults=jnp.zeros_like(self.faults))
 
     def tree_flatten(self) -> tuple[Any, Any]:
         now = self.settled()
-        leaves = now.z, now.chain, now.surroundings, now.rng_key, now.segment
-        return leaves, (now.form, now.run, now.waiting)
+        leaves = *now.carry, now.rng_key, now.segment, now.inputs, now.ticket
+        return leaves, (now.form, None if now.step else now.run, now.waiting, now.step)
 
     @classmethod
     def tree_unflatten(cls, static: Any, leaves: Any) -> "State":
-        return cls(*leaves, *static)
+        """This is the only code of ours that runs when a program hands its state to the host."""
+        (form, run, waiting, step), (*moving, inputs, ticket) = static, leaves
+        for number in _numbers(ticket)[:1]:
+            run = _runs.get(number)
+        return cls(*moving, form, run, waiting, step, inputs, ticket).reported()  # type: ignore[call-arg]
 
     def _replace(self, **changes: Any) -> "State":
         """The runner resumes a chain by giving it a new key."""
@@ -86,7 +192,7 @@ class State:
 
     @property
     def carry(self) -> Carry:
-        return Carry(self.z, self.chain, self.surroundings)
+        return Carry(self.z, self.chain, self.surroundings, self.faults)
 
     @property
     def on_host(self) -> Any:
@@ -119,7 +225,8 @@ class State:
 
     def __reduce__(self) -> tuple[Any, ...]:
         witness = self.run.witness if isinstance(self.run, Run) else self.run
-        found = vars(self) | {"chain": self.on_host, "run": witness}
+        kept = "z", "surroundings", "rng_key", "segment", "form"
+        found = {k: getattr(self, k) for k in kept} | {"chain": self.on_host, "run": witness}
         plain = {name: stored.to_plain(value) for name, value in found.items()}
         return restore, (stored.VERSION, plain | {"waiting": self.waiting == ALWAYS})
 
@@ -134,6 +241,7 @@ def restore(version: int, plain: dict[str, Any]) -> State:
         z=plain["z"],
         chain=pack(chain, chains=chains),
         surroundings=around and stored.from_plain(kinds[2], around),
+        faults=np.zeros(chains, np.uint32),
         rng_key=plain["rng_key"],
         segment=plain.get("segment", jnp.zeros(chains, jnp.int32)),
         form=form,

@@ -20,8 +20,9 @@ from wtgs._run.draws import Draws
 from wtgs._run.kernel import KernelBase
 from wtgs._run.ownership import owned
 from wtgs._run.preparing import prepare
+from wtgs._run.route import Carry
 from wtgs._run.run import Run
-from wtgs.numpyro._carry import ALWAYS, State, handover
+from wtgs.numpyro._carry import ALWAYS, State, can_carry, handover
 from wtgs.numpyro._compact import CompactDraws
 from wtgs.numpyro._finished import finished
 from wtgs.numpyro._host import Host
@@ -32,6 +33,11 @@ def _split(kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The model's own keyword arguments, and the sites of a Gibbs kernel's other blocks."""
     kwargs = dict(kwargs or {})
     return kwargs, kwargs.pop(GIBBS_SITES_KWARG, {})
+
+
+def _is_transformed(arrays: Any) -> bool:
+    """Under `jit` and `pmap` even a new array is a tracer, and under `vmap` these are."""
+    return constants.is_traced((arrays, jnp.zeros(())))
 
 
 def _room() -> float:
@@ -47,7 +53,7 @@ class WTGS(KernelBase, MCMCKernel):
     default_fields = ("z", "diverging")
 
     def _prepare(self, args: Any, kwargs: Any, own: Callable[[str], bool]) -> Run:
-        known = [run for _, run in handover.runs.values()]
+        known = [offer.run for offer in handover.offers.values()]
         run = prepare(self._settings, Host, args, kwargs, own=own, known=known)
         handover.offer(run)
         return run
@@ -69,7 +75,8 @@ class WTGS(KernelBase, MCMCKernel):
                 "As a block of Gibbs the kernel needs its default mode, without `weighted` or "
                 "`compact`. For those, use it alone: it updates other sites with `inner_kernel`."
             )
-        if not constants.is_traced(rng_key):
+        handover.transformed = _is_transformed(rng_key)
+        if not handover.transformed:
             mappings.make_room()
         kwargs, given = _split(model_kwargs)
         run = self._prepare(model_args, kwargs, lambda name: name not in given)
@@ -85,32 +92,43 @@ class WTGS(KernelBase, MCMCKernel):
             if options.compact:
                 left_out = tuple(k for k in run.route.wide_sites if k in run.route.shapes)
                 carry = carry._replace(z=CompactDraws(carry.z, left_out))
+            carry = carry._replace(faults=jnp.uint32(0))
             return State(*carry, key, jnp.int32(0), form, run, ALWAYS if in_gibbs else None)
 
         rng_key = keys.for_chain(rng_key)
-        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
+        state = (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
+        # In those two cases the runner's program holds the data whatever the state does.
+        carried = not (in_gibbs or handover.transformed)
+        carried = carried and can_carry(run, form, state.segment.shape)
+        handover.offer(run, carried)
+        return state.on(run, carried)
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         state, (kwargs, given) = state.settled(), _split(model_kwargs)
-        run = state.run
-        if not isinstance(run, Run):  # it was pickled, and is stepped without a runner
-            run = self._prepare(model_args, kwargs, lambda name: name not in given)
-        run.check_resumes(state.form, state.z)
+        advance: Callable[..., Carry] | None = state.step
+        if advance is None:
+            run = state.run
+            if not isinstance(run, Run):  # it was pickled, and is stepped without a runner
+                run = self._prepare(model_args, kwargs, lambda name: name not in given)
+            run.check_resumes(state.form, state.z)
 
-        def one(key: Any, carry: Any, segment: Any) -> Any:
+            def advance(_: None, key: Any, carry: Carry, segment: Any) -> Carry:
+                return run.route.step(key, state.form, carry, segment, given)
+
+        def one(inputs: Any, key: Any, carry: Carry, segment: Any) -> Any:
             key, step_key = keys.split(key, 2)
-            return key, run.route.step(step_key, state.form, carry, segment, given)
+            new = advance(inputs, step_key, carry, segment)
+            return key, new._replace(faults=carry.faults | new.faults)
 
         step = one if is_prng_key(state.rng_key) else jax.vmap(one)
-        step = partial(step, state.rng_key, state.carry, state.segment)
-        if constants.is_traced(step.args):
+        step = partial(step, state.inputs, state.rng_key, state.carry, state.segment)
+        if traced := constants.is_traced(step.args):
             logger.info("compiling the sampler")
-            key, carry = constants.hoisted(step)
-        else:
-            key, carry = step()
+        key, carry = constants.hoisted(step) if traced else step()
         if isinstance(state.z, CompactDraws):
             carry = carry._replace(z=CompactDraws(carry.z, state.z.left_out))
-        return replace(state, rng_key=key, **carry._asdict())
+        state = replace(state, rng_key=key, **carry._asdict())
+        return state.reported_by_callback() if traced and handover.transformed else state.reported()
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
         model, options = self._settings.model, self._settings.options
@@ -140,6 +158,7 @@ class WTGS(KernelBase, MCMCKernel):
                 run = self._prepare(model_args, kwargs, z.__contains__)
                 if run.route.extra("weight") not in z:  # as it is within a step
                     constants.reside(run.matrices)
+                    handover.transformed = _is_transformed(z)
             return z
 
         return constrain

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from wtgs._run import health
 from wtgs._run.host import Sites
 from wtgs._run.run import Run
 from wtgs.pyro._finished import Receipt, digests
@@ -48,6 +49,8 @@ class Chain:
             self._divergences.append(self._iteration)
         self._iteration += 1
         self.has_moved = True
+        if self._carry.faults:
+            health.warn(self._form.config, int(self._carry.faults))
 
     def params(self) -> Params:
         host, z = self._run.route.host, self._carry.z

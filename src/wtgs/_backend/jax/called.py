@@ -88,7 +88,7 @@ class CalledEngine(EagerEngine):
         chain, draw = fn(key, *args)
         return _Held(self.pack(chain)), draw
 
-    def advance(self, step: Step, key: Key, chain: _Held, *args: Any) -> tuple[_Held, Any]:
+    def advance(self, step: Step, key: Key, chain: _Held, *args: Any) -> tuple[_Held, Any, Any]:
         """While the arguments stay the same, the next draw runs as the caller deals with this one.
 
         That needs a second copy of the chain, and a step that leaves the interpreter alone.
@@ -107,6 +107,4 @@ class CalledEngine(EagerEngine):
             new, *rest = (repeated and chain.ahead) or launch(old)
             ahead = launch(new) if repeated and not in_place else None
         draw, faults = jax.tree.map(np.asarray, rest)
-        if faults:
-            step.warn(int(faults))
-        return _Held(new, call, ahead), draw
+        return _Held(new, call, ahead), draw, faults

@@ -83,7 +83,7 @@ class TracedEngine:
             example = on_host(np.zeros(2, np.uint32), stand_in)
         return call_host(on_host, example, seed, args)
 
-    def advance(self, step: Step, key: Key, chain: Packed, *args: Any) -> tuple[Packed, Any]:
+    def advance(self, step: Step, key: Key, chain: Packed, *args: Any) -> tuple[Packed, Any, Any]:
         place = np.asarray if jax.default_backend() == "cpu" else None
         placed = (hosted(arg, place) for arg in args)
         return wide(_Advance(step, self.sharding), keys.seed(key), chain, *placed)
@@ -94,16 +94,8 @@ class _Advance:
     step: Step
     sharding: Any
 
-    def __call__(self, seed: Any, *args: Any) -> tuple[Packed, Any]:
+    def __call__(self, seed: Any, *args: Any) -> tuple[Packed, Any, Any]:
         bk = JaxBackend() if self.sharding is None else ShardedBackend(self.sharding)
         opened = [unpack(arg, jnp) if isinstance(arg, Packed) else arg for arg in args]
         chain, draw, faults = self.step(bk, lax.bitcast_convert_type(seed, jnp.uint64), *opened)
-        packed = pack(chain, jnp)
-        # A callback with no effect needs a result that is used, or it is dropped.
-        alarm = partial(jax.pure_callback, self._warn, jax.ShapeDtypeStruct((), jnp.uint32))
-        zero = lax.cond(faults != 0, alarm, jnp.zeros_like, jnp.asarray(faults, jnp.uint32))
-        return replace(packed, words=packed.words + zero), draw
-
-    def _warn(self, code: Any) -> Any:
-        self.step.warn(int(code))
-        return np.uint32(0)
+        return pack(chain, jnp), draw, jnp.asarray(faults, jnp.uint32)

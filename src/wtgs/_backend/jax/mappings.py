@@ -1,7 +1,7 @@
 """Keeps a process that compiles run after run under Linux's limit on memory mappings.
 
 On a CPU a compiled sampler takes up to 2,000 of them, and XLA crashes when there are none left.
-Without its progress bar, NumPyro leaves every chain's program in JAX's caches.
+Without its progress bar, NumPyro leaves every chain's program in JAX's caches, whatever the kernel.
 """
 
 import gc

@@ -272,13 +272,13 @@ class DensityRoute:
         bind, arrays = host.lift(self._flat.functions(), point, free, place)
         surrogate = proposal and (proposal.factor, proposal.local(free, place))
         core = step.Step(self._sizes, engine.dtype, bind)
-        chain, (point, extras, refresh) = engine.advance(
+        chain, (point, extras, refresh), faults = engine.advance(
             core, step_key, carry.chain, arrays, self._data, surrogate, point, segment
         )
         free, place = self._flat.unfold(point, free, place)
         left = engine.xp.maximum(warmup_left - 1, 0)
         around = Around(inner, dict(free), place._replace(given={}), refresh, left)
-        return Carry(self._report(noise_key, form, free, place, extras), chain, around)
+        return Carry(self._report(noise_key, form, free, place, extras), chain, around, faults)
 
     def progress(self, form: Form, carry: Carry) -> dict[str, str]:
         gamma = np.asarray(carry.surroundings.place.gamma)

@@ -1,6 +1,5 @@
 """The part of a draw that runs in the core, on either of these routes."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +11,6 @@ from wtgs._core.density import sampler
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Tally
 from wtgs._run.draws import Health
-
-_CROWDED = (
-    "The model often outgrew the sampler's blocks, so the posterior may be cut off there and "
-    "these draws wrong. Run again with a larger `max_active`, or with block_size='all'."
-)
 
 
 def _crowded(tally: Tally) -> Any:
@@ -60,6 +54,3 @@ class Step:
         }
         faults = 1 * (_crowded(new.tally) & ~_crowded(chain.tally))
         return new, (point, extras, xp.asarray(new.next_flip < 0)), faults
-
-    def warn(self, code: int) -> None:
-        warnings.warn(_CROWDED, RuntimeWarning, stacklevel=2)
