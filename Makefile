@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 PEERS := $(VENV)/.peers
-BENCHMARKS := $(addprefix bench-,sparse large cold rivals routes hierarchical structure finemapping)
+BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes hierarchical structure finemapping)
 # One thread a process: the tests run in parallel, on small matrices.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
 
@@ -86,7 +86,7 @@ bench-large: $(PEERS)
 bench-rivals: $(READY)
 	$(BIN)/python -m benchmarks.scale agreement $(ARGS)
 
-bench-cold bench-routes bench-hierarchical bench-structure: bench-%: $(READY)
+bench-cold bench-refit bench-routes bench-hierarchical bench-structure: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 bench-finemapping: $(PEERS)

@@ -18,8 +18,8 @@ from benchmarks.isolate import isolated
 WARMUP, DRAWS = 500, 2000
 
 
-def _data() -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
+def simulate(seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
     X = rng.normal(size=(300, 100))
     return X, rng.binomial(1, 1 / (1 + np.exp(X[:, 1] - X[:, 0])))
 
@@ -59,7 +59,7 @@ def _numpyro(sampler: str, chains: int, limit: float) -> float:
         kernel = WTGS(_by_hand if sampler.endswith("by hand") else helper)
     sizes = {"num_warmup": WARMUP, "num_samples": DRAWS, "num_chains": chains}
     mcmc = MCMC(kernel, **sizes, chain_method="sequential", progress_bar=chains == 1)
-    mcmc.run(jax.random.key(0), *_data())
+    mcmc.run(jax.random.key(0), *simulate())
     jax.block_until_ready(mcmc.get_samples())
     return time.perf_counter() - began
 
@@ -73,7 +73,7 @@ def _pyro(sampler: str, chains: int, limit: float) -> float:
         if time.perf_counter() - began > limit:
             raise TimeoutError
 
-    began, data = time.perf_counter(), _data()
+    began, data = time.perf_counter(), simulate()
     if sampler == "NUTS":
         kernel, data = NUTS(_plain(pyro)), [torch.tensor(x, dtype=torch.float32) for x in data]
     else:
