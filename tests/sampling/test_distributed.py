@@ -23,7 +23,7 @@ def test_two_processes_match_one_device(tmp_path):
     assert f"holds {P // 2} of {P} columns" in printed.stdout
 
     data = {"X": distributed.columns(0, P), "y": distributed.response(P), "total_count": 1}
-    prior = {"inclusion_prob": None}
+    prior = {"inclusion_prob": None, "autoscale": True}
     alone = runs.summary_of(runs.run(framework("pyro"), data, 200, 1500, prior=prior))
     with np.load(output) as split:
         error = np.hypot(alone.pip_mcse, split["pip_mcse"])
