@@ -8,8 +8,8 @@ import numpy as np
 SKETCH = 256
 """Longer columns are compared through a random sketch of this length."""
 RIDGE = 1e-12
-_SLAB = 8192  # rows
-_CHUNK_ENTRIES = 1 << 21
+_SLAB = 2048  # rows
+_CHUNK_ENTRIES = 1 << 20
 
 
 class Noise(NamedTuple):
@@ -122,9 +122,8 @@ class Given:
         for start in range(0, self.model.length, _SLAB):
             part = slice(start, start + _SLAB)
             slab = self.columns[:, part]
-            mixer = (
-                2.0 * rng.integers(2, size=(SKETCH, slab.shape[1]), dtype=bool) - 1
-            ) / SKETCH**0.5
+            signs = rng.integers(2, size=(SKETCH, slab.shape[1]), dtype=bool)
+            mixer = np.where(signs, SKETCH**-0.5, -(SKETCH**-0.5))
             vectors, chunks = np.vstack([mixer, slab]), self._chunks(ids, *mixer.shape)
             found += np.vstack([self.model.products(chunk, vectors, part)[0] for chunk in chunks])
             own += slab @ mixer.T
