@@ -71,5 +71,5 @@ def test_a_wrong_surrogate_costs_no_accuracy_thanks_to_the_correction(warmed, mo
     tilted = Quadratic(1.3 * omega, 1.3 * kappa + 0.01 * target.data.covariates[1])
     chain = chain._replace(tuning=chain.tuning._replace(surrogate=tilted))
     assert agrees(pips(target, chain), exact)
-    monkeypatch.setattr(surrogate.Approximation, "_log_correction", lambda *_: 0.0)
+    monkeypatch.setattr(surrogate.Approximation, "log_correction", lambda *_: 0.0)
     assert not agrees(pips(target, chain, 300), exact)

@@ -58,10 +58,10 @@ def test_a_sweep_is_reversible_and_its_average_unbiased(method):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_retracing_saves_flips_and_keeps_the_path(monkeypatch, seed):
-    rng, flip, computed = np.random.default_rng(seed), flips.flip, []
+    rng, flip, computed = np.random.default_rng(seed), flips.flip_indicator, []
     X = rng.normal(size=(N, 1)) + 0.5 * rng.normal(size=(N, P))
     at, _ = setting(X, 2 * X[:, 0] + rng.normal(size=N))
-    monkeypatch.setattr(flips, "flip", lambda *args: computed.append(1) or flip(*args))
+    monkeypatch.setattr(flips, "flip_indicator", lambda *args: computed.append(1) or flip(*args))
 
     def sweep(stir):
         with np.errstate(all="ignore"):

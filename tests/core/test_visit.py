@@ -29,7 +29,7 @@ def test_the_posterior_and_uniform_fuses_are_kept_together(monkeypatch):
         progress = passes._Progress(model, np.array([effect]), 1.0 * included)
         for _ in range(2):
             with np.errstate(all="ignore"):
-                progress = passes._visit(columns, rng, point, progress, surrogate, False)
+                progress = passes._visit(columns, rng, point, progress, surrogate, False, False)
         ends.append(progress.model[1, [0, 3]])
         accepted.append(progress.acceptance_sum / 2)
     on, left = np.transpose(ends)

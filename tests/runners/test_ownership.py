@@ -204,8 +204,9 @@ def test_a_shared_x_that_changed_is_noticed(monkeypatch):
 def test_a_kernel_keeps_nothing_of_a_run(named):
     fw, (X, y) = framework("pyro"), frame(0)
     kernel = helper_kernel(fw)
-    if named:  # a helper's model remembers a frame's column names, for `Predictive`
-        fw.run(fw.runner(kernel, 1, 1), X[:20] + 1, y[20:])
+    # For `Predictive`, a helper's model remembers a frame's column names, or that there were none.
+    other = X[:20] + 1
+    fw.run(fw.runner(kernel, 1, 1), other if named else other.to_numpy(), y[20:])
     before = pickle.dumps(kernel)
     mcmc = fw.run(fw.runner(kernel, 5, 5), X if named else X.to_numpy(), y)
     run = weakref.ref(mcmc.diagnostics()["wtgs run"]["chain 0"].run)

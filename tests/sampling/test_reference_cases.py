@@ -24,18 +24,24 @@ def test_the_oracle_reproduces_the_reference_values():
         )
 
 
+ELSEWHERE = "duplicates", "raw_scale", "separation"
+
+
 @pytest.mark.parametrize(
     ("name", "case"),
-    [("pyro", case) for case in cases.EXPECTED if case not in ("duplicates", "raw_scale")]
+    [("pyro", case) for case in cases.EXPECTED if case not in ELSEWHERE]
+    + [pytest.param("pyro", "separation", marks=pytest.mark.slow)]
     + [("numpyro", case) for case in ("duplicates", "separation")]
     + [pytest.param("numpyro", c, marks=pytest.mark.slow) for c in ("large_counts", "raw_scale")],
 )
 def test_short_runs(name, case):
     draws = {"null": 600, "large_totals": 600, "rare_events": 1200}.get(case, 2000)
+    if (name, case) == ("pyro", "separation"):  # at 2,000 draws an sd has an error of 10%
+        draws = 16_000
     summary = runs.summary_of(runs.run(framework(name), cases.load(case), 200, draws))
     expected = cases.EXPECTED[case]
     runs.assert_pips(summary, expected["pip"])
-    if draws == 2000:
+    if draws >= 2000:
         runs.assert_coefficients(summary, expected["pip"], expected["mean"], expected["sd"])
 
 
