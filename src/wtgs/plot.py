@@ -10,7 +10,7 @@ import numpy as np
 
 from wtgs._inputs.optional import optional
 from wtgs._results import CredibleSet, Prediction, Summary
-from wtgs._results.places import places
+from wtgs._results.plot_positions import plot_positions
 from wtgs._results.summary import Covariates
 from wtgs._results.table import printable
 from wtgs._results.weights import check_count
@@ -43,7 +43,7 @@ def pips(
         sets: Those to mark; by default `summary.credible_sets()`.
         ax: The axes to draw on.
     """
-    x, spans = places(summary.names, positions, chromosomes)
+    x, spans = plot_positions(summary.names, positions, chromosomes)
     sets = summary.credible_sets() if sets is None else sets
     ax = _axes(ax, (8.0, 3.6))
     size = len(summary.pip)

@@ -49,9 +49,9 @@ def test_rungs_close_until_the_chain_returns(monkeypatch, before, after):
 def test_long_stays_close_a_rung_only_if_they_take_most_of_the_time(monkeypatch, stay, gap, closed):
     monkeypatch.setattr(ladder, "PATIENCE", 100)
     target = build.target(build.problem("binomial", np.eye(2), [0, 1]))
-    weights, arrears = np.zeros(ladder.NUM_RUNGS), 0
+    weights, excess_rounds = np.zeros(ladder.NUM_RUNGS), 0
     for rung in 2 * ([2] * stay + [0] * gap):
-        weights, arrears = ladder.watched(target, weights, arrears, rung)
+        weights, excess_rounds = ladder.watched(target, weights, excess_rounds, rung)
     assert np.isinf(weights).sum() == closed
 
 
@@ -61,9 +61,9 @@ def test_long_stays_close_a_rung_only_if_they_take_most_of_the_time(monkeypatch,
 )
 def test_a_rung_too_narrow_for_the_data_is_given_less_patience(weights, closed):
     target = build.target(build.problem("binomial", np.eye(2), [0, 1]))
-    after, arrears = np.array(weights, float), 0
+    after, excess_rounds = np.array(weights, float), 0
     for _ in range(ladder.PATIENCE // 15):
-        after, arrears = ladder.watched(target, after, arrears, 1)
+        after, excess_rounds = ladder.watched(target, after, excess_rounds, 1)
     assert np.isinf(after).sum() - np.isinf(weights).sum() == closed
 
 

@@ -11,7 +11,7 @@ from tests.core import build
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core.state import Chain
 from wtgs._core.target import Point
-from wtgs._core.warmup import scan, scouting
+from wtgs._core.warmup import block_adaptation, scan
 
 VARIANCE, LOGIT = 4.0, -3.0
 
@@ -53,7 +53,7 @@ def test_scans_are_few_and_the_last_has_draws_to_go_by(num_warmup):
     due = [0]
     while due[-1] < num_warmup - 1:
         chain = Chain(None, None, None, due[-1], num_warmup, None)
-        due.append(scouting._following(NumPyBackend(), chain))
+        due.append(block_adaptation._following(NumPyBackend(), chain))
         assert due[-1] > due[-2]
     assert due[-1] == num_warmup - 1 and len(due) <= 4 + math.log(num_warmup, 3)
     assert (num_warmup - 3) / 6 <= due[-1] - due[-2] <= num_warmup / 2 + 1

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from tests.core import build
-from wtgs._core import flips, fuses, tableau
+from wtgs._core import clocks, flips, tableau
 from wtgs._core.columns import Block, columns_of
 from wtgs._core.target import Point
 
@@ -87,14 +87,14 @@ def test_rivals_share_a_sweep_evenly():
 
 
 def resumed_sweeps(at, rng, count, duration):
-    """Each sweep's PIPs and last model, if it goes on from the fuses of the one before."""
+    """Each sweep's PIPs and last model, if it goes on from the clocks of the one before."""
     model, left = [1, 0, 0], None
     for _ in range(count):
         columns, *rest = at(rng, model)
-        left = fuses.resumed(columns.target.bk, rng, left, P + 2)
+        left = clocks.resumed(columns.target.bk, rng, left, P + 2)
         with np.errstate(all="ignore"):
             swept = flips.sweep(columns, *rest, duration, left)
-        model, left = swept.tableau.sign[1:-1] < 0, swept.fuses
+        model, left = swept.tableau.sign[1:-1] < 0, swept.clocks
         yield swept.pip[1:-1], model
 
 
@@ -113,7 +113,7 @@ def test_resumed_sweeps_keep_the_posterior():
     assert (np.abs(means.mean(axis=0) - exact) < 4 * error).all()
 
 
-def test_resumed_fuses_do_not_keep_step():
+def test_resumed_clocks_do_not_keep_step():
     """Two independent indicators with the same rates would keep their first phase for ever."""
     rng = np.random.default_rng(0)
     X = np.eye(N)[:, :P]

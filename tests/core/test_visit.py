@@ -12,8 +12,8 @@ from wtgs._families.likelihood import Quadratic
 PRECISION, PRIOR = 1.0, 0.4
 
 
-def test_the_posterior_and_uniform_fuses_are_kept_together(monkeypatch):
-    """Sweeps that are this short flip the indicator only if its fuse is nearly at its end."""
+def test_the_posterior_and_uniform_clocks_are_kept_together(monkeypatch):
+    """Sweeps that are this short flip the indicator only if its clock has nearly run out."""
     monkeypatch.setattr(passes, "_DURATION", 0.8)
     rng, X, y = np.random.default_rng(0), np.ones((1, 1)), np.array([1.5])
     priors = {"inclusion_logit": special.logit([PRIOR]), "prior_precision": np.array([PRECISION])}

@@ -13,7 +13,7 @@ from scipy import sparse
 from wtgs import as_arrays
 from wtgs._backend.matrices import products
 from wtgs._core.neighbours import close_pairs
-from wtgs._inputs import doubts
+from wtgs._inputs import data_warnings
 from wtgs._results.design import Design
 from wtgs.pyro import binomial_model, normal_model
 
@@ -96,7 +96,7 @@ def test_faults_are_located():
     with pytest.raises(ValueError, match="complex"):
         binomial_model().problem(sparse.csr_array(X * 1j), Y)
     values = awkward(0, size=200)[:, 6:]
-    (doubt,) = doubts(normal_model().problem(sparse.csr_array(values), 2 * values[:, 7]))
+    (doubt,) = data_warnings(normal_model().problem(sparse.csr_array(values), 2 * values[:, 7]))
     assert "linear function of column 7" in doubt
 
 
@@ -106,7 +106,7 @@ def test_a_wide_matrix_costs_what_its_entries_do():
     tracemalloc.start()
     try:
         problem = normal_model(autoscale=True).problem(matrix, rng.normal(size=20_000))
-        assert not doubts(problem)
+        assert not data_warnings(problem)
         Design.of(problem).closeness(np.arange(3))
         peak = tracemalloc.get_traced_memory()[1]
     finally:

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 from tests.results import synthetic
 from wtgs import Summary, plot
-from wtgs._results.places import places
+from wtgs._results.plot_positions import plot_positions
 
 matplotlib.use("Agg")
 NAMES = (r"$\nonsense^$", "_hidden", "$_$", "d", "e", "f")
@@ -47,7 +47,7 @@ def test_pips_against_position(summary):
     base = 49_000_000 + np.array([0, 10, 30, 70, 60, 100])
     by_name = pd.Series([*base, 5], [*NAMES, "other"]).iloc[::-1]
     for positions in (base, pd.Series(base, range(7, 13)), by_name, by_name.to_dict()):
-        np.testing.assert_array_equal(places(NAMES, positions, None).x, base)
+        np.testing.assert_array_equal(plot_positions(NAMES, positions, None).x, base)
     ax = plot.pips(summary, positions=by_name, chromosomes=[7] * 6)
     np.testing.assert_array_equal(ax.lines[0].get_data(), [base, summary.pip])
     assert ax.lines[2].get_xdata().tolist() == base[[2, 1]].tolist()
@@ -73,7 +73,7 @@ def test_chromosomes_lie_end_to_end(summary):
 )
 def test_bad_positions(positions, message):
     with pytest.raises(ValueError, match=message):
-        places(NAMES, positions, None)
+        plot_positions(NAMES, positions, None)
 
 
 def test_coefficients(summary):

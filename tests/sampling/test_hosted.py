@@ -142,7 +142,7 @@ def test_a_compiled_program_reads_the_hosts_matrix(form, platform, tmp_path, mon
 
     def read(bk, rows):
         like = {"sums": np.zeros(80), "count": np.int64(0), "flag": np.False_}
-        found = bk.beside(rows, scanned, like, vector)
+        found = bk.run_on_host(rows, scanned, like, vector)
         return bk.take(rows, index), bk.project(rows, vector, 2), *map(found.get, like)
 
     expected = values[index], values**2 @ vector, (values + np.arange(80)[:, None]) ** 2 @ vector

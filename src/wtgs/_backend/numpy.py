@@ -108,7 +108,7 @@ class NumPyBackend:
 
         return np.concatenate(matrices.map_slices(visit, rows, size))
 
-    def beside(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
+    def run_on_host(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
         return fn(self, rows, *args)
 
     def take(self, rows: Array, indices: Array) -> Array:

@@ -66,12 +66,12 @@ class Backend(Protocol):
         """``coefficients @ rows``, where most of the coefficients are zero."""
 
     def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int) -> Array:
-        """Join ``fn(chunk of rows, their indices)``, one entry a row. Call it within `beside`.
+        """Join ``fn(chunk of rows, their indices)``, one entry a row. Call it within `run_on_host`.
 
         `fn` reads its chunk by `products`, and holds about `width` numbers for each row.
         """
 
-    def beside(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
+    def run_on_host(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
         """``fn(a back end, rows, *args)`` where the rows lie. On the host, nothing is compiled.
 
         `fn` closes over no arrays, and its results have the shapes and types of `like`.

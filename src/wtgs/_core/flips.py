@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 
 from wtgs._backend import Array, Backend, Key
-from wtgs._core import fuses
+from wtgs._core import clocks
+from wtgs._core.clocks import Rates, Sweep
 from wtgs._core.columns import Columns
-from wtgs._core.fuses import Rates, Sweep
 from wtgs._core.odds import flip_indicator, flip_odds, has_room, mobility
 from wtgs._core.tableau import System, Tableau
 
@@ -17,7 +17,7 @@ _MISSED = 1e-3
 def conditional_pip(columns: Columns, system: System, tableau: Tableau) -> Array:
     """Each column's inclusion probability given the others."""
     exponent, factor = flip_odds(columns, system, tableau)
-    return fuses.conditional(columns.target.bk.xp, exponent, tableau.sign, factor)[1]
+    return clocks.conditional(columns.target.bk.xp, exponent, tableau.sign, factor)[1]
 
 
 def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> Rates:
@@ -25,7 +25,7 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
     bk, config = columns.target.bk, columns.target.config
     xp, width = bk.xp, len(mobile)
     exponent, factor = flip_odds(columns, system, tableau)
-    odds, pip = fuses.conditional(xp, exponent, tableau.sign, factor)
+    odds, pip = clocks.conditional(xp, exponent, tableau.sign, factor)
     attention = 1 / (width - 2) if config.method == "tgs" else pip + columns.least_attention
     full = tableau.members[tableau.members.argmax()] < width - 1
     if columns.grouping is None:
@@ -35,7 +35,7 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
         mobile, full = mobile * room, full | ((mobile * ~room) @ pip > _MISSED)
     if config.method == "wgs":
         return Rates(mobile * attention, 1.0, odds, pip, full)
-    return Rates(*fuses.tempered(bk, exponent, odds, attention, mobile), odds, pip, full)
+    return Rates(*clocks.tempered(bk, exponent, odds, attention, mobile), odds, pip, full)
 
 
 def pick(bk: Backend, scaled: Array, uniform: Array) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def sweep(
 ) -> Sweep:
     """Run the flips for about `duration`. That is reversible for the linear-Gaussian posterior.
 
-    With `left`, it goes on from the fuses of an earlier sweep. With `stir`, a coefficient is sure
+    With `left`, it goes on from the clocks of an earlier sweep. With `stir`, a coefficient is sure
     to be drawn anew if its column is dropped and added again.
     """
     bk, mobile = columns.target.bk, mobility(columns, system)
@@ -99,4 +99,4 @@ def sweep(
     if bk.eager and not stir and columns.target.config.method != "wgs":
         retracing = _Retracing(tableau, *moves)
         moves = retracing.rates, retracing.attempt
-    return fuses.sweep(bk, key, tableau, len(mobile), *moves, duration, left)
+    return clocks.sweep(bk, key, tableau, len(mobile), *moves, duration, left)

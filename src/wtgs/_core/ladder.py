@@ -62,23 +62,26 @@ def _depth(rung: Array) -> Array:
     return rung / (NUM_RUNGS - 1)
 
 
-def watched(target: Target, log_weights: Array, arrears: Array, rung: Array) -> tuple[Array, Array]:
+def watched(
+    target: Target, log_weights: Array, excess_rounds: Array, rung: Array
+) -> tuple[Array, Array]:
     """The weights, and the rounds taken beyond the allowance, after one that ended on this rung.
 
     A narrow slab can favour large models that warm-up never met, and then holds the chain for
     longer than any run. So the narrowest open rung is then closed for good. A chain can lose only
     a few rungs, which leaves its limit unchanged. Long stays that are rare close none, since they
-    are how it gets from one family of models to another. That hope is slight on a rung too narrow
-    for the data, where a family owes its mass to small coefficients and has none on the first.
+    are how it gets from one family of models to another. The limit is lower for a rung whose log
+    weight is far above the first's: its models owe their mass to small coefficients, and have next
+    to none under the user's prior.
     """
     bk, xp = target.bk, target.bk.xp
-    arrears = xp.maximum(arrears + bk.select(rung == 0, 1 - ALLOWANCE, 1), 0)
+    excess_rounds = xp.maximum(excess_rounds + bk.select(rung == 0, 1 - ALLOWANCE, 1), 0)
     rungs = xp.arange(NUM_RUNGS)
     narrowest = (rungs * xp.isfinite(log_weights)).max()
     cramped = log_weights[narrowest] > log_weights[0] + _CRAMPED
-    trapped = arrears >= bk.select(cramped, PATIENCE // 20, PATIENCE)
+    trapped = excess_rounds >= bk.select(cramped, PATIENCE // 20, PATIENCE)
     closed = trapped & (rungs == narrowest) & (rungs > 0)
-    return xp.where(closed, -xp.inf, log_weights), bk.select(trapped, 0, arrears)
+    return xp.where(closed, -xp.inf, log_weights), bk.select(trapped, 0, excess_rounds)
 
 
 def move(columns: Columns, key: Key, point: Point, log_weights: Array, favours: Array) -> Point:

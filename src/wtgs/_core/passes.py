@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import exchange, flips, fuses, hyperparameters, paired
+from wtgs._core import clocks, exchange, flips, hyperparameters, paired
 from wtgs._core.columns import AllColumns, Block, Columns
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.neighbourhoods import Neighbourhood, first_fit, neighbourhood
@@ -27,7 +27,7 @@ _CHUNK = 32
 
 class _Progress(NamedTuple):
     model: Array
-    """(P + 2, 4), by id: whether it is included, its coefficient, its `pip`, and its fuse."""
+    """(P + 2, 4), by id: whether it is included, its coefficient, its `pip`, and its clock."""
     fit: Array
     size: Array
     num_flips: Array = 0
@@ -67,7 +67,7 @@ def _visit(
 ) -> _Progress:
     """Sweep a neighbourhood under the quadratic. Unless that is `exact`, it only proposes.
 
-    A sweep that is refused turns its fuses round, since that is what reverses it.
+    A sweep that is refused turns its clocks round, since that is what reverses it.
     """
     target, width = columns.target, len(columns.ids)
     bk, xp, slots = target.bk, target.bk.xp, target.config.num_slots
@@ -106,7 +106,7 @@ def _visit(
     full = old.full | (accept & (size >= slots))
     now, after, fit, size, left = bk.select(
         accept & (size <= slots),
-        (now, after, fit, size, swept.fuses),
+        (now, after, fit, size, swept.clocks),
         (included, before, old.fit, old.size, 1 - left),
     )
     return _Progress(
@@ -164,7 +164,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     keys = bk.split(key, 6)
     ids = xp.arange(config.padding + 1)
     columns = AllColumns(target, Block(ids, xp.zeros(len(ids))))
-    start = _spread_out(columns, point, fuses.resumed(bk, keys[5], old.fuses, len(ids)))
+    start = _spread_out(columns, point, clocks.resumed(bk, keys[5], old.clocks, len(ids)))
     before = point.log_dispersion
     if config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[0], point)
@@ -212,8 +212,8 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
         imprecise=done.imprecise,
     )
     point = bk.select(sound, _gathered(target, done.model, point), old.point)
-    left = None if old.fuses is None else done.model[:, 3].astype(xp.float32)
-    chain = old._replace(point=point, fuses=left, counts=old.counts + bk.vector(tally))
+    left = None if old.clocks is None else done.model[:, 3].astype(xp.float32)
+    chain = old._replace(point=point, clocks=left, counts=old.counts + bk.vector(tally))
     held = bk.scatter(xp.zeros(len(ids)), point.members, 1.0)
     info = Info(ids, bk.select(sound, done.model[:, 2], held), 1.0, done.num_flips)
     seen = RefreshInfo(dispersion_change=t - before, dispersion_rise=rise)

@@ -38,10 +38,10 @@ class Cues(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """What owes nothing to omega, by position."""
+    """Inclusion probabilities with omega integrated out. Both are (B,), by position."""
 
     exact: Array
-    """Inclusion probabilities; -1 where there is none."""
+    """Unbiased estimates for the covariates in focus, and -1 for the others."""
     under_surrogate: Array
     """Conditional ones, for the model that the sweep starts from; NaN if it was not built."""
 

@@ -7,7 +7,7 @@ from wtgs._core import batches, ladder
 from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import SHIFT, Groups, Point, Target
-from wtgs._core.warmup import adapt, scouting
+from wtgs._core.warmup import adapt, block_adaptation
 
 
 class Draw(NamedTuple):
@@ -31,7 +31,7 @@ def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[
     if rounds == 1 and not target.config.has_ladder:
         return adapt.sweep_round(target, key, chain, conditioned, chain.iteration % 2)
     # The long arrays stay out of the loop's state.
-    long = "plan", "attention", "favour", "scouting", "batches"
+    long = "plan", "attention", "favour", "adaptation", "batches"
     fixed = {name: getattr(chain, name) for name in long}
     absent: dict[str, Any] = dict.fromkeys(fixed)
     shape = rounds, target.config.width
@@ -44,10 +44,12 @@ def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[
         )
         if target.config.has_ladder:
             pace = new.pace
-            weights, arrears = ladder.watched(
-                target, pace.rung_weights, pace.arrears, new.point.rung
+            weights, excess_rounds = ladder.watched(
+                target, pace.rung_weights, pace.excess_rounds, new.point.rung
             )
-            new = new._replace(pace=pace._replace(rung_weights=weights, arrears=arrears))
+            new = new._replace(
+                pace=pace._replace(rung_weights=weights, excess_rounds=excess_rounds)
+            )
         # A round on another rung is overwritten by the next.
         ids, pip = bk.scatter(ids, done, info.ids), bk.scatter(pip, done, info.pip / rounds)
         info = Info(ids, pip, 1.0, num_flips + info.num_flips)
@@ -75,8 +77,10 @@ def step(
             chain = chain._replace(point=point)
     advance = adapt.weighted_iteration if target.config.weighted else _rounds
     advance = adapt.pass_round if target.config.in_passes else advance
-    chain, info = advance(target, key, scouting.replan(target, chain), conditions is not None)
-    chain = scouting.note_visits(bk, chain, info)
+    chain, info = advance(
+        target, key, block_adaptation.replan(target, chain), conditions is not None
+    )
+    chain = block_adaptation.note_visits(bk, chain, info)
     if chain.batches is not None:
         counts = chain.iteration >= chain.num_warmup
         chain = chain._replace(

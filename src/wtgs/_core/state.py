@@ -32,15 +32,15 @@ class Pace(NamedTuple):
     rung_rounds: Array = 0
     """Zero without the ladder. Else warm-up's rounds on the first rung since it met the last."""
     duration: Array = 2.0
-    restlessness: Array = 0.0
-    """How far the conditional inclusion probabilities move within a sweep, squared."""
+    pip_variance: Array = 0.0
+    """The variance of the conditional inclusion probabilities within a sweep, summed."""
     slab_use: Array = 0.0
     """The included coefficients' mean square, over the slab's variance."""
-    arrears: Array = 0
+    excess_rounds: Array = 0
     """Rounds that the ladder has taken beyond its allowance. This goes on after warm-up."""
 
 
-class Scouting(NamedTuple):
+class BlockAdaptation(NamedTuple):
     """Warm-up's evidence for the next plan. Arrays are float32, by id."""
 
     interest: Array
@@ -101,7 +101,7 @@ class Chain(NamedTuple):
     counts: Array
     """The tally as one vector, which compiles much faster than its fields would."""
     plan: Plan | None = None
-    scouting: Scouting | None = None
+    adaptation: BlockAdaptation | None = None
     omega: Array | None = None
     """Kept only for the Metropolis move."""
     walk: Walk | None = None
@@ -115,7 +115,7 @@ class Chain(NamedTuple):
     favour: Array | None = None
     """(P + 2,) float32, by id: what the ladder's narrowest rung adds to the prior log odds."""
 
-    fuses: Array | None = None
+    clocks: Array | None = None
     """(P + 2,) float32, by id: as the last pass left them."""
 
     @property

@@ -3,7 +3,7 @@
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.checks import check_problem
 from wtgs._inputs.data import as_arrays
-from wtgs._inputs.doubts import doubts
+from wtgs._inputs.data_warnings import data_warnings
 from wtgs._inputs.factories import Factories
 from wtgs._inputs.g_prior import GPriorBase
 from wtgs._inputs.helper import HelperModel
@@ -18,6 +18,6 @@ __all__ = [
     "as_arrays",
     "check_problem",
     "column_names",
-    "doubts",
+    "data_warnings",
     "to_numpy",
 ]

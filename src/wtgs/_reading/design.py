@@ -134,9 +134,9 @@ def _differentiate(prober: Prober, layout: Layout, rows: np.ndarray) -> np.ndarr
             result[top : top + batch] = part[: count - top]
         return result
 
-    X = sweep(tracer.pull, height, width) if height < width else None
+    X = sweep(tracer.vjp, height, width) if height < width else None
     if X is None or not np.isfinite(X).all():  # in reverse, one row's NaN spreads to all rows
-        X = sweep(tracer.push, width, height).T
+        X = sweep(tracer.jvp, width, height).T
     return X
 
 

@@ -178,7 +178,7 @@ def _rescaling(model: Evaluator, layout: Layout, anchor: Anchor, empty: Values) 
     seen = anchor.column_sums != 0
 
     def slope(values: Values, name: str, default: float) -> Any:
-        sums = model.pull(layout.predictor, values, name, anchor.row_weights[None])[0]
+        sums = model.vjp(layout.predictor, values, name, anchor.row_weights[None])[0]
         return xp.where(seen, sums / xp.where(seen, anchor.column_sums, 1.0), default)
 
     full = {**empty, layout.indicator: empty[layout.indicator] + 1}

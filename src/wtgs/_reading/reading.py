@@ -251,4 +251,4 @@ def _find_center(prober: Prober, layout: Layout) -> np.ndarray | None:
     moved = prober.run(full, prober.moved([layout.coefficient], 0.5))
     if identical(loc(np, moved), loc(np, prober.run(full))):
         return None
-    return -np.asarray(prober.tracer.pull(loc, full, layout.coefficient, np.ones((1, 1)))[0], float)
+    return -np.asarray(prober.tracer.vjp(loc, full, layout.coefficient, np.ones((1, 1)))[0], float)

@@ -91,7 +91,7 @@ class Evaluator(Protocol):
 
     def run(self, values: Values) -> Trace: ...
 
-    def pull(self, target: Target, values: Values, name: str, rows: Any) -> Any:
+    def vjp(self, target: Target, values: Values, name: str, rows: Any) -> Any:
         """``rows @ J``, where J is the Jacobian of the target in the flattened site `name`."""
 
 
@@ -107,7 +107,7 @@ class Tracer(Evaluator, Protocol):
     """Those that the runner returns with each draw."""
 
     @property
-    def fingerprint(self) -> int | None:
+    def program_hash(self) -> int | None:
         """Equal only for equal models and data, however the data reach them; None if unknown."""
 
     @property
@@ -116,7 +116,7 @@ class Tracer(Evaluator, Protocol):
     def closure(self) -> list[Any]:
         """The matrices that a compiled run of the model would hold."""
 
-    def push(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+    def jvp(self, target: Target, values: Values, name: str, columns: Any) -> Any:
         """``columns @ J.T``."""
 
     def matrices(self) -> list[Any]:

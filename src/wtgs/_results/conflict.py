@@ -15,7 +15,7 @@ from scipy import special
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._results.design import Design
 from wtgs._results.diagnostics import listing
-from wtgs._results.fit import Picked, Pull, pick, pull
+from wtgs._results.fit import NewtonEstimates, Picked, newton_estimates, pick
 from wtgs._run.draws import RegressionDraws
 
 FAR = 5.0
@@ -43,7 +43,9 @@ def conflicts(
         if picked is None:
             return []
         noise = picked.response.log_dispersion[:, 0]
-        found = pull(picked, design, draws.problem.traits.gaussian and np.ptp(noise) > 0)
+        found = newton_estimates(
+            picked, design, draws.problem.traits.gaussian and np.ptp(noise) > 0
+        )
         # Under a g-prior, correlated columns may have far larger effects than each could alone.
         narrow = () if draws.problem.g else _effects(draws, picked, found, names)
         located = [*_intercept(draws, picked, found, names), *narrow]
@@ -73,7 +75,7 @@ def _limit(picked: Picked, tests: int = 1) -> float:
 
 
 def _intercept(
-    draws: RegressionDraws, picked: Picked, found: Pull, names: Sequence[str]
+    draws: RegressionDraws, picked: Picked, found: NewtonEstimates, names: Sequence[str]
 ) -> Iterator[str]:
     value, variance, step = found.intercept
     if picked.intercept_precision is None:
@@ -117,7 +119,7 @@ def _intercept(
 
 
 def _effects(
-    draws: RegressionDraws, picked: Picked, found: Pull, names: Sequence[str]
+    draws: RegressionDraws, picked: Picked, found: NewtonEstimates, names: Sequence[str]
 ) -> Iterator[str]:
     mean, spread = _normal(picked.prior_mean, picked.prior_precision)
     value, variance, _ = found.effects
@@ -159,7 +161,7 @@ def _effects(
 def _wide_slab(
     draws: RegressionDraws,
     picked: Picked,
-    found: Pull,
+    found: NewtonEstimates,
     pip: np.ndarray,
     eligible: np.ndarray,
     names: Sequence[str],

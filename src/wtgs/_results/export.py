@@ -6,8 +6,8 @@ import numpy as np
 
 from wtgs._inputs.optional import optional
 from wtgs._results.expansion import left_out, rebuilt, sites_at, take
+from wtgs._results.model_view import Reported
 from wtgs._results.netcdf import distinct_names, unused
-from wtgs._results.subject import Reported
 from wtgs._results.weights import check_count, systematic, within_chains
 from wtgs._run.draws import Draws
 
@@ -44,7 +44,7 @@ def _axes(draws: Draws, columns: np.ndarray) -> dict[str, tuple[str, np.ndarray,
 
 def to_arviz(
     draws: Draws,
-    subject: Reported,
+    view: Reported,
     weight: np.ndarray,
     pip: np.ndarray,
     columns: np.ndarray | None,
@@ -74,7 +74,7 @@ def to_arviz(
     if isinstance(draws.pip, np.ndarray):
         stats["pip"] = take(draws.pip, picks, columns)
 
-    observed, pointwise, rows = subject.data(picks if log_likelihood else None)
+    observed, pointwise, rows = view.data(picks if log_likelihood else None)
     labels = distinct_names({*posterior, *observed, *pointwise})
     by_row = {name: "row" if len(rows) == 1 else f"{labels[name]}_row" for name in rows}
     coords |= {by_row[name]: numbers for name, numbers in rows.items()}

@@ -1,4 +1,4 @@
-"""A few draws spread over a run, and the likelihood's pull on them: what the data alone want."""
+"""A few draws spread over a run, and the likelihood's own estimates, a Newton step from them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -109,7 +109,7 @@ class Estimate(NamedTuple):
     step: np.ndarray
 
 
-class Pull(NamedTuple):
+class NewtonEstimates(NamedTuple):
     intercept: Estimate
     effects: Estimate
     """Each with the others held, and the intercept, if there is one, free."""
@@ -119,7 +119,7 @@ class Pull(NamedTuple):
     """(P,): each column's root mean square about that."""
 
 
-def pull(picked: Picked, design: Design, free_noise: bool) -> Pull:
+def newton_estimates(picked: Picked, design: Design, free_noise: bool) -> NewtonEstimates:
     """With `free_noise`, a variance allows for the noise shrinking once its step is taken."""
     slopes, curvatures = picked.response.derivatives(picked.y)
     slope, curvature = slopes.mean(axis=0), curvatures.mean(axis=0)
@@ -144,7 +144,7 @@ def pull(picked: Picked, design: Design, free_noise: bool) -> Pull:
         variances = variances * np.maximum(left, 1e-12 * total) / freedom
     included = picked.index >= 0
     effects = np.bincount(picked.index[included], picked.value[included], size) / len(included)
-    return Pull(
+    return NewtonEstimates(
         Estimate(picked.intercept.mean() + step, variance, step),
         Estimate(effects + steps, variances, steps),
         level,

@@ -1,4 +1,4 @@
-"""The `Subject` of a model that is known only by its density, and so has to be run."""
+"""The `ModelView` of a model that is known only by its density, and so has to be run."""
 
 import warnings
 from collections.abc import Mapping

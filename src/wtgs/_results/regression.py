@@ -1,4 +1,4 @@
-"""The `Subject` of a model whose `Problem` is known. It needs no framework."""
+"""The `ModelView` of a model whose `Problem` is known. It needs no framework."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._inputs import doubts
+from wtgs._inputs import data_warnings
 from wtgs._problem import Problem
 from wtgs._results.conflict import conflicts
 from wtgs._results.design import Correlated, Design, Grouped, uninformed
@@ -79,7 +79,7 @@ class Regression:
         owner, names = structure.owner, structure.coefficient_names
         by_column = replace(draws, index=draws.coefficient_index)
         # Degenerate data are at odds with any prior, through no fault of the prior's.
-        found = doubts(draws.problem) or conflicts(
+        found = data_warnings(draws.problem) or conflicts(
             by_column, self._weight, pip[owner], eligible[owner], names
         )
         return [*found, *runaway(draws.problem, parameters)]

@@ -12,8 +12,8 @@ from wtgs._results import coefficients, export, inclusion, selection, sets, stor
 from wtgs._results.coefficients import Coefficients
 from wtgs._results.diagnostics import blank_columns, diagnose
 from wtgs._results.marginal import Marginal
+from wtgs._results.model_view import Reported, view_of
 from wtgs._results.prediction import Prediction
-from wtgs._results.subject import Reported, subject_of
 from wtgs._results.table import Context
 from wtgs._results.weights import check_count, normalize
 from wtgs._results.without_rows import Findings, WithoutRows, needs_rows, strip
@@ -87,21 +87,21 @@ class Summary:
         self.names, self.route, self.route_advice = structure.names, draws.route, draws.advice
         found = inclusion.estimate(draws, weight)
         if _findings is None:
-            subject = subject_of(draws, weight)
-            self._subject: Reported = subject
-            self._design = subject.design
-            mcse = inclusion.widened_error(found, draws, weight, subject.design)
+            view = view_of(draws, weight)
+            self._view: Reported = view
+            self._design = view.design
+            mcse = inclusion.widened_error(found, draws, weight, view.design)
         else:
-            self._subject, mcse = WithoutRows(draws, weight, _findings), _findings.pip_mcse
+            self._view, mcse = WithoutRows(draws, weight, _findings), _findings.pip_mcse
         # Neither an always-included covariate nor one that keeps its prior is a discovery.
-        self._eligible = structure.optional & ~self._subject.blank
+        self._eligible = structure.optional & ~self._view.blank
 
         self._inclusion = found = found._replace(mcse=mcse)
         self.pip, self.pip_mcse, self.pip_ess, self.pip_rhat, self.chain_pip, _ = found
         self._moments = coefficients.moments(draws, weight)
         self.mean, self.sd = (coefficients.by_indicator(structure, x) for x in self._moments)
 
-        roles, others = self._subject.scalars()
+        roles, others = self._view.scalars()
         size = (draws.index >= 0).sum(axis=-1)
         named = {name: Marginal(x, weight) for name, x in {**roles, "model_size": size}.items()}
         self.intercept, self.nu, self.sigma, self.inclusion_prob = map(
@@ -118,11 +118,9 @@ class Summary:
         self.omega_acceptance = np.full(self.num_chains, acceptance, dtype=float)
         if _warnings is None:  # a saved summary brings its own, as some checks need the model
             _warnings = (
-                *blank_columns(subject.blank & structure.optional, self.names),
-                *subject.faults(self.pip, self._eligible, self.parameters),
-                *diagnose(
-                    draws, weight, found, self.parameters, subject.continuous(), subject.total
-                ),
+                *blank_columns(view.blank & structure.optional, self.names),
+                *view.faults(self.pip, self._eligible, self.parameters),
+                *diagnose(draws, weight, found, self.parameters, view.continuous(), view.total),
             )
         self.warnings = _warnings
 
@@ -194,7 +192,7 @@ class Summary:
         A frame's columns are matched by name. An offset or totals that the fit had must be
         given.
         """
-        return self._subject.predict(args, kwargs)
+        return self._view.predict(args, kwargs)
 
     def resample(self, num_draws: int | None = None, *, seed: int | None = 0) -> dict[str, Any]:
         """Equally weighted draws of the model's sites, for the framework's `Predictive`.
@@ -220,7 +218,7 @@ class Summary:
         """
         columns = None if covariates is None else self._columns(covariates)
         return export.to_arviz(
-            self._draws, self._subject, self._weight, self.pip, columns, log_likelihood, seed
+            self._draws, self._view, self._weight, self.pip, columns, log_likelihood, seed
         )
 
     def to_frame(self, prob: float = 0.95) -> Any:
@@ -263,17 +261,17 @@ class Summary:
                 "them. Save the run's own summary."
             )
         if findings is None and not data:
-            subject, defaults = self._subject, None
+            view, defaults = self._view, None
             if isinstance(draws, RegressionDraws) and draws.helper:
                 defaults = RowDefaults.of(draws.problem)
             draws, lost = strip(draws)
             findings = Findings(
-                subject.title,
-                subject.notes,
-                subject.blank,
+                view.title,
+                view.notes,
+                view.blank,
                 self.pip_mcse,
                 self.credible_sets(),
-                subject.scalars(),
+                view.scalars(),
                 lost,
                 defaults,
             )
@@ -287,7 +285,7 @@ class Summary:
 
     @property
     def _context(self) -> Context:
-        return Context(self._subject.title, self._subject.notes, self._draws.structure.counts)
+        return Context(self._view.title, self._view.notes, self._draws.structure.counts)
 
     def _columns(self, covariates: Covariates) -> np.ndarray:
         """Positions, without repeats, from names or positions."""

@@ -32,7 +32,7 @@ from wtgs._run.route import Carry, Finished, Form, check_shapes, inner_warmup
 from wtgs._run.start import start
 
 
-class Surroundings(NamedTuple):
+class OtherSites(NamedTuple):
     """What a chain carries for a model's other latent sites."""
 
     inner: Any
@@ -52,7 +52,7 @@ class Setup:
         view = np.may_share_memory(covariates, problem.X) if dense else on_host(covariates)
         if dense and view:
             covariates = owned(covariates)
-        self.loan = object() if view and is_shared(covariates) else None
+        self.buffer_token = object() if view and is_shared(covariates) else None
         same = on_host(covariates) and covariates.dtype == problem.X.dtype
         self.problem = replace(problem, X=covariates.T if same else owned(problem.X))
         self.covariates, self.options, self._layout = covariates, options, layout
@@ -177,8 +177,8 @@ class Conjugate:
         return [setup.matrix(config), *(setup.packed(config).arrays if may_have_gram else ())]
 
     @property
-    def loan(self) -> object:
-        return self.setup.loan
+    def buffer_token(self) -> object:
+        return self.setup.buffer_token
 
     @property
     def intact(self) -> bool:
@@ -319,12 +319,12 @@ class Conjugate:
         free = {name: free.get(name, z[name]) for name in layout.inner_sites}
         inner = engine.once(self._inner(form).start, inner_key, free) if free else None
         left = engine.xp.asarray(num_warmup, np.int32)
-        return Carry(z, chain, Surroundings(inner, conditions, slab, draw.refresh_next, left))
+        return Carry(z, chain, OtherSites(inner, conditions, slab, draw.refresh_next, left))
 
     def _inner(self, form: Form) -> Inner:
         return self.host.inner(self.inner_kernel, form.inner_warmup)
 
-    def _move_others(self, form: Form, key: Key, around: Surroundings, values: Sites) -> Any:
+    def _move_others(self, form: Form, key: Key, around: OtherSites, values: Sites) -> Any:
         layout, engine, host = self.reading.layout, self.setup.engine, self.host
         held = {name: value for name, value in values.items() if name not in layout.inner_sites}
         kernel, potential = self._inner(form), self._potential(form.masked)
@@ -348,20 +348,20 @@ class Conjugate:
         return inner, host.call(density.constrain, kernel.position(inner), held)
 
     def pure_step(self, form: Form) -> tuple[PureStep, Inputs]:
-        """The step of a chain without surroundings, and its data."""
+        """The step of a chain without other latent sites, and its data."""
         setup, config, slab = self.setup, form.config, self._narrowed(self.reading.slab)
         inputs = Inputs(setup.packed(config), setup.matrix(config), slab)
         return PureStep(setup.engine, config, self.reading.layout), inputs
 
     def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
-        if carry.surroundings is None:
+        if carry.other_sites is None:
             step, inputs = self.pure_step(form)
             return step(inputs, key, carry, segment)
         layout, setup, engine = self.reading.layout, self.setup, self.setup.engine
         step_key, noise_key, others_key = engine.split(key, 3)
         advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)
         advance = partial(advance, setup.packed(form.config), setup.matrix(form.config), segment)
-        around = carry.surroundings
+        around = carry.other_sites
         before = sites.latent_values(engine.xp, layout, carry.z, around.slab) | dict(given)
 
         def move() -> Any:
@@ -378,5 +378,5 @@ class Conjugate:
         )
         chain, draw, faults = advance(sites.to_conditions(layout, conditions, slab, values))
         left = engine.xp.maximum(around.warmup_left - 1, 0)
-        after = Surroundings(inner, conditions, slab, draw.refresh_next, left)
+        after = OtherSites(inner, conditions, slab, draw.refresh_next, left)
         return Carry(self._report(noise_key, draw, slab, values), chain, after, faults)

@@ -17,12 +17,12 @@ from wtgs._reading.states import find_states
 from wtgs._reading.survey import survey
 from wtgs._run import routing
 from wtgs._run.conjugate import Conjugate, Setup
+from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.host import Host
 from wtgs._run.options import Options
 from wtgs._run.ownership import owned
 from wtgs._run.route import Route
 from wtgs._run.run import Run, Settings
-from wtgs._run.witness import Witness
 
 
 def _contents(problem: Problem) -> tuple[Any, ...]:
@@ -88,22 +88,24 @@ def prepare(
         if previous := find(contents):
             return previous
         route: Route = conjugate(of_helper(model, problem), None)
-        witness = Witness.of_problem(problem)
-        return Run((*identity, contents), route.loan, settings, arguments, route, witness)
+        fingerprint = Fingerprint.of_problem(problem)
+        return Run(
+            (*identity, contents), route.buffer_token, settings, arguments, route, fingerprint
+        )
 
     tracer = host.tracer()
     given = tuple(name for name in tracer.latent if own and not own(name))
     contents = (
-        tracer.fingerprint,
+        tracer.program_hash,
         given,
         _column_names(named),
         problem and (problem.coding, problem.classes),
     )
-    if tracer.fingerprint is not None and (previous := find(contents)):
+    if tracer.program_hash is not None and (previous := find(contents)):
         return previous
     reading = routing.try_conjugate(model, tracer, named, names, options, given)
     if isinstance(reading, Reading):
-        if tracer.fingerprint is None:
+        if tracer.program_hash is None:
             contents = _contents(reading.problem), reading.layout
         route = exact = conjugate(reading, find(contents))
         if reading.layout.others and (masked := masked_sites(tracer, given)):
@@ -120,22 +122,31 @@ def prepare(
             states=find_states(general.survey, tracer, host, names.indicator),
         )
         runs_model, labels = True, sum(_column_names(named), ())
-        contents = object() if tracer.fingerprint is None else contents
-    witness = Witness.of_model(tracer, labels)
+        contents = object() if tracer.program_hash is None else contents
+    fingerprint = Fingerprint.of_model(tracer, labels)
     closure = tuple(tracer.closure()) if runs_model else ()
     key = *identity, contents
-    return Run(key, route.loan, settings, arguments, route, witness, tracer.deterministic, closure)
+    return Run(
+        key,
+        route.buffer_token,
+        settings,
+        arguments,
+        route,
+        fingerprint,
+        tracer.deterministic,
+        closure,
+    )
 
 
 def recover(
     settings: Settings,
     make_host: Callable[..., Host],
     arguments: tuple[Any, Any],
-    witness: Witness | None,
+    fingerprint: Fingerprint | None,
     given: Collection[str] = (),
 ) -> Run:
     """The run of a pickled chain, from the arguments that its runner holds."""
     run = prepare(settings, make_host, *arguments, own=lambda name: name not in given)
-    if witness is not None:
-        witness.confirm(run.witness)
+    if fingerprint is not None:
+        fingerprint.confirm(run.fingerprint)
     return run

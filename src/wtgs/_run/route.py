@@ -16,7 +16,7 @@ class Carry(NamedTuple):
     z: dict[str, Any]
     chain: Any
     """The core's part, as the engine packs it."""
-    surroundings: Any = None
+    other_sites: Any = None
     """The rest, with the inner kernel's state as `inner`."""
     faults: Any = 0
     """The code, for `health.warn`, of those that first showed in this draw."""
@@ -79,7 +79,7 @@ class Route(Protocol):
         """What its step reads that may be large, besides the model's own arrays."""
 
     @property
-    def loan(self) -> object:
+    def buffer_token(self) -> object:
         """Stands for the user's own memory, if a step may read X there. Otherwise None."""
 
     @property

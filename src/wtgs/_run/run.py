@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from wtgs._reading import EXTRAS, SiteNames
 from wtgs._run.draws import Draws, Health, PipBatches
+from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.host import Host, Sites
 from wtgs._run.options import Options
 from wtgs._run.ownership import owned
 from wtgs._run.route import Finished, Form, Route
-from wtgs._run.witness import Witness
 
 
 class Settings(NamedTuple):
@@ -27,12 +27,12 @@ class Run:
     """Two runs are equal if either can stand in for the other."""
 
     key: Any
-    loan: object
+    buffer_token: object
     """The route's. Equal data in another array are not enough, since the first may change."""
     settings: Settings = field(compare=False, repr=False)
     arguments: tuple[Any, Any] = field(compare=False, repr=False)
     route: Route = field(compare=False, repr=False)
-    witness: Witness = field(compare=False, repr=False)
+    fingerprint: Fingerprint = field(compare=False, repr=False)
     deterministic: tuple[str, ...] = field(default=(), compare=False)
     closure: tuple[Any, ...] = field(default=(), compare=False, repr=False)
     """The matrices that a step reads by running the model."""
@@ -75,13 +75,13 @@ class Run:
     def draws(self, samples: Sites, health: Health, batches: PipBatches | None) -> Draws:
         """`samples` are NumPy arrays that lead with (chains, draws)."""
         if not self.route.intact:
-            raise Witness.changed()
+            raise Fingerprint.changed()
 
         def host_for(args: Any, kwargs: Any) -> Host:
             host = self.route.host
             if kwargs is not self.arguments[1]:
                 return type(host)(self.settings.model, owned(args), owned(kwargs))
-            self.witness.confirm(Witness.of_model(host.tracer(), self.witness.names))
+            self.fingerprint.confirm(Fingerprint.of_model(host.tracer(), self.fingerprint.names))
             return host
 
         found = self.route.draws(Finished(samples, health, batches, self.arguments, host_for))

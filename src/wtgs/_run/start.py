@@ -10,7 +10,7 @@ from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
 from wtgs._core.ladder import NUM_RUNGS
 from wtgs._core.position import Position
-from wtgs._core.state import Batches, Chain, Pace, Scaling, Scouting, Tally, Tuning, Walk
+from wtgs._core.state import Batches, BlockAdaptation, Chain, Pace, Scaling, Tally, Tuning, Walk
 from wtgs._core.tableau import System, Tableau
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
 
@@ -160,12 +160,12 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
         favour = np.zeros(num_ids, np.float32) if config.has_ladder else None
         chain = chain._replace(plan=plan, favour=favour)
     if config.in_passes:
-        chain = chain._replace(fuses=np.zeros(num_ids, np.float32))
+        chain = chain._replace(clocks=np.zeros(num_ids, np.float32))
     if config.has_pairs:
         chain = chain._replace(attention=np.zeros(num_ids, np.float32))
     if chain.plan is not None or config.has_pairs:
-        scouting = Scouting(np.zeros(num_ids, np.float32), np.zeros(num_ids, np.float32))
-        chain = chain._replace(scouting=scouting)
+        adaptation = BlockAdaptation(np.zeros(num_ids, np.float32), np.zeros(num_ids, np.float32))
+        chain = chain._replace(adaptation=adaptation)
     if config.has_focus:
         nobody = np.full(focus.SIZE, config.padding)
         chain = chain._replace(focus=focus.Focus(nobody, np.zeros(focus.SIZE)))

@@ -6,6 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 VERSION = 3
+_RENAMED = {
+    "fuses": "clocks",
+    "restlessness": "pip_variance",
+    "arrears": "excess_rounds",
+    "scouting": "adaptation",
+}
+"""The fields of a chain that had other names in formats 1 and 2."""
 
 
 def check_version(version: int) -> None:
@@ -30,7 +37,7 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(kind: Any, plain: Mapping[str, Any]) -> Any:
     """The inverse. A field that has gone since is dropped, and a new one takes its default."""
-    found = {}
+    found, plain = {}, {_RENAMED.get(name, name): value for name, value in plain.items()}
     for name, hint in typing.get_type_hints(kind).items():
         if name in plain:
             inner = next(filter(_is_record, (hint, *typing.get_args(hint))), None)

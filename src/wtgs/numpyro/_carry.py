@@ -28,11 +28,11 @@ from wtgs._core.config import Config
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Chain
 from wtgs._run import health, legacy, stored
-from wtgs._run.conjugate import Conjugate, Inputs, PureStep, Surroundings
-from wtgs._run.density.route import Around
+from wtgs._run.conjugate import Conjugate, Inputs, OtherSites, PureStep
+from wtgs._run.density import route as density
+from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.route import Carry, Form
 from wtgs._run.run import Run
-from wtgs._run.witness import Witness
 from wtgs.numpyro._inner import diverging
 
 ALWAYS = -1
@@ -111,15 +111,15 @@ class State:
 
     z: dict[str, Any]
     chain: Any
-    surroundings: Any
+    other_sites: Any
     faults: Any
     """The code of those that the user has not been warned of yet."""
     rng_key: jax.Array
     segment: Any
     """How often the chain has been resumed."""
     form: Form
-    run: Run | Witness | None = field(repr=False)
-    """A pickle keeps only its witness. Within a program, a run that is carried is None."""
+    run: Run | Fingerprint | None = field(repr=False)
+    """A pickle keeps only its fingerprint. Within a program, a run that is carried is None."""
     waiting: int | None = None
     """If the chain is being resumed, the count of the handover at that moment."""
     step: PureStep | None = field(default=None, repr=False)
@@ -192,7 +192,7 @@ class State:
 
     @property
     def carry(self) -> Carry:
-        return Carry(self.z, self.chain, self.surroundings, self.faults)
+        return Carry(self.z, self.chain, self.other_sites, self.faults)
 
     @property
     def on_host(self) -> Any:
@@ -216,7 +216,7 @@ class State:
     @property
     def inner_state(self) -> Any:
         """The inner kernel's state; None if the model has no other latent sites."""
-        return self.surroundings and self.surroundings.inner
+        return self.other_sites and self.other_sites.inner
 
     @property
     def diverging(self) -> jax.Array:
@@ -224,9 +224,10 @@ class State:
         return jnp.zeros(jnp.shape(self.weight), bool) if flag is None else flag
 
     def __reduce__(self) -> tuple[Any, ...]:
-        witness = self.run.witness if isinstance(self.run, Run) else self.run
-        kept = "z", "surroundings", "rng_key", "segment", "form"
-        found = {k: getattr(self, k) for k in kept} | {"chain": self.on_host, "run": witness}
+        fingerprint = self.run.fingerprint if isinstance(self.run, Run) else self.run
+        kept = "z", "rng_key", "segment", "form"
+        found = {k: getattr(self, k) for k in kept} | {"chain": self.on_host, "run": fingerprint}
+        found["surroundings"] = self.other_sites
         plain = {name: stored.to_plain(value) for name, value in found.items()}
         return restore, (stored.VERSION, plain | {"waiting": self.waiting == ALWAYS})
 
@@ -234,18 +235,22 @@ class State:
 def restore(version: int, plain: dict[str, Any]) -> State:
     stored.check_version(version)
     form, around = stored.from_plain(Form, plain["form"]), plain["surroundings"]
-    kinds = (Config, Chain, Surroundings) if form.route == "conjugate" else (Sizes, Walker, Around)
+    kinds = (
+        (Config, Chain, OtherSites)
+        if form.route == "conjugate"
+        else (Sizes, Walker, density.OtherSites)
+    )
     form = replace(form, config=stored.from_plain(kinds[0], form.config))
     chain, chains = stored.from_plain(kinds[1], plain["chain"]), plain["chain"]["iteration"].shape
     return State(
         z=plain["z"],
         chain=pack(chain, chains=chains),
-        surroundings=around and stored.from_plain(kinds[2], around),
+        other_sites=around and stored.from_plain(kinds[2], around),
         faults=np.zeros(chains, np.uint32),
         rng_key=plain["rng_key"],
         segment=plain.get("segment", jnp.zeros(chains, jnp.int32)),
         form=form,
-        run=plain.get("run") and Witness(**plain["run"]),
+        run=plain.get("run") and Fingerprint(**plain["run"]),
         waiting=ALWAYS if plain.get("waiting", form.given) else None,
     )
 

@@ -146,11 +146,11 @@ class Bound:
 
         return function, jnp.asarray(values[name], float).reshape(-1)
 
-    def pull(self, target: Target, values: Values, name: str, rows: Any) -> Any:
+    def vjp(self, target: Target, values: Values, name: str, rows: Any) -> Any:
         result, back = jax.vjp(*self._along(target, values, name))
         return jax.vmap(back)(rows.astype(result.dtype))[0]
 
-    def push(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+    def jvp(self, target: Target, values: Values, name: str, columns: Any) -> Any:
         function, point = self._along(target, values, name)
         return jax.vmap(lambda column: jax.jvp(function, (point,), (column,))[1])(columns)
 
@@ -233,7 +233,7 @@ class Tracer:
         return Program(partial(_numbers, self._bound), self._zeros)
 
     @cached_property
-    def fingerprint(self) -> int:
+    def program_hash(self) -> int:
         contents = [checksum(_contents(array)) for array in self._run.arrays]
         kinds = [(s.kind, s.observed, s.note.get("names")) for s in self._sites.values()]
         return hash((self._run.lowered, self.names, *kinds, *contents))
@@ -261,11 +261,11 @@ class Tracer:
             self._programs[key] = Program(derivative, self._zeros, basis)
         return self._programs[key](self._filled(values), basis)
 
-    def pull(self, target: Target, values: Values, name: str, rows: Any) -> Any:
-        return self._derive(self._bound.pull, target, values, name, rows)
+    def vjp(self, target: Target, values: Values, name: str, rows: Any) -> Any:
+        return self._derive(self._bound.vjp, target, values, name, rows)
 
-    def push(self, target: Target, values: Values, name: str, columns: Any) -> Any:
-        return self._derive(self._bound.push, target, values, name, columns)
+    def jvp(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+        return self._derive(self._bound.jvp, target, values, name, columns)
 
     def matrices(self) -> list[Any]:
         return [array for array in (*self._run.arrays, *self._run.derived) if array.ndim == 2]

@@ -37,7 +37,7 @@ class Chain:
 
     @property
     def inner(self) -> Any:
-        return self._carry.surroundings and self._carry.surroundings.inner
+        return self._carry.other_sites and self._carry.other_sites.inner
 
     def step(self) -> None:
         known = divergences(self.inner and self.inner.kernel)

@@ -13,9 +13,9 @@ from wtgs._inputs import HelperModel
 from wtgs._inputs.fits import Fits
 from wtgs._run import health, stored
 from wtgs._run.draws import Draws, Health
+from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.preparing import recover
 from wtgs._run.run import Run, Settings
-from wtgs._run.witness import Witness
 from wtgs.pyro import _private
 from wtgs.pyro._host import Host
 
@@ -28,16 +28,16 @@ def digests(draw: Mapping[str, torch.Tensor]) -> dict[str, int]:
 class Receipt:
     """Ties a chain's draws to their run. It travels with the chain's diagnostics."""
 
-    run: Run | Witness = field(repr=False)
-    """A pickle, such as one from a worker process, keeps only its witness."""
+    run: Run | Fingerprint = field(repr=False)
+    """A pickle, such as one from a worker process, keeps only its fingerprint."""
     last_draw: dict[str, int] = field(repr=False)
 
     @property
-    def witness(self) -> Witness:
-        return self.run.witness if isinstance(self.run, Run) else self.run
+    def fingerprint(self) -> Fingerprint:
+        return self.run.fingerprint if isinstance(self.run, Run) else self.run
 
     def __reduce__(self) -> tuple[Any, ...]:
-        plain = {"witness": stored.to_plain(self.witness), "last_draw": self.last_draw}
+        plain = {"witness": stored.to_plain(self.fingerprint), "last_draw": self.last_draw}
         model = self.run.settings.model if isinstance(self.run, Run) else None
         if isinstance(model, HelperModel):  # a worker's copy saw the frame, and the user's did not
             plain["fits"] = model.fits.to_plain()
@@ -48,7 +48,7 @@ def restore(version: int, plain: dict[str, Any]) -> Receipt:
     stored.check_version(version)
     if "fits" in plain:
         Fits.from_plain(plain["fits"])
-    return Receipt(Witness(**plain["witness"]), plain["last_draw"])
+    return Receipt(Fingerprint(**plain["witness"]), plain["last_draw"])
 
 
 restore.__module__, restore.__qualname__ = "wtgs.pyro", "_restore"
@@ -62,7 +62,7 @@ def finished(settings: Settings, mcmc: Any) -> Draws:
     receipts = [chain["wtgs run"] for chain in chains if "wtgs run" in chain]
     for number, receipt in enumerate(receipts):
         last = {k: v[number, -1] for k, v in samples.items() if k not in mcmc.transforms}
-        same = repr(receipt.witness) == repr(receipts[0].witness)
+        same = repr(receipt.fingerprint) == repr(receipts[0].fingerprint)
         if not (same and digests(last).items() <= receipt.last_draw.items()):
             raise ValueError(
                 "A later run of this MCMC failed after some of its chains had finished, and Pyro "

@@ -121,7 +121,7 @@ class Tracer:
     """A model with its arguments, that takes and returns NumPy arrays."""
 
     xp: Any = np
-    fingerprint = None
+    program_hash = None
     deterministic: tuple[str, ...] = ()
 
     def __init__(
@@ -184,11 +184,11 @@ class Tracer:
         return target(torch, self._trace({**values, name: site}, False)), point
 
     @torch.enable_grad()
-    def pull(self, target: Target, values: Values, name: str, rows: Any) -> Any:
+    def vjp(self, target: Target, values: Values, name: str, rows: Any) -> Any:
         return gradients(*self._along(target, values, name), rows)
 
     @torch.enable_grad()
-    def push(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+    def jvp(self, target: Target, values: Values, name: str, columns: Any) -> Any:
         result, point = self._along(target, values, name)
         # Reverse mode twice over, since not every operation has a forward rule.
         dual = torch.zeros_like(result, requires_grad=True)

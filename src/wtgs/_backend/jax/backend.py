@@ -113,7 +113,7 @@ class JaxBackend:
     def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int) -> Array:
         return self._in_chunks(fn, rows, max(16, _MAPPED_ENTRIES // max(rows.shape[1], width)))
 
-    def beside(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
+    def run_on_host(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
         if isinstance(rows, Hosted):
             return rows.call(partial(fn, _HOST), like, *args)
         return fn(self, rows, *args)

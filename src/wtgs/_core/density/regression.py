@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wtgs._backend import Array, Backend, Key
-from wtgs._core import exchange, fuses
+from wtgs._core import clocks, exchange
 from wtgs._core import slice as slicing
 from wtgs._core.density import gram
 from wtgs._core.density.gram import Quadric, Swept
@@ -218,9 +218,9 @@ def move(
         )
         return along(angle), before + rise
 
-    def rates(tilt: Array, swept: Swept) -> fuses.Rates:
+    def rates(tilt: Array, swept: Swept) -> clocks.Rates:
         log_odds = gram.flip_log_odds(bk, quadric, swept) + swept.sign * tilt
-        return fuses.weighted_rates(bk, log_odds, swept.sign, mobile, sizes.epsilon)
+        return clocks.weighted_rates(bk, log_odds, swept.sign, mobile, sizes.epsilon)
 
     def flip(key: Key, swept: Swept, group: Array, _: Array = None) -> tuple[Swept, Array]:
         return gram.flip(bk, key, quadric, swept, group), True
@@ -232,7 +232,7 @@ def move(
             length = bk.select(index < NUM_SWEEPS, duration, sizes.longest_sweep)
             tilt = (index >= NUM_SWEEPS) * levelling
             own_rates = partial(rates, tilt)
-            done = fuses.sweep(bk, own_key, old.swept, len(mobile), own_rates, flip, length)
+            done = clocks.sweep(bk, own_key, old.swept, len(mobile), own_rates, flip, length)
             return done.tableau, done.num_flips, tilt @ (done.tableau.sign - old.swept.sign) / 2
 
         def several() -> tuple[Swept, Array, Array]:

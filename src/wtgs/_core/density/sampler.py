@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from wtgs._backend import Array, Backend, Key
-from wtgs._core import fuses
+from wtgs._core import clocks
 from wtgs._core.density import general, regression
 from wtgs._core.density.walker import Report, Sizes, Walker, record
 from wtgs._core.state import Tally
@@ -86,7 +86,7 @@ def _weigh(
         bk, lambda g: functions["density"](point._replace(gamma=g)).sum(), point.gamma, data.mobile
     )
     possible = 1.0 * (log_odds > -xp.inf)
-    now = fuses.weighted_rates(bk, log_odds, 1 - 2 * point.gamma, possible, sizes.epsilon)
+    now = clocks.weighted_rates(bk, log_odds, 1 - 2 * point.gamma, possible, sizes.epsilon)
     weight = now.unit / (xi * now.unit + now.scaled.sum())
     chosen = (now.scaled / bk.exponential(pick_key, possible.shape)).argmax()
     return now.pip, weight, bk.select(bk.uniform(choice_key) < xi * weight, -1, chosen), weight * xi

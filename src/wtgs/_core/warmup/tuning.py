@@ -107,7 +107,7 @@ def _flips_share(bk: Backend, chain: Chain) -> Array:
     The flips get more if they are what moves the inclusion probabilities, and less if omega is,
     or if it holds them back.
     """
-    share = _clip(bk, (chain.pace.restlessness / 0.02) ** 0.5, _SHARES)
+    share = _clip(bk, (chain.pace.pip_variance / 0.02) ** 0.5, _SHARES)
     return bk.select(chain.tuning.stall_ratio > STALLED, bk.xp.minimum(share, 0.5), share)
 
 
@@ -121,7 +121,7 @@ def _next_pace(columns: Columns, chain: Chain, swept: flips.Sweep, spread: Array
     )
     adapted = old._replace(
         duration=_clip(bk, duration, bk.select(chain.on_ladder, _LADDER_DURATIONS, _DURATIONS)),
-        restlessness=_blend(tuning, old.restlessness, spread.sum()),
+        pip_variance=_blend(tuning, old.pip_variance, spread.sum()),
     )
     if not config.has_ladder:
         return adapted
@@ -168,7 +168,7 @@ def _next_focus(seen: RoundInfo, chain: Chain, noise: Array, spread: Array) -> F
     new = bk.select(xp.isfinite(new.noise), new, chain.focus)
     trusted = (tuning.surrogate_duration > POOR) & (chain.pace.rung_rounds == 0)
     # Rivals take turns of about two units of time, and only the unfinished turn adds noise.
-    floor = 2 * chain.pace.restlessness / chain.pace.duration**2
+    floor = 2 * chain.pace.pip_variance / chain.pace.duration**2
     count = focusing.worthwhile(xp, new, floor, 1 + _flips_share(bk, chain))
     return new._replace(count=trusted * count)
 

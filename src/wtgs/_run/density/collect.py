@@ -15,7 +15,7 @@ from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Flat
 from wtgs._reading.survey import Survey
 from wtgs._run.collect import included_coefficients, no_indicators, sparse, split_extras
-from wtgs._run.density import naming, pull, screening
+from wtgs._run.density import naming, newton, screening
 from wtgs._run.density.covariates import Covariates
 from wtgs._run.density.proposal import Proposal
 from wtgs._run.density.stuck import find_stuck
@@ -162,9 +162,11 @@ def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> Model
     )
     blank = np.zeros(size, bool)
     if route.proposal is not None:
-        blank = pull.blank(route.proposal, survey.fixed == 0, _some_draws(route, common))[positions]
+        blank = newton.blank(route.proposal, survey.fixed == 0, _some_draws(route, common))[
+            positions
+        ]
     observed = {k: s for k, s in survey.sites.items() if s.observed and s.kind != "Unit"}
-    estimates = partial(pull.estimates, route.proposal)
+    estimates = partial(newton.estimates, route.proposal)
     return ModelDraws(
         **common,
         structure=structure,

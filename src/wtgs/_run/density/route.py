@@ -28,7 +28,7 @@ from wtgs._run.options import Options
 from wtgs._run.route import Carry, Finished, Form, check_shapes, inner_warmup
 
 
-class Around(NamedTuple):
+class OtherSites(NamedTuple):
     """A chain's position, in the user's precision."""
 
     inner: Any
@@ -110,7 +110,7 @@ class DensityRoute:
         return [self.proposal.factor] if self.proposal else []
 
     @property
-    def loan(self) -> None:
+    def buffer_token(self) -> None:
         return None
 
     def extra(self, name: str) -> str:
@@ -222,7 +222,7 @@ class DensityRoute:
             sums = np.zeros(sizes.num_batches * (size + 2), np.float32)
             walker = walker._replace(batches=Batches(sums, np.zeros(sizes.num_batches)))
 
-        def begin() -> tuple[dict[str, Any], Around]:
+        def begin() -> tuple[dict[str, Any], OtherSites]:
             xp = engine.xp
             origin = starting.dispersed(self.host, place_key, self.survey, self.proposal, given)
             # A model that fills a block could never be swept.
@@ -238,7 +238,7 @@ class DensityRoute:
                 kernel = self.host.inner(self.inner_kernel, form.inner_warmup)
                 inner = kernel.start(inner_key, {name: free[name] for name in self._inner_sites})
             left = xp.asarray(num_warmup, np.int32)
-            return z, Around(inner, free, place._replace(given={}), xp.asarray(True), left)
+            return z, OtherSites(inner, free, place._replace(given={}), xp.asarray(True), left)
 
         z, around = engine.once(begin)
         return Carry(z, engine.pack(walker), around)
@@ -249,7 +249,7 @@ class DensityRoute:
     def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
         host, engine, proposal = self.host, self.host.engine, self.proposal
         inner_key, weave_key, step_key, noise_key = engine.split(key, 4)
-        inner, free, place, refresh, warmup_left = carry.surroundings
+        inner, free, place, refresh, warmup_left = carry.other_sites
         place = place._replace(given=dict(given))
         if proposal:
             free, place = proposal.stir(weave_key, free, place)
@@ -277,11 +277,11 @@ class DensityRoute:
         )
         free, place = self._flat.unfold(point, free, place)
         left = engine.xp.maximum(warmup_left - 1, 0)
-        around = Around(inner, dict(free), place._replace(given={}), refresh, left)
+        around = OtherSites(inner, dict(free), place._replace(given={}), refresh, left)
         return Carry(self._report(noise_key, form, free, place, extras), chain, around, faults)
 
     def progress(self, form: Form, carry: Carry) -> dict[str, str]:
-        gamma = np.asarray(carry.surroundings.place.gamma)
+        gamma = np.asarray(carry.other_sites.place.gamma)
         included = int(gamma[..., self._covariates[self.states].positions].sum())
         flips = int(carry.z[form.extras[2]])
         return {"route": self.name, "included": str(included), "flips": str(flips)}

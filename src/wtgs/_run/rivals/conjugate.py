@@ -56,7 +56,7 @@ class _Surface:
     def correction(self, state: Tableau) -> float:
         return self._fit.correct(state._replace(draw=state.score)).log_correction
 
-    def relief(self, state: Tableau) -> float:
+    def dispersion_gain(self, state: Tableau) -> float:
         if self._suited is None:
             return 0.0
         model = self._stretch(state)

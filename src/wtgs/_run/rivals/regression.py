@@ -31,7 +31,7 @@ class _Surface:
     def correction(self, state: Swept) -> float:
         return 0.0
 
-    def relief(self, state: Swept) -> float:
+    def dispersion_gain(self, state: Swept) -> float:
         return 0.0
 
 

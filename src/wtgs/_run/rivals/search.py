@@ -62,7 +62,7 @@ class Surface(Protocol):
     def correction(self, state: Any) -> float:
         """What the true likelihood would add to a model's log mass, as far as that is known."""
 
-    def relief(self, state: Any) -> float:
+    def dispersion_gain(self, state: Any) -> float:
         """What a dispersion of the model's own would add to that."""
 
 
@@ -80,7 +80,7 @@ class _Model:
     @cached_property
     def relieved(self) -> float:
         """The log mass at its own dispersion."""
-        return self.log_mass + self.surface.relief(self.state)
+        return self.log_mass + self.surface.dispersion_gain(self.state)
 
     @cached_property
     def true_mass(self) -> float:

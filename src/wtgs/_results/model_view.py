@@ -35,7 +35,7 @@ class Reported(Protocol):
         for a site that is given as a vector, the numbers of its rows that are not masked."""
 
 
-class Subject(Reported, Protocol):
+class ModelView(Reported, Protocol):
     """With what needs the fitted rows."""
 
     design: Correlated
@@ -52,7 +52,7 @@ class Subject(Reported, Protocol):
         """The log likelihood, if it is cheap to have."""
 
 
-def subject_of(draws: Draws, weight: np.ndarray) -> Subject:
+def view_of(draws: Draws, weight: np.ndarray) -> ModelView:
     if isinstance(draws, RegressionDraws):
         return Regression(draws, weight)
     return HandWritten(draws, weight)

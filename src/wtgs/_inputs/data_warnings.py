@@ -8,7 +8,7 @@ from wtgs._inputs.exposure import follows_log_of_offset
 from wtgs._problem import Problem
 
 
-def doubts(problem: Problem) -> list[str]:
+def data_warnings(problem: Problem) -> list[str]:
     """A message for each such fault of a checked problem. It reads X a few times at most."""
     if not problem.observed.any():
         return []

@@ -29,7 +29,7 @@ class Sweep(NamedTuple):
     """The conditional inclusion probabilities, averaged over the sweep's time."""
     num_flips: Array
     full: Array
-    fuses: Array = None
+    clocks: Array = None
     """What is left of each."""
 
 
@@ -62,7 +62,7 @@ def weighted_rates(
 
 
 def resumed(bk: Backend, key: Key, left: Array | None, size: int) -> Array:
-    """The fuses that an earlier sweep left, if any, to go on with.
+    """The clocks that an earlier sweep left, if any, to go on with.
 
     They are still uniform, and the next sweep then finishes the turns that it cut short. A few are
     drawn anew, or two indicators with steady rates would keep step for ever. So is any that a
@@ -88,42 +88,42 @@ def sweep(
     rates: Callable[[Any], Rates],
     attempt: Callable[[Key, Any, Array, Array], tuple[Any, Array]],
     duration: Array,
-    fuses: Array = None,
+    clocks: Array = None,
 ) -> Sweep:
     """Run the flips for about `duration`. That is reversible for the posterior behind the rates.
 
-    Each indicator has a fuse that burns at its rate. When one ends, its indicator flips and it
-    starts again at length one. Detailed balance matches the flow out of each state's ended fuses
-    with the flow into its new ones, so fuses that start uniform stay so, whatever the model.
-    Exponential lengths would be exact too, but these share the time among rivals far more evenly.
+    Each indicator has a clock that runs down at its rate. At zero, its indicator flips and it
+    starts again at one. Detailed balance matches the flow out of each state's expired clocks
+    with the flow into its new ones, so clocks that start uniform stay so, whatever the model.
+    Exponential clocks would be exact too, but these share the time among rivals far more evenly.
 
     ``attempt(key, state, indicator, its odds)`` returns the new state and whether it flipped.
-    `fuses` are their lengths to start with, if those are not to be drawn.
+    `clocks` are their readings to start with, if those are not to be drawn.
     """
-    fuse_key, jitter_key, flip_key = bk.split(key, 3)
+    clock_key, jitter_key, flip_key = bk.split(key, 3)
     # Jittered so that it cannot fall in step with a cycle of flips.
     duration = duration * (0.5 + bk.uniform(jitter_key))
     share = 1 / duration
 
     def hold(done: Sweep, events: Array, remaining: Array) -> _Progress:
         now = rates(done.tableau)
-        urgency = now.scaled / done.fuses
+        urgency = now.scaled / done.clocks
         j = bk.argmax(urgency)
         wait = now.unit / urgency[j]
         length, speed = bk.select(wait < remaining, (1.0, urgency[j]), (remaining, now.unit))
-        burnt = length / speed
-        fuses = abs(done.fuses - now.scaled * burnt)
-        pip = done.pip + (now.unit * burnt * share) * now.pip
-        done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full, fuses)
+        elapsed = length / speed
+        clocks = abs(done.clocks - now.scaled * elapsed)
+        pip = done.pip + (now.unit * elapsed * share) * now.pip
+        done = Sweep(done.tableau, pip, done.num_flips, done.full | now.full, clocks)
         return _Progress(done, events + 1, remaining - wait, j, now.odds[j])
 
     def jump(progress: _Progress) -> _Progress:
         done, events, remaining, j, odds = progress
         moved, accepted = attempt(bk.fold(flip_key, events), done.tableau, j, odds)
-        fuses = bk.put(done.fuses, j, 1.0)
-        done = Sweep(moved, done.pip, done.num_flips + accepted, done.full, fuses)
+        clocks = bk.put(done.clocks, j, 1.0)
+        done = Sweep(moved, done.pip, done.num_flips + accepted, done.full, clocks)
         return hold(done, events, remaining)
 
-    fuses = bk.uniform(fuse_key, (size,)) if fuses is None else fuses
-    first = hold(Sweep(start, bk.xp.zeros(size), 0, False, fuses), 0, duration)
+    clocks = bk.uniform(clock_key, (size,)) if clocks is None else clocks
+    first = hold(Sweep(start, bk.xp.zeros(size), 0, False, clocks), 0, duration)
     return bk.while_loop(lambda progress: progress.remaining > 0, jump, first).sweep

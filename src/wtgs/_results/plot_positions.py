@@ -18,7 +18,7 @@ class Places(NamedTuple):
     """Each chromosome's ends. Several are laid end to end, in the order of their first columns."""
 
 
-def places(names: Sequence[str], positions: Any, chromosomes: Any) -> Places:
+def plot_positions(names: Sequence[str], positions: Any, chromosomes: Any) -> Places:
     x = np.arange(len(names), dtype=float)
     if positions is not None:
         x = to_numpy(_by_covariate(positions, names, "positions"), "positions").astype(float)

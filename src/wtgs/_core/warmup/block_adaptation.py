@@ -5,7 +5,7 @@ from functools import partial
 from wtgs._backend import Array, Backend
 from wtgs._core import blocks, ladder
 from wtgs._core.config import Config
-from wtgs._core.state import Chain, Info, Scouting
+from wtgs._core.state import BlockAdaptation, Chain, Info
 from wtgs._core.target import LOGIT, Data, Target
 from wtgs._core.warmup import pairs, scan
 
@@ -13,19 +13,19 @@ _WITH_PAIRS = "attention", "point", "walk"
 
 
 def note_visits(bk: Backend, chain: Chain, info: Info) -> Chain:
-    if chain.scouting is None:
+    if chain.adaptation is None:
         return chain
 
-    def note(_: Array, old: Scouting) -> Scouting:
+    def note(_: Array, old: BlockAdaptation) -> BlockAdaptation:
         visits = bk.scatter_add(old.visits, info.ids, info.weight * info.pip)
         return old._replace(visits=visits, num_visits=old.num_visits + info.weight)
 
     # A loop of one pass or none: JAX would copy the long arrays through a `cond`.
-    return chain._replace(scouting=bk.for_loop(chain.warming_up, note, chain.scouting))
+    return chain._replace(adaptation=bk.for_loop(chain.warming_up, note, chain.adaptation))
 
 
-def _scout(target: Target, chain: Chain) -> Chain:
-    bk, xp, old = target.bk, target.bk.xp, chain.scouting
+def _adapt(target: Target, chain: Chain) -> Chain:
+    bk, xp, old = target.bk, target.bk.xp, chain.adaptation
     assert old is not None
     fit = scan.Fit(target, chain.tuning.surrogate, chain.point)
     surveyed = scan.survey(fit)
@@ -52,7 +52,9 @@ def _scout(target: Target, chain: Chain) -> Chain:
         chain = chain._replace(favour=ladder.favour(target, pip, chain.point.inclusion_logit))
     kept = chain.on_ladder  # there good models are met too seldom to forget any
     visits, num_visits = kept * old.visits, kept * old.num_visits
-    return chain._replace(scouting=Scouting(interest, visits, num_visits, _following(bk, chain)))
+    return chain._replace(
+        adaptation=BlockAdaptation(interest, visits, num_visits, _following(bk, chain))
+    )
 
 
 def _following(bk: Backend, chain: Chain) -> Array:
@@ -64,31 +66,31 @@ def _following(bk: Backend, chain: Chain) -> Array:
 
 
 def _changing(chain: Chain) -> dict[str, Array]:
-    names = ("plan", "favour", "scouting", *(() if chain.attention is None else _WITH_PAIRS))
+    names = ("plan", "favour", "adaptation", *(() if chain.attention is None else _WITH_PAIRS))
     return {name: getattr(chain, name) for name in names}
 
 
 def _changed(config: Config, bk: Backend, X: Array, data: Data, chain: Chain) -> dict[str, Array]:
-    return _changing(_scout(Target(bk, config, data._replace(covariates=X)), chain))
+    return _changing(_adapt(Target(bk, config, data._replace(covariates=X)), chain))
 
 
 def replan(target: Target, chain: Chain) -> Chain:
     """Scan X, to remake all that is kept by id: at the start, now and then, and at the end."""
-    if chain.scouting is None:
+    if chain.adaptation is None:
         return chain
 
-    bk, next_scan = target.bk, chain.scouting.next_scan
+    bk, next_scan = target.bk, chain.adaptation.next_scan
     if chain.favour is not None:  # what the ladder finds should soon guide its search
         soon = bk.xp.minimum(next_scan, chain.iteration + 10 + chain.iteration // 10)
         next_scan = bk.select(chain.on_ladder & chain.warming_up, soon, next_scan)
-        chain = chain._replace(scouting=chain.scouting._replace(next_scan=next_scan))
+        chain = chain._replace(adaptation=chain.adaptation._replace(next_scan=next_scan))
     due = chain.warming_up & (chain.iteration >= next_scan)
     due |= chain.iteration == 0
 
-    def scout() -> dict[str, Array]:
+    def adapt() -> dict[str, Array]:
         # A host gets copies, so the large arrays that it has no use for stay behind.
         data = target.data._replace(covariates=None, partitions=None, gram=None)
         fn, slim = partial(_changed, target.config), chain._replace(batches=None)
-        return bk.beside(target.data.covariates, fn, _changing(chain), data, slim)
+        return bk.run_on_host(target.data.covariates, fn, _changing(chain), data, slim)
 
-    return chain._replace(**bk.cond(due, scout, lambda: _changing(chain)))
+    return chain._replace(**bk.cond(due, adapt, lambda: _changing(chain)))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from wtgs._inputs import doubts
+from wtgs._inputs import data_warnings
 from wtgs._reading import read
 from wtgs.pyro import binomial_model, negative_binomial_model, normal_model
 
@@ -18,7 +18,7 @@ TOTAL = np.arange(40) % 5 + 1
 
 
 def said(model, *args, **kwargs):
-    return " ".join(doubts(model.problem(*args, **kwargs)))
+    return " ".join(data_warnings(model.problem(*args, **kwargs)))
 
 
 @pytest.mark.parametrize(
@@ -39,8 +39,10 @@ def test_a_constant_response(model, y, more, words):
 
 def test_only_observed_rows_count():
     problem = BINOMIAL.problem(X, np.arange(40) < 5)
-    assert doubts(problem) == doubts(replace(problem, observed=np.zeros(40, bool))) == []
-    assert "one class" in doubts(replace(problem, observed=np.arange(40) >= 5))[0]
+    assert (
+        data_warnings(problem) == data_warnings(replace(problem, observed=np.zeros(40, bool))) == []
+    )
+    assert "one class" in data_warnings(replace(problem, observed=np.arange(40) >= 5))[0]
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int8])
@@ -99,7 +101,7 @@ def sound_problem(rng):
 
 def test_false_alarms_are_rare():
     rng = np.random.default_rng(2)
-    assert sum(bool(doubts(sound_problem(rng))) for _ in range(600)) <= 2
+    assert sum(bool(data_warnings(sound_problem(rng))) for _ in range(600)) <= 2
 
 
 @pytest.mark.parametrize("shape", [(20, 19), (20, 20), (8, 5000), (3, 2), (2, 50), (50, 5000)])
@@ -140,4 +142,4 @@ def test_an_exposure_in_a_model_written_by_hand(fw, by_logits):
 
     for offset, count in [(years, 1), (np.log(years), 0)]:
         args = tuple(map(fw.array, (X, y, offset)))
-        assert len(doubts(read(fw.Tracer(model, args, {}), {"X": args[0]}).problem)) == count
+        assert len(data_warnings(read(fw.Tracer(model, args, {}), {"X": args[0]}).problem)) == count

@@ -13,14 +13,14 @@ def _wave(size: int) -> np.ndarray:
     return np.sin(1.0 + np.arange(size) ** 1.5)
 
 
-class Witness(NamedTuple):
+class Fingerprint(NamedTuple):
     """Unlike a hash, it survives round-off, and so another machine or release of JAX."""
 
     numbers: tuple[float, ...]
     names: tuple[str, ...] | None
 
     @classmethod
-    def of_problem(cls, problem: Problem) -> "Witness":
+    def of_problem(cls, problem: Problem) -> "Fingerprint":
         vectors = [problem.y, problem.total_count, problem.offset]
         if on_host(problem.X):
             some = problem.X[:, :: 1 + problem.num_covariates // 256]
@@ -29,7 +29,7 @@ class Witness(NamedTuple):
         return cls(tuple(float(weights @ vector) for vector in vectors), problem.names)
 
     @classmethod
-    def of_model(cls, tracer: Tracer, names: tuple[str, ...] | None) -> "Witness":
+    def of_model(cls, tracer: Tracer, names: tuple[str, ...] | None) -> "Fingerprint":
         """Each site's log density at one point, which every datum has a part in."""
         values: dict[str, Any] = {}
         for site in tracer.run({}).values():
@@ -39,7 +39,7 @@ class Witness(NamedTuple):
                 values[site.name] = 0.01 * _wave(int(np.prod(site.free))).reshape(site.free)
         return cls(tuple(float(s.numbers.log_density) for s in tracer.run(values).values()), names)
 
-    def confirm(self, other: "Witness") -> None:
+    def confirm(self, other: "Fingerprint") -> None:
         alike = len(self.numbers) == len(other.numbers) and self.names == other.names
         if not (alike and np.allclose(self.numbers, other.numbers, 1e-6, 1e-9, equal_nan=True)):
             raise self.changed()
