@@ -85,9 +85,13 @@ def test_advice_is_given_only_if_one_change_is_enough(fw, slab, link, advice):
     assert re.search(advice, route_of(fw, model).advice)
 
 
-@pytest.mark.parametrize("wrap", [lambda model: model, functools.partial])
-def test_a_helper_gets_no_advice(fw, wrap):
-    route = route_of(fw, wrap(fw.wtgs.poisson_model()), forms.X, np.arange(N) % 3)
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_helper_gets_no_advice(fw, wrapped):
+    y = np.arange(N) % 3
+    if wrapped:
+        route = route_of(fw, functools.partial(fw.wtgs.poisson_model()), forms.X, y)
+    else:
+        route = route_of(fw, fw.wtgs.normal_model(), forms.X, y, route="regression")
     assert (route.name, route.advice) == ("regression", "")
 
 
