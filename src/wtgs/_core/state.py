@@ -123,6 +123,11 @@ class Chain(NamedTuple):
         return self.iteration < self.num_warmup
 
     @property
+    def climbing(self) -> Array:
+        """Whether it is in the first quarter of warm-up, when it may be far from the mode."""
+        return 4 * self.iteration < self.num_warmup
+
+    @property
     def tally(self) -> Tally:
         return Tally(*self.counts.T)
 

@@ -16,7 +16,7 @@ def _cues(chain: Chain, conditioned: bool, reflect: Array = False) -> Cues:
         reflect=sampling * reflect,
         num_focused=0 if chain.focus is None else sampling * chain.focus.count,
         watch_surrogate=chain.warming_up,
-        climbing=4 * chain.iteration < chain.num_warmup,
+        climbing=chain.climbing,
     )
 
 

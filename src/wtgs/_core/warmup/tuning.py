@@ -55,6 +55,10 @@ def after_refresh(
     center, curvature = blend(tuning.center, predictor), blend(old.omega, new.omega)
     slope = blend(old.kappa - old.omega * tuning.center, new.kappa - new.omega * predictor)
     surrogate = Quadratic(curvature, slope + curvature * center)
+    if not target.config.family.augmented:
+        # A mean would long remember the curvature at a far-off start, so take Newton's steps.
+        newton = predictor, _damped(target, chain, predictor, new)
+        center, surrogate = bk.select(chain.climbing, newton, (center, surrogate))
     stall_ratio = (omega.sum() + 1e-100) / (surrogate.omega.sum() + 1e-100)
     duration, width = tuning.surrogate_duration, tuning.dispersion_width
     if target.config.surrogate:
@@ -73,6 +77,14 @@ def after_refresh(
     )
     mirror = None if chain.mirror is None else _next_mirror(bk, tuning, chain, seen)
     return chain._replace(tuning=tuning, mirror=mirror)
+
+
+def _damped(target: Target, chain: Chain, predictor: Array, local: Quadratic) -> Quadratic:
+    """The expansion, with enough curvature that no badly fitted row's step overshoots its y."""
+    xp, slope = target.bk.xp, local.kappa - local.omega * predictor
+    gap = abs(target.likelihood(chain.point.log_dispersion).saturated() - predictor)
+    omega = xp.maximum(local.omega, abs(slope) / xp.maximum(gap, 1.0))
+    return Quadratic(omega, slope + omega * predictor)
 
 
 def _next_mirror(bk: Backend, tuning: Tuning, chain: Chain, seen: RefreshInfo) -> Array:
