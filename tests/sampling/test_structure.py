@@ -1,6 +1,7 @@
 """Helpers with groups, a g-prior or a Poisson likelihood, in every mode, against enumeration."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,13 @@ import pytest
 from scipy import sparse, special, stats
 
 from tests import oracle
+from tests.core import build
 from tests.frameworks import framework
 from tests.sampling import runs
+from wtgs._core import sampler
+from wtgs._core.position import Position
 from wtgs._inputs.helper import HelperModel
+from wtgs._run.start import start
 
 RNG = np.random.default_rng(0)
 N = 120
@@ -27,9 +32,9 @@ FRAME = pd.DataFrame(
 Y = np.array([0, 1.5, -1, 0.5, 2])[SITE] + 0.25 * FRAME["dose"].to_numpy() + RNG.normal(size=N)
 
 
-def exact_pips(kernel_of, size, y):
+def exact_pips(kernel_of, size, y, possible=lambda on: True):
     """Of a Normal model with a sigma of 1, from the covariance that each model's effects add."""
-    models = np.array(list(itertools.product([False, True], repeat=size)))
+    models = np.array(list(filter(possible, itertools.product([False, True], repeat=size))))
     covariances = (100 * y.var() + kernel_of(on) + np.eye(len(y)) for on in models)
     evidence = [stats.multivariate_normal(cov=c).logpdf(y - y.mean()) for c in covariances]
     return special.softmax(evidence) @ models
@@ -124,3 +129,62 @@ def test_groups_in_blocks_beside_many_columns():
     error = np.abs(summary.pip[300:] - BY_TERM)
     np.testing.assert_array_less(error, 4 * summary.pip_mcse[300:] + 1e-3)
     assert summary.pip[:300].mean() == pytest.approx(0.002, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kernel", "options"), [("TGS", {}), ("ASI", {}), ("WTGS", {"published": True})]
+)
+def test_the_papers_methods_take_groups(kernel, options):
+    """Without the rival category, between which and its twin ASI could hardly cross."""
+    fw, kept = framework("pyro"), [0, 1, 3]
+    kernels = [N * Y.var() * projection(TERMS[j]) for j in kept]
+    exact = exact_pips(lambda on: sum(itertools.compress(kernels, on)), 3, Y)
+    made = getattr(fw.wtgs, kernel)(fw.wtgs.normal_model(sigma=1.0), **options)
+    mcmc = fw.run(fw.runner(made, 100, 1000), FRAME.iloc[:, kept], Y)
+    runs.assert_pips(runs.summary_of(mcmc), exact)
+
+
+@pytest.mark.slow
+def test_weighted_chains_with_groups_and_a_g_prior_start_pickle_and_resume():
+    fw = framework("numpyro")
+    kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(g=N, sigma=1.0), weighted=True)
+    mcmc = fw.runner(kernel, 200, 5000, num_chains=2, chain_method="vectorized")
+    fw.run(mcmc, FRAME, Y, init_params={"gamma": np.array([[1, 0, 0, 0], [0, 0, 1, 1]])})
+    mcmc = pickle.loads(pickle.dumps(mcmc))
+    mcmc.post_warmup_state = mcmc.last_state
+    exact = rival_categories_under_a_g_prior()
+    runs.assert_pips(runs.summary_of(fw.run(mcmc, FRAME, Y, seed=1)), exact)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@np.errstate(all="ignore")
+def test_a_short_warm_up_brings_poisson_passes_in_from_a_random_start(seed):
+    rng = np.random.default_rng(seed)
+    X, effects = rng.normal(size=(600, 120)), np.repeat([0.13, 0.0], [56, 64])
+    model = framework("pyro").wtgs.poisson_model(0.5, groups=np.arange(120) // 2)
+    passes = {"in_passes": True, "block_size": 24, "num_slots": 121, "has_pairs": False}
+    target = build.target(model.problem(X, rng.poisson(np.exp(3 + X @ effects))), passes)
+    chain = start(target, rng, 30, Position())
+    for _ in range(40):
+        chain, info = sampler.step(target, rng, chain)
+    draw = sampler.report(target, chain, info, np.float64)
+    assert draw.pip[:28].min() > 0.99 and draw.pip[28:].mean() < 0.05
+    assert np.abs(draw.position.beta - effects).max() < 0.05
+    assert chain.tally.surrogate_acceptance > 0.8 * chain.tally.surrogate_proposals
+
+
+def rival_categories_under_a_g_prior():
+    """They differ in two rows only, so together they are linearly dependent."""
+
+    def kernel_of(on):
+        return N * projection(np.hstack([np.zeros((N, 1)), *itertools.compress(TERMS, on)]))
+
+    return exact_pips(kernel_of, 4, Y, lambda on: not (on[0] and on[2]))
+
+
+def test_flips_never_pass_through_a_model_that_a_g_prior_rules_out():
+    fw = framework("pyro")
+    kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(g=N, sigma=1.0))
+    summary = runs.summary_of(fw.run(fw.runner(kernel, 50, 500), FRAME, Y))
+    runs.assert_pips(summary, rival_categories_under_a_g_prior(), 0.012)

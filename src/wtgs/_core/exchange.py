@@ -90,6 +90,9 @@ def carry_out(
 
 def _flips(model: Approximation, key: Key, steps: Array, start: Tableau) -> tuple[Tableau, Array]:
     columns, system, bk = model.columns, model.system, model.columns.target.bk
+    if columns.target.config.g_prior:  # which may rule out the two sets together, so drop first
+        last = (steps != 0).sum() - 1 - bk.xp.arange(len(steps))
+        steps = (last >= 0) * steps[bk.xp.maximum(last, 0)]
     return carry_out(
         bk,
         steps,

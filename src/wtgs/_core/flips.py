@@ -27,6 +27,8 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
     exponent, factor = flip_odds(columns, system, tableau)
     odds, pip = clocks.conditional(xp, exponent, tableau.sign, factor)
     attention = 1 / (width - 2) if config.method == "tgs" else pip + columns.least_attention
+    if config.g_prior:  # a tempered flip would enter even a model of probability zero
+        mobile = mobile * (exponent > -xp.inf)
     full = tableau.members[tableau.members.argmax()] < width - 1
     if columns.grouping is None:
         mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)

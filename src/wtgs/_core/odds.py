@@ -6,7 +6,8 @@ from wtgs._core.tableau import System, Tableau, flip
 
 _DEPENDENT = 1e3
 """Under a g-prior, a column is in the others' span if its pivot is under this many ridges."""
-_NEVER = 1e6  # in log odds
+_AT_ONCE = 1e6
+"""The log odds of leaving a model with such a column, which only round-off could lead to."""
 _CORNER = 1e300
 
 
@@ -54,7 +55,8 @@ def flip_odds(columns: Columns, system: System, tableau: Tableau) -> tuple[Array
     root, least = _in_turn(columns, tableau.slab)[0], _DEPENDENT * system.slab.ridge
     dependent = xp.where(sign > 0, ~(root * root > least), root * root * least > 1)
     terms = columns.group_sums(terms + xp.log(root))
-    return prior + xp.where(columns.group_sums(1.0 * dependent) > 0, -_NEVER * sign, terms), 1.0
+    ruled_out = xp.where(sign > 0, -xp.inf, _AT_ONCE + prior)
+    return xp.where(columns.group_sums(1.0 * dependent) > 0, ruled_out, prior + terms), 1.0
 
 
 def flip_log_odds(columns: Columns, system: System, tableau: Tableau) -> Array:
