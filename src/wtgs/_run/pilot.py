@@ -13,7 +13,7 @@ from wtgs._core.columns import gather, predictor_at
 from wtgs._core.config import Config
 from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
-from wtgs._core.target import PRECISION, SHIFT, Data, Point, Target
+from wtgs._core.target import LOGIT, PRECISION, SHIFT, Data, Point, Target
 from wtgs._families import polya_gamma
 from wtgs._families.binomial import PolyaGammaLikelihood
 from wtgs._families.likelihood import Quadratic
@@ -23,6 +23,7 @@ from wtgs._run.start import start
 
 _DRAWS = 12
 _WORST_STALL = 4.0
+_WIDENING = 30.0
 _FEW_ROWS = 256
 """In so few, a set that matters explains much of y: too much for the expansion at one model."""
 
@@ -75,6 +76,8 @@ class Trial(NamedTuple):
         """For the last model's rivals. It takes each column by itself, with a slab of its own."""
         config = replace(self.target.config, group_shapes=(), g_prior=False)
         data, point = self.target.data._replace(groups=None, g=None), self.points[-1]
+        if self.target.config.g_prior:
+            data = data._replace(priors=_widened(data.priors))
         target = Target(self.target.bk, config, data)
         fits = [_broad_fit(target, point)]
         counts = target.config.stretches and not target.config.family.gaussian
@@ -122,6 +125,14 @@ def run(config: Config, data: Data, rng: np.random.Generator, position: Position
             chain, _ = sampler.step(target, rng, chain)
             points.append(chain.point)
     return Trial(target, points)
+
+
+def _widened(priors: np.ndarray) -> np.ndarray:
+    """Slabs that allow correlated columns large effects, as a g-prior does, at the same odds."""
+    priors = priors.copy()
+    priors[1:-1, PRECISION] /= _WIDENING**2
+    priors[1:-1, LOGIT] += np.log(_WIDENING)
+    return priors
 
 
 def _to_separation(target: Target, point: Point) -> int:
