@@ -188,3 +188,17 @@ def test_flips_never_pass_through_a_model_that_a_g_prior_rules_out():
     kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(g=N, sigma=1.0))
     summary = runs.summary_of(fw.run(fw.runner(kernel, 50, 500), FRAME, Y))
     runs.assert_pips(summary, rival_categories_under_a_g_prior(), 0.012)
+
+
+def test_sets_with_one_sum_are_exchanged_under_a_g_prior():
+    """Each pair is dependent given the other, and no single column is of any use."""
+    fw, rng = framework("pyro"), np.random.default_rng(0)
+    a, b, signal = rng.normal(size=(3, 200))
+    X = np.c_[signal + 9 * a, signal - 9 * a, signal + 9 * b, signal - 9 * b]
+    X = np.c_[X, rng.normal(size=(200, 20))]
+    kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(1e-6, g=200, sigma=1.0))
+    y = 2 * signal + rng.normal(size=200)
+    models = np.eye(2, dtype=bool).repeat(2, axis=1)
+    evidence = [0.5 * 200 / 201 * y @ projection(X[:, :4][:, on]) @ y for on in models]
+    summary = runs.summary_of(fw.run(fw.runner(kernel, 30, 600), X, y))
+    runs.assert_pips(summary, special.softmax(evidence) @ models)

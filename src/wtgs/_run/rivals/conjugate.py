@@ -107,8 +107,10 @@ def find(target: Target, point: Point, quadratic: Quadratic) -> search.Found:
     """Search around a point's model. `quadratic` stands for the likelihood there."""
     model, padding = _linear(target, point, quadratic), target.config.padding
     included = np.union1d(point.members, padding)
-    sets = masked.sets(model, included, _pairs(target.data.neighbours))
+    pairs = _pairs(target.data.neighbours)
+    sets = masked.sets(model, included, pairs)
     replacements, alike = lasso.substitutes(model, included)
+    replacements += masked.replacements(model, included, pairs)
     size = min(search.SHORTLIST, max(_MOST_ENTRIES // model.length, 2 * search.ENTRANTS))
     outside = search.distinct([*(each.entrants for each in replacements), alike])[:size]
     ids = np.union1d(np.concatenate([outside, *sets]), included)

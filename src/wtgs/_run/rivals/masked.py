@@ -14,7 +14,7 @@ from scipy import sparse
 from wtgs._core import exchange
 from wtgs._core.neighbours import Pairs
 from wtgs._run.rivals.linear import RIDGE, SKETCH, Given, Linear, Noise, Regressed
-from wtgs._run.rivals.search import NEGLIGIBLE, distinct
+from wtgs._run.rivals.search import NEGLIGIBLE, Replacement, distinct
 
 _FEW_COLUMNS, _FEW_ENTRIES = 4096, 1 << 28  # up to these, the graph is not needed
 _POOL_COLUMNS, _POOL_ENTRIES = 1 << 15, 1 << 25
@@ -24,6 +24,8 @@ _MOST_NEIGHBOURS = 256  # of a batch of the other leads
 _LEAST_PROBES, _MOST_PROBES, _PROBE_WORK = 8, 256, 1 << 31
 _RECRUITS = 512
 _MOST_PARTNERS = 7
+_INFLATED = 5.0  # a variance inflation factor
+_MOST_BANS = 4
 _LEAST_SHARE = 0.1  # of what is left of a column, for a partner to explain
 _HOPE = 1.2  # on the share that a set explains: the slab and the surrogate both understate it
 _MOST_EXPLAINED = 0.999
@@ -211,3 +213,25 @@ def sets(model: Linear, included: np.ndarray, pairs: Pairs) -> list[np.ndarray]:
         for places, leads in _neighbourhoods(rest.root, np.searchsorted(pool, lesser), graph):
             grow(pool[places], rest.among(places), leads)
     return [*map(np.array, sorted(found, key=found.__getitem__, reverse=True)[: exchange.MOST])]
+
+
+@np.errstate(all="ignore")
+def replacements(model: Linear, included: np.ndarray, pairs: Pairs) -> list[Replacement]:
+    """Sets that could stand in for the `included` ids that mask each other.
+
+    Beside those ids they have nothing to explain, and the lasso passes over a masked set.
+    """
+    whole, droppable = Given(model, included), np.isfinite(model.base[included])
+    variance, ids = whole.covariance.diagonal()[droppable], included[droppable]
+    if len(ids) < 2:
+        return []
+    precision, mean = np.linalg.inv(whole.covariance[np.ix_(droppable, droppable)]), whole.mean
+    inflated = variance * precision.diagonal() > _INFLATED
+    held = ids[inflated & (mean[droppable] ** 2 / variance > 2 * NEGLIGIBLE)]
+    if len(held) < 2:
+        return []
+    rest = np.setdiff1d(included, held)
+    new = [each for each in sets(model, rest, pairs) if not np.isin(each, included).all()]
+    return [
+        Replacement(int(ban), each, held) for each in new[:_MOST_BANS] for ban in held[:_MOST_BANS]
+    ]
