@@ -108,14 +108,13 @@ def test_the_model_itself_multiplies_a_sparse_x(fw):  # noqa: F811
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["pyro", "numpyro"])
 def test_off_the_conjugate_route(name):
-    model = framework(name).wtgs.poisson_model(autoscale=True)
+    model = framework(name).wtgs.negative_binomial_model(autoscale=True)
     counts = np.random.default_rng(1).poisson(np.exp(X[:, 50]))
-    assert wtgs.summarize(fitted(name, model, sparse.csr_array(X), counts)).select().names == (
-        "x50",
-    )
+    mcmc = fitted(name, model, sparse.csr_array(X), counts, route="regression")
+    assert wtgs.summarize(mcmc).select().names == ("x50",)
     wide = sparse.random_array((400_000, 400_000), density=1e-7, rng=RNG)
-    with pytest.raises(ValueError, match=r"X is sparse, but off the conjugate route.*Poisson"):
-        fitted(name, model, wide, np.ones(400_000))
+    with pytest.raises(ValueError, match=r"X is sparse, but off the conjugate route.*asked for"):
+        fitted(name, model, wide, np.ones(400_000), route="regression")
 
 
 @pytest.mark.parametrize("form", ["sparse", "on disk", "huge"])
