@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,24 +11,18 @@ import numpy as np
 from wtgs._backend import Array, Backend, Key
 from wtgs._backend.checksum import checksum
 from wtgs._backend.engine import Engine
-from wtgs._backend.matrices import on_host
-from wtgs._backend.stages import stage
 from wtgs._core import sampler
 from wtgs._core.config import Config
-from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
-from wtgs._core.target import Data, Target
-from wtgs._problem import Problem
+from wtgs._core.target import Target
 from wtgs._reading import EXTRAS, Layout, Reading, Slab, density, evaluate, refusals
-from wtgs._run import health, sites, sizing
+from wtgs._run import health, sites
 from wtgs._run.collect import collect
-from wtgs._run.data import lay_out
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Inner, Sites
-from wtgs._run.options import Options
-from wtgs._run.ownership import is_shared, owned
 from wtgs._run.route import Carry, Finished, Form, check_shapes, inner_warmup
+from wtgs._run.setup import Setup
 from wtgs._run.start import start
 
 
@@ -41,67 +35,6 @@ class OtherSites(NamedTuple):
     slab: Slab
     refresh_next: Any
     warmup_left: Any
-
-
-class Setup:
-    """A problem as the core reads it. Its sizes take a pilot run, so they wait until needed."""
-
-    def __init__(self, problem: Problem, options: Options, engine: Engine, layout: Layout) -> None:
-        covariates, self.engine = engine.arrange(problem.X, options.uses_all_covariates)
-        dense = isinstance(covariates, np.ndarray)
-        view = np.may_share_memory(covariates, problem.X) if dense else on_host(covariates)
-        if dense and view:
-            covariates = owned(covariates)
-        self.buffer_token = object() if view and is_shared(covariates) else None
-        same = on_host(covariates) and covariates.dtype == problem.X.dtype
-        self.problem = replace(problem, X=covariates.T if same else owned(problem.X))
-        self.covariates, self.options, self._layout = covariates, options, layout
-        self._checksum = checksum(self.problem.X)
-        self._packed: dict[Config, Any] = {}
-
-    @property
-    def intact(self) -> bool:
-        """A large X may be the user's own array, and so may have changed."""
-        return bool(checksum(self.problem.X) == self._checksum)
-
-    @cached_property
-    @stage("looking for correlated columns")
-    def data(self) -> Data:
-        return lay_out(self.problem, self.covariates)
-
-    def matrix(self, config: Config) -> Any:
-        """X as a step takes it. Other sites' moves would need all of it in the program anyway."""
-        seldom = config.reads_one_block and not self._layout.conditioned
-        return self.engine.by_request(self.covariates) if seldom else self.covariates
-
-    def packed(self, config: Config) -> Any:
-        """The data for a chain, which may have been sized on other ones."""
-        if config not in self._packed:
-            self._packed[config] = self._pack(Target(self.engine.host, config, self.data))
-        return self._packed[config]
-
-    @stage("arranging the columns")
-    def _pack(self, target: Target) -> Any:
-        lasting = not {"offset", "log_dispersion"} & set(self._layout.moving)
-        data = with_partitions(target, lasting).data
-        neighbours = data.neighbours if target.config.has_pairs else None
-        exchanges = self._sizing.exchanges if target.config.has_exchanges else None
-        data = data._replace(covariates=None, neighbours=neighbours, exchanges=exchanges)
-        return self.engine.pack(data)
-
-    @property
-    def config(self) -> Config:
-        return self._sizing.config
-
-    @cached_property
-    @stage("sizing the sampler with a pilot run")
-    def _sizing(self) -> sizing.Sizing:
-        costs = sizing.CALLED if self.engine.compiled else sizing.EAGER
-        costs = sizing.TRACED if self.engine.traced else costs
-        pilot_data = self.data if on_host(self.covariates) else None
-        return sizing.choose(
-            self.problem, self.options, costs, pilot_data, self._layout.conditioned
-        )
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,14 @@ from wtgs._reading.masks import find_idle, masked_sites
 from wtgs._reading.states import find_states
 from wtgs._reading.survey import survey
 from wtgs._run import routing
-from wtgs._run.conjugate import Conjugate, Setup
+from wtgs._run.conjugate import Conjugate
 from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.host import Host
 from wtgs._run.options import Options
 from wtgs._run.ownership import owned
 from wtgs._run.route import Route
 from wtgs._run.run import Run, Settings
+from wtgs._run.setup import Setup
 
 
 def _contents(problem: Problem) -> tuple[Any, ...]:
