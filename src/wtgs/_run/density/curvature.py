@@ -65,3 +65,14 @@ def root(
     small = (_in_batches(product, rows / scale) / scale) @ rows.T
     values, vectors = linalg.eigh((small + small.T) / 2)
     return scale[:, None] * (rows.T @ (vectors * np.sqrt(np.abs(values)))), basis
+
+
+def residual_columns(factor: np.ndarray, always: np.ndarray) -> np.ndarray:
+    """(rows, D), correlated as the design's columns are given those that are `always` on.
+
+    Each row comes with its negative, so that centring changes nothing.
+    """
+    basis = linalg.orth(factor[always].T) if always.any() else np.zeros((factor.shape[1], 0))
+    rest = factor - (factor @ basis) @ basis.T
+    rest *= (np.linalg.norm(rest, axis=1) > 1e-6 * np.linalg.norm(factor, axis=1))[:, None]
+    return np.concatenate([rest, -rest], axis=1, dtype=np.float32).T

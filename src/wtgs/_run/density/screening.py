@@ -4,13 +4,14 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core.density import gram
 from wtgs._core.density.regression import RIDGE, Local
 from wtgs._core.neighbours import CLOSE, Pairs, beyond_chance, close_pairs
 from wtgs._core.tableau import slab_log_odds
+from wtgs._run.density.curvature import residual_columns
 from wtgs._run.rivals import masked
 from wtgs._run.rivals.linear import Linear
 
@@ -32,17 +33,6 @@ class Screened(NamedTuple):
     """(G,): about how likely an indicator is to be on, or to replace one that is."""
     size: float
     """The expected number that are on."""
-
-
-def residual_columns(factor: np.ndarray, always: np.ndarray) -> np.ndarray:
-    """(rows, D), correlated as the design's columns are given those that are `always` on.
-
-    Each row comes with its negative, so that centring changes nothing.
-    """
-    basis = linalg.orth(factor[always].T) if always.any() else np.zeros((factor.shape[1], 0))
-    rest = factor - (factor @ basis) @ basis.T
-    rest *= (np.linalg.norm(rest, axis=1) > 1e-6 * np.linalg.norm(factor, axis=1))[:, None]
-    return np.concatenate([rest, -rest], axis=1, dtype=np.float32).T
 
 
 class _Fit(NamedTuple):
