@@ -120,6 +120,10 @@ class _Common:
     advice: str = ""
     stuck: tuple[int, ...] = ()
     """Indicators that the general route could not move."""
+    subchains: int = 1
+    """If more, each chain here is a superchain: this many that shared a warm-up, interleaved."""
+    origin: Any = None
+    """A `run.Origin`, from which these can be collected again in another process."""
 
     @property
     def coefficient_index(self) -> np.ndarray:

@@ -85,7 +85,8 @@ class Bound:
             return choose(message["name"], message["fn"], _shape(message))
 
         model = _StartParams(handlers.substitute(self.model, substitute_fn=value))
-        with HANDLERS, handlers.block(), numpyro.validation_enabled(False):
+        precision = jax.default_matmul_precision("highest")  # or a GPU keeps three digits
+        with HANDLERS, handlers.block(), numpyro.validation_enabled(False), precision:
             try:
                 return handlers.trace(model).get_trace(*self.args, **self.kwargs)
             except TypeError as error:

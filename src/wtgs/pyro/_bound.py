@@ -5,14 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
-from pyro import poutine
 from torch.distributions import biject_to
 
 from wtgs._reading.density import Term, log_density
 from wtgs._reading.sites import Shape, Values, unwrapped
-from wtgs.pyro._tracing import Assign, gradients
+from wtgs.pyro._tracing import Assign, gradients, isolated
 
 
 def _term(message: Any) -> Term:
@@ -43,7 +41,7 @@ class Bound:
         return (self._floats if like is None else like).new_tensor(np.asarray(tree))
 
     def terms(self, choose: Callable[[str, Any, Shape], Any]) -> dict[str, Term]:
-        with poutine.block(), pyro.validation_enabled(False), Assign(choose) as assign:
+        with isolated(), Assign(choose) as assign:
             self._run()
         return {name: _term(message) for name, message in assign.messages.items()}
 

@@ -1,7 +1,8 @@
 """Running a Pyro model at given values, for the reader."""
 
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from typing import Any
 
@@ -29,6 +30,16 @@ from wtgs._reading.sites import (
 )
 from wtgs.pyro._flow import Recorder, compiler
 from wtgs.pyro._modes import Watch, Widen
+
+HANDLERS = threading.RLock()
+"""Pyro has one stack of handlers for all threads, so they take turns to run a model."""
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Unseen by the caller's handlers, and without validation."""
+    with HANDLERS, poutine.block(), pyro.validation_enabled(False):
+        yield
 
 
 def like_of(fn: Any) -> torch.Tensor:
@@ -156,11 +167,7 @@ class Tracer:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            stack.enter_context(poutine.block())
-            stack.enter_context(pyro.validation_enabled(False))
-            if self._wide:
-                stack.enter_context(self._widen)
+        with isolated(), self._widen if self._wide else nullcontext():
             yield
 
     def _trace(self, values: Values, densities: bool) -> Trace:
@@ -228,7 +235,7 @@ class Tracer:
             density = recorder.merged(fn.log_prob(value), before)
             return Reads({k: at(x) for k, x in parameters.items()}, at(weight), density, at(domain))
 
-        with torch.no_grad(), poutine.block(), pyro.validation_enabled(False), recorder.recording():
+        with torch.no_grad(), isolated(), recorder.recording():
             with Assign(choose) as assign:
                 self._model(*self._args, **self._kwargs)
             found = {name: reads(name, message) for name, message in assign.messages.items()}
