@@ -13,7 +13,7 @@ from typing import NamedTuple
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import groups
 from wtgs._core.columns import Block
-from wtgs._core.target import Point, Target
+from wtgs._core.target import LOGIT, Point, Target
 
 _TICKETS = 1 << 30
 _UNIFORM_SHARE = 0.4
@@ -77,18 +77,21 @@ def make_plan(target: Target, interest: Array, pip: Array) -> Plan:
     """Anchor the most interesting covariates, and favour the next ones in the lottery.
 
     Both arrays are by id. The PIPs tell how much room included covariates take from the lottery.
+    A column that is never included gets no place.
     """
     bk, xp, config = target.bk, target.bk.xp, target.config
-    sizes, interest = groups.sizes(target, slice(None)), groups.by_leader(target, interest)
+    sizes = groups.sizes(target, slice(None)) * (target.data.priors[:, LOGIT] > -xp.inf)
+    interest = groups.by_leader(target, interest)
     anchors = bk.top_k(xp.where(sizes > 0, interest, -1.0)[1:-1], config.num_anchors) + 1
     fitting = (xp.cumsum(sizes[anchors]) <= config.num_anchors) & (sizes[anchors] > 0)
     anchors = xp.where(fitting, anchors, config.padding)
     entered = bk.scatter(xp.pad(1.0 * (sizes[1:-1] > 0), 1), anchors, 0.0)
     favour = entered * (interest + 1e-30)
-    share = _UNIFORM_SHARE * entered / entered.sum() + (1 - _UNIFORM_SHARE) * favour / favour.sum()
+    evenly, by_favour = (x / xp.maximum(x.sum(), 1e-30) for x in (entered, favour))
+    share = _UNIFORM_SHARE * evenly + (1 - _UNIFORM_SHARE) * by_favour
     # The columns that the winners bring are a compound Poisson sum. The widest group must fit too.
     places = config.width - config.num_anchors - config.widest_group
-    mean, square = share @ sizes, share @ (1.0 * sizes) ** 2
+    mean, square = xp.maximum(share @ sizes, 1.0), share @ (1.0 * sizes) ** 2
     room = places - (entered * sizes) @ pip - 2.5 * xp.sqrt(places * square / mean)
     intensity = xp.maximum(room, 0.1 * places) / mean
     tickets = xp.cumsum(xp.ceil(share * _TICKETS).astype(xp.int32)).astype(xp.int32)

@@ -123,7 +123,12 @@ def _propose(
 
 
 def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
-    """The conjugate route's Metropolis-Hastings test of an exchange."""
+    """A Metropolis-Hastings test of an exchange. An empty list costs nothing."""
+    tested = partial(_tested, target, key, point, surrogate)
+    return target.bk.cond(target.data.exchanges[0, 0] != 0, tested, lambda: point)
+
+
+def _tested(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
     bk, xp, padding = target.bk, target.bk.xp, target.config.padding
     pick_key, propose_key, test_key = bk.split(key, 3)
     exchanges = target.data.exchanges

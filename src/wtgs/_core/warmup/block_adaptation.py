@@ -6,7 +6,7 @@ from wtgs._backend import Array, Backend
 from wtgs._core import blocks, ladder
 from wtgs._core.config import Config
 from wtgs._core.state import BlockAdaptation, Chain, Info
-from wtgs._core.target import LOGIT, Data, Target
+from wtgs._core.target import Data, Target
 from wtgs._core.warmup import pairs, scan
 
 _WITH_PAIRS = "attention", "point", "walk"
@@ -44,10 +44,7 @@ def _adapt(target: Target, chain: Chain) -> Chain:
     pip = old.visits / xp.maximum(old.num_visits, 1e-30)
     interest = (0.6 * old.interest + 0.4 * (found + pip)).astype(xp.float32)
     if chain.plan is not None:
-        possible = target.data.priors[:, LOGIT] > -xp.inf
-        chain = chain._replace(
-            plan=blocks.make_plan(target, xp.where(possible, interest, 0.0), pip)
-        )
+        chain = chain._replace(plan=blocks.make_plan(target, interest, pip))
     if chain.favour is not None:
         chain = chain._replace(favour=ladder.favour(target, pip, chain.point.inclusion_logit))
     kept = chain.on_ladder  # there good models are met too seldom to forget any
