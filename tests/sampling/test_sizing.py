@@ -7,6 +7,7 @@ from scipy.special import expit
 from tests.core import build
 from tests.frameworks import framework
 from tests.sampling import runs
+from tests.sampling.test_rivals import rival_sets
 from wtgs._core import sampler
 from wtgs._core.position import Position
 from wtgs._core.target import Point
@@ -60,6 +61,24 @@ def test_any_doubt_keeps_every_move(name):
 )
 def test_so_does_a_request_or_a_moving_prior_or_no_compiler(given):
     assert chosen(binomial_model(autoscale=False), *logistic(), **given).surrogate
+
+
+def test_a_shared_program_is_the_same_whatever_the_data_need():
+    rng = np.random.default_rng(0)
+    rivals, total = rival_sets(rng, 290, 2)
+    X, padded = rng.normal(size=(290, 90)), (np.zeros((320, 128)), np.arange(320.0))
+    close = np.hstack([X, X[:, :5] + 0.1 * rng.normal(size=(290, 5))])
+    cases = [(X[:280], 0), (close, X[:, :7].sum(axis=1)), (np.hstack([X, rivals]), 2 * total)]
+    own, shared, like = [], [], normal_model(autoscale=False).problem(*padded)
+    for X, mean in cases:
+        problem = normal_model().problem(X, mean + rng.normal(size=len(X)))
+        given = problem, Options(), sizing.CALLED, lay_out(problem, X.T.copy()), False
+        own.append(sizing.choose(*given, like=like))
+        shared.append(sizing.choose(*given, shared=True, like=like))
+    assert len({each.config for each in own}) == 3
+    assert len({each.config for each in shared}) == 1
+    assert shared[0].config.num_covariates == 128
+    assert [each.exchanges.any() for each in shared] == [False, False, True]
 
 
 def test_large_counts_keep_the_surrogate():

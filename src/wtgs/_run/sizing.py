@@ -155,6 +155,13 @@ def _slots_for(problem: Problem, size: int, volatile: bool) -> int:
     return _round_up(max(_LEAST_SLOTS, size + margin * sizes.mean() ** 0.5 + sizes.max() - 1))
 
 
+def for_sweeps(problem: Problem, options: Options, data: Data, size: int, volatile: bool) -> Config:
+    """For models of about `size` columns, with no pilot run and no passes."""
+    P, slots = problem.num_covariates, _slots_for(problem, size, volatile)
+    slots = P + 1 if P < (_HUGE if volatile else 2 * _LEAST_SLOTS) else slots
+    return _with_pairs(_configure(problem, options, TRACED, size, slots), data)
+
+
 def _in_passes(problem: Problem, options: Options, costs: Costs, slots: int) -> Config:
     width = max(costs.neighbourhood, 2 * int(problem.group_sizes.max()) + 2)
     width = min(width, problem.num_covariates + 2)
@@ -215,7 +222,7 @@ def _prior_size(problem: Problem) -> int:
     if problem.inclusion_prior is None:
         return int(expit(problem.inclusion_logit).sum())
     a, b = problem.inclusion_prior
-    return int(problem.num_covariates * a / (a + b))
+    return int((problem.inclusion_logit > -np.inf).sum() * a / (a + b))
 
 
 def _exchanges(
@@ -247,70 +254,88 @@ def _exchanges(
         )
 
 
-def _passes(
+def _room_for(problem: Problem, max_active: int) -> int:
+    """The slots that `max_active` indicators need."""
+    always = problem.inclusion_logit == np.inf
+    least = always.sum() if problem.groups is None else len(np.unique(problem.groups[always]))
+    if max_active < least:
+        raise ValueError(f"`max_active` is {max_active}, but {least} are always included.")
+    # One slot is the intercept's, and one more shows that the limit was passed.
+    widest = np.sort(problem.group_sizes)[::-1][:max_active]
+    followers = int(widest.sum()) - len(widest)
+    return int(max_active) + followers + 1 + (problem.intercept_precision is not None)
+
+
+def _power_of_two(size: int) -> int:
+    return 1 << (size - 1).bit_length()
+
+
+def _shared(config: Config, searched: bool) -> Config:
+    """With the moves that any data may need. Their tables do nothing where they are empty."""
+    shapes = tuple((a, b, _power_of_two(count)) for a, b, count in config.group_shapes)
+    pairs = searched and not config.in_passes
+    return replace(config, has_pairs=pairs, has_exchanges=searched, group_shapes=shapes)
+
+
+def choose(
     problem: Problem,
     options: Options,
     costs: Costs,
     data: Data | None,
-    trial: pilot.Trial | None,
-    slots: int,
+    conditioned: bool,
+    shared: bool = False,
+    like: Problem | None = None,
 ) -> Sizing:
-    """An exchange works on the whole model, so the largest models have none."""
-    affordable = trial is not None and trial.size <= _HUGE
-    exchanges, _ = _exchanges(problem, data if affordable else None, trial, slots)
-    config = _in_passes(problem, options, costs, slots)
-    return Sizing(replace(config, has_exchanges=bool(exchanges.any())), exchanges)
+    """Size the sampler by `max_active`, by a pilot run on `data`, or else by the prior.
 
-
-def choose(
-    problem: Problem, options: Options, costs: Costs, data: Data | None, conditioned: bool
-) -> Sizing:
-    """Size the sampler by `max_active`, by a pilot run on `data`, or else by the prior."""
+    If the program is `shared` by many fits, the values of the data decide only its room, which is
+    a power of two. `like` is the problem as the program gets it, if that is padded.
+    """
     if options.omega_update == "metropolis" and problem.traits.gaussian:
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
     if conditioned:  # the other sites move only between draws, so long draws would starve them
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))
-    forced = int((problem.inclusion_logit == np.inf).sum())
+    like, forced = like or problem, int((problem.inclusion_logit == np.inf).sum())
     volatile = conditioned or problem.inclusion_prior is not None
     # The paper's methods attend to neither masked pairs nor rival sets.
     searched = data if options.method == "wtgs" and not options.published else None
+    trial, in_passes = None, False
+
+    def list_exchanges(slots: int) -> tuple[np.ndarray, int]:
+        # An exchange works on the whole model, so the largest models have none.
+        too_large = in_passes and (trial is None or trial.size > _HUGE)
+        return _exchanges(problem, None if too_large else searched, trial, slots)
+
     if options.max_active is not None:
-        always = problem.inclusion_logit == np.inf
-        least = forced if problem.groups is None else len(np.unique(problem.groups[always]))
-        if options.max_active < least:
-            raise ValueError(
-                f"`max_active` is {options.max_active}, but {least} are always included."
-            )
-        # One slot is the intercept's, and one more shows that the limit was passed.
-        widest = np.sort(problem.group_sizes)[::-1][: options.max_active]
-        followers = int(widest.sum()) - len(widest)
-        slots = int(options.max_active) + followers + 1 + (problem.intercept_precision is not None)
-        size, trial = max(forced + 1, slots // 3), None
+        slots = _room_for(problem, options.max_active)
         if _prefers_passes(problem, options, slots - forced):
             found, _, _, trial = _pilot(problem, options, data, forced)
-            if _prefers_passes(problem, options, found - forced):
-                return _passes(problem, options, costs, searched, trial, slots)
-        exchanges, _ = _exchanges(problem, searched, trial, slots)
-    elif problem.num_covariates < 2 * _LEAST_SLOTS:
-        size, slots = min(forced + 4, problem.num_covariates), problem.num_covariates + 1
-        exchanges, _ = _exchanges(problem, searched, None, slots)
+            in_passes = _prefers_passes(problem, options, found - forced)
+        size, exchanges = max(forced + 1, slots // 3), list_exchanges(slots)[0]
+    elif like.num_covariates < 2 * _LEAST_SLOTS:
+        size, slots = min(forced + 4, like.num_covariates), like.num_covariates + 1
+        exchanges = list_exchanges(slots)[0]
     else:
         found, peak, easy, trial = _pilot(problem, options, data, forced)
-        if _prefers_passes(problem, options, found - forced):  # there room costs next to nothing
+        in_passes = _prefers_passes(problem, options, found - forced)
+        if in_passes:  # there room costs next to nothing
             slots = _round_up(max(4 * found, 1.25 * peak))
-            return _passes(problem, options, costs, searched, trial, slots)
-        exchanges, fuller = _exchanges(
-            problem, searched, trial, _slots_for(problem, found, volatile)
-        )
-        if fuller:
-            found, easy = max(found, fuller), False
+            exchanges, fuller = list_exchanges(slots)
+        else:
+            exchanges, fuller = list_exchanges(_slots_for(problem, found, volatile))
+            slots = _slots_for(problem, max(found, fuller), volatile)
         # The sizes depend on the pilot only through the slots, which seldom change with the data.
-        slots = _slots_for(problem, found, volatile)
+        slots = _power_of_two(slots) if shared else slots
         size = max(forced + 1, slots // 5)
         unset = options.surrogate is None and options.block_size is None
-        if easy and unset and costs.lean_rounds and not (volatile or options.is_weighted):
+        varied = fuller or shared or volatile or options.is_weighted
+        if easy and unset and costs.lean_rounds and not varied:
             # These two are most of the program. Seeing every column makes up for their loss.
             options = replace(options, surrogate=False, block_size="all")
             costs = costs._replace(rounds=costs.lean_rounds)
-    config = _with_pairs(_configure(problem, options, costs, size, slots), searched)
-    return Sizing(replace(config, has_exchanges=bool(exchanges.any())), exchanges)
+    if in_passes:
+        config = _in_passes(like, options, costs, slots)
+    else:
+        config = _with_pairs(_configure(like, options, costs, size, slots), searched)
+    config = replace(config, has_exchanges=bool(exchanges.any()))
+    return Sizing(_shared(config, searched is not None) if shared else config, exchanges)
