@@ -6,8 +6,8 @@ from scipy import stats
 
 from wtgs._backend.jax import keys
 from wtgs._backend.jax.backend import JaxBackend
+from wtgs._backend.jax.closure import convert, executable
 from wtgs._backend.jax.constants import compiled
-from wtgs._backend.jax.executables import executable
 from wtgs._backend.jax.float64 import pack, unpack, wide
 from wtgs._backend.numpy import NumPyBackend
 
@@ -121,3 +121,30 @@ def test_programs_that_differ_only_in_a_callback_are_kept_apart():
         return compiled(lambda: jax.pure_callback(lambda: np.float32(value), shape))
 
     assert [answer(1), answer(2)] == [1, 2]
+
+
+def _nested(values):
+    return lambda x: jax.jit(lambda x: x + values)(x)
+
+
+def _looped(step):
+    return lambda x: jax.lax.fori_loop(0, 3, lambda _, x: x + step, x)
+
+
+@pytest.mark.parametrize(
+    ("make", "one", "other"),
+    [
+        (lambda power: lambda x: x**power, -1, -2),
+        (lambda scale: lambda x: jax.nn.softplus(scale * x), 1.0, 1.0 + 1e-6),
+        (lambda swap: lambda x: (x - x.T) if swap else (x.T - x), True, False),
+        (lambda axis: lambda x: x.sum(axis), 0, 1),
+        (_nested, np.ones(2), np.arange(2.0)),
+        (_looped, 1.0, 2.0),
+    ],
+)
+def test_a_program_stands_in_for_another_only_if_it_computes_the_same(make, one, other):
+    x = np.arange(1.0, 5.0, dtype=np.float32).reshape(2, 2)
+    (first, _), (again, _), (second, arrays) = (convert(make(v), x) for v in (one, one, other))
+    assert first is again
+    np.testing.assert_array_equal(second(arrays, x), make(other)(jnp.asarray(x)))
+    assert arrays or hash(first) != hash(second)

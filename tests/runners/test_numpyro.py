@@ -1,6 +1,7 @@
 """NumPyro's `MCMC` runner, with a hand-written model."""
 
 import functools
+import gc
 import os
 import pickle
 import re
@@ -23,7 +24,7 @@ import wtgs
 from tests.frameworks import framework
 from tests.runners import gaussian
 from tests.runners.gaussian import SIGMA, N, P, assert_mean
-from wtgs._backend.jax import constants, mappings
+from wtgs._backend.jax import constants
 from wtgs.numpyro import WTGS, negative_binomial_model, normal_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
@@ -63,9 +64,7 @@ def compilations():
         found.append(self)
         return step(self, *args)
 
-    mappings.make_room()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(mappings, "make_room", lambda: None)  # it drops programs in a long process
         patch.setattr(WTGS, "sample", counted)
         yield found
 
@@ -188,7 +187,7 @@ def test_pickle_and_resume_a_weighted_run():
 def test_parallel_chains():
     code = """
 import numpy as np, wtgs
-from wtgs._backend.jax import constants, mappings
+from wtgs._backend.jax import constants
 constants.LARGEST_CONSTANT = 0  # so that each device fetches X, as it would a large one
 from tests.runners.test_numpyro import KEY, WTGS, X, Y, assert_posterior, runner, scaled
 mcmc = runner(WTGS(scaled), num_chains=2, chain_method="parallel", progress_bar=True)
@@ -312,19 +311,13 @@ def test_with_jit_switched_off():
     assert len(np.unique(z["bias"])) == 3
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_run_after_run_does_not_use_up_the_memory_mappings(monkeypatch, tmp_path):
-    def in_use():
-        return len(mappings._IN_USE.read_bytes().splitlines())
-
+def test_run_after_run_keeps_no_more_programs():
     def run():
         kernel = WTGS(normal_model(sigma=1.0))
         mcmc = MCMC(kernel, num_warmup=2, num_samples=2, progress_bar=False)
         mcmc.run(jax.random.key(0), np.eye(5), np.arange(5.0))
-        return in_use()
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
 
-    crowded = max(run(), run())
-    (tmp_path / "limit").write_text(str(crowded))
-    monkeypatch.setattr(mappings, "_LIMIT", tmp_path / "limit")
-    assert run() < crowded
+    counts = [run() for _ in range(3)]
+    assert counts[2] <= counts[1]

@@ -16,7 +16,8 @@ import wtgs
 from tests.frameworks import framework
 from tests.runners import gaussian
 from tests.runners.test_numpyro import compilations, scaled  # noqa: F401
-from wtgs.numpyro import WTGS, _carry, normal_model
+from wtgs._backend.jax import constants
+from wtgs.numpyro import WTGS, normal_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
 KEY = jax.random.key(0)
@@ -101,19 +102,49 @@ def test_the_program_holds_no_data_and_no_callback(monkeypatch):
     """So JAX's persistent cache keeps it, and finds it for other data."""
     first, second = (text(helper(), *data(number)) for number in range(2))
     assert first == second and "callback" not in first
-    monkeypatch.setattr(_carry, "LARGEST_CARRIED", 0)
-    monkeypatch.setattr(_carry, "LARGEST_CARRIED_WITH_CACHE", 0)
-    large = text(helper(), *data(0))
-    assert large != first and "callback" not in large
+    monkeypatch.setattr(constants, "LARGEST_CONSTANT", data(0)[0].nbytes // 2 - 1)
+    large = [text(helper(), *data(number)) for number in range(2)]
+    assert large[0] == large[1] != first and "callback" not in large[0]
 
 
 def test_a_state_and_its_pickle_hold_no_needless_copy(monkeypatch):
-    X, y = np.tile(data(0)[0], (100, 1)), np.tile(data(0)[1], 100)
-    for name in ("LARGEST_CARRIED", "LARGEST_CARRIED_WITH_CACHE"):
-        monkeypatch.setattr(_carry, name, 3 * X.nbytes)
+    X, y = np.tile(data(0)[0], (100, 100)).astype(np.float32), np.tile(data(0)[1], 100)
+    monkeypatch.setattr(constants, "LARGEST_CONSTANT", 3 * X.nbytes)
     one, many = (helper().init(k, 0, None, (X, y), {}) for k in (KEY, jax.random.split(KEY, 4)))
-    assert one.inputs.covariates.shape == X.T.shape and many.inputs is None
-    assert len(pickle.dumps(one)) == len(pickle.dumps(one.on(one.run, carried=False)))
+    sizes = [max(leaf.nbytes for leaf in jax.tree.leaves(state)) for state in (one, many)]
+    assert sizes[0] == X.nbytes > sizes[1]
+    assert len(pickle.dumps(one)) < X.nbytes / 10
+
+
+def with_other_sites(X, y):
+    fw = framework("numpyro")
+    scale = fw.sample("scale", fw.dist.HalfNormal(3.0))
+    with fw.plate("columns", 4):
+        on = fw.sample("on", fw.dist.Bernoulli(0.1))
+        w = fw.sample("w", fw.dist.Normal(0.0, scale))
+    fw.sample("y", fw.dist.Normal(X @ fw.ppl.deterministic("effect", on * w), 0.5), obs=y)
+
+
+@pytest.mark.parametrize("route", ["conjugate", "regression", "general"])
+def test_a_model_that_the_step_runs_shares_it(route):
+    def structure(number):
+        state = WTGS(with_other_sites, route=route).init(KEY, 10, None, data(number), {})
+        return jax.tree.structure(state), [jax.typeof(x) for x in jax.tree.leaves(state)]
+
+    assert structure(0) == structure(1)
+
+
+def test_a_deterministic_site_follows_data_that_change_in_place():
+    def model(X, y):
+        by_hand(X, y, 2.0)
+        framework("numpyro").ppl.deterministic("corner", jax.numpy.sum(X[0]))
+
+    X, y = data(0)
+    structures = []
+    for _ in range(2):
+        X[0] += 1
+        structures.append(jax.tree.structure(WTGS(model).init(KEY, 10, None, (X, y), {})))
+    assert structures[0] != structures[1]
 
 
 def crowded():

@@ -1,8 +1,8 @@
 """The state that NumPyro's runner carries from draw to draw. It points to its run.
 
-The runner compiles a function of the state alone. So small data travel in it as arrays, with a
-ticket that names their run, and other data of the same shape reuse the program. Any other run is
-part of the state's tree structure, and a new one is traced anew.
+The runner compiles a function of the state alone. So the data travel in it as arrays, with a
+ticket that names their run, and other data of the same shape reuse the program. Within `Gibbs`
+or a transformation the run is part of the state's tree structure, and a new one is traced anew.
 
 To resume a chain, the runner shows the kernel the new run's data, throws the result away, and
 steps the old state. The data may have changed, so that state must take on the new run. It does
@@ -10,7 +10,6 @@ so as JAX takes it in, since no code of ours runs in between.
 """
 
 import itertools
-import math
 import threading
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -23,24 +22,19 @@ import numpy as np
 
 from wtgs._backend.jax import keys
 from wtgs._backend.jax.float64 import pack, unpack
-from wtgs._backend.jax.hosted import hosted
 from wtgs._core.config import Config
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Chain
 from wtgs._run import health, legacy, stored
-from wtgs._run.conjugate import Conjugate, Inputs, OtherSites, PureStep
+from wtgs._run.conjugate import OtherSites
 from wtgs._run.density import route as density
 from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.route import Carry, Form
 from wtgs._run.run import Run
 from wtgs.numpyro._inner import diverging
+from wtgs.numpyro._shared import SharedStep, share
 
 ALWAYS = -1
-LARGEST_CARRIED = 1 << 20
-"""In bytes, for all of a state's chains. Under its bar, the runner copies them at every draw."""
-LARGEST_CARRIED_WITH_CACHE = 1 << 23
-"""With JAX's persistent cache on. Copying this much for a run takes less time than compiling."""
-
 _runs: WeakValueDictionary[int, Run] = WeakValueDictionary()
 _tickets = itertools.count(1)
 
@@ -49,6 +43,8 @@ class _Offer(NamedTuple):
     number: int
     run: Run
     carried: bool
+    steps: dict[Any, tuple[SharedStep, Any]]
+    """Those that were made of the run, by a state's form and shapes."""
 
 
 class _Handover(threading.local):
@@ -60,30 +56,15 @@ class _Handover(threading.local):
         self.transformed = False
         """Whether it runs within `jit`, `vmap` or `pmap`, which its state may never leave."""
 
-    def offer(self, run: Run, carried: bool = False) -> None:
+    def offer(self, run: Run, carried: bool = False) -> _Offer:
         self.count += 1
-        self.offers[run.route.given] = _Offer(self.count, run, carried)
+        last = self.offers.get(run.route.given)
+        steps = last.steps if last and last.run is run else {}
+        self.offers[run.route.given] = _Offer(self.count, run, carried, steps)
+        return self.offers[run.route.given]
 
 
 handover = _Handover()
-
-
-def _pure_step(run: Run, form: Form) -> tuple[PureStep, Inputs]:
-    assert isinstance(run.route, Conjugate)
-    step, inputs = run.route.pure_step(form)
-    return step, inputs._replace(covariates=hosted(inputs.covariates, None))
-
-
-def can_carry(run: Run, form: Form, chains: tuple[int, ...]) -> bool:
-    """Whether the data are small, and the runner's program never runs the model."""
-    route = run.route
-    if not isinstance(route, Conjugate) or route.reading.layout.conditioned or run.deterministic:
-        return False
-    arrays = jax.tree.leaves(_pure_step(run, form)[1])
-    size = math.prod(chains) * sum(array.nbytes for array in arrays)
-    cached = jax.config.values["jax_compilation_cache_dir"]
-    small = size <= (LARGEST_CARRIED_WITH_CACHE if cached else LARGEST_CARRIED)
-    return small and not any(isinstance(x, jax.Array) for x in arrays)  # as a sharded X is
 
 
 def _ticket(run: Run) -> np.uint32:
@@ -122,19 +103,23 @@ class State:
     """A pickle keeps only its fingerprint. Within a program, a run that is carried is None."""
     waiting: int | None = None
     """If the chain is being resumed, the count of the handover at that moment."""
-    step: PureStep | None = field(default=None, repr=False)
+    step: SharedStep | None = field(default=None, repr=False)
     """This and the rest are None unless the run is carried."""
-    inputs: Inputs | None = field(default=None, repr=False)
+    inputs: Any = field(default=None, repr=False)
     ticket: Any = field(default=None, repr=False)
 
-    def on(self, run: Run, carried: bool) -> "State":
+    def on(self, offer: _Offer) -> "State":
         """With this run. One that the chain does not fit is left for `sample` to refuse."""
-        if not carried or run.misfit(self.form, self.z):
+        run, chains = offer.run, np.shape(self.segment)
+        if not offer.carried or self.waiting == ALWAYS or run.misfit(self.form, self.z):
             return replace(self, run=run, step=None, inputs=None, ticket=None)
-        step, inputs = _pure_step(run, self.form)
-        inputs, ticket = jax.tree.map(
-            lambda x: np.broadcast_to(x, np.shape(self.segment) + x.shape), (inputs, _ticket(run))
-        )
+        leaves, structure = jax.tree.flatten((self.rng_key, self.carry, self.segment))
+        kinds = map(jax.typeof, leaves)
+        shapes = [jax.ShapeDtypeStruct(x.shape[len(chains) :], x.dtype) for x in kinds]
+        if (key := (self.form, structure, chains, *shapes)) not in offer.steps:
+            offer.steps[key] = share(run, self.form, structure.unflatten(shapes), chains)
+        step, inputs = offer.steps[key]
+        ticket = np.full(chains, _ticket(run))
         return replace(self, run=run, step=step, inputs=inputs, ticket=ticket)
 
     def settled(self) -> "State":
@@ -142,9 +127,7 @@ class State:
         offer = handover.offers.get(self.form.given)
         if self.waiting is None or offer is None or offer.number <= self.waiting:
             return self
-        if self.waiting == ALWAYS:
-            return self.on(offer.run, carried=False)
-        return replace(self, waiting=None).on(offer.run, offer.carried)
+        return (self if self.waiting == ALWAYS else replace(self, waiting=None)).on(offer)
 
     def reported(self) -> "State":
         """After a warning of its faults, if it is on the host and has any."""

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import identity, is_prng_key
+from numpyro.util import identity, is_prng_key, maybe_jit
 
-from wtgs._backend.jax import constants, keys, mappings
+from wtgs._backend.jax import constants, keys
 from wtgs._backend.stages import logger, stage
 from wtgs._inputs import HelperModel
 from wtgs._run import legacy, memory
@@ -22,10 +22,11 @@ from wtgs._run.ownership import owned
 from wtgs._run.preparing import prepare
 from wtgs._run.route import Carry
 from wtgs._run.run import Run
-from wtgs.numpyro._carry import ALWAYS, State, can_carry, handover
+from wtgs.numpyro._carry import ALWAYS, State, handover
 from wtgs.numpyro._compact import CompactDraws
 from wtgs.numpyro._finished import finished
 from wtgs.numpyro._host import Host
+from wtgs.numpyro._private import drop_finished_loops
 from wtgs.numpyro._tracing import Bound
 
 
@@ -38,6 +39,11 @@ def _split(kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 def _is_transformed(arrays: Any) -> bool:
     """Under `jit` and `pmap` even a new array is a tracer, and under `vmap` these are."""
     return constants.is_traced((arrays, jnp.zeros(())))
+
+
+def _is_eager() -> bool:
+    """Whether JAX's or NumPyro's compiling is switched off, to step through a model."""
+    return bool(jax.config.values["jax_disable_jit"]) or maybe_jit(identity) is identity
 
 
 def _room() -> float:
@@ -76,14 +82,16 @@ class WTGS(KernelBase, MCMCKernel):
                 "`compact`. For those, use it alone: it updates other sites with `inner_kernel`."
             )
         handover.transformed = _is_transformed(rng_key)
-        if not handover.transformed:
-            mappings.make_room()
+        drop_finished_loops()
         kwargs, given = _split(model_kwargs)
         run = self._prepare(model_args, kwargs, lambda name: name not in given)
         memory.check_fits(run.wide_sites, 2 * run.route.host.engine.dtype.itemsize, _room())
         params, is_draw = run.starting_point(init_params, "init_params")
         form = run.route.form(num_warmup)
-        constants.reside(run.matrices)
+        # In these cases the runner's program holds the data whatever the state does, or is none.
+        carried = not (in_gibbs or handover.transformed or _is_eager())
+        if not carried:
+            constants.reside(run.matrices)
 
         def one(key: Any, params: Any) -> State:
             key, start_key = keys.split(key, 2)
@@ -97,11 +105,10 @@ class WTGS(KernelBase, MCMCKernel):
 
         rng_key = keys.for_chain(rng_key)
         state = (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
-        # In those two cases the runner's program holds the data whatever the state does.
-        carried = not (in_gibbs or handover.transformed)
-        carried = carried and can_carry(run, form, state.segment.shape)
-        handover.offer(run, carried)
-        return state.on(run, carried)
+        state = state.on(handover.offer(run, carried))
+        if state.step is not None:
+            constants.reside(array for array in state.step.large if array is not None)
+        return state
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         state, (kwargs, given) = state.settled(), _split(model_kwargs)

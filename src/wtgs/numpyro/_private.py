@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from numpyro import primitives
+import jax
+from numpyro import primitives, util
 
 
 def arguments(mcmc: Any) -> tuple[Any, Any]:
@@ -13,3 +14,11 @@ def arguments(mcmc: Any) -> tuple[Any, Any]:
 def handlers() -> list[Any]:
     """Those that are in force, from the innermost."""
     return primitives._PYRO_STACK[::-1]
+
+
+def drop_finished_loops() -> None:
+    """Without its bar the runner compiles a loop for each chain, which JAX keeps and never reuses.
+
+    On a CPU each takes up to 2,000 of the 65,530 memory mappings that Linux allows a process.
+    """
+    jax.jit(util._fori_collect_loop, static_argnums=(0, 1), donate_argnums=3).clear_cache()

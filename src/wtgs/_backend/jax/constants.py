@@ -7,14 +7,13 @@ hidden argument instead. `pmap` takes no Ref, so there each device fetches the a
 import itertools
 import threading
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from wtgs._backend.checksum import checksum
-from wtgs._backend.jax.executables import Lowered, executable
+from wtgs._backend.jax.closure import convert, executable
 from wtgs._backend.jax.hosted import stays_on_host
 
 T = TypeVar("T")
@@ -41,6 +40,11 @@ def _is_split(array: Any) -> bool:
     return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
 
 
+def is_small(array: Any, copies: int) -> bool:
+    """Whether a runner's state may hold so many copies of it."""
+    return copies * array.nbytes <= LARGEST_CONSTANT and not _is_split(array)
+
+
 def _identity(array: Any) -> Any:
     """None for an array that may be compiled in."""
     if is_traced(array) or np.ndim(array) < 2:
@@ -52,15 +56,6 @@ def _identity(array: Any) -> Any:
 
 def _under_pmap() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def needs_ref(array: np.ndarray) -> bool:
-    """Whether a program would read this matrix through a Ref.
-
-    JAX dispatches such a program in Python, and commits its results to their device. A runner that
-    calls it once a draw therefore takes a millisecond or two longer each time, and compiles twice.
-    """
-    return array.nbytes > LARGEST_CONSTANT and not _under_pmap()
 
 
 def _fetch(array: Any) -> Any:
@@ -106,27 +101,14 @@ def detached(constant: Any) -> Any:
     return np.array(constant) if isinstance(constant, np.ndarray) else constant
 
 
-def _with_constants(function: Callable[[], T], evaluate: Callable[[Any], Any]) -> T:
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    results = evaluate(closed) if closed.out_avals else []
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
 def hoisted(function: Callable[[], T]) -> T:
     """``function()`` within a program, which reads the resident arrays where they lie."""
-    return _with_constants(
-        function, lambda closed: jax.core.eval_jaxpr(closed.jaxpr, [*map(_stand_in, closed.consts)])
-    )
+    program, arrays = convert(function)
+    return program([*map(_stand_in, arrays)])
 
 
 def compiled(function: Callable[[], T]) -> T:
     """``function()`` as one program, of which the arrays that it closes over are arguments."""
-
-    def evaluate(closed: Any) -> Any:
-        if is_traced(closed.consts):
-            constants = [*map(_stand_in, closed.consts)]
-            return jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr))(constants)
-        with jax.disable_jit(False):
-            return executable(Lowered(closed.jaxpr, closed.consts))(closed.consts)
-
-    return _with_constants(function, evaluate)
+    program, arrays = convert(function)
+    with jax.disable_jit(False):
+        return executable(program)([*map(_stand_in, arrays)] if is_traced(arrays) else arrays)

@@ -15,13 +15,15 @@ from wtgs._backend.engine import Step
 from wtgs._backend.jax import keys, placement
 from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
 from wtgs._backend.jax.callback import call_host
-from wtgs._backend.jax.constants import compiled, is_traced, needs_ref
+from wtgs._backend.jax.constants import compiled, is_traced
 from wtgs._backend.jax.float64 import Packed, pack, unpack, wide
 from wtgs._backend.jax.hosted import hosted, on_call
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
+LARGEST_COPIED = 1 << 23
+"""In bytes. Under its bar, NumPyro copies the data in a state at every draw."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,14 @@ class TracedEngine:
         return covariates, replace(self, sharding=sharding)
 
     def by_request(self, covariates: Any) -> Any:
-        """On a CPU, calling the host costs less than a `jax.Ref` does under a progress bar."""
+        """On a CPU, calling the host for a few columns costs less than a runner's copy of all.
+
+        But JAX's persistent cache keeps no program that calls the host.
+        """
         on_cpu = isinstance(covariates, np.ndarray) and jax.default_backend() == "cpu"
-        return on_call(covariates) if on_cpu and needs_ref(covariates) else covariates
+        cached = jax.config.values["jax_compilation_cache_dir"]
+        large = on_cpu and covariates.nbytes > LARGEST_COPIED
+        return on_call(covariates) if large and not cached else covariates
 
     def split(self, key: Key, num: int) -> Any:
         return keys.split(key, num)

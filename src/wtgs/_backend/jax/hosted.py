@@ -36,7 +36,7 @@ class Hosted:
 
         @np.errstate(all="ignore")
         def on_host(ticket: Any, *args: Any) -> Any:
-            return fn(_matrices[int(ticket)], *args)
+            return fn(_matrices[ticket.item()], *args)
 
         return call_host(on_host, like, self.ticket, *args)
 
@@ -49,7 +49,10 @@ def on_call(matrix: Any, resident: Any = None) -> Hosted:
     known = (ticket for ticket, other in list(_matrices.items()) if other is matrix)
     ticket = next(itertools.chain(known, _tickets))
     _matrices[ticket] = matrix
-    return Hosted(np.int32(ticket), resident, matrix.shape, matrix.dtype.newbyteorder("="))
+    # As a scalar it would be compiled in.
+    return Hosted(
+        np.array([ticket], np.int32), resident, matrix.shape, matrix.dtype.newbyteorder("=")
+    )
 
 
 def hosted(value: Any, place: Callable[[np.ndarray], Any] | None) -> Any:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wtgs._backend.jax.closure import convert, executable
 from wtgs._backend.jax.constants import is_traced
-from wtgs._backend.jax.executables import Lowered, executable
 from wtgs._backend.jax.widen import interpret
 from wtgs._backend.layout import LARGE
 
@@ -39,11 +39,10 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         with now():
-            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*_stand_ins(args))
-            check_concrete(closed.consts)
-            self.arrays = [jnp.array(v) if isinstance(v, np.ndarray) else v for v in closed.consts]
-            self.lowered = Lowered(closed.jaxpr, self.arrays, closed.in_avals)
-        self._jaxpr, self._structure = closed.jaxpr, jax.tree.structure(shapes)
+            self.lowered, found = convert(function, *_stand_ins(args), prune=False)
+            check_concrete(found)
+            self.arrays = [jnp.array(v) if isinstance(v, np.ndarray) else v for v in found]
+        self._jaxpr, self._structure = self.lowered.jaxpr, self.lowered.results
         self._ready: Callable[..., Any] | None = None
         self.derived: list[Any] = []
         """What is computed of large data alone. That is done once, before the first call."""
@@ -55,12 +54,10 @@ class Program:
             with jax.ensure_compile_time_eval() if fold else nullcontext():
                 return interpret(self._jaxpr, self.arrays, *args)
 
-        closed = jax.make_jaxpr(widened)(*_stand_ins(args))
-        constants = [jnp.asarray(value) for value in closed.consts]
+        program, found = convert(widened, *_stand_ins(args), prune=False)
+        constants = [jnp.asarray(value) for value in found]
         self.derived = constants if fold else []
-        return partial(
-            executable(Lowered(closed.jaxpr, constants, closed.in_avals), fold), constants
-        )
+        return partial(executable(program, fold), constants)
 
     def __call__(self, *args: Any) -> Any:
         # Indicators keep the integer type that they were traced with.

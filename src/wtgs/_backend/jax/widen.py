@@ -5,6 +5,7 @@ remembers its conversion of a NumPy array across that switch, which would break 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from wtgs._backend.jax.closure import Converted, convert
 from wtgs._backend.jax.float64 import wide
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
@@ -74,16 +76,34 @@ def interpret(jaxpr: Any, constants: Sequence[Any], *args: Any) -> list[Any]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def accurately(function: Callable[[], Any]) -> Any:
-    """``function()`` computed in float64, with its results in the caller's precision."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    jaxpr = closed.jaxpr
+@dataclass(frozen=True)
+class _Widened:
+    program: Converted
 
-    def run(constants: list[Any]) -> list[Any]:
-        pairs = zip(interpret(jaxpr, constants), jaxpr.outvars, strict=True)
+    def __call__(self, arrays: list[Any]) -> list[Any]:
+        jaxpr = self.program.jaxpr
+        pairs = zip(interpret(jaxpr, arrays), jaxpr.outvars, strict=True)
         return [lax.convert_element_type(value, atom.aval.dtype) for value, atom in pairs]
 
-    return jax.tree.unflatten(jax.tree.structure(shapes), wide(run, closed.consts))
+
+def accurately(function: Callable[[], Any]) -> Any:
+    """``function()`` computed in float64, with its results in the caller's precision."""
+    program, arrays = convert(function)
+    return jax.tree.unflatten(program.results, wide(_Widened(program), arrays))
+
+
+def _call(program: Converted, arrays: Any, argument: Any) -> Any:
+    pairs = zip(jax.tree.leaves(argument), program.jaxpr.invars, strict=True)
+    inputs = [_cast(value, atom.aval.dtype) for value, atom in pairs]
+    return jax.tree.map(lambda x: _cast(x, np.float64), program(arrays, inputs))
+
+
+@dataclass(frozen=True)
+class _Bind:
+    programs: tuple[tuple[str, Converted], ...]
+
+    def __call__(self, arrays: Any) -> dict[str, Callable[[Any], Any]]:
+        return {name: partial(_call, program, arrays[name]) for name, program in self.programs}
 
 
 def carried_in(functions: Mapping[str, Callable[[Any], Any]], example: Any) -> tuple[Any, Any]:
@@ -91,15 +111,6 @@ def carried_in(functions: Mapping[str, Callable[[Any], Any]], example: Any) -> t
 
     Returns `bind` and the arrays that they close over. Within it, ``bind(arrays)`` gives them.
     """
-    closed = {name: jax.make_jaxpr(fn)(example) for name, fn in functions.items()}
-    jaxprs = {name: program.jaxpr for name, program in closed.items()}
-
-    def call(jaxpr: Any, constants: Any, argument: Any) -> Any:
-        pairs = zip(jax.tree.leaves(argument), jaxpr.invars, strict=True)
-        inputs = [_cast(value, atom.aval.dtype) for value, atom in pairs]
-        return _cast(jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0], np.float64)
-
-    def bind(arrays: Any) -> dict[str, Callable[[Any], Any]]:
-        return {name: partial(call, jaxpr, arrays[name]) for name, jaxpr in jaxprs.items()}
-
-    return bind, {name: list(program.consts) for name, program in closed.items()}
+    found = {name: convert(function, example) for name, function in functions.items()}
+    bind = _Bind(tuple((name, program) for name, (program, _) in found.items()))
+    return bind, {name: arrays for name, (_, arrays) in found.items()}
