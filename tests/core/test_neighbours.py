@@ -1,5 +1,7 @@
 """The search for correlated columns, against the whole correlation matrix."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -19,8 +21,9 @@ def listed(pairs):
     P=st.sampled_from([2, 20, 129, 300]),
     kind=st.sampled_from(["float32", "raw", "int8", "bool"]),
     masked=st.booleans(),
+    exact=st.booleans(),
 )
-def test_close_pairs_are_found_and_no_others(seed, N, P, kind, masked):
+def test_close_pairs_are_found_and_no_others(seed, N, P, kind, masked, exact):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(N, 1 + P // 3))[:, rng.integers(1 + P // 3, size=P)]
     X = rng.choice([-1, 1], P) * X + rng.exponential(0.3, P) * rng.normal(size=(N, P))
@@ -34,20 +37,23 @@ def test_close_pairs_are_found_and_no_others(seed, N, P, kind, masked):
     rows = (np.arange(N) % 5 > 0) | (not masked)
     with np.errstate(all="ignore"):
         truth = np.corrcoef((X[rows].astype(float) - X[rows][0]).T)
-    pairs = neighbours.close_pairs(X, most=P, rows=rows)
+    with mock.patch.multiple(neighbours, _EXACT_COLUMNS=exact * P, _SPAN=140):
+        pairs = neighbours.close_pairs(X, most=P, rows=rows)
     assert (pairs.first < pairs.second).all()
     assert (np.abs(pairs.correlation) >= 0.7).all()
     np.testing.assert_allclose(pairs.correlation, truth[pairs.first, pairs.second], atol=1e-5)
-    assert set(map(tuple, np.argwhere(np.triu(np.abs(truth) > 0.88, 1)).tolist())) <= listed(pairs)
+    sure = np.triu(np.abs(truth) > (0.7001 if exact else 0.88), 1)
+    assert set(map(tuple, np.argwhere(sure).tolist())) <= listed(pairs)
 
 
-def test_a_column_among_many_like_it_keeps_its_closest():
+@pytest.mark.parametrize("P", [400, 2500])
+def test_a_column_among_many_like_it_keeps_its_closest(P):
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(200, 1)) + 0.4 * rng.normal(size=(200, 400))
-    X[:, 333] = X[:, 7] + 0.05 * rng.normal(size=200)
+    X = rng.normal(size=(200, 1)) + 0.4 * rng.normal(size=(200, P))
+    X[:, -5] = X[:, 7] + 0.05 * rng.normal(size=200)
     pairs = neighbours.close_pairs(X, most=3)
     assert np.bincount(pairs.first).max() == 3
-    assert pairs.second[(pairs.first == 7) & (pairs.rank == 0)] == 333
+    assert pairs.second[(pairs.first == 7) & (pairs.rank == 0)] == P - 5
 
 
 @pytest.mark.parametrize("shape", [(0, 5), (2, 5), (9, 1), (9, 0)])

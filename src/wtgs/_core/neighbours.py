@@ -1,6 +1,6 @@
 """Finds the columns of a matrix that resemble each other. Plain NumPy, and the same every time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +18,11 @@ _LOOSE = 0.3
 _CHANCE_PAIRS = 32
 _SKETCH = 64
 _SLACK = 0.25  # two standard errors of a sketched correlation, on Fisher's scale
-_TILE = 128
+_TILE, _SPAN = 128, 1536  # columns, whose products with each other fit the cache
+_EXACT_COLUMNS, _EXACT_ENTRIES = 2048, 1 << 23
 _LEAST_WINDOW = 200
 _CHUNK_ENTRIES = 1 << 18
+Matmul = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Pairs(NamedTuple):
@@ -36,6 +38,14 @@ class Pairs(NamedTuple):
         """Each pair's place among those with the same `first`."""
         return np.arange(len(self.first)) - np.searchsorted(self.first, self.first)
 
+    def where(self, which: np.ndarray) -> "Pairs":
+        return Pairs(*(field[which] for field in self))
+
+    def closest(self, most: int) -> "Pairs":
+        """Put in order, with at most so many for each `first`."""
+        ordered = self.where(np.argsort(2.0 * self.first - abs(self.correlation), kind="stable"))
+        return ordered.where(ordered.rank < most)
+
 
 def _by_chance(rows: int, tail: float) -> float:
     """The correlation that this share of independent pairs exceed in size."""
@@ -48,33 +58,47 @@ def beyond_chance(rows: int, columns: int) -> float:
 
 
 def close_pairs(
-    X: Any, least: float = CLOSE, most: int = 32, rows: np.ndarray | None = None
+    X: Any,
+    least: float = CLOSE,
+    most: int = 32,
+    rows: np.ndarray | None = None,
+    matmul: Matmul = np.matmul,
 ) -> Pairs:
     """Pairs of columns of X, (N, P), whose correlation is at least `least` in size.
 
     A column is paired with about its `most` closest among the later ones. Only the `rows` that
-    this mask selects count. X is never copied whole, and is read fastest in Fortran order.
-    A sparse X costs in proportion to its entries.
+    this mask selects count. A large X is never copied whole, and is read fastest in Fortran order.
+    A sparse X costs in proportion to its entries. `matmul` makes the large dense products.
 
-    Candidates come from a random sketch, so a pair just above `least` may be missed: one in forty
-    at 0.7, and none from 0.9. Looser pairs are missed more often on wider data, since chance
-    candidates are kept to about one a column.
+    A small dense X has all its correlations computed. Otherwise candidates come from a random
+    sketch, so a pair just above `least` may be missed: one in forty at 0.7, and none from 0.9.
+    Looser pairs are missed more often on wider data, since chance candidates are kept to about
+    one a column.
     """
-    columns = (_SparseColumns if sparse.issparse(X) else _Columns)(X, rows)
-    if columns.length < 3 or X.shape[1] < 2:
+    columns, P = (_SparseColumns if sparse.issparse(X) else _Columns)(X, rows), X.shape[1]
+    if columns.length < 3 or P < 2:
         return Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32))
-    sketch, P = columns.sketch(), X.shape[1]
-    slack = _SLACK if columns.length > _SKETCH else 1e-4
+    if not sparse.issparse(X) and P <= _EXACT_COLUMNS and P * columns.length <= _EXACT_ENTRIES:
+        pairs = _nearby(columns.unit_vectors(), P, least, most, matmul)
+    else:
+        first, second = _candidates(columns, least, most, matmul)
+        pairs = Pairs(first, second, columns.correlations(first, second)).closest(most)
+    pairs = pairs.where(abs(pairs.correlation) >= least)
+    return pairs._replace(correlation=np.clip(pairs.correlation, -1, 1))
+
+
+def _candidates(
+    columns: "_Columns", least: float, most: int, matmul: Matmul
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs whose sketches are alike, in order."""
+    sketch = columns.sketch(matmul)
+    P, slack = len(sketch), _SLACK if columns.length > _SKETCH else 1e-4
     bar, close = np.tanh(np.arctanh([min(least, 1 - 1e-4), CLOSE]) - slack).tolist()
     bar = max(bar, min(_by_chance(_SKETCH, 1 / P), close))
     window = max(_LEAST_WINDOW, ALL_PAIRS_UP_TO**3 // P**2)
-    found = [*_nearby(sketch, window, bar, most), *(_hashed(sketch, bar) if window < P else ())]
-    first, second = np.divmod(np.unique(np.concatenate([a * P + b for a, b in found])), P)
-    correlation = columns.correlations(first, second)
-    order = np.lexsort((-np.abs(correlation), first))
-    pairs = Pairs(first[order], second[order], correlation[order])
-    kept = (np.abs(pairs.correlation) >= least) & (pairs.rank < most)
-    return Pairs(*(field[kept] for field in pairs))
+    found: list[Any] = [_nearby(sketch, window, bar, most, matmul)[:2]]
+    found += _hashed(sketch, bar) if window < P else []
+    return np.divmod(np.unique(np.concatenate([a * P + b for a, b in found])), P)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -98,7 +122,7 @@ class _Columns:
         values -= values[:, :1].copy()
         return values
 
-    def _standardised(self, which: np.ndarray) -> np.ndarray:
+    def _standardised(self, which: slice | np.ndarray) -> np.ndarray:
         values = self._read(which)
         values -= values.mean(axis=1, keepdims=True)
         return _unit(values)
@@ -110,13 +134,21 @@ class _Columns:
             mixer = np.eye(self.length, _SKETCH, dtype=np.float32)
         return mixer - mixer.mean(axis=0)
 
-    def sketch(self) -> np.ndarray:
-        """A short unit vector a column. Their inner products are about the correlations."""
-        mixer, sketch = self._mixer(), np.empty((len(self._columns), _SKETCH), np.float32)
-        for start in range(0, len(sketch), self._chunk):
+    def _map(self, fn: Callable[[slice], np.ndarray], length: int) -> np.ndarray:
+        vectors = np.empty((len(self._columns), length), np.float32)
+        for start in range(0, len(vectors), self._chunk):
             part = slice(start, start + self._chunk)
-            sketch[part] = _unit(self._read(part) @ mixer)
-        return sketch
+            vectors[part] = fn(part)
+        return vectors
+
+    def unit_vectors(self) -> np.ndarray:
+        """(P, N), whose inner products are the correlations."""
+        return self._map(self._standardised, self.length)
+
+    def sketch(self, matmul: Matmul) -> np.ndarray:
+        """A short unit vector a column. Their inner products are about the correlations."""
+        mixer = self._mixer()
+        return self._map(lambda part: _unit(matmul(self._read(part), mixer)), _SKETCH)
 
     def correlations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         result = np.empty(len(first), np.float32)
@@ -127,7 +159,7 @@ class _Columns:
             which, (a, b) = np.unique([first[part], second[part]], return_inverse=True)
             values = self._standardised(which)
             result[part] = np.einsum("ij,ij->i", values[a], values[b])
-        return np.clip(result, -1, 1)
+        return result
 
 
 class _SparseColumns(_Columns):
@@ -144,7 +176,7 @@ class _SparseColumns(_Columns):
         norm = np.sqrt(np.maximum(squares - self._level**2, 0.0))
         self._norm = np.where(norm > 0, norm, np.inf)
 
-    def sketch(self) -> np.ndarray:
+    def sketch(self, matmul: Matmul) -> np.ndarray:
         return _unit(self._matrix @ self._mixer().astype(np.float64))
 
     def correlations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -153,22 +185,32 @@ class _SparseColumns(_Columns):
         for part in np.split(np.arange(len(first)), 1 + np.flatnonzero(np.diff(batch))):
             shared[part] = (self._matrix[first[part]] * self._matrix[second[part]]).sum(axis=1)
         shared -= self._level[first] * self._level[second]
-        return np.clip(shared / self._norm[first] / self._norm[second], -1, 1).astype(np.float32)
+        return (shared / self._norm[first] / self._norm[second]).astype(np.float32)
 
 
-def _nearby(sketch: np.ndarray, window: int, bar: float, most: int) -> Iterator[np.ndarray]:
-    """Compare each column with at least the next `window`."""
-    later = np.triu(np.ones((_TILE, _TILE), np.float32), 1)
-    for start in range(0, len(sketch), _TILE):
-        likeness = sketch[start : start + _TILE] @ sketch[start : start + _TILE + window].T
-        np.abs(likeness, out=likeness)
-        size = len(likeness)
-        likeness[:, :size] *= later[:size, :size]
-        close = likeness > bar
-        for i in np.flatnonzero(close.sum(axis=1, dtype=np.int32) > most):
-            places = np.flatnonzero(close[i])
-            close[i, places[np.argpartition(likeness[i, places], -most)[:-most]]] = False
-        yield start + np.stack(np.divmod(np.flatnonzero(close), close.shape[1]))
+def _nearby(vectors: np.ndarray, window: int, bar: float, most: int, matmul: Matmul) -> Pairs:
+    """Each vector's `most` largest products over `bar` in size, with at least the next `window`."""
+    later, tiles = np.triu(np.ones((_TILE, _TILE), np.float32), 1), []
+    for start in range(0, len(vectors), _TILE):
+        tile, reach = vectors[start : start + _TILE], vectors[: start + _TILE + window]
+        size, floor, found = len(tile), np.float32(bar), []
+        for at in range(start, len(reach), _SPAN):
+            products = matmul(tile, reach[at : at + _SPAN].T)
+            if at == start:
+                products[:, :size] *= later[:size, :size]
+            likeness = abs(products)
+            close = likeness > floor
+            if np.count_nonzero(close) > most * size:  # only larger ones than these can matter now
+                floor = np.maximum(floor, np.partition(likeness, -most)[:, -most, None])
+                close &= likeness >= floor
+            first, second = np.divmod(np.flatnonzero(close), close.shape[1])
+            found.append(Pairs(start + first, at + second, products[first, second]))
+        tiles.append(_joined(found).closest(most))
+    return _joined(tiles)
+
+
+def _joined(parts: list[Pairs]) -> Pairs:
+    return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _hashed(sketch: np.ndarray, bar: float) -> list[np.ndarray]:

@@ -158,7 +158,8 @@ def _slots_for(problem: Problem, size: int, volatile: bool) -> int:
 def for_sweeps(problem: Problem, options: Options, data: Data, size: int, volatile: bool) -> Config:
     """For models of about `size` columns, with no pilot run and no passes."""
     P, slots = problem.num_covariates, _slots_for(problem, size, volatile)
-    slots = P + 1 if P < (_HUGE if volatile else 2 * _LEAST_SLOTS) else slots
+    few = _HUGE if volatile else 2 * _LEAST_SLOTS
+    slots = slots if few <= P else P + 1
     return _with_pairs(_configure(problem, options, TRACED, size, slots), data)
 
 
