@@ -9,7 +9,7 @@ from pyro.infer import MCMC
 
 import wtgs
 from wtgs._core import scale_prior
-from wtgs._results.conflict import _SCALE_TAIL, scale_tail
+from wtgs._results.prior_checks import _SCALE_TAIL, scale_tail
 from wtgs.pyro import WTGS, binomial_model, negative_binomial_model, normal_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")

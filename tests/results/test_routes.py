@@ -288,8 +288,8 @@ def test_a_factor_alone_has_a_log_likelihood_but_no_prediction():
     [
         (0.0, 1.0, 1.0, None),
         (0.0, 1e-3, 1e-3, None),
-        (0.0, 1.0, 1e-3, "site 'w' (location 0, scale 0.001) is at odds"),
-        (0.0, 1e-4, 1.0, "site 'w' is too wide"),
+        (0.0, 1.0, 1e-3, "against a prior sd of 0.001"),
+        (0.0, 1e-4, 1.0, "Narrow the prior of site 'w'"),
         (1e4, 1e3, 1e3, "site 'level' (location 0, scale 10) is at odds"),
     ],
 )

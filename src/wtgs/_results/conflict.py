@@ -1,161 +1,129 @@
 """Priors that are at odds with the data, each named with its fix.
 
-A prior can show its conflict in two ways. The draws may lie far in its tail. Or it may hold them
-back, so that they look ordinary and the data go unfitted. The second is found by Box's check: the
-likelihood's own estimate against the prior, in units of both their spreads.
+The estimates and priors that `prior_checks` takes come from a `Problem` if the model has one, and
+otherwise from runs of the model.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from wtgs._core.scale_prior import ScalePrior
+from wtgs._reading.design import leaves
+from wtgs._results import prior_checks as checks
 from wtgs._results.design import Design
 from wtgs._results.diagnostics import listing
 from wtgs._results.fit import NewtonEstimates, Picked, newton_estimates, pick
-from wtgs._run.draws import RegressionDraws
+from wtgs._results.prior_checks import FAR, Prior
+from wtgs._results.replay import Replay
+from wtgs._results.weights import flat, systematic
+from wtgs._run.draws import Estimates, ModelDraws, RegressionDraws, Source, Structure
 
-FAR = 5.0
-"""Standard deviations."""
-_TAIL = float(special.ndtr(-FAR))
-_SCALE_TAIL = 1e-5
-"""A scale's prior seldom lets its draws get as far out as `_TAIL`."""
-WIDE = 200.0
-"""Times the largest plausible effect. The paper's slab is 10 times that on standardised data."""
-ABSURD = 1000.0
+_RUNS = 16
+"""The draws at which a model is run."""
 
 
-def conflicts(
+@np.errstate(all="ignore")
+def of_problem(
     draws: RegressionDraws,
     weight: np.ndarray,
     pip: np.ndarray,
     eligible: np.ndarray,
     names: Sequence[str],
 ) -> list[str]:
+    """`pip`, `eligible` and `names` are by column."""
     design = Design.of(draws.problem)
-    if draws.missing or len(design.rows) < 3:
+    if draws.missing or len(design.rows) < 3 or (picked := pick(draws, weight, design)) is None:
         return []
-    with np.errstate(all="ignore"):
-        picked = pick(draws, weight, design)
-        if picked is None:
-            return []
-        noise = picked.response.log_dispersion[:, 0]
-        found = newton_estimates(
-            picked, design, draws.problem.traits.gaussian and np.ptp(noise) > 0
-        )
-        # Under a g-prior, correlated columns may have far larger effects than each could alone.
-        narrow = () if draws.problem.g else _effects(draws, picked, found, names)
-        located = [*_intercept(draws, picked, found, names), *narrow]
-        wide = _wide_slab(draws, picked, found, pip, eligible, names)
-        # What is left unfitted inflates the noise, which is then no fault of its own prior's.
-        dispersion = () if located else _dispersion(draws, picked)
-        return list(chain(located, wide, dispersion, _other_sites(picked)))
+    free_noise = draws.problem.traits.gaussian and np.ptp(picked.response.log_dispersion[:, 0]) > 0
+    found = newton_estimates(picked, design, free_noise)
+    # Under a g-prior, correlated columns may have far larger effects than each could alone.
+    narrow = () if draws.problem.g else _narrow_slab(draws, picked, found.effects, names)
+    located = [*_intercept(draws, picked, found, names), *narrow]
+    wide = _wide_slab(draws, picked, found, pip, eligible, names)
+    # What is left unfitted inflates the noise, which is then no fault of its own prior's.
+    dispersion = () if located else _dispersion(draws, picked)
+    others = {
+        name: [(x, prior if isinstance(prior, ScalePrior) else Prior(*prior)) for x, prior in each]
+        for name, each in picked.sites.items()
+    }
+    return [*located, *wide, *dispersion, *checks.far_sites(others)]
 
 
-def _fix(draws: RegressionDraws, role: str, for_helper: str, by_hand: str) -> str:
+def _by_hand(verb: str, sites: Sequence[str]) -> str:
+    return f"{verb} the prior of site {listing([*map(repr, sites)])}, or rescale the data."
+
+
+def _fix(draws: RegressionDraws, role: str, for_helper: str, verb: str) -> str:
     if draws.helper:
         return (
             f"Give the helper {for_helper}, or leave that prior out, which scales it to the data "
             "if you also leave out autoscale=False."
         )
-    return f"{by_hand} the prior of site {draws.site_names.get(role, role)!r}, or rescale the data."
-
-
-def _normal(mean: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of a Normal prior that may vary over the draws."""
-    return mean.mean(axis=0), (1 / precision).mean(axis=0) + mean.var(axis=0)
-
-
-def _limit(picked: Picked, tests: int = 1) -> float:
-    """How many standard errors are too many to be chance, in the largest of so many tests."""
-    return float(-special.stdtrit(max(len(picked.y) - 2, 1), min(_TAIL, 1e-4 / tests)))
+    return _by_hand(verb, [draws.site_names.get(role, role)])
 
 
 def _intercept(
     draws: RegressionDraws, picked: Picked, found: NewtonEstimates, names: Sequence[str]
 ) -> Iterator[str]:
-    value, variance, step = found.intercept
+    (value, variance), step, rows = found.intercept, found.intercept_step, len(picked.y)
     if picked.intercept_precision is None:
-        if (
-            abs(step) > _limit(picked) * np.sqrt(variance)
-            and step**2 > variance * len(picked.y) / 4
-        ):
+        if step**2 > variance * max(checks.critical_value(rows - 2, 1) ** 2, rows / 4):
             yield (
                 f"The fit misses the level of the data: the predictor should be about {step:.3g} "
                 "higher. The model has no intercept, or one whose prior is too narrow to get "
                 "there. Add or widen it, or centre the data."
             )
         return
-    mean = picked.intercept_mean.mean()
-    spread = (1 / picked.intercept_precision).mean()
-    distance = picked.intercept - picked.intercept_mean
-    far = np.median(np.abs(distance) * np.sqrt(picked.intercept_precision)) > FAR
-    cause = ""
-    if not (far or (value - mean) ** 2 > FAR**2 * spread + _limit(picked) ** 2 * variance):
+    each = np.broadcast_arrays(
+        picked.intercept, picked.intercept_mean, picked.intercept_precision**-0.5
+    )
+    drawn = [(x, Prior("Normal", loc, scale)) for x, loc, scale in zip(*each, strict=True)]
+    prior, cause = Prior("Normal", each[1].mean(), np.sqrt(np.mean(each[2] ** 2))), ""
+    if checks.far_draw(drawn) is None and not checks.disagreement(found.intercept, prior, rows - 2):
         # A column far from zero can be kept out by the intercept that it would need.
-        effects, center = found.effects, draws.problem.center
+        center, spread = draws.problem.center, found.effects.variance
         lever = found.level - (0.0 if center is None else center)
-        needed = value - effects.step * lever
-        strength = np.abs(effects.step) / np.sqrt(effects.variance)
-        limit = _limit(picked, len(names))
-        allowed = FAR**2 * spread + limit**2 * (variance + lever**2 * effects.variance)
+        needed = Estimates(value - found.effect_steps * lever, variance + lever**2 * spread)
+        strength = np.abs(found.effect_steps) / np.sqrt(spread)
         kept_out = (
-            ((needed - mean) ** 2 > allowed)
-            & (strength > limit)
+            (checks.disagreement(needed, prior, rows - 2) > 0)
+            & (strength > checks.critical_value(rows - 2, len(names)))
             & (picked.inclusion_logit[0] > -np.inf)
         )
         if not kept_out.any():
             return
         j = int(np.argmax(np.where(kept_out, strength, 0.0)))
-        value, cause = needed[j], f" to fit the effect of {names[j]}"
+        value, cause = needed.value[j], f" to fit the effect of {names[j]}"
     yield (
-        f"The intercept's prior (mean {mean + 0.0:.3g}, sd {np.sqrt(spread):.3g}) is at odds with "
+        f"The intercept's prior (mean {prior.loc + 0.0:.3g}, sd {prior.scale:.3g}) is at odds with "
         f"the data, which need an intercept near {value:.3g}{cause}. That can distort the fit and "
         f"every PIP. {_fix(draws, 'intercept', 'a smaller tau_intercept', 'Move or widen')}"
     )
 
 
-def _effects(
-    draws: RegressionDraws, picked: Picked, found: NewtonEstimates, names: Sequence[str]
+def _narrow_slab(
+    draws: RegressionDraws, picked: Picked, effects: Estimates, names: Sequence[str]
 ) -> Iterator[str]:
-    mean, spread = _normal(picked.prior_mean, picked.prior_precision)
-    value, variance, _ = found.effects
-    logit, limit = picked.inclusion_logit[0], _limit(picked, len(names))
-    gap = np.abs(value - mean) / np.sqrt(spread + variance)
-    # The spike explains an estimate near zero, wherever the slab lies.
-    real = (np.abs(value) > limit * np.sqrt(variance)) | (logit == np.inf)
-    beyond = np.abs(value - mean) > np.sqrt(FAR**2 * spread + limit**2 * variance)
-    odd = real & beyond & (logit > -np.inf)
+    slab = Prior("Normal", picked.prior_mean, picked.prior_precision**-0.5)
+    logit, prior, value = picked.inclusion_logit[0], slab.averaged(), effects.value.copy()
+    z = checks.disagreement(effects, prior, len(picked.y) - 2, logit < np.inf) * (logit > -np.inf)
 
-    index, included = picked.index, picked.index >= 0
-    centre, precision = (
-        np.take_along_axis(np.broadcast_to(prior, (len(index), len(names))), index, axis=1)
-        for prior in (picked.prior_mean, picked.prior_precision)
-    )
-    squares = np.where(included, (picked.value - centre) ** 2 * precision, 0.0)
-    # Together, several effects can be far out where none is alone. Copies also share one that way.
-    tails = special.chdtrc(np.maximum(included.sum(axis=1), 1), squares.sum(axis=1))
-    tails = np.minimum(tails, special.chdtrc(1, squares.max(axis=1, initial=0.0)))
-    if not odd.any() and np.median(tails) < 2 * _TAIL:
-        draw = np.argsort(tails)[len(tails) // 2]
-        slot = np.flatnonzero(squares[draw] >= min(4.0, squares[draw].max()))
-        columns, value = index[draw, slot], value.copy()
-        odd[columns], gap[columns] = True, np.sqrt(squares[draw, slot])
-        value[columns] = picked.value[draw, slot]
-    if odd.any():
-        worst = np.flatnonzero(odd)[np.argsort(-gap[odd], kind="stable")]
-        items = [
-            f"{names[j]} (about {value[j]:.3g}, against a prior sd of {np.sqrt(spread[j]):.3g})"
-            for j in worst
-        ]
-        yield (
-            f"The coefficients' prior is too narrow for the effect of {listing(items)}. It shrinks "
-            "such effects, and can leave the data unfitted and the PIPs near their prior. "
-            + _fix(draws, "coefficient", "a smaller tau", "Widen")
-        )
+    locs, scales = (np.broadcast_to(x, (len(picked.index), len(names))) for x in slab[1:3])
+    columns = [index[index >= 0] for index in picked.index]
+    drawn = [
+        (picked.value[k, picked.index[k] >= 0], Prior("Normal", locs[k, own], scales[k, own]))
+        for k, own in enumerate(columns)
+    ]
+    if not z.any() and (k := checks.far_draw(drawn)) is not None:
+        value[columns[k]], own = drawn[k]
+        gaps = np.abs(value[columns[k]] - own.loc) / own.scale
+        z[columns[k]] = np.where(gaps >= min(2.0, gaps.max()), gaps, 0.0)
+    fix = _fix(draws, "coefficient", "a smaller tau", "Widen")
+    return checks.narrow_slab(z, value, prior.scale, names, fix)
 
 
 def _wide_slab(
@@ -166,38 +134,17 @@ def _wide_slab(
     eligible: np.ndarray,
     names: Sequence[str],
 ) -> Iterator[str]:
-    """Lindley's paradox: a slab k times too wide divides a covariate's odds by k."""
-    normal = draws.problem.traits.gaussian
     unit = 1.0
-    if normal:
+    if draws.problem.traits.gaussian:
         outcome = picked.y - picked.offset.mean(axis=0)
         level = 0.0 if picked.intercept_precision is None else outcome.mean()
         noise = np.exp(np.median(picked.response.log_dispersion))
         unit = max(np.sqrt(np.mean((outcome - level) ** 2)), noise)
     # An effect this large moves the predictor by y's whole spread, or by one on the log scale.
-    plausible = unit / found.spread
-    sd = np.median(picked.prior_precision, axis=0) ** -0.5
-    width = np.where(eligible, sd / plausible, 0.0)
-
-    value, variance, _ = found.effects
-    gain = plausible**2 / variance
-    evidence = 0.5 * (value**2 / variance * gain / (1 + gain) - np.log1p(gain))
-    fair = special.expit(np.median(picked.inclusion_logit, axis=0) + evidence)
-    missed = (width > WIDE) & (pip < 0.5) & (fair > np.maximum(0.5, pip + 0.25))
-    if missed.any():
-        worst = np.flatnonzero(missed)[np.argsort(-(fair - pip)[missed], kind="stable")]
-        items = [f"{names[j]} (PIP {pip[j]:.2f}, else about {fair[j]:.2f})" for j in worst]
-        j, harm = worst[0], f"That alone keeps out {listing(items)}."
-    elif eligible.any() and np.median(width[eligible]) > ABSURD:
-        j = np.flatnonzero(eligible)[np.argsort(width[eligible])[eligible.sum() // 2]]
-        harm = "That divides the odds of inclusion by as much, so real effects can be missed."
-    else:
-        return
-    yield (
-        f"The coefficients' prior is too wide: its sd of {sd[j]:.3g} for {names[j]} is "
-        f"{width[j]:,.0f} times any plausible effect on the scale of these data. {harm} "
-        + _fix(draws, "coefficient", "a smaller g" if draws.problem.g else "a larger tau", "Narrow")
-    )
+    plausible, scale = unit / found.spread, np.median(picked.prior_precision, axis=0) ** -0.5
+    odds = np.median(picked.inclusion_logit, axis=0) + checks.evidence(found.effects, plausible)
+    fix = _fix(draws, "coefficient", "a smaller g" if draws.problem.g else "a larger tau", "Narrow")
+    return checks.wide_slab(scale, plausible, pip, odds, eligible, names, fix)
 
 
 def _dispersion(draws: RegressionDraws, picked: Picked) -> Iterator[str]:
@@ -226,7 +173,7 @@ def _dispersion(draws: RegressionDraws, picked: Picked) -> Iterator[str]:
         factor, gain = np.exp(shifts[totals.argmax()]), totals.max() - totals[0]
     held = gain > FAR**2 / 2 and max(factor, 1 / factor) > response.wrong_dispersion
     prior, t = problem.dispersion_prior, draws.log_dispersion
-    far = prior is not None and t is not None and scale_tail(prior, np.median(t)) < 1
+    far = prior is not None and t is not None and checks.scale_tail(prior, np.median(t)) < 1
     if not (held or far):
         return
     if np.ptp(response.log_dispersion[:, 0]) == 0:
@@ -251,44 +198,104 @@ def _dispersion(draws: RegressionDraws, picked: Picked) -> Iterator[str]:
     )
 
 
-def scale_tail(prior: ScalePrior, t: float) -> float:
-    """The prior probability beyond t, on its nearer side, over the least that is ordinary."""
-    reach = np.geomspace(1e-6, 600.0, 800)
-    below, above = (prior.log_density(np, t + side * reach) for side in (-1, 1))
-    peak = max(below.max(), above.max())
-    masses = [np.trapezoid(np.exp(side - peak), reach) for side in (below, above)]
-    return float(min(masses) / sum(masses) / _SCALE_TAIL)
+@np.errstate(all="ignore")
+def of_model(
+    draws: ModelDraws,
+    source: Source,
+    replay: Replay,
+    weight: np.ndarray,
+    pip: np.ndarray,
+    eligible: np.ndarray,
+) -> list[str]:
+    """`pip` and `eligible` are by indicator. Only the regression route has estimates."""
+    picks, structure = systematic(weight.ravel(), _RUNS), draws.structure
+    values, sites = replay.values(picks), structure.coefficient_sites
+    priors, held, wide = replay.priors(values), [], []
+    if estimates := source.estimates():
+        on = {name: np.ones_like(values[name]) for name in structure.indicator_sites.names}
+        full = replay.priors(values | on)
+        located = {
+            name: _stacked(each)
+            for name in estimates
+            if (each := (full if name in structure.switched_sites else priors).get(name))
+            and isinstance(each[0], Prior)
+        }
+        rows = _num_rows(source)
+        held = list(_held(structure, estimates, located, max(rows - 2, 30)))
+        if {*sites.names} <= located.keys():
+            wide = list(_wide_sites(structure, estimates, located, rows, pip, eligible))
+    if held:  # what is left unfitted inflates the noise, which is then no fault of its own prior's
+        return held + wide
+
+    included = np.zeros((len(picks), sites.size + 1), bool)
+    np.put_along_axis(included, flat(draws.coefficient_index)[picks], True, axis=1)
+    drawn = {name: list(zip(values[name], priors[name], strict=True)) for name in priors}
+    for name, numbers in sites.split(np.arange(sites.size)).items():
+        if name in drawn:
+            drawn[name] = [*map(_entries, drawn[name], included[:, numbers])]
+    return [*wide, *checks.far_sites(drawn)]
 
 
-def beyond(kind: str, z: np.ndarray, df: np.ndarray | float = 1.0) -> np.ndarray:
-    """The prior probability of lying more than z scales from the location."""
-    if kind in ("Normal", "MultivariateNormal"):
-        return 2 * special.ndtr(-z)
-    if kind in ("Laplace", "Logistic", "SoftLaplace"):
-        return 2 * np.exp(-z)
-    return 2 * special.stdtr(df, -z)
+def _stacked(priors: Sequence[Any]) -> Prior:
+    kinds, loc, scale, df = zip(*priors, strict=True)
+    return Prior(kinds[0], np.array(loc), np.array(scale), np.min(df, axis=0))
 
 
-def _other_sites(picked: Picked) -> Iterator[str]:
-    """Latent sites that carry a conflict for the rest, such as the scale of a slab."""
-    items = []
-    for name, draws in picked.sites.items():
-        tails = []
-        for value, prior in draws:
-            if isinstance(prior, ScalePrior):
-                tails.append(scale_tail(prior, np.log(value[0])))
-                continue
-            kind, loc, scale = prior
-            z = np.abs(value - loc) / scale
-            if kind == "Normal":
-                tails.append(special.chdtrc(len(z), z @ z) / (2 * _TAIL))
-            else:
-                tails.append(len(z) * beyond(kind, z.max()) / (2 * _TAIL))
-        if np.median(tails) < 1:
-            size = np.median([value[np.abs(value).argmax()] for value, _ in draws])
-            items.append(f"{name!r} (at about {size:.3g})")
-    if items:
-        yield (
-            f"The draws of site {listing(items)} lie far in the prior's tail, so that prior is at "
-            "odds with the data and may be deciding the fit. Move or widen it, or rescale the data."
-        )
+def _entries(draw: tuple[np.ndarray, Any], chosen: np.ndarray) -> tuple[np.ndarray, Prior]:
+    value, (kind, *parameters) = draw
+    return value[chosen], Prior(kind, *(x[chosen] for x in parameters))
+
+
+def _num_rows(source: Source) -> int:
+    """No fewer than the data have, as far as one can tell: a factor may come summed."""
+    shapes: list[Any] = [getattr(leaf, "shape", ()) for _, leaf in leaves(source.arguments, "")]
+    sites = [np.prod([n for n in s.shape if n]) for s in source.trace.values() if s.observed]
+    return int(max(sum(sites), *(shape[0] for shape in shapes if len(shape)), 1))
+
+
+def _held(
+    structure: Structure,
+    estimates: Mapping[str, Estimates],
+    priors: Mapping[str, Prior],
+    freedom: int,
+) -> Iterator[str]:
+    sites = structure.coefficient_sites
+    numbers, effects = sites.split(np.arange(sites.size)), np.zeros((3, sites.size))
+    for name in priors:
+        prior, value = priors[name].averaged(), estimates[name].value
+        z = checks.disagreement(estimates[name], prior, freedom, name in numbers)
+        if name in numbers:
+            effects[:, numbers[name]] = z, value, prior.scale
+        elif z.any():
+            j = np.unravel_index(np.argmax(z), z.shape)
+            entry = f" for entry {list(map(int, j))}" if z.size > 1 else ""
+            yield (
+                f"The prior of site {name!r} (location {prior.loc[j] + 0.0:.3g}, scale "
+                f"{prior.scale[j]:.3g}) is at odds with the data, which ask for about "
+                f"{value[j]:.3g}{entry}. That can leave the data unfitted and distort every PIP. "
+                "Move or widen that prior, or rescale the data."
+            )
+    z, value, scale = effects
+    fix = _by_hand("Widen", [name for name in numbers if z[numbers[name]].any()])
+    yield from checks.narrow_slab(z, value, scale, structure.coefficient_names, fix)
+
+
+def _wide_sites(
+    structure: Structure,
+    estimates: Mapping[str, Estimates],
+    priors: Mapping[str, Prior],
+    rows: int,
+    pip: np.ndarray,
+    eligible: np.ndarray,
+) -> Iterator[str]:
+    sites, owner = structure.coefficient_sites, structure.owner
+    found = Estimates(*(sites.join(np, {k: estimates[k][i] for k in sites.names}) for i in (0, 1)))
+    scale = sites.join(np, {k: np.median(priors[k].scale, axis=0) for k in sites.names})
+    # A plausible effect is one that a single row would show, or as clear as the clearest seen.
+    clearest = max(np.nan_to_num(x**2 / v).max(initial=0.0) for x, v in estimates.values())
+    plausible = np.sqrt(found.variance * max(rows, clearest))
+    pip, eligible = (np.pad(x, (0, 2))[owner] for x in (pip, eligible))
+    gain = checks.evidence(found, plausible) - checks.evidence(found, scale)
+    odds = special.logit(pip) + np.bincount(owner, np.where(scale > plausible, gain, 0.0))[owner]
+    usable, fix = eligible & np.isfinite(plausible), _by_hand("Narrow", structure.switched_sites)
+    return checks.wide_slab(scale, plausible, pip, odds, usable, structure.coefficient_names, fix)

@@ -9,7 +9,7 @@ import numpy as np
 from wtgs._families import Family
 from wtgs._results.design import Design, take_columns
 from wtgs._results.weights import flat, systematic
-from wtgs._run.draws import RegressionDraws
+from wtgs._run.draws import Estimates, RegressionDraws
 
 _PICKS = 64
 _PICKS_WITH_MODEL = 16
@@ -101,18 +101,13 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: Design) -> Picked |
     )
 
 
-class Estimate(NamedTuple):
-    """The likelihood's own estimate of a parameter, by one Newton step from the posterior mean."""
-
-    value: np.ndarray
-    variance: np.ndarray
-    step: np.ndarray
-
-
 class NewtonEstimates(NamedTuple):
-    intercept: Estimate
-    effects: Estimate
+    intercept: Estimates
+    intercept_step: float
+    """From its posterior mean to that estimate."""
+    effects: Estimates
     """Each with the others held, and the intercept, if there is one, free."""
+    effect_steps: np.ndarray
     level: np.ndarray
     """(P,): each column's weighted mean, by which its step lowers the intercept."""
     spread: np.ndarray
@@ -145,8 +140,10 @@ def newton_estimates(picked: Picked, design: Design, free_noise: bool) -> Newton
     included = picked.index >= 0
     effects = np.bincount(picked.index[included], picked.value[included], size) / len(included)
     return NewtonEstimates(
-        Estimate(picked.intercept.mean() + step, variance, step),
-        Estimate(effects + steps, variances, steps),
+        Estimates(picked.intercept.mean() + step, variance),
+        step,
+        Estimates(effects + steps, variances),
+        steps,
         level,
         np.sqrt(np.maximum(square, 0.0)),
     )

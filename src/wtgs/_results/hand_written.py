@@ -9,10 +9,10 @@ import numpy as np
 
 from wtgs._reading import named_arguments
 from wtgs._reading.density import Model, Term, is_factor, log_density, pointwise, weights
+from wtgs._results import conflict
 from wtgs._results.design import Correlated, Design, Grouped
 from wtgs._results.expansion import left_out
 from wtgs._results.marginal import Marginal
-from wtgs._results.model_conflict import conflicts
 from wtgs._results.model_prediction import ModelPrediction
 from wtgs._results.prediction import Prediction
 from wtgs._results.replay import Replay
@@ -59,7 +59,7 @@ class HandWritten:
         draws = self._draws
         if draws.source is None or self._checks is None:
             return []
-        return conflicts(draws, draws.source, self._checks, self._weight, pip, eligible)
+        return conflict.of_model(draws, draws.source, self._checks, self._weight, pip, eligible)
 
     def total(self, picks: np.ndarray) -> np.ndarray | None:
         if self._checks is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from wtgs._inputs import data_warnings
 from wtgs._problem import Problem
-from wtgs._results.conflict import conflicts
+from wtgs._results import conflict
 from wtgs._results.design import Correlated, Design, Grouped, uninformed
 from wtgs._results.diagnostics import runaway
 from wtgs._results.likelihood import require_parameters, responses, total_log_likelihood
@@ -79,7 +79,7 @@ class Regression:
         owner, names = structure.owner, structure.coefficient_names
         by_column = replace(draws, index=draws.coefficient_index)
         # Degenerate data are at odds with any prior, through no fault of the prior's.
-        found = data_warnings(draws.problem) or conflicts(
+        found = data_warnings(draws.problem) or conflict.of_problem(
             by_column, self._weight, pip[owner], eligible[owner], names
         )
         return [*found, *runaway(draws.problem, parameters)]

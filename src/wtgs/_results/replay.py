@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wtgs._core.scale_prior import SUPPORTED, ScalePrior
 from wtgs._inputs import NamedMatrix
 from wtgs._reading import slabs
 from wtgs._reading.density import Model, Term, log_density, shape_of, weights
 from wtgs._reading.design import replaced
-from wtgs._reading.sites import Shape, Values, describe, kind_of, unwrapped
+from wtgs._reading.native import scale_prior
+from wtgs._reading.sites import Shape, Site, Values, describe, kind_of, unwrapped
 from wtgs._results.expansion import left_out, sites_at
+from wtgs._results.prior_checks import Prior
 from wtgs._run.draws import ModelDraws, Source
 
 _CELLS = 1 << 22
@@ -50,6 +53,15 @@ def _priors(model: Model, key: Any, terms: Mapping[str, Term]) -> dict[str, Any]
             parameters["df"] = fn.df + xp.zeros_like(term.value)
         found |= {f"{name}/{part}": xp.asarray(value) for part, value in parameters.items()}
     return found
+
+
+def _prior(site: Site, parameters: Arrays) -> Prior | ScalePrior | None:
+    if site.kind in slabs.BY_KIND:
+        loc, scale = parameters["loc"], parameters["scale"]
+        return Prior(site.kind, loc, scale, parameters.get("df", np.ones_like(loc)))
+    if site.kind in SUPPORTED and site.size == 1:
+        return scale_prior(site._replace(numbers=site.numbers._replace(parameters=parameters)))
+    return None
 
 
 class Replay:
@@ -115,12 +127,20 @@ class Replay:
         """The term of each observed site and factor."""
         return self.each(_totals, picks)
 
-    def priors(self, values: Arrays) -> dict[str, Arrays]:
-        """By continuous latent site, the parameters of its prior in each draw."""
-        found: dict[str, Arrays] = {}
+    def priors(self, values: Arrays) -> dict[str, list[Any]]:
+        """By latent site, its `Prior` or `ScalePrior` in each draw, if it has either."""
+        parameters: dict[str, Arrays] = {}
         for label, array in self.at(_priors, values).items():
             name, _, part = label.rpartition("/")
-            found.setdefault(name, {})[part] = array.astype(float)
+            parameters.setdefault(name, {})[part] = array.astype(float)
+        found = {}
+        for name in (name for name in parameters if name in values):
+            site, parts = self._source.trace[name], parameters[name]
+            each = [{k: x[draw] for k, x in parts.items()} for draw in range(len(values[name]))]
+            priors = [_prior(site, one) for one in each]
+            # A masked or scaled prior is not what it says.
+            if None not in priors and (site.numbers.weight == 1).all():
+                found[name] = priors
         return found
 
     @cached_property
