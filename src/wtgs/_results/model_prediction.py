@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from wtgs._reading.density import Model, Term, pointwise, shape_of
 from wtgs._reading.sites import kind_of, unwrapped
-from wtgs._results.prediction import RESAMPLED, Prediction
+from wtgs._results.prediction import RESAMPLED, Prediction, jitter_stream, no_responses
 from wtgs._results.replay import Outcome, Replay
 from wtgs._results.weights import quantiles, systematic, tails
 
@@ -93,7 +93,7 @@ class ModelPrediction(Prediction):
     def _given(self, purpose: str) -> tuple[np.ndarray, Outcome]:
         outcome = self._replay.outcomes[self._site]
         if outcome.value is None:
-            raise ValueError(f"{purpose} needs the rows' responses. Pass them too: predict(X, y).")
+            raise no_responses(purpose)
         return outcome.value, outcome
 
     @cached_property
@@ -118,8 +118,7 @@ class ModelPrediction(Prediction):
     def pit(self, *, seed: int | None = 0) -> np.ndarray:
         y, outcome = self._given("pit")
         simulated = self._simulated(seed)
-        # A child stream, so that data simulated from the same seed are not correlated with it.
-        uniform = np.random.default_rng(seed).spawn(1)[0].random(y.shape)
+        uniform = jitter_stream(seed).random(y.shape)
         rank = (simulated < y).sum(axis=0) + uniform * (1 + (simulated == y).sum(axis=0))
         counted = outcome.counted[(..., *(None,) * (y.ndim - outcome.counted.ndim))]
         return np.where(counted, rank / (1 + len(simulated)), np.nan)

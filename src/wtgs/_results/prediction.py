@@ -53,6 +53,15 @@ class Prediction(ABC):
         return self
 
 
+def jitter_stream(seed: int | None) -> np.random.Generator:
+    """A child stream, so that data simulated from the same seed are not correlated with it."""
+    return np.random.default_rng(seed).spawn(1)[0]
+
+
+def no_responses(purpose: str) -> ValueError:
+    return ValueError(f"{purpose} needs the rows' responses. Pass them too: predict(X, y).")
+
+
 class RegressionPrediction(Prediction):
     """From a `Problem`, without the model."""
 
@@ -92,8 +101,7 @@ class RegressionPrediction(Prediction):
         )
 
     def pit(self, *, seed: int | None = 0) -> np.ndarray:
-        # A child stream, so that data simulated from the same seed are not correlated with it.
-        rng = np.random.default_rng(seed).spawn(1)[0]
+        rng = jitter_stream(seed)
 
         def transform(response: Family, y: np.ndarray) -> np.ndarray:
             below = response.below(y).mean(axis=0)
@@ -111,7 +119,7 @@ class RegressionPrediction(Prediction):
         self, name: str, picks: np.ndarray, score: Callable[[Family, np.ndarray], np.ndarray]
     ) -> np.ndarray:
         if not self._rows.has_response:
-            raise ValueError(f"{name} needs the rows' responses. Pass them too: predict(X, y).")
+            raise no_responses(name)
         return np.where(self._rows.problem.observed, self._by_row(picks, score), np.nan)
 
     def _by_row(

@@ -1,36 +1,27 @@
-"""From the sites that a runner collected to `Draws`."""
+"""From the sites that a runner collected to `Draws`, on any route."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from wtgs._inputs import HelperModel
-from wtgs._problem import Rows
-from wtgs._reading import EXTRAS, Layout, Reading, named_arguments
+from wtgs._problem import Problem, Rows
+from wtgs._reading import EXTRAS, Reading, named_arguments
 from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred, each_draw, read_rows, setting, with_draws
 from wtgs._reading.sites import Tracer
-from wtgs._run.draws import Health, PipBatches, RegressionDraws, Setting
+from wtgs._run.draws import CommonDraws, Health, PipBatches, RegressionDraws, Setting
 from wtgs._run.new_rows import in_fitted_order, omitted_arguments, refuse_omitted, rows_of_helper
 
+Arrays = Mapping[str, np.ndarray]
 _KEEP = "Run it again without leaving that out (save_params in Pyro, '~z.' in NumPyro)."
 
 
-def sparse(gamma: np.ndarray, beta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    shape = gamma.shape[:2]
-    row, column = np.nonzero(gamma.reshape(shape[0] * shape[1], -1) != 0)
-    slot = np.arange(len(row)) - np.searchsorted(row, row)
-    index = np.full((shape[0] * shape[1], slot.max(initial=0) + 1), -1)
-    value = np.zeros(index.shape)
-    index[row, slot] = column
-    value[row, slot] = np.nan if beta is None else beta.reshape(len(index), -1)[row, column]
-    return index.reshape(*shape, -1), value.reshape(*shape, -1)
-
-
 def split_extras(
-    samples: Mapping[str, np.ndarray], extra: Callable[[str], str], weighted: bool
+    samples: Arrays, extra: Callable[[str], str], weighted: bool
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The model's own sites, and the kernel's extras under their plain names."""
     extras = {name: samples[extra(name)] for name in EXTRAS if extra(name) in samples}
@@ -42,14 +33,30 @@ def split_extras(
     return {k: v for k, v in samples.items() if k not in map(extra, EXTRAS)}, extras
 
 
-def no_indicators(site: str) -> ValueError:
-    return ValueError(
-        f"This run kept neither {site!r} nor 'active_index', so its models are unknown. {_KEEP} "
-        "To save memory, use compact=True."
-    )
+def _padded(draw: np.ndarray, entries: np.ndarray, shape: tuple[int, ...], fill: int) -> np.ndarray:
+    """(chains, draws, K): each flattened draw's entries, from a list that is sorted by `draw`."""
+    slot = np.arange(len(draw)) - np.searchsorted(draw, draw)
+    found = np.full((shape[0] * shape[1], slot.max(initial=0) + 1), fill, entries.dtype)
+    found[draw, slot] = entries
+    return found.reshape(*shape[:2], -1)
 
 
-def included_coefficients(
+def _active_indicators(indicators: Flat, sites: Arrays, extras: Arrays) -> np.ndarray:
+    if "active_index" in extras:
+        index = extras["active_index"].astype(np.int64)
+        return index[..., : 1 + np.flatnonzero((index >= 0).any(axis=(0, 1))).max(initial=0)]
+    for name in (name for name in indicators.names if name not in sites):
+        raise ValueError(
+            f"This run kept neither {name!r} nor 'active_index', so its models are unknown. "
+            f"{_KEEP} To save memory, use compact=True."
+        )
+    shape = sites[indicators.names[0]].shape[:2]
+    parts = [sites[name].reshape(shape[0] * shape[1], -1) != 0 for name in indicators.names]
+    draw, number = np.nonzero(np.concatenate(parts, axis=-1))
+    return _padded(draw, number, shape, -1)
+
+
+def _included_coefficients(
     flat: Flat,
     owner: np.ndarray,
     size: int,
@@ -78,48 +85,77 @@ def included_coefficients(
             here = (number >= numbers.min()) & (number <= numbers.max())
             value[here] = sites[name].reshape(len(on), -1)[draw[here], number[here] - numbers.min()]
 
-    place = np.arange(len(draw)) - np.searchsorted(draw, draw)
-    found = np.full((len(on), place.max(initial=0) + 1), -1)
-    values = np.zeros(found.shape)
-    found[draw, place], values[draw, place] = number, value
-    return found.reshape(*shape, -1), values.reshape(*shape, -1)
+    value = value.astype(extras.get("active_value", value).dtype)
+    return _padded(draw, number, shape, -1), _padded(draw, value, shape, 0)
 
 
-def _included(
-    reading: Reading,
-    sites: Mapping[str, np.ndarray],
-    extras: Mapping[str, np.ndarray],
-    tracer: Callable[[], Tracer],
-) -> tuple[np.ndarray, np.ndarray]:
-    layout = reading.layout
-    gamma, beta = sites.get(layout.indicator), sites.get(layout.coefficient)
-    if "active_index" in extras:
-        index = extras["active_index"].astype(np.int64)
-        return index, extras.get("active_value", np.where(index < 0, 0.0, np.nan))
-    if gamma is None and layout.zero_excluded:
-        gamma = beta
-    if gamma is None:
-        raise no_indicators(layout.indicator)
-    if layout.rescaled and beta is not None:
-        beta = beta.reshape(*beta.shape[:2], -1).copy()
+def common_draws(
+    indicators: Flat, coefficients: Flat, owner: np.ndarray, sites: Arrays, extras: Arrays
+) -> CommonDraws:
+    """The models, their coefficients and the extras. `owner` is as in `Structure`."""
+    index, size = _active_indicators(indicators, sites, extras), indicators.size
+    number, value = _included_coefficients(coefficients, owner, size, index, sites, extras)
+    aligned = np.array_equal(owner, np.arange(size))
+    lost = {*coefficients.names} - sites.keys() and np.isnan(value).any()
+    return CommonDraws(
+        weight=extras.get("weight", np.ones(index.shape[:2])),
+        index=number if aligned else index,
+        value=value,
+        value_index=None if aligned else number,
+        pip=extras.get("pip"),
+        sites=sites,
+        extras={name: extras[name] for name in EXTRAS[:3] if name in extras},
+        missing=("coefficient",) if lost else (),
+    )
+
+
+def regression_draws(
+    problem: Problem, roles: Mapping[str, str], sites: Arrays, extras: Arrays, exponent: float = 1.0
+) -> RegressionDraws:
+    """As of a helper. `roles` name the sites, and `exponent` is as in `Layout`."""
+    owner = np.arange(problem.num_covariates) if problem.groups is None else problem.groups
+    indicators = Flat(((roles["indicator"], problem.group_sizes.shape),))
+    coefficients = Flat(((roles["coefficient"], owner.shape),))
+    common = common_draws(indicators, coefficients, owner, sites, extras)
+    shape = common.weight.shape
+
+    def scalar(role: str) -> Any:
+        if role not in roles:
+            return None
+        return sites[roles[role]].reshape(shape) if roles[role] in sites else np.full(shape, np.nan)
+
+    lost = [r for r in ("intercept", "dispersion") if r in roles and roles[r] not in sites]
+    return RegressionDraws(
+        **vars(replace(common, missing=(*common.missing, *lost))),
+        problem=problem,
+        intercept=scalar("intercept"),
+        log_dispersion=exponent * np.log(scalar("dispersion")) if "dispersion" in roles else None,
+        inclusion_prob=scalar("inclusion_prob") if roles.get("inclusion_prob") in sites else None,
+        site_names=roles,
+        rows=rows_of_helper(problem),
+        helper=True,
+    )
+
+
+def _as_sampled(
+    reading: Reading, sites: Arrays, extras: Arrays, tracer: Callable[[], Tracer]
+) -> Arrays:
+    """The sites, with the indicators if they can be told, and the effects as coefficients."""
+    layout, found = reading.layout, dict(sites)
+    if layout.coefficient not in sites:
+        return found
+    beta = sites[layout.coefficient].reshape(*sites[layout.coefficient].shape[:2], -1)
+    if layout.zero_excluded and layout.indicator not in sites:
+        groups = reading.problem.groups
+        leaders = slice(None) if groups is None else np.unique(groups, return_index=True)[1]
+        found[layout.indicator] = beta[..., leaders]
+    if layout.rescaled and "active_value" in extras:
+        del found[layout.coefficient]
+    elif layout.rescaled:
+        found[layout.coefficient] = beta = beta.copy()
         for at, (_, slab) in each_draw(tracer(), reading, sites, beta.shape[:2]):
             beta[at] = slab.shift + slab.factor * beta[at]
-    return sparse(gamma, beta)
-
-
-def _included_groups(
-    layout: Layout,
-    groups: np.ndarray,
-    sites: Mapping[str, np.ndarray],
-    extras: Mapping[str, np.ndarray],
-) -> np.ndarray:
-    if "active_index" in extras:
-        return extras["active_index"].astype(np.int64)
-    if layout.indicator in sites:
-        return sparse(sites[layout.indicator], None)[0]
-    if layout.coefficient not in sites:
-        raise no_indicators(layout.indicator)
-    return sparse(sites[layout.coefficient][..., np.unique(groups, return_index=True)[1]], None)[0]
+    return found
 
 
 def _site_values(
@@ -144,80 +180,61 @@ def collect(
     make_tracer: Callable[..., Tracer],
     run_arguments: tuple[Any, Any],
     reading: Reading,
-    samples: Mapping[str, np.ndarray],
+    samples: Arrays,
     *,
     weighted: bool,
     health: Health,
     batches: PipBatches | None,
     to_framework: Callable[[np.ndarray], object],
 ) -> RegressionDraws:
-    """`samples` lead with (chains, draws), and `make_tracer` is the framework's adapter."""
+    """Of a model that has a `Reading`. `samples` lead with (chains, draws)."""
     layout, problem = reading.layout, reading.problem
     sites, extras = split_extras(samples, layout.extra, weighted)
 
-    def tracer(arguments: tuple[Any, Any]) -> Callable[[], Tracer]:
-        return lambda: make_tracer(model, *arguments, constrained=True)
+    def tracer(arguments: tuple[Any, Any] = run_arguments) -> Tracer:
+        return make_tracer(model, *arguments, constrained=True)
 
     def rows(*args: Any, **kwargs: Any) -> Rows:
         if not (args or kwargs):
-            return with_draws(Rows(problem, True), tracer(run_arguments), reading, samples)
-        if isinstance(model, HelperModel):
-            return rows_of_helper(problem)(*args, **kwargs)
+            return with_draws(Rows(problem, True), tracer, reading, samples)
         args, kwargs = in_fitted_order(run_arguments, (args, kwargs))
         before, now = named_arguments(model, *run_arguments), named_arguments(model, args, kwargs)
         new = read_rows(make_tracer(model, args, kwargs), now, reading)
         refuse_omitted(omitted_arguments(problem, new, before, now))
-        return with_draws(new, tracer((args, kwargs)), reading, samples)
-
-    number, groups = None, problem.groups if problem.shares_indicators else None
-    if groups is None:
-        index, value = _included(reading, sites, extras, tracer(run_arguments))
-    else:
-        index, size = _included_groups(layout, groups, sites, extras), len(problem.group_sizes)
-        flat = Flat(((layout.coefficient, (len(groups),)),))
-        number, value = included_coefficients(flat, groups, size, index, sites, extras)
-        if batches is not None:  # the core keeps them by column
-            leaders = np.unique(groups, return_index=True)[1]
-            batches = batches._replace(weighted_sum=batches.weighted_sum[..., leaders])
-    shape = index.shape[:2]
+        return with_draws(new, partial(tracer, (args, kwargs)), reading, samples)
 
     def settings(picks: np.ndarray) -> Iterator[Setting]:
-        bound = tracer(run_arguments)()
+        bound, length = tracer(), draws.weight.shape[1]
         for pick in picks:
-            yield Setting(*setting(bound, reading, samples, divmod(int(pick), shape[1])))
+            yield Setting(*setting(bound, reading, samples, divmod(int(pick), length)))
 
-    def scalar(name: str | None) -> Any:
-        if name is None:
-            return None
-        return sites[name].reshape(shape) if name in sites else np.full(shape, np.nan)
-
-    lost = {role for role, name in layout.roles.items() if name not in sites} - {"coefficient"}
-    lost |= {"coefficient"} if np.isnan(value).any() else set()
-    if "log_dispersion" in layout.moving and not set(layout.others + layout.given) <= sites.keys():
-        lost.add("dispersion")
-    kept: dict[str, Any] = {name: extras[name] for name in EXTRAS[:3] if name in extras}
-    if layout.rescaled and layout.coefficient not in sites:
-        compute = partial(_site_values, reading, sites, index, value, tracer(run_arguments))
-        kept["site_value"] = Deferred(cache(compute), index.shape)
-    dispersion = scalar(layout.dispersion)
-    return RegressionDraws(
-        problem=problem,
-        weight=extras.get("weight", np.ones(shape)),
-        index=index,
-        value=value,
-        value_index=number,
+    sampled = _as_sampled(reading, sites, extras, tracer)
+    draws = regression_draws(problem, layout.roles, sampled, extras, layout.exponent)
+    if batches is not None and problem.groups is not None:  # the core keeps them by column
+        leaders = np.unique(problem.groups, return_index=True)[1]
+        batches = batches._replace(weighted_sum=batches.weighted_sum[..., leaders])
+    draws = replace(
+        draws,
         pip=extras.get("pip", batches),
-        intercept=scalar(layout.intercept),
-        log_dispersion=None if dispersion is None else layout.exponent * np.log(dispersion),
-        inclusion_prob=None if "inclusion_prob" in lost else scalar(layout.inclusion_prob),
         sites=sites,
-        extras=kept,
-        site_names=layout.roles,
-        rows=rows,
         to_framework=to_framework,
         health=health,
-        missing=tuple(role for role in ("coefficient", "intercept", "dispersion") if role in lost),
-        helper=isinstance(model, HelperModel),
         route="conjugate" if problem.traits.augmented else "regression",
+    )
+    if isinstance(model, HelperModel):
+        return draws
+
+    missing, kept = draws.missing, dict[str, Any](draws.extras)
+    if "log_dispersion" in layout.moving and {*layout.others, *layout.given} - sites.keys():
+        missing += ("dispersion",) * ("dispersion" not in missing)
+    if layout.rescaled and layout.coefficient not in sites:
+        compute = partial(_site_values, reading, sites, draws.index, draws.value, tracer)
+        kept["site_value"] = Deferred(cache(compute), draws.index.shape)
+    return replace(
+        draws,
+        extras=kept,
+        missing=missing,
+        rows=rows,
+        helper=False,
         settings=settings if layout.conditioned else None,
     )

@@ -89,7 +89,7 @@ class Structure(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Common:
+class CommonDraws:
     """The draws of one run. Arrays lead with (chains, draws)."""
 
     weight: np.ndarray
@@ -131,7 +131,7 @@ class _Common:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RegressionDraws(_Common):
+class RegressionDraws(CommonDraws):
     """Of a model whose `Problem` is known: one on the conjugate route, or a helper's."""
 
     problem: Problem
@@ -180,7 +180,7 @@ class Source(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ModelDraws(_Common):
+class ModelDraws(CommonDraws):
     """Of a hand-written model that is known only by its density."""
 
     structure: Structure

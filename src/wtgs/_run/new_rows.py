@@ -95,23 +95,11 @@ def omitted_arguments(
     pairs = [(old, fresh) for old, fresh in pairs if old.size and fresh.size]
     varied = any(np.ptp(old) > 0 for old, _ in pairs)
     lost = any(np.ptp(fresh) == 0 and not np.allclose(old, fresh[0]) for old, fresh in pairs)
-    by_row, scalars = {}, []
-    for name, value in before.items():
-        if now.get(name) is not None:
-            continue
-        if isinstance(value, list | tuple) and all(isinstance(x, int | float) for x in value):
-            value = np.array(value)
-        if tuple(getattr(value, "shape", ())) in ((fitted.num_rows,), (fitted.num_rows, 1)):
-            by_row[name] = value
-        elif is_scalar(value):
-            scalars.append(name)
-    others = [name for name, value in by_row.items() if not _is_response(fitted, value)]
-    # A model may transform its response before it observes it.
-    if not rows.has_response and len(others) == len(by_row) == 1:
-        others = []
+    y = np.where(fitted.observed, fitted.y, np.nan)
+    by_row = _absent_by_row(before, now, [y], rows.has_response)
     if lost:
-        return others or scalars
-    return [name for name in others if varied and name not in now]
+        return by_row or [k for k in before if now.get(k) is None and is_scalar(before[k])]
+    return [name for name in by_row if varied and name not in now]
 
 
 def is_scalar(value: Any) -> bool:
@@ -121,36 +109,35 @@ def is_scalar(value: Any) -> bool:
 def omitted_by_row(
     before: dict[str, Any], now: dict[str, Any], responses: Collection[np.ndarray], observed: bool
 ) -> list[str]:
-    """Likewise for any model: the arrays with a value a row that are left out, but for responses.
+    """Likewise for any model. An argument that is given as None is meant."""
+    return [name for name in _absent_by_row(before, now, responses, observed) if name not in now]
+
+
+def _absent_by_row(
+    before: dict[str, Any], now: dict[str, Any], responses: Collection[np.ndarray], observed: bool
+) -> list[str]:
+    """The fit's arrays with a value a row that are now left out or None, but for responses.
 
     `observed` tells whether the new call still gives every observed site its value.
     """
-    rows = {y.shape[:1] for y in responses if y.ndim}
-    absent = {
-        name: value
-        for name, value in before.items()
-        if now.get(name) is None and tuple(getattr(value, "shape", ()))[:1] in rows
-    }
-    found = [name for name in absent if not any(_equal(y, absent[name]) for y in responses)]
+    rows, absent = {y.shape[:1] for y in responses if y.ndim}, {}
+    for name, value in before.items():
+        if isinstance(value, list | tuple) and all(isinstance(x, int | float) for x in value):
+            value = np.array(value)
+        if now.get(name) is None and tuple(getattr(value, "shape", ()))[:1] in rows:
+            absent[name] = value
+    found = [name for name in absent if not any(_is_response(y, absent[name]) for y in responses)]
     # A model may transform its response before it observes it.
-    if not observed and len(found) == len(absent) == 1:
-        return []
-    return [name for name in found if name not in now]
+    return [] if not observed and len(found) == len(absent) == 1 else found
 
 
-def _equal(y: np.ndarray, value: Any) -> bool:
+def _is_response(y: np.ndarray, value: Any) -> bool:
+    """`y` is NaN in masked rows."""
     try:
-        return np.allclose(y.ravel(), to_numpy(value).ravel(), atol=0, equal_nan=True)
+        numbers = to_numpy(value).reshape(y.shape)
     except ValueError:  # not numbers, or not as many
         return False
-
-
-def _is_response(fitted: Problem, value: Any) -> bool:
-    try:
-        numbers = to_numpy(value).ravel().astype(float)
-    except ValueError:
-        return False
-    return np.allclose(numbers[fitted.observed], fitted.y[fitted.observed], atol=0)
+    return bool((np.isclose(numbers, y, atol=0) | np.isnan(y)).all())
 
 
 def refuse_omitted(names: Sequence[str]) -> None:

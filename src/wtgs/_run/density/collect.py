@@ -1,7 +1,8 @@
-"""From the sites that a runner collected to `Draws`, off the conjugate route."""
+"""What `collect` must learn from a model that is known only by its density."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,19 +10,18 @@ import numpy as np
 
 from wtgs._inputs import HelperModel, to_numpy
 from wtgs._problem import Problem
-from wtgs._reading import EXTRAS, named_arguments
+from wtgs._reading import named_arguments
 from wtgs._reading.design import leaves
 from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Flat
 from wtgs._reading.survey import Survey
-from wtgs._run.collect import included_coefficients, no_indicators, sparse, split_extras
-from wtgs._run.density import naming, newton, screening
+from wtgs._run.collect import common_draws, regression_draws, split_extras
+from wtgs._run.density import curvature, naming, newton
 from wtgs._run.density.covariates import Covariates
 from wtgs._run.density.proposal import Proposal
 from wtgs._run.density.stuck import find_stuck
-from wtgs._run.draws import Draws, ModelDraws, RegressionDraws, Source, Structure
+from wtgs._run.draws import CommonDraws, Draws, ModelDraws, Source, Structure
 from wtgs._run.host import Host
-from wtgs._run.new_rows import rows_of_helper
 from wtgs._run.route import Finished
 
 Arrays = Mapping[str, np.ndarray]
@@ -76,46 +76,13 @@ def _narrowed(route: Taken, finished: Finished) -> Finished:
     return finished._replace(samples=samples, batches=batches, health=health)
 
 
-def _indicators(flat: Flat, sites: Arrays, extras: Arrays) -> np.ndarray:
-    if "active_index" in extras:
-        index = extras["active_index"].astype(np.int64)
-        return index[..., : 1 + np.flatnonzero((index >= 0).any(axis=(0, 1))).max(initial=0)]
-    for name in (name for name in flat.names if name not in sites):
-        raise no_indicators(name)
-    parts = [sites[name].reshape(*sites[name].shape[:2], -1) != 0 for name in flat.names]
-    return sparse(np.concatenate(parts, axis=-1), None)[0]
-
-
-def _of_helper(model: HelperModel, problem: Problem, common: dict[str, Any]) -> RegressionDraws:
-    roles, sites, shape = model.site_names, common["sites"], common["weight"].shape
-
-    def scalar(role: str) -> Any:
-        if role not in roles:
-            return None
-        return sites[roles[role]].reshape(shape) if roles[role] in sites else np.full(shape, np.nan)
-
-    lost = [r for r in ("intercept", "dispersion") if r in roles and roles[r] not in sites]
-    common["missing"] += tuple(lost)
-    dispersion = scalar("dispersion")
-    return RegressionDraws(
-        **common,
-        problem=problem,
-        intercept=scalar("intercept"),
-        log_dispersion=None if dispersion is None else np.log(dispersion),
-        inclusion_prob=scalar("inclusion_prob"),
-        site_names=roles,
-        rows=rows_of_helper(problem),
-        helper=True,
-    )
-
-
 def _columns(route: Taken, arguments: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Columns with the design's correlations, and their indicators."""
     size = len(route.covariates.positions)
     if route.proposal is not None:
         fit = route.proposal.fit
         owner = route.covariates.numbers[fit.owner]
-        columns = screening.residual_columns(fit.factor, owner == size)
+        columns = curvature.residual_columns(fit.factor, owner == size)
         return columns[:, owner < size], owner[owner < size]
     shaped = [x for _, x in leaves(arguments, "") if tuple(getattr(x, "shape", ()))[1:] == (size,)]
     try:
@@ -126,19 +93,19 @@ def _columns(route: Taken, arguments: Mapping[str, Any]) -> tuple[np.ndarray, np
     return matrix if complete.all() else matrix[complete], np.arange(size)
 
 
-def _some_draws(route: Taken, common: dict[str, Any]) -> Iterator[dict[str, np.ndarray]]:
+def _some_draws(route: Taken, common: CommonDraws) -> Iterator[dict[str, np.ndarray]]:
     """The indicators, the included coefficients, and the other sites that the run kept."""
-    joint, shape = route.covariates.joint, common["weight"].shape
+    joint, shape = route.covariates.joint, common.weight.shape
     for flat in np.linspace(0, math.prod(shape) - 1, _DRAWS).astype(int):
         at, w = np.unravel_index(flat, shape), np.zeros(joint.coefficients.size + 1)
-        w[common["value_index"][at]] = common["value"][at]
-        gamma = np.isin(np.arange(joint.indicators.size), common["index"][at])
-        draw = {k: x[at] for k, x in common["sites"].items() if k in joint.shapes}
+        w[common.coefficient_index[at]] = common.value[at]
+        gamma = np.isin(np.arange(joint.indicators.size), common.index[at])
+        draw = {k: x[at] for k, x in common.sites.items() if k in joint.shapes}
         draw |= joint.indicators.split(gamma) | joint.coefficients.split(w[:-1])
         yield {name: np.asarray(value, float) for name, value in draw.items()}
 
 
-def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> ModelDraws:
+def _of_model(route: Taken, finished: Finished, common: CommonDraws) -> ModelDraws:
     covariates, survey = route.covariates, route.survey
     joint, positions = covariates.joint, covariates.positions
     size = len(positions)
@@ -168,7 +135,7 @@ def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> Model
     observed = {k: s for k, s in survey.sites.items() if s.observed and s.kind != "Unit"}
     estimates = partial(newton.estimates, route.proposal)
     return ModelDraws(
-        **common,
+        **vars(common),
         structure=structure,
         blank=blank,
         columns=columns,
@@ -186,39 +153,24 @@ def _of_model(route: Taken, finished: Finished, common: dict[str, Any]) -> Model
 
 
 def collect(route: Taken, finished: Finished) -> Draws:
-    joint, model, problem = route.covariates.joint, route.host.model, route.problem
+    joint, model = route.covariates.joint, route.host.model
     finished.host_for(*finished.arguments)  # refuses data that have changed since
     finished = _narrowed(route, finished)
     sites, extras = split_extras(finished.samples, route.extra, route.weighted)
-    index = _indicators(joint.indicators, sites, extras)
-    flat, owner, size = joint.coefficients, joint.owner, joint.indicators.size
-    if isinstance(model, HelperModel) and problem is not None:
-        known = Structure.of(problem, model.site_names)
-        if route.gating is None:
-            flat, owner = known.coefficient_sites, known.owner
-        else:  # the route takes an intercept whose prior follows the effects for a coefficient
-            (name,), owners = known.coefficient_sites.names, flat.split(owner)
-            flat, owner = known.coefficient_sites, owners[name]
-    number, value = included_coefficients(flat, owner, size, index, sites, extras)
-    absent = set(flat.names) - sites.keys()
-    stuck = (
-        [] if route.gating else find_stuck(route.survey, route.covariates, finished, index[0, -1])
+    draws: Draws
+    if isinstance(model, HelperModel) and route.problem is not None:
+        draws = regression_draws(route.problem, model.site_names, sites, extras)
+    else:
+        common = common_draws(joint.indicators, joint.coefficients, joint.owner, sites, extras)
+        draws = _of_model(route, finished, common)
+    last = draws.index[0, -1]
+    stuck = [] if route.gating else find_stuck(route.survey, route.covariates, finished, last)
+    return replace(
+        draws,
+        pip=extras.get("pip", finished.batches),
+        to_framework=route.host.to_framework,
+        health=finished.health,
+        route=route.name,
+        advice=route.advice,
+        stuck=tuple(stuck),
     )
-    common = {
-        "weight": extras.get("weight", np.ones(index.shape[:2])),
-        "index": index,
-        "value": value,
-        "value_index": number,
-        "pip": extras.get("pip", finished.batches),
-        "sites": sites,
-        "extras": {name: extras[name] for name in EXTRAS[:3] if name in extras},
-        "to_framework": route.host.to_framework,
-        "health": finished.health,
-        "missing": ("coefficient",) if absent and np.isnan(value).any() else (),
-        "route": route.name,
-        "advice": route.advice,
-        "stuck": tuple(stuck),
-    }
-    if isinstance(model, HelperModel) and problem is not None:
-        return _of_helper(model, problem, common)
-    return _of_model(route, finished, common)
