@@ -19,7 +19,6 @@ from wtgs._run import routing
 from wtgs._run.conjugate import Conjugate
 from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.host import Host
-from wtgs._run.options import Options
 from wtgs._run.ownership import owned
 from wtgs._run.route import Route
 from wtgs._run.run import Run, Settings
@@ -33,18 +32,6 @@ def _contents(problem: Problem) -> tuple[Any, ...]:
 def _column_names(arguments: Mapping[str, Any]) -> tuple[tuple[str, ...], ...]:
     found = (getattr(x, "columns", getattr(x, "names", ())) for _, x in leaves(arguments, ""))
     return tuple(tuple(map(str, names)) for names in found if isinstance(names, Iterable))
-
-
-def _is_direct(problem: Problem, options: Options) -> bool:
-    """Whether a helper's problem is sampled as it is, without running the model."""
-    if options.by_density and (
-        not problem.traits.augmented or problem.g or problem.shares_indicators
-    ):
-        return False
-    if problem.traits.augmented:
-        return options.tries_conjugate
-    needs_omega = options.is_weighted or options.uses_metropolis or not options.uses_surrogate
-    return options.route in (None, "regression") and options.method == "wtgs" and not needs_omega
 
 
 @stage("reading the model and its data")
@@ -84,7 +71,7 @@ def prepare(
         route.check()
         return route
 
-    if isinstance(model, HelperModel) and problem and _is_direct(problem, options):
+    if isinstance(model, HelperModel) and problem and not routing.helper_obstacle(problem, options):
         contents: Any = _contents(problem)
         if previous := find(contents):
             return previous

@@ -6,6 +6,7 @@ from typing import Any
 
 from scipy import sparse
 
+from wtgs._families import Family
 from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
 from wtgs._reading import EXTRAS, Reading, SiteNames, read, refusals
@@ -22,6 +23,30 @@ from wtgs._run.host import Host
 from wtgs._run.options import Options
 
 _WIDE = 50
+
+
+def is_direct(family: type[Family], options: Options) -> bool:
+    """Whether a helper's problem is sampled as it is, without running the model."""
+    if family.augmented:
+        return options.tries_conjugate
+    needs_omega = options.is_weighted or options.uses_metropolis or not options.uses_surrogate
+    return options.route in (None, "regression") and options.method == "wtgs" and not needs_omega
+
+
+def _asked_for(options: Options) -> Outside:
+    return Outside(f"route={options.route!r} was asked for. Leave that out.")
+
+
+def helper_obstacle(problem: Problem, options: Options) -> Outside | None:
+    """Why a helper has to be run, as a model written by hand is; None if it does not."""
+    family = problem.traits
+    if options.by_density and (not family.augmented or problem.g or problem.shares_indicators):
+        return Outside("it was stored by a release that sampled this helper through its density.")
+    if is_direct(family, options):
+        return None
+    if not options.tries_conjugate:
+        return _asked_for(options)
+    return Outside(f"it has a {problem.family.capitalize()} likelihood.")
 
 
 def try_conjugate(
