@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from wtgs._problem import Problem
+from wtgs._results import many_chains
 from wtgs._results.inclusion import Inclusion
 from wtgs._results.marginal import Marginal, mixing
 from wtgs._results.weights import effective_size, within_chains
@@ -18,6 +19,7 @@ MAX_PIP_RHAT = 1.05
 NEGLIGIBLE_SPREAD = 0.1
 MIN_ESS = 40
 MAX_RHAT = 1.1
+MAX_NESTED_RHAT = 1.01
 MAX_STALL = 15.0
 MIN_SURROGATE_ACCEPTANCE = 0.1
 RUNAWAY_NU = 1e4
@@ -54,8 +56,10 @@ def diagnose(
             f"The importance weights are so uneven that {weight.size:,} draws count as "
             f"{effective_size(weight):.0f}. {_LONGER}, or use WTGS with weighted=False."
         )
-    found += _pips(inclusion, names)
-    found += _slow(_monitored(draws, weight, inclusion, parameters, log_likelihood))
+    nested = draws.subchains > 1
+    found += _pips(inclusion, names, nested)
+    found += _shared_biases(draws, weight, inclusion)
+    found += _slow(_monitored(draws, weight, inclusion, parameters, log_likelihood), nested)
     return tuple(found)
 
 
@@ -159,13 +163,31 @@ def _health(health: Health, route: str) -> Iterator[str]:
         )
 
 
-def _pips(inclusion: Inclusion, names: Sequence[str]) -> Iterator[str]:
+def _rhat(value: float, nested: bool) -> str:
+    return f"nested R-hat {value:.3f}" if nested else f"R-hat {value:.2f}"
+
+
+def _shared_biases(draws: Draws, weight: np.ndarray, inclusion: Inclusion) -> Iterator[str]:
+    if items := many_chains.drifting(draws, weight):
+        yield (
+            f"All the chains are still drifting in the PIP of {listing(items)}, so they have not "
+            "forgotten their starts. More chains will not help: raise num_warmup."
+        )
+    if items := many_chains.ratio_biased(draws, inclusion):
+        yield (
+            "The chains are too short to normalise their importance weights, which biases the PIP "
+            f"of {listing(items)}. Raise num_samples, or use weighted=False."
+        )
+
+
+def _pips(inclusion: Inclusion, names: Sequence[str], nested: bool) -> Iterator[str]:
     pip, mcse, ess, rhat, by_chain, spread = inclusion
-    split = (rhat > MAX_PIP_RHAT) & (spread > NEGLIGIBLE_SPREAD)
+    split = (rhat > (MAX_NESTED_RHAT if nested else MAX_PIP_RHAT)) & (spread > NEGLIGIBLE_SPREAD)
     if split.any():
         worst = np.flatnonzero(split)[np.argsort(-spread[split])]
         who = "The chains, or their halves," if len(by_chain) > 1 else "The chain's two halves"
-        items = [f"{names[j]} (by {spread[j]:.2f}, R-hat {rhat[j]:.2f})" for j in worst]
+        who = "The superchains" if nested else who
+        items = [f"{names[j]} (by {spread[j]:.2f}, {_rhat(rhat[j], nested)})" for j in worst]
         yield f"{who} disagree on the PIP of {listing(items)}. {_LONGER} until they agree."
     # The error that the draws show: what it is widened by near 0 and 1 is no sign of a fault.
     rough = (ess < MIN_PIP_ESS) & (pip * (1 - pip) > ess * NEGLIGIBLE_ERROR**2) & ~split
@@ -189,7 +211,7 @@ def _monitored(
     """ESS and R-hat of what a stalled chain gives away even when its PIPs hold still."""
     found = {name: (marginal.ess, marginal.rhat) for name, marginal in parameters.items()}
     # A constant model size is no fault, but a continuous parameter that never moves is.
-    stuck, structure = (1.0, 1.0), draws.structure
+    stuck, structure, nested = (1.0, 1.0), draws.structure, draws.subchains > 1
     if "intercept" in found and parameters["intercept"].sd == 0:
         found["intercept"] = stuck
     if "coefficient" not in draws.missing:
@@ -200,20 +222,24 @@ def _monitored(
             if pip[j] > 0.5 and mass.any():
                 value, name = (draws.value * here).sum(axis=-1), structure.coefficient_names[j]
                 moves = np.ptp(value[mass > 0]) != 0
-                found[f"the coefficient of {name}"] = mixing(value, mass) if moves else stuck
-    # A few hundred draws show whether the effective size is under MIN_ESS.
+                found[f"the coefficient of {name}"] = (
+                    mixing(value, mass, nested) if moves else stuck
+                )
+    # A few hundred draws show whether the effective size is under MIN_ESS. Nested R-hat has a
+    # finer threshold, which needs as many from each superchain.
     chains, length = weight.shape
-    picks = within_chains(weight, min(length, max(100, 600 // chains)), None)
+    picks = within_chains(weight, min(length, 400 if nested else max(100, 600 // chains)), None)
     if (total := log_likelihood(picks.ravel())) is not None:
-        found["the log likelihood"] = mixing(total.reshape(picks.shape), np.ones(picks.shape))
+        total = total.reshape(picks.shape)
+        found["the log likelihood"] = mixing(total, np.ones(picks.shape), nested)
     return found
 
 
-def _slow(monitored: Mapping[str, tuple[float, float]]) -> Iterator[str]:
+def _slow(monitored: Mapping[str, tuple[float, float]], nested: bool) -> Iterator[str]:
     items = [
-        f"{name} (effective sample size {ess:.0f}, R-hat {rhat:.2f})"
+        f"{name} (effective sample size {ess:.0f}, {_rhat(rhat, nested)})"
         for name, (ess, rhat) in sorted(monitored.items(), key=lambda item: item[1])
-        if ess < MIN_ESS or rhat > MAX_RHAT
+        if ess < MIN_ESS or rhat > (MAX_NESTED_RHAT if nested else MAX_RHAT)
     ]
     if items:
         yield (

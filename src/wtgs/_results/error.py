@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import fft
 
+MANY_CHAINS = 16
+"""Enough for the spread of their estimates to measure the error."""
 _CELLS = 1 << 19
 
 
@@ -32,6 +34,9 @@ def standard_error(weighted_sum: np.ndarray, weight: np.ndarray) -> np.ndarray:
         # Centring on all chains together makes their disagreement show as autocorrelation.
         series = terms - share * estimate + (estimate - estimate.mean(axis=1, keepdims=True))
         result[part] = _error_of_mean(series)
+        if chains >= MANY_CHAINS:  # short chains hide their autocorrelation, but not their spread
+            between = estimate[..., 0].std(axis=1, ddof=1) / chains**0.5
+            result[part] = np.maximum(result[part], between * _widening(chains - 1))
     return result
 
 
@@ -48,12 +53,15 @@ def _error_of_mean(series: np.ndarray) -> np.ndarray:
     variance = np.maximum(autocovariance[:, 0], 0.0)
     long_run = np.maximum(2 * np.maximum(pairs, 0.0).sum(axis=1) - variance, variance)
 
-    # Centring costs the series one of its effective draws. The last factor widens the error as
-    # Student's t would, so that two errors still cover 95% when the effective draws are few.
+    # Centring costs the series one of its effective draws.
     time = np.divide(long_run, variance, out=np.ones_like(variance), where=variance > 0)
     freedom = np.maximum(total / time - 1, 1.0)
-    widening = 1 + 1.25 / np.maximum(freedom, 4.0)
-    return np.sqrt(long_run / total * (1 + 1 / freedom)) * widening
+    return np.sqrt(long_run / total * (1 + 1 / freedom)) * _widening(freedom)
+
+
+def _widening(freedom: np.ndarray | int) -> np.ndarray:
+    """As Student's t would widen an error, so that two of them still cover 95%."""
+    return 1 + 1.25 / np.maximum(freedom, 4.0)
 
 
 def halves(array: np.ndarray) -> np.ndarray:
@@ -64,8 +72,17 @@ def halves(array: np.ndarray) -> np.ndarray:
     )
 
 
-def split_rhat(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """R-hat from the means and variances of half-chains, which lie along the first axis."""
+def parts(array: np.ndarray, nested: bool) -> np.ndarray:
+    """Sums over what R-hat compares: halves of chains, or if `nested` whole superchains."""
+    return array.sum(axis=1, dtype=float) if nested else halves(array)
+
+
+def rhat(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """From the means and variances of `parts`, which lie along the first axis.
+
+    A superchain's variance is that within and between its chains, so for those this is the nested
+    R-hat of Margossian et al. (2024).
+    """
     if len(means) < 2:
         return np.full(means.shape[1:], np.nan)
     between, within = means.var(axis=0, ddof=1), variances.mean(axis=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wtgs._results.design import Correlated
-from wtgs._results.error import batch_edges, halves, split_rhat, standard_error
+from wtgs._results.error import batch_edges, parts, rhat, standard_error
 from wtgs._results.marginal import mixing
 from wtgs._results.weights import effective_size
 from wtgs._run.draws import Draws, PipBatches
@@ -27,7 +27,7 @@ class Inclusion(NamedTuple):
     by_chain: np.ndarray
     """(chains, P)."""
     spread: np.ndarray
-    """The range of the estimates from the halves of the chains."""
+    """The range of the estimates from the parts that R-hat compares."""
 
 
 def estimate(draws: Draws, weight: np.ndarray) -> Inclusion:
@@ -50,10 +50,9 @@ def estimate(draws: Draws, weight: np.ndarray) -> Inclusion:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ess = np.where(mcse**2 == 0, weight.size, variance / mcse**2)
 
-    half_mass = halves(mass)
-    half = _clean(halves(sums)[half_mass > 0] / half_mass[half_mass > 0, None])
-    rhat = split_rhat(half, half * (1 - half))
-    return Inclusion(pip, mcse, ess, rhat, by_chain, np.ptp(half, axis=0))
+    sums, mass = (parts(x, draws.subchains > 1) for x in (sums, mass))
+    each = _clean(sums[mass > 0] / mass[mass > 0, None])
+    return Inclusion(pip, mcse, ess, rhat(each, each * (1 - each)), by_chain, np.ptp(each, axis=0))
 
 
 def widened_error(

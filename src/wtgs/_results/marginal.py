@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._results.error import halves, split_rhat, standard_error
+from wtgs._results.error import parts, rhat, standard_error
 from wtgs._results.weights import quantiles, tails
 
 
@@ -21,9 +21,9 @@ class Marginal:
     ess: float
     """Effective sample size, from ranks so that heavy tails do not distort it."""
     rhat: float
-    """Split R-hat, also from ranks."""
+    """Split R-hat, or for superchains nested R-hat, also from ranks."""
 
-    def __init__(self, values: np.ndarray, weight: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, weight: np.ndarray, nested: bool = False) -> None:
         values = np.where(weight > 0, values, 0.0).astype(float)
         self._values, self._weight = values.ravel(), weight.ravel()
         with np.errstate(over="ignore", invalid="ignore"):
@@ -32,7 +32,7 @@ class Marginal:
             self.mcse = float(standard_error((weight * values)[..., None], weight)[0])
         if np.ptp(values[weight > 0]) == 0:
             self.sd = self.mcse = 0.0
-        self.ess, self.rhat = mixing(values, weight)
+        self.ess, self.rhat = mixing(values, weight, nested)
 
     def quantile(self, q: Any) -> np.ndarray:
         """Posterior quantiles at the levels `q`."""
@@ -46,8 +46,8 @@ class Marginal:
         return f"Marginal(mean={self.mean:.4g}, sd={self.sd:.3g}, ess={self.ess:.0f})"
 
 
-def mixing(values: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
-    """Effective sample size and split R-hat of the weighted ranks of (chains, draws) values."""
+def mixing(values: np.ndarray, weight: np.ndarray, nested: bool = False) -> tuple[float, float]:
+    """Effective sample size and R-hat of the weighted ranks of (chains, draws) values."""
     used = weight.sum(axis=1) > 0
     values, weight = values[used], weight[used] / weight.sum()
     _, level = np.unique(values, return_inverse=True)
@@ -59,8 +59,6 @@ def mixing(values: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
     error = standard_error((weight * rank)[..., None], weight)[0]
     ess = (weight * rank**2).sum() / max(error**2, 1e-300)
 
-    total = halves(weight)
-    mean, square = (halves(weight * x)[total > 0] / total[total > 0] for x in (rank, rank**2))
-    return float(np.minimum(ess, values.size)), float(
-        split_rhat(mean, np.maximum(square - mean**2, 0.0))
-    )
+    total, first, second = (parts(weight * rank**power, nested) for power in range(3))
+    mean, square = (x[total > 0] / total[total > 0] for x in (first, second))
+    return float(np.minimum(ess, values.size)), float(rhat(mean, np.maximum(square - mean**2, 0.0)))

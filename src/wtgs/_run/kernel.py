@@ -4,9 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
+import numpy as np
+
 from wtgs._core.config import Method
 from wtgs._reading import SiteNames
 from wtgs._run import legacy, stored
+from wtgs._run.draws import Draws
+from wtgs._run.driver import Schedule
 from wtgs._run.options import Options
 from wtgs._run.run import Settings
 
@@ -115,6 +119,24 @@ class KernelBase:
 
     def _made(self) -> None:
         """For a framework's kernel, once it has its settings or is unpickled."""
+
+    def _drive(self, args: Any, kwargs: Any, schedule: Schedule) -> Draws:
+        raise NotImplementedError
+
+    def _fit(
+        self,
+        args: Any,
+        kwargs: Any,
+        *,
+        num_warmup: int,
+        num_samples: int,
+        num_chains: int,
+        seed: np.random.SeedSequence,
+        threads: int,
+    ) -> Draws:
+        """A whole run without the framework's runner. Its draws do not depend on `threads`."""
+        schedule = Schedule(num_warmup, num_samples, num_chains, seed, threads)
+        return self._drive(args, kwargs, schedule)
 
     def __getstate__(self) -> dict[str, Any]:
         model, inner_kernel, names, options = self._settings

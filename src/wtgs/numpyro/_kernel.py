@@ -17,6 +17,7 @@ from wtgs._backend.stages import logger, stage
 from wtgs._inputs import HelperModel
 from wtgs._run import legacy, memory
 from wtgs._run.draws import Draws
+from wtgs._run.driver import Schedule
 from wtgs._run.kernel import KernelBase
 from wtgs._run.ownership import owned
 from wtgs._run.preparing import prepare
@@ -24,6 +25,7 @@ from wtgs._run.route import Carry
 from wtgs._run.run import Run
 from wtgs.numpyro._carry import ALWAYS, State, handover
 from wtgs.numpyro._compact import CompactDraws
+from wtgs.numpyro._driven import fit
 from wtgs.numpyro._finished import finished
 from wtgs.numpyro._host import Host
 from wtgs.numpyro._private import drop_finished_loops
@@ -177,6 +179,9 @@ class WTGS(KernelBase, MCMCKernel):
 
     def _draws(self, mcmc: Any) -> Draws:
         return finished(self._settings, mcmc)
+
+    def _drive(self, args: Any, kwargs: Any, schedule: Schedule) -> Draws:
+        return fit(self._settings, args, kwargs, schedule)
 
 
 class TGS(WTGS):

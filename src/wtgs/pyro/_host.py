@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 @contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """With the generators of the CPU and of `device` alone, since reading one starts its device."""
     others = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(others, device_type=device.type):
@@ -61,8 +61,10 @@ class Host:
     def engine(self) -> EagerEngine:
         return EagerEngine(_BACKEND, self._dtype)
 
-    def to_framework(self, array: Any) -> torch.Tensor:
-        return torch.as_tensor(array, device=self.like.device)
+    @property
+    def to_framework(self) -> Callable[[Any], torch.Tensor]:
+        """It pickles, and holds no data."""
+        return partial(torch.as_tensor, device=self.like.device)
 
     def tracer(self) -> Tracer:
         return Tracer(self.model, self.args, self.kwargs)
@@ -93,7 +95,7 @@ class Host:
 
     def mapped(self, fn: Callable[..., Any]) -> Callable[[int, Mapping[str, Any]], Any]:
         def run(seed: int, sites: Mapping[str, Any]) -> Any:
-            with _seeded(seed, self.like.device), torch.no_grad():
+            with seeded(seed, self.like.device), torch.no_grad():
                 bound, draws = self._bound, zip(*sites.values(), strict=True)
                 each = (bound.tensors(dict(zip(sites, draw, strict=True))) for draw in draws)
                 found = [arrays(fn(bound, None, one)) for one in each]
@@ -126,6 +128,12 @@ class CompiledHost(Host):
         from wtgs._backend.jax.called import CalledEngine
 
         return CalledEngine(_BACKEND, self._dtype)
+
+    @staticmethod
+    def core_loop(*args: Any) -> Any:
+        from wtgs._backend.jax.loop import core_loop
+
+        return core_loop(*args)
 
 
 _BACKEND = NumPyBackend()

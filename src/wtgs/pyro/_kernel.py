@@ -13,11 +13,13 @@ from wtgs._backend.stages import logger, stage
 from wtgs._inputs import to_numpy
 from wtgs._run import legacy, memory
 from wtgs._run.draws import Draws
+from wtgs._run.driver import Schedule
 from wtgs._run.kernel import KernelBase
 from wtgs._run.preparing import prepare
 from wtgs._run.run import Run
 from wtgs.pyro._chain import Chain, Params
 from wtgs.pyro._compact import guard_predictive
+from wtgs.pyro._driven import fit
 from wtgs.pyro._finished import finished
 from wtgs.pyro._host import CompiledHost, Host
 
@@ -139,6 +141,9 @@ class WTGS(KernelBase, MCMCKernel):
 
     def _draws(self, mcmc: Any) -> Draws:
         return finished(self._settings, mcmc)
+
+    def _drive(self, args: Any, kwargs: Any, schedule: Schedule) -> Draws:
+        return fit(self._settings, args, kwargs, schedule)
 
 
 class TGS(WTGS):

@@ -29,6 +29,7 @@ class JaxBackend:
     eager = False
     fold = staticmethod(jax_random.fold)
     uniform = staticmethod(jax_random.uniform)
+    coin = staticmethod(jax_random.uniform)
     normal = staticmethod(jax_random.normal)
     exponential = staticmethod(jax_random.exponential)
     gamma = staticmethod(jax_random.gamma)

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 
+from wtgs._backend.jax import devices
+
 
 def call_host(fn: Callable[..., Any], like: Any, *args: Any) -> Any:
     """``fn(*args)`` on copies in NumPy, cast to the shapes and types of `like`.
@@ -18,7 +20,7 @@ def call_host(fn: Callable[..., Any], like: Any, *args: Any) -> Any:
     can hold all of those, and then wait for ever. So on the CPU the buffers are read directly.
     """
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
-    call = _on_buffers if jax.default_backend() == "cpu" else _by_transfer
+    call = _on_buffers if devices.on_cpu() else _by_transfer
     return call(fn, like, jax.tree.map(jnp.asarray, args))
 
 

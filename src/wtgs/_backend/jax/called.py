@@ -1,5 +1,6 @@
 """Runs the core as a compiled function that a loop in Python calls. All else stays in NumPy."""
 
+import copy
 import operator
 import os
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wtgs._backend.engine import EagerEngine, Step
-from wtgs._backend.jax import placement
+from wtgs._backend.jax import devices, placement
 from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.jax.float64 import Packed, pack, unpack
 from wtgs._backend.jax.hosted import Hosted, hosted
@@ -36,7 +37,7 @@ def _resident(tree: Any) -> Any:
             "JAX would hang in it. Pass mp_context='spawn' to MCMC."
         )
     with jax.enable_x64(True):
-        return jax.device_put(tree, jax.devices("cpu")[0])
+        return jax.device_put(tree, devices.host())
 
 
 @lru_cache(maxsize=32)
@@ -58,6 +59,10 @@ class _Held(NamedTuple):
     """The compiled function that gave it, and the arguments that were passed on to that."""
     ahead: Any = None
     """The results of the same call on this chain, which JAX may still be computing."""
+
+    def __deepcopy__(self, memo: Any) -> "_Held":
+        """A chain that goes its own way from here."""
+        return _Held(copy.deepcopy(self.chain, memo))
 
 
 @dataclass(frozen=True)
@@ -103,7 +108,7 @@ class CalledEngine(EagerEngine):
         def launch(start: Packed) -> Any:
             return compiled(np.uint64(key.bit_generator.random_raw()), start, *kept)
 
-        with jax.enable_x64(True), jax.disable_jit(False):
+        with jax.enable_x64(True), jax.disable_jit(False), jax.default_device(devices.host()):
             new, *rest = (repeated and chain.ahead) or launch(old)
             ahead = launch(new) if repeated and not in_place else None
         draw, faults = jax.tree.map(np.asarray, rest)

@@ -12,12 +12,13 @@ import numpy as np
 from jax import lax
 
 from wtgs._backend.engine import Step
-from wtgs._backend.jax import keys, placement
+from wtgs._backend.jax import devices, keys, placement
 from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
 from wtgs._backend.jax.callback import call_host
 from wtgs._backend.jax.constants import compiled, is_traced
 from wtgs._backend.jax.float64 import Packed, pack, unpack, wide
-from wtgs._backend.jax.hosted import hosted, on_call
+from wtgs._backend.jax.hosted import Hosted, hosted, on_call
+from wtgs._backend.jax.lockstep import LockstepBackend
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._backend.protocol import Array, Key
 
@@ -48,7 +49,7 @@ class TracedEngine:
 
         But JAX's persistent cache keeps no program that calls the host.
         """
-        on_cpu = isinstance(covariates, np.ndarray) and jax.default_backend() == "cpu"
+        on_cpu = isinstance(covariates, np.ndarray) and devices.on_cpu()
         cached = jax.config.values["jax_compilation_cache_dir"]
         large = on_cpu and covariates.nbytes > LARGEST_COPIED
         return on_call(covariates) if large and not cached else covariates
@@ -91,18 +92,23 @@ class TracedEngine:
         return call_host(on_host, example, seed, args)
 
     def advance(self, step: Step, key: Key, chain: Packed, *args: Any) -> tuple[Packed, Any, Any]:
-        place = np.asarray if jax.default_backend() == "cpu" else None
-        placed = (hosted(arg, place) for arg in args)
-        return wide(_Advance(step, self.sharding), keys.seed(key), chain, *placed)
+        place = np.asarray if devices.on_cpu() else None
+        placed, alone = [hosted(arg, place) for arg in args], _Advance(step, self.sharding)
+        resident = self.sharding is None and not any(isinstance(x, Hosted) for x in placed)
+        lockstep = replace(alone, lockstep=True) if resident else None
+        return wide(alone, keys.seed(key), chain, *placed, lockstep=lockstep)
 
 
 @dataclass(frozen=True)
 class _Advance:
     step: Step
     sharding: Any
+    lockstep: bool = False
 
     def __call__(self, seed: Any, *args: Any) -> tuple[Packed, Any, Any]:
+        key = lax.bitcast_convert_type(seed, jnp.uint64)
         bk = JaxBackend() if self.sharding is None else ShardedBackend(self.sharding)
+        bk = LockstepBackend(key) if self.lockstep else bk
         opened = [unpack(arg, jnp) if isinstance(arg, Packed) else arg for arg in args]
-        chain, draw, faults = self.step(bk, lax.bitcast_convert_type(seed, jnp.uint64), *opened)
+        chain, draw, faults = self.step(bk, key, *opened)
         return pack(chain, jnp), draw, jnp.asarray(faults, jnp.uint32)

@@ -18,7 +18,9 @@ from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
+from wtgs._backend.jax import devices
 from wtgs._backend.jax.backend import JaxBackend
+from wtgs._backend.jax.lockstep import CHAINS
 from wtgs._backend.numpy import NumPyBackend
 
 _Leaf = tuple[tuple[int, ...], str] | None
@@ -96,10 +98,26 @@ class _Sealed:
     """A program that JAX's transformations cannot look into, and so cannot retrace in float32."""
 
     jaxpr: Any
+    lockstep: Callable[..., Any] | None
+    structure: Any
+    """Of the arguments."""
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    fn: Callable[..., Any]
+    structure: Any
+    axes: tuple[int | None, ...]
+
+    def __call__(self, *leaves: Any) -> list[Any]:
+        def one(*leaves: Any) -> list[Any]:
+            return jax.tree.leaves(self.fn(*jax.tree.unflatten(self.structure, leaves)))
+
+        return jax.vmap(one, self.axes, axis_name=CHAINS)(*leaves)
 
 
 @lru_cache(maxsize=32)
-def _trace(fn: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> tuple[Any, Any]:
+def _trace(fn: Callable[..., Any], lockstep: Any, structure: Any, shapes: Any) -> tuple[Any, Any]:
     def flat(*leaves: Any) -> Any:
         return fn(*jax.tree.unflatten(structure, leaves))
 
@@ -108,9 +126,10 @@ def _trace(fn: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> t
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),  # on a GPU, float32 products keep three digits
     ):
         program, result = jax.make_jaxpr(flat, return_shape=True)(*shapes)
-    return _Sealed(program), jax.tree.structure(result)
+    return _Sealed(program, lockstep, structure), jax.tree.structure(result)
 
 
 _wide_p = Primitive("wtgs_float64")
@@ -135,7 +154,10 @@ def _lower(ctx: Any, *args: Any, program: Any) -> Any:
 
 
 def _batch(args: Any, axes: Any, *, program: Any) -> tuple[Any, Any]:
-    """Chains take turns: in lockstep, each would wait for the slowest and run every branch."""
+    """On a CPU chains take turns, since in lockstep each waits for the slowest."""
+    if program.lockstep is not None and devices.accelerator() is not None:
+        results = wide(_Mapped(program.lockstep, program.structure, tuple(axes)), *args)
+        return results, [0] * len(results)
     mapped = {i: jnp.moveaxis(args[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
 
     def one(own: dict[int, Any]) -> Any:
@@ -150,13 +172,14 @@ mlir.register_lowering(_wide_p, _lower, cacheable=False)
 batching.primitive_batchers[_wide_p] = _batch
 
 
-def wide(fn: Callable[..., Any], *args: Any) -> Any:
+def wide(fn: Callable[..., Any], *args: Any, lockstep: Callable[..., Any] | None = None) -> Any:
     """``fn(*args)``, where `fn` is hashable and closes over no arrays, and may use 64-bit types.
 
-    Its arguments and results must have types that the caller's precision allows.
+    Its arguments and results must have types that the caller's precision allows. Under `vmap`
+    on an accelerator, `lockstep` stands in for it, and may use the axis `CHAINS`.
     """
     leaves, structure = jax.tree.flatten(args)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    program, result = _trace(fn, structure, shapes)
+    program, result = _trace(fn, lockstep, structure, shapes)
     return jax.tree.unflatten(result, _wide_p.bind(*leaves, program=program))

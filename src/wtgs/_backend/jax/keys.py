@@ -56,7 +56,8 @@ class _Split:
 
 def split(key: Key, num: int) -> tuple[Key, ...]:
     """Into keys of the same kind."""
-    return tuple(_wrapped(x, key) for x in wide(_Split(num), jax.random.key_data(key)))
+    fn = _Split(num)
+    return tuple(_wrapped(x, key) for x in wide(fn, jax.random.key_data(key), lockstep=fn))
 
 
 @dataclass(frozen=True)
@@ -72,4 +73,5 @@ class _Draw:
 
 def draw(name: str, key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
     """From the standard distribution with this name."""
-    return wide(_Draw(name, tuple(shape), dtype), seed(key))
+    fn = _Draw(name, tuple(shape), dtype)
+    return wide(fn, seed(key), lockstep=fn)

@@ -89,7 +89,8 @@ class _Widened:
 def accurately(function: Callable[[], Any]) -> Any:
     """``function()`` computed in float64, with its results in the caller's precision."""
     program, arrays = convert(function)
-    return jax.tree.unflatten(program.results, wide(_Widened(program), arrays))
+    fn = _Widened(program)
+    return jax.tree.unflatten(program.results, wide(fn, arrays, lockstep=fn))
 
 
 def _call(program: Converted, arrays: Any, argument: Any) -> Any:
