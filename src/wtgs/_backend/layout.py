@@ -1,5 +1,6 @@
 """X in the order that the back ends read it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ LARGE = 1_000_000
 _TILE = 128, 1024  # rows and columns of X
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX takes a buffer over without a copy if it is aligned to 64 bytes."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
 def by_covariate(X: Any, dtype: Any = None) -> Any:
     """X's transpose in C order, copied in tiles that fit the cache; a view if X is so already.
 
@@ -22,10 +31,7 @@ def by_covariate(X: Any, dtype: Any = None) -> Any:
         return X.astype(dtype, copy=False).T
     if on_disk(X) or (X.T.flags.c_contiguous and X.dtype == dtype):
         return X.T
-    # JAX takes a buffer over without a copy if it is aligned to 64 bytes.
-    raw = np.empty(X.size * dtype.itemsize + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    result = raw[skip : skip + X.size * dtype.itemsize].view(dtype).reshape(X.shape[::-1])
+    result = aligned_zeros(X.shape[::-1], dtype)
 
     def copy(columns: slice) -> None:
         for n in range(0, X.shape[0], _TILE[0]):

@@ -19,12 +19,29 @@ _SERIAL_PRODUCT = 1 << 18  # multiplications
 _NOT_THIN = 256  # columns
 
 
+class ZeroPadded:
+    """A matrix on disk, read as if zeros filled it out to a larger shape. Only rows are indexed."""
+
+    ndim = 2
+
+    def __init__(self, values: np.ndarray, shape: tuple[int, int]) -> None:
+        self.values, self.shape, self.dtype = values, shape, values.dtype
+        self.size = shape[0] * shape[1]
+
+    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
+        rows = np.arange(*index.indices(self.shape[0])) if isinstance(index, slice) else index
+        real, result = rows < len(self.values), np.zeros((len(rows), self.shape[1]), self.dtype)
+        result[real, : self.values.shape[1]] = self.values[rows[real]]
+        return result
+
+
 def on_host(X: Any) -> bool:
     """False for an array that is split over devices."""
-    return isinstance(X, np.ndarray) or sparse.issparse(X)
+    return isinstance(X, np.ndarray | ZeroPadded) or sparse.issparse(X)
 
 
 def on_disk(X: Any) -> bool:
+    X = X.values if isinstance(X, ZeroPadded) else X
     while isinstance(X, np.ndarray | memoryview):
         X = X.base if isinstance(X, np.ndarray) else X.obj
     return isinstance(X, mmap.mmap)

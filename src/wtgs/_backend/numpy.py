@@ -86,6 +86,9 @@ class NumPyBackend:
         return best[np.argsort(-values[best], kind="stable")[:k]]
 
     def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
+        if isinstance(rows, matrices.ZeroPadded):
+            real = self.project(rows.values, vector[: rows.values.shape[1]], power)
+            return np.pad(real, (0, rows.shape[0] - len(real)))
         if power == 1 and rows.dtype == np.float64:
             return rows @ vector
         if not isinstance(rows, np.ndarray):
@@ -114,7 +117,7 @@ class NumPyBackend:
     def take(self, rows: Array, indices: Array) -> Array:
         if isinstance(rows, np.ndarray):
             return rows[indices]
-        return rows[np.ravel(indices)].toarray().reshape(*np.shape(indices), -1)
+        return matrices.dense(rows[np.ravel(indices)]).reshape(*np.shape(indices), -1)
 
     def cholesky(self, matrices: Array) -> Array:
         try:

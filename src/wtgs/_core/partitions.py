@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from wtgs._core import groups
 from wtgs._core.columns import gather
 from wtgs._core.gram import gram_of
-from wtgs._core.target import Neighbours, Partitions, Target
+from wtgs._core.target import LOGIT, Neighbours, Partitions, Target
 
 _NUM_WAYS = 4
 _MOST_PRODUCTS = 1 << 21
@@ -66,7 +66,7 @@ def _cut(sizes: np.ndarray, merit: np.ndarray, room: int, first_room: int) -> li
 def _partitions(target: Target) -> Partitions:
     config, rng = target.config, np.random.default_rng(0)
     order, links = _line_up(target.data.neighbours, config.padding)
-    leads = groups.sizes(target, order) > 0
+    leads = (groups.sizes(target, order) > 0) & (target.data.priors[order, LOGIT] > -np.inf)
     order, links, room = order[leads], links[leads], config.width - 2
     sizes = groups.sizes(target, order)
     cuts = (
@@ -75,7 +75,8 @@ def _partitions(target: Target) -> Partitions:
     )
     ways = [[groups.whole(target, order[k], sizes[k].sum()) for k in cut] for cut in cuts]
     counts = np.array([len(way) for way in ways])
-    ids = np.full((_NUM_WAYS, counts.max(), config.width), config.padding, np.int32)
+    height = 1 << int(counts.max() - 1).bit_length()  # so that like data share a program
+    ids = np.full((_NUM_WAYS, height, config.width), config.padding, np.int32)
     ids[..., 0] = 0
     for table, way in zip(ids, ways, strict=True):
         for row, piece in zip(table, way, strict=False):
@@ -95,10 +96,12 @@ def with_partitions(target: Target, lasting: bool = False) -> Target:
     if not config.in_passes:
         return target
     partitions, gram = _partitions(target), None
-    ids = partitions.ids
-    if config.family.gaussian and ids.size * config.width <= _MOST_PRODUCTS:
-        each = (gather(target, row) for row in ids.reshape(-1, config.width))
-        products = np.array([(x * weights) @ x.T for x in each])
-        partitions = partitions._replace(products=products.reshape(*ids.shape, -1))
+    ids, counts = partitions.ids, partitions.counts
+    if config.family.gaussian and counts.sum() * config.width**2 <= _MOST_PRODUCTS:
+        products = np.zeros((*ids.shape, config.width))
+        for way, count in enumerate(counts):
+            each = (gather(target, row) for row in ids[way, :count])
+            products[way, :count] = [(x * weights) @ x.T for x in each]
+        partitions = partitions._replace(products=products)
         gram = gram_of(target, weights) if lasting else None
     return target._replace(data=target.data._replace(partitions=partitions, gram=gram))

@@ -17,7 +17,7 @@ from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import Target
 from wtgs._reading import EXTRAS, Layout, Reading, Slab, density, evaluate, refusals
-from wtgs._run import health, sites
+from wtgs._run import health, padding, sites
 from wtgs._run.collect import collect
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Inner, Sites
@@ -62,6 +62,7 @@ class Inputs(NamedTuple):
 
 
 def _to_sites(engine: Engine, layout: Layout, key: Key, draw: sampler.Draw, slab: Slab) -> Any:
+    draw = padding.crop(draw, layout)
     beta = draw.position.beta
     noise = None if layout.zero_excluded or beta is None else engine.normal(key, beta.shape)
     return sites.to_sites(engine.xp, layout, draw, slab, noise)
@@ -105,7 +106,7 @@ class Conjugate:
 
     @property
     def matrices(self) -> list[Any]:
-        setup, config = self.setup, self.setup.config
+        setup, config = self.setup.stepped, self.setup.stepped.config
         may_have_gram = config.in_passes or config.keeps_products
         return [setup.matrix(config), *(setup.packed(config).arrays if may_have_gram else ())]
 
@@ -134,7 +135,7 @@ class Conjugate:
         return sizes | {layout.extra("pip"): sizes[layout.indicator]}
 
     def form(self, num_warmup: int) -> Form:
-        config = self.setup.config
+        config = self.setup.stepped.config
         extras, rows = tuple(map(self.extra, EXTRAS[:3])), self.reading.problem.num_rows
         warmup = inner_warmup(self.setup.options, num_warmup)
         return Form(
@@ -174,7 +175,7 @@ class Conjugate:
             finished.samples,
             weighted=self.setup.options.is_weighted,
             health=finished.health,
-            batches=finished.batches,
+            batches=padding.crop_batches(finished.batches, self.reading.problem),
             to_framework=self.host.to_framework,
         )
 
@@ -238,14 +239,14 @@ class Conjugate:
             free, values, (conditions, slab) = engine.once(
                 self._place, others_key, params, constrained, given
             )
-        target = Target(engine.host, form.config, self.setup.data)
+        target = Target(engine.host, form.config, self.setup.stepped.data)
 
         def begin(rng: np.random.Generator, position: Position) -> tuple[Chain, sampler.Draw]:
             chain = start(target, rng, num_warmup, position)
             return chain, sampler.report(target, chain, Info.at_rest(chain), engine.dtype)
 
         position = sites.to_position(engine.xp, reading, slab, params, constrained)
-        chain, draw = engine.begin(begin, start_key, position)
+        chain, draw = engine.begin(begin, start_key, self.setup.stepped.pad(position))
         z = engine.once(self._report, noise_key, draw, slab, values)
         if not layout.conditioned:
             return Carry(z, chain)
@@ -282,7 +283,7 @@ class Conjugate:
 
     def pure_step(self, form: Form) -> tuple[PureStep, Inputs]:
         """The step of a chain without other latent sites, and its data."""
-        setup, config, slab = self.setup, form.config, self._narrowed(self.reading.slab)
+        setup, config, slab = self.setup.stepped, form.config, self._narrowed(self.reading.slab)
         inputs = Inputs(setup.packed(config), setup.matrix(config), slab)
         return PureStep(setup.engine, config, self.reading.layout), inputs
 
@@ -290,7 +291,7 @@ class Conjugate:
         if carry.other_sites is None:
             step, inputs = self.pure_step(form)
             return step(inputs, key, carry, segment)
-        layout, setup, engine = self.reading.layout, self.setup, self.setup.engine
+        layout, setup, engine = self.reading.layout, self.setup.stepped, self.setup.engine
         step_key, noise_key, others_key = engine.split(key, 3)
         advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)
         advance = partial(advance, setup.packed(form.config), setup.matrix(form.config), segment)
@@ -309,7 +310,9 @@ class Conjugate:
         inner, values, (conditions, slab) = (
             engine.cond(around.refresh_next, move, stay) if form.config.weighted else move()
         )
-        chain, draw, faults = advance(sites.to_conditions(layout, conditions, slab, values))
+        chain, draw, faults = advance(
+            setup.pad(sites.to_conditions(layout, conditions, slab, values))
+        )
         left = engine.xp.maximum(around.warmup_left - 1, 0)
         after = OtherSites(inner, conditions, slab, draw.refresh_next, left)
         return Carry(self._report(noise_key, draw, slab, values), chain, after, faults)

@@ -80,14 +80,17 @@ def _response(problem: Problem) -> Response:
     return Response(y, total_count, observed, offset, log_dispersion, groups, used)
 
 
+def _no_neighbours(num_covariates: int) -> Neighbours:
+    shape = num_covariates + 2, min(max(2**19 // num_covariates, 2), 32)
+    return Neighbours(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
+
+
 def _neighbours(problem: Problem, covariates: Any) -> Neighbours | None:
     P = problem.num_covariates
     if P <= _FEW or not on_host(covariates):  # no one host holds a split X
         return None
-    shape = P + 2, min(max(2**19 // P, 2), 32)
-    least = beyond_chance(int(problem.observed.sum()), P)
-    pairs = close_pairs(covariates.T, least, most=shape[1], rows=problem.observed)
-    table = Neighbours(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
+    table, least = _no_neighbours(P), beyond_chance(int(problem.observed.sum()), P)
+    pairs = close_pairs(covariates.T, least, most=table.partner.shape[1], rows=problem.observed)
     place = pairs.first + 1, pairs.rank
     table.partner[place], table.correlation[place] = pairs.second + 1, pairs.correlation
     return table
@@ -98,6 +101,28 @@ def lay_out(problem: Problem, covariates: Any) -> Data:
 
     Shapes depend on X's shape and the family alone: a compiled step may be reused on that basis.
     """
+    return _without_neighbours(problem, covariates)._replace(
+        neighbours=_neighbours(problem, covariates)
+    )
+
+
+def lay_out_padded(problem: Problem, covariates: Any, real: Data) -> Data:
+    """Likewise for a padded problem, given the data of the real one.
+
+    A draw then has as many indicators as columns, however many groups there are.
+    """
+    data, P = _without_neighbours(problem, covariates), problem.num_covariates
+    neighbours, groups = _no_neighbours(P), data.groups
+    for table, found in zip(neighbours, real.neighbours or (), strict=False):
+        table[: len(found)] = found[:, : table.shape[1]]
+    if groups is not None:
+        groups = groups._replace(
+            leaders=np.pad(groups.leaders, (0, P - len(groups.leaders)), "edge")
+        )
+    return data._replace(neighbours=neighbours, groups=groups)
+
+
+def _without_neighbours(problem: Problem, covariates: Any) -> Data:
     groups, precision = _groups(problem)
     priors = _priors(problem, precision)
     governed = np.isfinite(priors[slice(None) if groups is None else groups.leaders, LOGIT]).sum()
@@ -109,7 +134,6 @@ def lay_out(problem: Problem, covariates: Any) -> Data:
         inclusion_prior=np.array([*(problem.inclusion_prior or (1.0, 1.0)), governed], np.float64),
         num_includable=int((priors[:, LOGIT] > -np.inf).sum()),
         run=0,
-        neighbours=_neighbours(problem, covariates),
         groups=groups,
         g=problem.g,
     )

@@ -15,8 +15,8 @@ from wtgs._core.partitions import with_partitions
 from wtgs._core.target import Data, Target
 from wtgs._problem import Problem
 from wtgs._reading import Layout
-from wtgs._run import sizing
-from wtgs._run.data import lay_out
+from wtgs._run import padding, sizing
+from wtgs._run.data import lay_out, lay_out_padded
 from wtgs._run.options import Options
 from wtgs._run.ownership import is_shared, owned
 
@@ -41,6 +41,24 @@ class Setup:
     def intact(self) -> bool:
         """A large X may be the user's own array, and so may have changed."""
         return bool(checksum(self.problem.X) == self._checksum)
+
+    @cached_property
+    def padded(self) -> "Setup":
+        """For one of many fits, which are to share their compiled programs."""
+        return _Padded(self, shared=True)
+
+    @property
+    def stepped(self) -> "Setup":
+        """For a runner's chain. It is padded if a loop in Python calls a compiled step."""
+        return self._called if self.engine.compiled and not self.engine.traced else self
+
+    @cached_property
+    def _called(self) -> "Setup":
+        return _Padded(self, shared=False)
+
+    def pad(self, values: padding.Values) -> padding.Values:
+        """A `Position` or `Conditions` of the problem, in the shapes that a step takes."""
+        return values
 
     @cached_property
     @stage("looking for correlated columns")
@@ -72,11 +90,30 @@ class Setup:
         return self._sizing.config
 
     @cached_property
-    @stage("sizing the sampler with a pilot run")
     def _sizing(self) -> sizing.Sizing:
+        return self._choose()
+
+    @stage("sizing the sampler with a pilot run")
+    def _choose(self, shared: bool = False, like: Problem | None = None) -> sizing.Sizing:
         costs = sizing.CALLED if self.engine.compiled else sizing.EAGER
         costs = sizing.TRACED if self.engine.traced else costs
         pilot_data = self.data if on_host(self.covariates) else None
+        conditioned = self._layout.conditioned
         return sizing.choose(
-            self.problem, self.options, costs, pilot_data, self._layout.conditioned
+            self.problem, self.options, costs, pilot_data, conditioned, shared, like
         )
+
+
+class _Padded(Setup):
+    """Its covariates, data and sizes have a padded shape. The pilot runs on the real ones."""
+
+    def __init__(self, real: Setup, shared: bool) -> None:
+        shape = padding.shape_for(real.problem, real.options, real.covariates)
+        self.problem = padding.pad_problem(real.problem, shape)
+        self.covariates = padding.pad_covariates(real.covariates, shape)
+        self.engine, self.options, self._layout = real.engine, real.options, real._layout
+        self.data = lay_out_padded(self.problem, self.covariates, real.data)
+        self._sizing, self._packed = real._choose(shared, self.problem), {}
+
+    def pad(self, values: padding.Values) -> padding.Values:
+        return padding.pad_values(values, self.problem.X.shape)
