@@ -43,7 +43,7 @@ def _curvature(f, x, scale):
     return -total.reshape(len(x), len(x)) / 0.04
 
 
-def _integrate(f, start, scale, rng, num_samples):
+def integrate(f, start, scale, rng, num_samples):
     """The log integral of exp(f), and weighted draws from it."""
     mode = start
     for _ in range(4):
@@ -106,7 +106,7 @@ def posterior(
         start = 0 * prior_sd
         if family == "poisson":
             start[0], scale = np.log(y.mean()), scale / np.sqrt(y.mean())
-        evidence, draws, weight = _integrate(f, start, scale, rng, num_samples)
+        evidence, draws, weight = integrate(f, start, scale, rng, num_samples)
         moment = np.zeros((2, P + 1))
         moment[:, [*gamma, inferred]] = weight @ draws[:, 1:], weight @ draws[:, 1:] ** 2
         log_posterior.append(log_prior + evidence)

@@ -12,24 +12,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import wtgs
 from tests.frameworks import framework
-from tests.runners.stored import make
+from tests.runners.stored import exact, make
+from tests.sampling import runs
 from wtgs._run import stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
 
 FOLDER = Path(__file__).parent / "stored"
 FILES = sorted(FOLDER.glob("*.pkl"))
-QUICK = ("default", "weighted", "compact", "other_sites")
-
-
-def assert_resumes(mcmc, pip):
-    fw, state = framework("numpyro"), mcmc.last_state
-    mcmc.post_warmup_state, mcmc.progress_bar, mcmc.num_samples = state, False, 400
-    fw.run(mcmc, *mcmc._args, seed=1)
-    before, after = (getattr(s, "block_states", [s])[0].on_host for s in (state, mcmc.last_state))
-    assert_array_equal(after.iteration, before.iteration + 400)
-    assert after.tuning.stall_ratio.tolist() == before.tuning.stall_ratio.tolist()
-    assert np.abs(wtgs.summarize(mcmc).pip - pip).mean() < 0.1
+QUICK = ("weighted", "other_sites", "blocks", "text")
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
@@ -39,8 +30,8 @@ def test_an_earlier_release_gives_the_same_summary(path):
         summary = wtgs.summarize(runner)
         assert_allclose(summary.pip, pip, atol=1e-12)
         often = pip > 0.5
-        assert all(np.allclose(summary.mean[often], m[often]) for m in mean)
-    assert (summary.names[0] == "a") == path.stem.endswith("default")
+        assert all(np.allclose(summary.mean[often], m[often], equal_nan=True) for m in mean)
+    assert (summary.names[0] == "a") == path.stem.endswith(("default", "text"))
 
 
 @pytest.mark.parametrize(
@@ -51,8 +42,14 @@ def test_an_earlier_release_gives_the_same_summary(path):
         if "numpyro" in p.stem
     ],
 )
-def test_an_earlier_release_resumes(path):
-    assert_resumes(*pickle.loads(path.read_bytes())[:2])
+def test_an_earlier_release_resumes_to_the_exact_posterior(path):
+    mcmc, (commit, _, name) = pickle.loads(path.read_bytes())[0], path.stem.split("_", 2)
+    # The posterior of that one's own data has two modes, and too many models to enumerate.
+    arguments = make.data()["padded"] if name == "compact" else mcmc._args
+    mcmc.post_warmup_state, mcmc.progress_bar = mcmc.last_state, False
+    mcmc.num_samples = {"weighted": 40_000, "general": 12_000, "passes": 200}.get(name, 4000)
+    summary = wtgs.summarize(framework("numpyro").run(mcmc, *arguments, seed=1))
+    runs.assert_pips(summary, (exact.first_pips if commit == "f9a5fc9" else exact.pips)(name))
 
 
 def test_plain_pickle_is_enough_in_a_new_process(fw):
@@ -64,7 +61,7 @@ def test_plain_pickle_is_enough_in_a_new_process(fw):
 
 @pytest.fixture(scope="module")
 def compact(fw):
-    kernel, arguments, _ = make.runs(fw)["compact"]
+    kernel, arguments, _ = make.first_runs(fw)["compact"]
     return fw.run(fw.runner(kernel, 50, 100), *arguments)
 
 
