@@ -137,7 +137,16 @@ def _findings(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Findings:
 
 
 def save(path: Path, draws: Draws, warnings: Sequence[str], findings: Findings | None) -> None:
-    """`findings` go with draws that have been stripped of their rows."""
+    archive.write(path, *parts(draws, warnings, findings))
+
+
+def parts(
+    draws: Draws, warnings: Sequence[str], findings: Findings | None, runs_model: bool = True
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays. `findings` go with draws that have been stripped of their rows.
+
+    Unless it `runs_model`, what would take a run of the model for each draw is left out.
+    """
     header, values = (
         _regression_parts(draws) if isinstance(draws, RegressionDraws) else _model_parts(draws)
     )
@@ -159,7 +168,9 @@ def save(path: Path, draws: Draws, warnings: Sequence[str], findings: Findings |
     arrays, unavailable = {}, {}
     for name, value in values.items():
         try:
-            if value is not None:
+            if isinstance(value, Deferred) and not runs_model:
+                unavailable[name] = "This needs the model."
+            elif value is not None:
                 arrays[name] = _plain(value)
         except ValueError as error:
             if not isinstance(value, Deferred):
@@ -170,11 +181,12 @@ def save(path: Path, draws: Draws, warnings: Sequence[str], findings: Findings |
         "route_advice": draws.advice,
         "sites": list(draws.sites),
         "deterministic": draws.deterministic,
+        "subchains": draws.subchains,
         "missing": draws.missing,
         "unavailable": unavailable,
         "warnings": warnings,
     }
-    archive.write(path, header, arrays)
+    return header, arrays
 
 
 def _fields(group: str, owner: Any, names: Sequence[str]) -> dict[str, Any]:
@@ -190,13 +202,19 @@ def _plain(value: Any) -> np.ndarray:
 def load(path: Path) -> tuple[Draws, tuple[str, ...], Findings | None]:
     header, arrays = archive.read(path)
     try:
-        findings = _findings(header["findings"], arrays) if "findings" in header else None
-        draws = _draws(header, arrays)
-        if findings and findings.defaults and isinstance(draws, RegressionDraws):
-            draws = replace(draws, rows=rows_of_helper(draws.problem, findings.defaults))
-        return draws, tuple(header["warnings"]), findings
+        return from_parts(header, arrays)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise archive.damaged(path, error) from error
+
+
+def from_parts(
+    header: Mapping[str, Any], arrays: dict[str, Any]
+) -> tuple[Draws, tuple[str, ...], Findings | None]:
+    findings = _findings(header["findings"], arrays) if "findings" in header else None
+    draws = _draws(header, arrays)
+    if findings and findings.defaults and isinstance(draws, RegressionDraws):
+        draws = replace(draws, rows=rows_of_helper(draws.problem, findings.defaults))
+    return draws, tuple(header["warnings"]), findings
 
 
 def _draws(header: Mapping[str, Any], arrays: dict[str, Any]) -> Draws:
@@ -223,6 +241,7 @@ def _draws(header: Mapping[str, Any], arrays: dict[str, Any]) -> Draws:
         "extras": {k: arrays[f"extras/{k}"] for k in _EXTRAS if f"extras/{k}" in arrays},
         "health": health,
         "deterministic": tuple(header.get("deterministic", ())),
+        "subchains": header.get("subchains", 1),
         "missing": tuple(header["missing"]),
         "route": header.get("route", "conjugate"),
         "advice": header.get("route_advice", ""),

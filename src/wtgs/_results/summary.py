@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from wtgs._inputs.optional import optional
-from wtgs._results import coefficients, export, inclusion, selection, sets, storage, table
+from wtgs._results import coefficients, export, inclusion, pickles, selection, sets, storage, table
 from wtgs._results.coefficients import Coefficients
 from wtgs._results.diagnostics import blank_columns, diagnose
 from wtgs._results.marginal import Marginal
@@ -29,6 +30,8 @@ class Summary:
     Arrays are NumPy's, over the P covariates, which are the model's indicators in their order.
     Every figure allows for the importance weights. Methods take `covariates` as names or
     positions, and a `seed` of None for fresh randomness. In a notebook it shows as a table.
+
+    A pickle holds all of it, with the fitted rows and any model that was written by hand.
     """
 
     names: tuple[str, ...]
@@ -40,9 +43,9 @@ class Summary:
     pip_ess: np.ndarray
     """How many independent draws of the indicator would give the same error."""
     pip_rhat: np.ndarray
-    """Split R-hat of the indicator."""
+    """Split R-hat of the indicator, or nested R-hat for superchains."""
     chain_pip: np.ndarray
-    """Each chain's own PIPs, with the shape (chains, P)."""
+    """Each chain's own PIPs, with the shape (chains, P); or each superchain's."""
     mean: np.ndarray
     """Each coefficient's mean given inclusion; NaN if too few draws include it, and for a
     covariate with several coefficients or none."""
@@ -80,17 +83,23 @@ class Summary:
         draws: Draws,
         _warnings: tuple[str, ...] | None = None,
         _findings: Findings | None = None,
+        _mcse: np.ndarray | None = None,
     ) -> None:
+        self._unread: dict[str, Any] | None = None
+        """A pickle's hand-written model, until a method needs it."""
         self._draws, self._findings, structure = draws, _findings, draws.structure
         self._weight = weight = normalize(draws.weight)
-        self.num_chains, self.num_draws = weight.shape
+        self.num_chains = len(weight) * draws.subchains
+        self.num_draws = weight.shape[1] // draws.subchains
         self.names, self.route, self.route_advice = structure.names, draws.route, draws.advice
         found = inclusion.estimate(draws, weight)
         if _findings is None:
             view = view_of(draws, weight)
             self._view: Reported = view
             self._design = view.design
-            mcse = inclusion.widened_error(found, draws, weight, view.design)
+            mcse = _mcse
+            if mcse is None:
+                mcse = inclusion.widened_error(found, draws, weight, view.design)
         else:
             self._view, mcse = WithoutRows(draws, weight, _findings), _findings.pip_mcse
         # Neither an always-included covariate nor one that keeps its prior is a discovery.
@@ -103,19 +112,20 @@ class Summary:
 
         roles, others = self._view.scalars()
         size = (draws.index >= 0).sum(axis=-1)
-        named = {name: Marginal(x, weight) for name, x in {**roles, "model_size": size}.items()}
+        marginal = partial(Marginal, weight=weight, nested=draws.subchains > 1)
+        named = {name: marginal(x) for name, x in {**roles, "model_size": size}.items()}
         self.intercept, self.nu, self.sigma, self.inclusion_prob = map(
             named.get, ("intercept", "nu", "sigma", "inclusion_prob")
         )
         self.model_size = named["model_size"]
         self.model_size_probs = np.bincount(size.ravel(), weight.ravel())
         self.parameters = named | {
-            f"{name} (site)" if name in named else name: Marginal(value, weight)
+            f"{name} (site)" if name in named else name: marginal(value)
             for name, value in others.items()
         }
 
         acceptance = np.nan if draws.health is None else draws.health.omega_acceptance
-        self.omega_acceptance = np.full(self.num_chains, acceptance, dtype=float)
+        self.omega_acceptance = np.full(len(weight), acceptance, dtype=float)
         if _warnings is None:  # a saved summary brings its own, as some checks need the model
             _warnings = (
                 *blank_columns(view.blank & structure.optional, self.names),
@@ -192,6 +202,7 @@ class Summary:
         A frame's columns are matched by name. An offset or totals that the fit had must be
         given.
         """
+        self._read_model()
         return self._view.predict(args, kwargs)
 
     def resample(self, num_draws: int | None = None, *, seed: int | None = 0) -> dict[str, Any]:
@@ -201,6 +212,7 @@ class Summary:
         """
         if self._findings and (lost := self._findings.lost_sites):
             raise needs_rows(f"Resampling the site {lost[0]!r}, which has a value for each row,")
+        self._read_model()
         return export.resample(self._draws, self._weight, num_draws, seed)
 
     def to_arviz(
@@ -217,6 +229,7 @@ class Summary:
         adds the pointwise one. It needs the `arviz` extra.
         """
         columns = None if covariates is None else self._columns(covariates)
+        self._read_model()
         return export.to_arviz(
             self._draws, self._view, self._weight, self.pip, columns, log_likelihood, seed
         )
@@ -254,6 +267,7 @@ class Summary:
         """
         if not isinstance(data, bool | np.bool_):
             raise ValueError(f"data must be True or False, not a {type(data).__name__}.")
+        self._read_model()
         draws, findings = self._draws, self._findings
         if findings is not None and data:
             raise ValueError(
@@ -276,6 +290,17 @@ class Summary:
                 defaults,
             )
         storage.save(Path(path), draws, self.warnings, findings)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        origin = self._unread or pickles.plain_origin(self._draws)
+        state = pickles.state(self._draws, self.warnings, self._findings, origin)
+        return restore, (state, self.pip_mcse, origin)
+
+    def _read_model(self) -> None:
+        """That can take seconds, which most uses of an unpickled summary need not pay."""
+        if self._unread is not None:
+            self._draws = pickles.collect_again(self._unread, self._draws)
+            self._view, self._unread = view_of(self._draws, self._weight), None
 
     def __repr__(self) -> str:
         return self.table()
@@ -316,3 +341,12 @@ def load(path: str | os.PathLike[str]) -> Summary:
     Raises `ValueError` for a file that is damaged, of another kind, or from a newer version.
     """
     return Summary(*storage.load(Path(path)))
+
+
+def restore(state: dict[str, Any], mcse: np.ndarray, origin: dict[str, Any] | None) -> Summary:
+    summary = Summary(*pickles.opened(state), mcse)
+    summary._unread = origin
+    return summary
+
+
+restore.__module__, restore.__qualname__ = "wtgs", "_restore"

@@ -22,6 +22,22 @@ class Settings(NamedTuple):
     options: Options
 
 
+class Origin(NamedTuple):
+    """All that draws were collected from. Unlike the functions in `Draws`, it can be pickled."""
+
+    model: Callable[..., Any]
+    host: str
+    """The name of the module that has its framework's `Host`."""
+    names: SiteNames
+    options: Options
+    arguments: tuple[Any, Any]
+    fingerprint: Fingerprint
+    given: tuple[str, ...]
+    samples: Sites
+    health: Health
+    batches: PipBatches | None
+
+
 @dataclass(frozen=True)
 class Run:
     """Two runs are equal if either can stand in for the other."""
@@ -85,4 +101,7 @@ class Run:
             return host
 
         found = self.route.draws(Finished(samples, health, batches, self.arguments, host_for))
-        return replace(found, deterministic=self.deterministic)
+        model, _, names, options = self.settings
+        run = self.arguments, self.fingerprint, self.route.given, samples, health, batches
+        origin = Origin(model, type(self.route.host).__module__, names, options, *run)
+        return replace(found, deterministic=self.deterministic, origin=origin)
