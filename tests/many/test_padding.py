@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
 @pytest.fixture
 def padded_in_numpy(monkeypatch):
     """The sampler in NumPy steps the padded data too, so that each case needs no compiling."""
-    monkeypatch.setattr(Setup, "stepped", Setup.padded)
+    monkeypatch.setattr(Setup, "stepped", property(lambda setup: setup._called))
     return framework("pyro")
 
 

@@ -42,6 +42,13 @@ class Fits:
             if way is not None:
                 _in_process.setdefault(_subject(way), set()).add(hash(way))
 
+    def add_if_known(self, coding: Coding | None, classes: Labels | None) -> None:
+        """For one of very many fits: keep only what could be mistaken for a remembered fit."""
+        for way, kept in ((coding, self._codings), (classes, self._classes)):
+            if way is not None and len(_in_process.get(_subject(way), ())) == 1:
+                kept[way] = None  # type: ignore[index]
+                _in_process[_subject(way)].add(hash(way))
+
     def check_draws(self, coding: Coding | None, classes: Labels | None) -> None:
         """Refuse to apply draws to data that their fit may have coded otherwise."""
         if coding and not (coding in self._codings or self._needs_no_fit(coding)):
@@ -117,6 +124,13 @@ class Fits:
         fits.old_codings = list(map(Coding.from_plain, plain.get("old_codings", plain["codings"])))
         fits.old_classes = list(plain.get("old_classes", plain["classes"]))
         return fits
+
+
+class NoFits(Fits):
+    """For a copy of a model whose draws go only to summaries, which hold their own coding."""
+
+    def add(self, coding: Coding | None, classes: Labels | None) -> None:
+        pass
 
 
 def _covers(given: set[str], coding: Coding) -> bool:

@@ -7,6 +7,7 @@ import ast
 import json
 import math
 import re
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from wtgs._problem import Formula, Labels
 
 _TOKEN = re.compile(rf"{QUOTED}|%in%|[\w.]+[(\[]?|.", re.DOTALL)
 _FORMULA_SYNTAX = re.compile(r"[-+*/:^()\[\]\s]|%in%|[0-9.]*[0-9]\.?")
+_FILTERS = threading.Lock()  # all threads share the filters of warnings
 _MOST_COLUMNS, _MOST_FACTORS = 250_000, 12
 
 
@@ -150,7 +152,8 @@ def _model_matrix(
         output="numpy",
         encoder_state={key: (categorical, {"categories": found}) for key, found in known.items()},
     )
-    with warnings.catch_warnings(action="error", category=formulaic.errors.DataMismatchWarning):
+    mismatch = formulaic.errors.DataMismatchWarning
+    with _FILTERS, warnings.catch_warnings(action="error", category=mismatch):
         matrix = spec.get_model_matrix(frame[[]], context=values)
     spec = matrix.model_spec
     levels |= {

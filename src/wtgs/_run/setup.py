@@ -42,9 +42,12 @@ class Setup:
         """A large X may be the user's own array, and so may have changed."""
         return bool(checksum(self.problem.X) == self._checksum)
 
-    @cached_property
+    @property
     def padded(self) -> "Setup":
-        """For one of many fits, which are to share their compiled programs."""
+        """For one of many fits, which are to share their programs. Each use runs the pilot.
+
+        It is no `cached_property`, since in Python 3.11 all threads would wait on one lock.
+        """
         return _Padded(self, shared=True)
 
     @property
