@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 PEERS := $(VENV)/.peers
-BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes hierarchical structure finemapping)
+BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes hierarchical structure finemapping loci)
 # One thread a process: the tests run in parallel, on small matrices.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
 
@@ -89,8 +89,8 @@ bench-rivals: $(READY)
 bench-cold bench-refit bench-routes bench-hierarchical bench-structure: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
-bench-finemapping: $(PEERS)
-	$(BIN)/python -m benchmarks.finemapping $(ARGS)
+bench-finemapping bench-loci: bench-%: $(PEERS)
+	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 # millipede pins a polyagamma that no longer builds, and runs with a later one.
 $(PEERS): $(READY)

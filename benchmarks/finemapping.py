@@ -6,7 +6,7 @@ plus Normal noise. Sets are at 95%, with a purity of 0.5.
 
 import argparse
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -31,7 +31,7 @@ def simulated_genotypes(rows: int = 1000, markers: int = 5000, founders: int = 8
     return genotypes
 
 
-def _genotypes(path: Path | None, markers: int) -> np.ndarray:
+def read_genotypes(path: Path | None, markers: int) -> np.ndarray:
     if path is None:
         X = simulated_genotypes()
     else:
@@ -47,15 +47,13 @@ def _genotypes(path: Path | None, markers: int) -> np.ndarray:
     return X
 
 
-def _traits(genotypes: np.ndarray, markers: int, effects: int, count: int) -> Iterator[tuple]:
+def trait(genotypes: np.ndarray, markers: int, effects: int, rng: np.random.Generator) -> tuple:
     """A region, a trait, and its causal markers."""
-    rng = np.random.default_rng(effects)
-    for _ in range(count):
-        first = rng.integers(genotypes.shape[1] - markers + 1)
-        X, causal = genotypes[:, first : first + markers], rng.choice(markers, effects, False)
-        signal = X[:, causal] @ rng.normal(size=effects)
-        noise = signal.std() * np.sqrt(1 / HERITABILITY - 1)
-        yield X, signal + noise * rng.normal(size=len(X)), causal
+    first = rng.integers(genotypes.shape[1] - markers + 1)
+    X, causal = genotypes[:, first : first + markers], rng.choice(markers, effects, False)
+    signal = X[:, causal] @ rng.normal(size=effects)
+    noise = signal.std() * np.sqrt(1 / HERITABILITY - 1)
+    return X, signal + noise * rng.normal(size=len(X)), causal
 
 
 def susie(X: np.ndarray, y: np.ndarray, refine: bool = False) -> Fit:
@@ -80,7 +78,7 @@ def ours(X: np.ndarray, y: np.ndarray, draws: int) -> Fit:
     return summary.pip, [found.indices for found in summary.credible_sets()]
 
 
-def _share(flags: list[bool]) -> str:
+def share(flags: list[bool]) -> str:
     return f"{np.mean(flags):.2f} ({sum(flags)}/{len(flags)})" if flags else "none"
 
 
@@ -97,13 +95,13 @@ def _score(method: Callable[..., Fit], traits: list[tuple]) -> list[str]:
         false += [j not in causal for j in np.flatnonzero(pip > CUT_OFF)]
     size = f"{np.median(sizes):g}, {np.mean(sizes):.1f}" if sizes else ""
     times = f"{np.median(seconds):.1f}, {np.mean(seconds):.1f}"
-    return [_share(caught), _share(right), size, _share(named), _share(false), times]
+    return [share(caught), share(right), size, share(named), share(false), times]
 
 
 def compare(
     genotypes: Path | None, markers: int, effects: list[int], traits: int, draws: int, refine: bool
 ) -> None:
-    X = _genotypes(genotypes, markers)
+    X = read_genotypes(genotypes, markers)
     methods = {"SuSiE": susie, "wtgs": partial(ours, draws=draws)}
     methods |= {"SuSiE, refined": partial(susie, refine=True)} if refine else {}
     source = genotypes.name if genotypes else "simulated genotypes"
@@ -113,7 +111,8 @@ def compare(
          f"Power at PIP > {CUT_OFF}", f"False discoveries at PIP > {CUT_OFF}", "s: median, mean"],
     )  # fmt: skip
     for count in effects:
-        drawn = list(_traits(X, markers, count, traits))
+        rng = np.random.default_rng(count)
+        drawn = [trait(X, markers, count, rng) for _ in range(traits)]
         for label, method in methods.items():
             scoring.row(count, label, *_score(method, drawn))
 
