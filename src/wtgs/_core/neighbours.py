@@ -22,7 +22,9 @@ _TILE, _SPAN = 128, 1536  # columns, whose products with each other fit the cach
 _EXACT_COLUMNS, _EXACT_ENTRIES = 2048, 1 << 23
 _LEAST_WINDOW = 200
 _CHUNK_ENTRIES = 1 << 18
-Matmul = Callable[[np.ndarray, np.ndarray], np.ndarray]
+OnDevice = Callable[[np.ndarray, int, int], tuple[np.ndarray, np.ndarray] | None]
+"""From vectors, a window and a count to each vector's partners and its largest products with them,
+both (P, count); or to None if the host is quicker."""
 
 
 class Pairs(NamedTuple):
@@ -57,18 +59,23 @@ def beyond_chance(rows: int, columns: int) -> float:
     return min(max(_by_chance(rows, 2 * _CHANCE_PAIRS / columns**2), _LOOSE), CLOSE)
 
 
+def is_small(X: Any) -> bool:
+    """Whether the products of all pairs of columns of X, (N, P), cost less than a sketch's."""
+    return not sparse.issparse(X) and X.shape[1] <= _EXACT_COLUMNS and X.size <= _EXACT_ENTRIES
+
+
 def close_pairs(
     X: Any,
     least: float = CLOSE,
     most: int = 32,
     rows: np.ndarray | None = None,
-    matmul: Matmul = np.matmul,
+    on_device: OnDevice | None = None,
 ) -> Pairs:
     """Pairs of columns of X, (N, P), whose correlation is at least `least` in size.
 
     A column is paired with about its `most` closest among the later ones. Only the `rows` that
     this mask selects count. A large X is never copied whole, and is read fastest in Fortran order.
-    A sparse X costs in proportion to its entries. `matmul` makes the large dense products.
+    A sparse X costs in proportion to its entries.
 
     A small dense X has all its correlations computed. Otherwise candidates come from a random
     sketch, so a pair just above `least` may be missed: one in forty at 0.7, and none from 0.9.
@@ -78,25 +85,25 @@ def close_pairs(
     columns, P = (_SparseColumns if sparse.issparse(X) else _Columns)(X, rows), X.shape[1]
     if columns.length < 3 or P < 2:
         return Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.float32))
-    if not sparse.issparse(X) and P <= _EXACT_COLUMNS and P * columns.length <= _EXACT_ENTRIES:
-        pairs = _nearby(columns.unit_vectors(), P, least, most, matmul)
+    if is_small(X):
+        pairs = _nearby(columns.unit_vectors(), P, least, most, on_device)
     else:
-        first, second = _candidates(columns, least, most, matmul)
+        first, second = _candidates(columns, least, most, on_device)
         pairs = Pairs(first, second, columns.correlations(first, second)).closest(most)
     pairs = pairs.where(abs(pairs.correlation) >= least)
     return pairs._replace(correlation=np.clip(pairs.correlation, -1, 1))
 
 
 def _candidates(
-    columns: "_Columns", least: float, most: int, matmul: Matmul
+    columns: "_Columns", least: float, most: int, on_device: OnDevice | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs whose sketches are alike, in order."""
-    sketch = columns.sketch(matmul)
+    sketch = columns.sketch()
     P, slack = len(sketch), _SLACK if columns.length > _SKETCH else 1e-4
     bar, close = np.tanh(np.arctanh([min(least, 1 - 1e-4), CLOSE]) - slack).tolist()
     bar = max(bar, min(_by_chance(_SKETCH, 1 / P), close))
     window = max(_LEAST_WINDOW, ALL_PAIRS_UP_TO**3 // P**2)
-    found: list[Any] = [_nearby(sketch, window, bar, most, matmul)[:2]]
+    found: list[Any] = [_nearby(sketch, window, bar, most, on_device)[:2]]
     found += _hashed(sketch, bar) if window < P else []
     return np.divmod(np.unique(np.concatenate([a * P + b for a, b in found])), P)
 
@@ -145,10 +152,10 @@ class _Columns:
         """(P, N), whose inner products are the correlations."""
         return self._map(self._standardised, self.length)
 
-    def sketch(self, matmul: Matmul) -> np.ndarray:
+    def sketch(self) -> np.ndarray:
         """A short unit vector a column. Their inner products are about the correlations."""
         mixer = self._mixer()
-        return self._map(lambda part: _unit(matmul(self._read(part), mixer)), _SKETCH)
+        return self._map(lambda part: _unit(self._read(part) @ mixer), _SKETCH)
 
     def correlations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         result = np.empty(len(first), np.float32)
@@ -176,7 +183,7 @@ class _SparseColumns(_Columns):
         norm = np.sqrt(np.maximum(squares - self._level**2, 0.0))
         self._norm = np.where(norm > 0, norm, np.inf)
 
-    def sketch(self, matmul: Matmul) -> np.ndarray:
+    def sketch(self) -> np.ndarray:
         return _unit(self._matrix @ self._mixer().astype(np.float64))
 
     def correlations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -188,14 +195,20 @@ class _SparseColumns(_Columns):
         return (shared / self._norm[first] / self._norm[second]).astype(np.float32)
 
 
-def _nearby(vectors: np.ndarray, window: int, bar: float, most: int, matmul: Matmul) -> Pairs:
+def _nearby(
+    vectors: np.ndarray, window: int, bar: float, most: int, on_device: OnDevice | None
+) -> Pairs:
     """Each vector's `most` largest products over `bar` in size, with at least the next `window`."""
+    if on_device and (largest := on_device(vectors, window, most)):
+        first = np.repeat(np.arange(len(vectors)), most)
+        pairs = Pairs(first, largest[0].ravel().astype(int), largest[1].ravel())
+        return pairs.where(abs(pairs.correlation) > bar).closest(most)
     later, tiles = np.triu(np.ones((_TILE, _TILE), np.float32), 1), []
     for start in range(0, len(vectors), _TILE):
         tile, reach = vectors[start : start + _TILE], vectors[: start + _TILE + window]
         size, floor, found = len(tile), np.float32(bar), []
         for at in range(start, len(reach), _SPAN):
-            products = matmul(tile, reach[at : at + _SPAN].T)
+            products = tile @ reach[at : at + _SPAN].T
             if at == start:
                 products[:, :size] *= later[:size, :size]
             likeness = abs(products)
