@@ -77,6 +77,7 @@ def worst_z_score(
     group_sizes=(1,),
     correlated=False,
     compiled=False,
+    by_gram=False,
     **fields,
 ):
     """`group_sizes` are repeated to fill the P columns."""
@@ -112,6 +113,10 @@ def worst_z_score(
     moves = {"rounds": 1, "has_pairs": attended, "has_exchanges": bool(exchanges)}
     target = build.target(problem, moves | (config or {}), **options or {})
     target = target._replace(data=target.data._replace(exchanges=exchange.table(exchanges)))
+    if by_gram:
+        target = target._replace(
+            data=target.data._replace(gram=gram.gram_of(target.bk, target.data))
+        )
     chain = start(target, rng, 0, Position())
     chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=len(rungs)))
     if family == "poisson":  # one fitted to the first y would seldom propose the prior's tails
@@ -161,8 +166,8 @@ def worst_z_score(
         response = lay_out(problem, None).response
         target = target._replace(data=target.data._replace(response=response))
         if target.data.gram is not None:
-            weights = np.exp(-2 * response.log_dispersion)
-            target = target._replace(data=target.data._replace(gram=gram.gram_of(target, weights)))
+            data = target.data._replace(gram=None)
+            target = target._replace(data=data._replace(gram=gram.gram_of(target.bk, data)))
     means = np.reshape(records, (BATCHES, STEPS // BATCHES, -1)).mean(axis=1)
     return np.abs(means.mean(axis=0) / means.std(axis=0, ddof=1) * np.sqrt(BATCHES)).max()
 
@@ -182,6 +187,8 @@ SETTINGS = {
     "groups in focus": ("negative_binomial", GROUPS | GROUP_EXCHANGES | {"focused": 8}),
     "groups in passes": ("normal", GROUPS | {"config": {"in_passes": True, "block_size": 6}}),
     "groups by their products": ("normal", GROUPS | {"config": {"num_slots": 48}}),
+    "groups by a Gram matrix": ("normal", GROUPS_IN_BLOCKS | {"N": 6, "by_gram": True}),
+    "a g-prior by a Gram matrix": ("normal", G_PRIOR | EXCHANGES | {"by_gram": True}),
     "poisson in groups": ("poisson", GROUPS | GROUP_EXCHANGES),
     "poisson in blocks": ("poisson", BLOCKS),
     "poisson in passes": ("poisson", PASSES),

@@ -1,12 +1,13 @@
 """The columns of X that a sweep works on, and their priors."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from wtgs._backend import Array
+from wtgs._backend import Array, Backend
 from wtgs._core.groups import Bucket, grouping
-from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Point, Target
+from wtgs._families.likelihood import Quadratic
 
 # Up to this many entries, a float64 copy of all the columns is cheaper than reading X in place.
 _COPY_LIMIT = 1 << 19
@@ -23,14 +24,26 @@ class Block(NamedTuple):
     """What each one gets beyond its share of epsilon."""
 
 
-def gather(target: Target, ids: Array) -> Array:
+def read(bk: Backend, data: Data, ids: Array) -> Array:
     """The columns with these ids, as the rows of a float64 matrix."""
-    xp, data = target.bk.xp, target.data
-    index = xp.minimum(xp.maximum(ids - 1, 0), target.config.num_covariates - 1)
-    values = target.bk.take(data.covariates, index).astype(xp.float64)
+    xp = bk.xp
+    index = xp.minimum(xp.maximum(ids - 1, 0), len(data.priors) - 3)
+    values = bk.take(data.covariates, index).astype(xp.float64)
     values *= (index == ids - 1)[..., None]
     values += data.priors[ids, SHIFT].astype(xp.float64)[..., None]
     return values
+
+
+def gather(target: Target, ids: Array) -> Array:
+    return read(target.bk, target.data, ids)
+
+
+def gram_scale(target: Target) -> Callable[[Array], Array]:
+    """From a Normal likelihood's row weights to their ratio to those at a log dispersion of 0."""
+    response = target.data.response
+    row = response.observed.argmax()
+    variance = target.bk.xp.exp(2 * response.log_dispersion[row])
+    return lambda weights: weights[row] * variance
 
 
 def predictor_at(target: Target, point: Point) -> Array:
@@ -97,12 +110,11 @@ class Columns:
 
     def all_products(self, weights: Array) -> Array:
         """(B, B): the weighted inner products of all pairs of columns."""
-        xp, response, gram = self.target.bk.xp, self.target.data.response, self.target.data.gram
-        if gram is None:
-            return self.group_products(weights, xp.arange(len(self.ids))[None])[0]
-        # Under a Normal likelihood, the weights only ever change by a common factor.
-        factor = weights.sum() / (response.observed @ xp.exp(-2 * response.log_dispersion))
-        return factor * gram.parts[self.ids].astype(xp.float64).sum(axis=1)[:, self.ids]
+        return self.group_products(weights, self.target.bk.xp.arange(len(self.ids))[None])[0]
+
+    def residual_products(self, quadratic: Quadratic, log_dispersion: Array) -> Array:
+        """Each column's weighted inner product with the working response less the offset."""
+        return self.project(quadratic.kappa - quadratic.omega * self.target.offset(log_dispersion))
 
     def group_products(self, weights: Array, positions: Array) -> Array:
         """(groups, width, width): the weighted inner products within each row of `positions`."""
@@ -117,6 +129,11 @@ class Columns:
         """The same for the columns at these positions."""
         bk = self.target.bk
         return self.predictor(bk.scatter(bk.xp.zeros(len(self.ids)), positions, coefficients))
+
+    def squared_length(self, positions: Array, coefficients: Array) -> Array:
+        """Of that predictor."""
+        linear = self.combine(positions, coefficients)
+        return linear @ linear
 
     def locate(self, ids: Array) -> Array:
         """Where some of the block's ids lie in it."""
@@ -161,9 +178,9 @@ class Columns:
         if target.config.g_prior:
             ids, weight = self.ids[positions], target.slab_weight(log_dispersion)
             slope = (ids > 0) & (ids < target.config.padding)
-            linear = self.combine(positions, slope * coefficients)
+            length = self.squared_length(positions, slope * coefficients)
             log_root = slope.sum() * bk.xp.log(weight)
-            return -0.5 * (squares @ (1.0 - slope) + weight * (linear @ linear) - log_root)
+            return -0.5 * (squares @ (1.0 - slope) + weight * length - log_root)
         return -0.5 * (squares.sum() + self.coupled_squares(positions, coefficients))
 
 
@@ -186,6 +203,51 @@ class FetchedColumns(Columns):
     def project(self, vector: Array) -> Array:
         return gather(self.target, self.ids) @ vector
 
+    def predictor(self, coefficients: Array) -> Array:
+        return coefficients @ gather(self.target, self.ids)
+
+    def combine(self, positions: Array, coefficients: Array) -> Array:
+        return coefficients @ self.at(positions)
+
+
+class KnownColumns(Columns):
+    """Under a Normal likelihood, columns whose products with each other are known beforehand."""
+
+    _products: Array
+    """(B, B), at a log dispersion of zero."""
+
+    def __init__(self, target: Target, block: Block) -> None:
+        self._scale = gram_scale(target)
+        super().__init__(target, block)
+
+    def squares(self, weights: Array) -> Array:
+        return self._scale(weights) * self._products.diagonal()
+
+    def products(self, weights: Array, j: Array) -> Array:
+        return self._scale(weights) * self._products[j]
+
+    def all_products(self, weights: Array) -> Array:
+        return self._scale(weights) * self._products
+
+    def group_products(self, weights: Array, positions: Array) -> Array:
+        return self._scale(weights) * self._products[positions[..., None], positions[:, None]]
+
+
+class GramColumns(KnownColumns, FetchedColumns):
+    """A block of the Gram matrix. Its flips read no rows."""
+
+    def _load(self) -> None:
+        assert self.target.data.gram is not None
+        self._gram = self.target.data.gram
+        self._products = self._gram.between(self.ids, self.ids)
+
+    def residual_products(self, quadratic: Quadratic, log_dispersion: Array) -> Array:
+        return self._scale(quadratic.omega) * self._gram.scores[self.ids]
+
+    def squared_length(self, positions: Array, coefficients: Array) -> Array:
+        ones = self.target.bk.xp.ones_like(self.target.data.response.y)
+        return coefficients @ self.group_products(ones, positions[None])[0] @ coefficients
+
 
 class AllColumns(DirectColumns, FetchedColumns):
     """Every column, read from X in place."""
@@ -200,9 +262,6 @@ class AllColumns(DirectColumns, FetchedColumns):
         cross = 2 * self._pass(weights, 1) + self._shift * weights.sum()
         return self._pass(weights, 2) + self._shift * cross
 
-    def combine(self, positions: Array, coefficients: Array) -> Array:
-        return coefficients @ self.at(positions)
-
     def _pass(self, vector: Array, power: int) -> Array:
         bk = self.target.bk
         products = bk.project(self.target.data.covariates, vector, power)
@@ -210,6 +269,8 @@ class AllColumns(DirectColumns, FetchedColumns):
 
 
 def columns_of(target: Target, block: Block, single_flip: bool = False) -> Columns:
+    if target.data.gram is not None and not single_flip:
+        return GramColumns(target, block)
     size = target.config.width * len(target.data.response.y)
     if target.config.block_size is None:
         return (AllColumns if single_flip or size > _COPY_LIMIT else DirectColumns)(target, block)

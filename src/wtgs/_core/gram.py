@@ -1,4 +1,4 @@
-"""The products of all pairs of columns. With them a pass under a Normal likelihood reads no rows.
+"""The products of all pairs of columns. With them, flips under a Normal likelihood read no rows.
 
 Everything here is by id, and at a log dispersion of zero.
 """
@@ -8,38 +8,55 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from wtgs._backend import Array, Backend
-from wtgs._core.columns import gather
-from wtgs._core.target import Gram, Target
+from wtgs._core.columns import read
+from wtgs._core.target import LOGIT, Data, Gram
 
 _MOST_COLUMNS = 4096
 _COLUMNS_A_ROW = 8  # with more, the products are longer to read than the columns themselves
+_LEAST_ROWS = 256  # shorter columns are as quick to read as their products
+_ENTRIES_A_ROW, _MOST_ENTRIES = 1024, 2000**2
 _BLOCK_ENTRIES = 1 << 22
 _FLOAT32_RANGE = 1e24  # of a sum of squares, within which both parts keep their digits
 
 
-def gram_of(target: Target, weights: np.ndarray) -> Gram | None:
-    """None where it would not pay. `target` must have the NumPy back end."""
-    response, size = target.data.response, target.config.padding + 1
-    if target.config.num_covariates > min(_MOST_COLUMNS, _COLUMNS_A_ROW * len(weights)):
+def row_weights(data: Data) -> np.ndarray:
+    return data.response.observed * np.exp(-2 * data.response.log_dispersion)
+
+
+def suits_sweeps(data: Data) -> bool:
+    """Whether it saves a draw more time than NumPyro's bar takes to copy it."""
+    rows, columns = data.response.observed.sum(), data.num_includable
+    return bool(rows >= _LEAST_ROWS and columns**2 <= min(_ENTRIES_A_ROW * rows, _MOST_ENTRIES))
+
+
+def gram_of(bk: Backend, data: Data) -> Gram | None:
+    """None where it would not pay, or float32 lacks the range. `bk` is a NumPy back end."""
+    if data.gram is not None:
+        return data.gram
+    response, size, root = data.response, len(data.priors), np.sqrt(row_weights(data))
+    if size - 2 > min(_MOST_COLUMNS, _COLUMNS_A_ROW * len(root)):
         return None
-    step = min(max(32, _BLOCK_ENTRIES // len(weights)), 512)
-    blocks = [slice(start, start + step) for start in range(0, size, step)]
-    ids, parts, scores = np.arange(size), np.empty((size, 2, size), np.float32), np.empty(size)
+    step = min(max(32, _BLOCK_ENTRIES // len(root)), _MOST_COLUMNS // 2)
+    used = 1 + np.flatnonzero(data.priors[:, LOGIT] > -np.inf).max(initial=0)
+    blocks = [slice(start, min(start + step, used)) for start in range(0, used, step)]
+    ids, parts, scores = np.arange(size), np.zeros((size, 2, size), np.float32), np.zeros((2, size))
     for a, b in combinations_with_replacement(blocks, 2):
-        x = gather(target, ids[b])
+        x = read(bk, data, ids[b])
+        x *= root
         if a == b:
-            weighted = x * weights
-            scores[a] = weighted @ (response.y - response.offset)
-        products = weighted @ x.T
+            first = x
+            scores[:, a] = (root * [response.y - response.offset, response.observed]) @ x.T
+        products = first @ x.T
         squares = products.diagonal()[products.diagonal() > 0] if a == b else 1.0
         if np.any(np.abs(np.log(squares)) > np.log(_FLOAT32_RANGE)):
             return None
         with np.errstate(over="ignore", invalid="ignore"):  # a later block's squares will tell
-            for place in range(2):
-                parts[a, place, b] = part = products.astype(np.float32)
-                parts[b, place, a] = part.T
-                products = products - part
-    return Gram(parts, scores)
+            parts[a, 0, b] = products
+            products -= parts[a, 0, b]
+            parts[a, 1, b] = products
+        if a != b:
+            parts[b, :, a] = parts[a, :, b].T
+    return Gram(parts, *scores)
 
 
 def less(bk: Backend, gram: Gram, scores: Array, ids: Array, coefficients: Array) -> Array:

@@ -6,7 +6,7 @@ That is the linear predictor, or with a Gram matrix every column's product with 
 
 from wtgs._backend import Array
 from wtgs._core import gram
-from wtgs._core.columns import Block, Columns, gather
+from wtgs._core.columns import Block, Columns, KnownColumns, gather
 from wtgs._core.target import Point, Target
 from wtgs._families.likelihood import Quadratic
 
@@ -37,28 +37,16 @@ class Neighbourhood(Columns):
         return self.project(quadratic.kappa - quadratic.omega * predictor)
 
 
-class _KnownNeighbourhood(Neighbourhood):
-    """Its columns' weighted products are known, at a log dispersion of zero."""
-
+class _KnownNeighbourhood(Neighbourhood, KnownColumns):
     def __init__(self, target: Target, ids: Array, log_dispersion: Array, products: Array) -> None:
         super().__init__(target, ids, log_dispersion)
-        self._precision = target.bk.xp.exp(-2 * log_dispersion)
-        self._products = self._precision * products
+        self._products = products
 
     def _load(self) -> None:
         self._values = gather(self.target, self.ids)
 
-    def squares(self, weights: Array) -> Array:
-        return self._products.diagonal()
-
-    def products(self, weights: Array, j: Array) -> Array:
-        return self._products[j].copy()
-
-    def group_products(self, weights: Array, positions: Array) -> Array:
-        return self._products[positions[..., None], positions[:, None]]
-
     def scores(self, quadratic: Quadratic, fit: Array, own: Array) -> Array:
-        return self._against(quadratic, fit) + self._products @ own
+        return self._against(quadratic, fit) + self._scale(quadratic.omega) * (self._products @ own)
 
 
 class _GramNeighbourhood(_KnownNeighbourhood):
@@ -69,7 +57,7 @@ class _GramNeighbourhood(_KnownNeighbourhood):
         self._gram = self.target.data.gram
 
     def scores(self, quadratic: Quadratic, fit: Array, own: Array) -> Array:
-        return self._precision * fit[self.ids] + self._products @ own
+        return self._scale(quadratic.omega) * (fit[self.ids] + self._products @ own)
 
     def refit(self, fit: Array, change: Array) -> Array:
         return gram.less(self.target.bk, self._gram, fit, self.ids, change)

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from wtgs._core import groups
 from wtgs._core.columns import gather
-from wtgs._core.gram import gram_of
+from wtgs._core.gram import gram_of, row_weights, suits_sweeps
 from wtgs._core.target import LOGIT, Neighbours, Partitions, Target
 
 _NUM_WAYS = 4
@@ -89,19 +89,17 @@ def with_partitions(target: Target, lasting: bool = False) -> Target:
 
     If it is `lasting`, with one offset and dispersion for many passes, a Gram matrix may pay.
     """
-    config, response = target.config, target.data.response
-    weights = response.observed * np.exp(-2 * response.log_dispersion)
-    if config.keeps_products and config.family.gaussian and lasting:
-        return target._replace(data=target.data._replace(gram=gram_of(target, weights)))
-    if not config.in_passes:
-        return target
-    partitions, gram = _partitions(target), None
-    ids, counts = partitions.ids, partitions.counts
-    if config.family.gaussian and counts.sum() * config.width**2 <= _MOST_PRODUCTS:
-        products = np.zeros((*ids.shape, config.width))
-        for way, count in enumerate(counts):
-            each = (gather(target, row) for row in ids[way, :count])
-            products[way, :count] = [(x * weights) @ x.T for x in each]
-        partitions = partitions._replace(products=products)
-        gram = gram_of(target, weights) if lasting else None
-    return target._replace(data=target.data._replace(partitions=partitions, gram=gram))
+    config, data, partitions = target.config, target.data, None
+    lasting = config.family.gaussian and (lasting or data.gram is not None)
+    wanted = config.keeps_products or (suits_sweeps(data) and not config.weighted)
+    if config.in_passes:
+        partitions = _partitions(target)
+        ids, counts, weights = partitions.ids, partitions.counts, row_weights(data)
+        if wanted := config.family.gaussian and counts.sum() * config.width**2 <= _MOST_PRODUCTS:
+            products = np.zeros((*ids.shape, config.width))
+            for way, count in enumerate(counts):
+                each = (gather(target, row) for row in ids[way, :count])
+                products[way, :count] = [(x * weights) @ x.T for x in each]
+            partitions = partitions._replace(products=products)
+    gram = gram_of(target.bk, data) if lasting and wanted else None
+    return target._replace(data=data._replace(partitions=partitions, gram=gram))

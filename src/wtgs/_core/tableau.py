@@ -226,7 +226,7 @@ def build(
     if columns.grouping is not None:  # a group's prior odds count once
         base = xp.where(columns.leads | xp.isinf(base), base, 0.0)
     if scores is None:
-        scores = columns.project(quadratic.kappa - omega * target.offset(point.log_dispersion))
+        scores = columns.residual_products(quadratic, point.log_dispersion)
     scores = scores + precision * mean
 
     if not target.config.g_prior:

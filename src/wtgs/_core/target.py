@@ -38,6 +38,12 @@ class Gram(NamedTuple):
     """(P + 2, 2, P + 2): XᵀΩX as a sum of two float32s, which a step reads where they lie."""
     scores: Array
     """XᵀΩ(y - offset)."""
+    sums: Array
+    """XᵀΩ1."""
+
+    def between(self, ids: Array, others: Array) -> Array:
+        """(ids, others) in float64."""
+        return self.parts[ids[:, None], :, others].astype("float64").sum(axis=-1)
 
 
 class Groups(NamedTuple):
@@ -134,8 +140,8 @@ class Target(NamedTuple):
             base = xp.where(response.observed > 0, conditions.log_dispersion, 0.0)
             groups = xp.stack([response.y, base, response.observed])
             response = response._replace(log_dispersion=groups[1], groups=groups[None], num_pages=1)
-            if data.partitions is not None:
-                data = data._replace(partitions=data.partitions._replace(products=None), gram=None)
+            partitions = data.partitions and data.partitions._replace(products=None)
+            data = data._replace(partitions=partitions, gram=None)
         logit = conditions.inclusion_logit
         if logit is not None:  # a probability that has rounded to 0 or 1 must not freeze a column
             fixed = priors[1:-1, LOGIT]

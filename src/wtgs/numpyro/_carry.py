@@ -117,7 +117,7 @@ class State:
         kinds = map(jax.typeof, leaves)
         shapes = [jax.ShapeDtypeStruct(x.shape[len(chains) :], x.dtype) for x in kinds]
         if (key := (self.form, structure, chains, *shapes)) not in offer.steps:
-            offer.steps[key] = share(run, self.form, structure.unflatten(shapes), chains)
+            offer.steps[key] = share(run, self.form, jax.tree.unflatten(structure, shapes), chains)
         step, inputs = offer.steps[key]
         ticket = np.full(chains, _ticket(run))
         return replace(self, run=run, step=step, inputs=inputs, ticket=ticket)

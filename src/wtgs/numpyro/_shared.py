@@ -39,7 +39,7 @@ def share(run: Run, form: Form, example: Any, chains: tuple[int, ...]) -> tuple[
         program, arrays = convert(
             lambda key, carry, segment: route.step(key, form, carry, segment, {}), *example
         )
-        derived, read = None, []
+        derived, read = None, list[Any]()
         if run.deterministic and not run.settings.options.compact:
             derived, read = convert(
                 lambda z: route.host.call(lambda model: model.deterministic(z)), example[1].z

@@ -28,7 +28,7 @@ class Converted:
     Custom derivative rules are not compared, so do not differentiate it.
     """
 
-    jaxpr: Jaxpr = field(compare=False, repr=False)
+    jaxpr: Any = field(compare=False, repr=False)
     signature: Hashable = field(repr=False)
     results: Any
     """Their tree structure."""
@@ -78,8 +78,8 @@ def _signature(jaxpr: Jaxpr) -> Hashable:
         primitive, found = equation.primitive, equation.params
         if primitive.name in _CUSTOM_DERIVATIVES:
             found = {"call_jaxpr": found["call_jaxpr"]}
-        found = primitive, *((key, _parameter(value)) for key, value in found.items())
-        number = parameters.setdefault(found, len(parameters))
+        operation = primitive, *((key, _parameter(value)) for key, value in found.items())
+        number = parameters.setdefault(operation, len(parameters))
         lines.append((number, [*map(name, equation.invars)], [*map(name, equation.outvars)]))
     lines.append([*map(name, jaxpr.outvars)])
     _signatures[jaxpr] = hashlib.blake2b(repr(lines).encode()).digest(), *parameters

@@ -85,8 +85,10 @@ def replan(target: Target, chain: Chain) -> Chain:
     due |= chain.iteration == 0
 
     def adapt() -> dict[str, Array]:
+        if target.data.gram is not None:
+            return _changing(_adapt(target, chain))
         # A host gets copies, so the large arrays that it has no use for stay behind.
-        data = target.data._replace(covariates=None, partitions=None, gram=None)
+        data = target.data._replace(covariates=None, partitions=None)
         fn, slim = partial(_changed, target.config), chain._replace(batches=None)
         return bk.run_on_host(target.data.covariates, fn, _changing(chain), data, slim)
 

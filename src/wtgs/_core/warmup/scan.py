@@ -3,12 +3,11 @@
 Only the sampler's speed depends on it, so it ignores the slab's mean.
 """
 
-from collections.abc import Callable
 
 from wtgs._backend import Array
 from wtgs._backend.matrices import HUGE
-from wtgs._core.columns import gather
-from wtgs._core.target import LOGIT, PRECISION, SHIFT, Point, Target
+from wtgs._core.columns import gather, gram_scale
+from wtgs._core.target import LOGIT, PRECISION, SHIFT, Gram, Point, Target
 from wtgs._families.likelihood import Quadratic
 
 
@@ -22,6 +21,8 @@ class Fit:
 
     def __init__(self, target: Target, quadratic: Quadratic, point: Point) -> None:
         xp = target.bk.xp
+        if target.data.gram is not None:  # whose scores are those of y itself
+            quadratic = Quadratic(quadratic.omega, quadratic.omega * target.data.response.y)
         self.target, self.point, self.quadratic = target, point, quadratic
         self.omega = quadratic.omega
         self.priors = target.data.priors[point.members].astype(xp.float64)
@@ -52,59 +53,56 @@ def interest_at(xp: Array, log_odds: Array) -> Array:
 
 
 class _Scan:
-    """Scores chunks of X against a fit. An empty slot stands for adding without replacing."""
+    """Scores columns against a fit. An empty slot stands for adding without replacing."""
 
     def __init__(self, fit: Fit) -> None:
-        bk, config, _ = self._target = fit.target
-        self._fit, self._rough = fit, config.num_covariates * len(fit.omega) >= HUGE
+        self._fit, bk, config = fit, fit.target.bk, fit.target.config
         empty = fit.point.members == config.padding
         # One empty slot will do for all, where shapes may depend on values.
         kept = ~empty | (empty.cumsum() == 1) if bk.eager else slice(None)
-        self._weighted, self._mean = fit.weighted[kept], fit.mean[kept]
+        self._members, self._mean = fit.point.members[kept], fit.mean[kept]
+        leading = [fit.residual, fit.omega] if config.has_pairs else [fit.residual]
+        self._probes, self._leading = bk.xp.vstack([*leading, fit.weighted[kept]]), len(leading)
         self._covariance = fit.covariance[kept][:, kept]
         self._variance = bk.xp.diag(self._covariance)
         self._rival = bk.xp.logaddexp(0.0, fit.staying[kept])  # what a replacement has to beat
 
-    def run(self, visit: Callable[[Array, Array], list[Array]]) -> Array:
-        """By id, a row of the values that `visit` gives for a chunk and its priors."""
-        bk, config, data = self._target
+    def of_rows(self, chunk: Array, index: Array) -> Array:
+        """For a chunk of X, and the numbers of its covariates."""
+        target, omega = self._fit.target, self._fit.omega
+        rough = target.config.num_covariates * len(omega) >= HUGE
+        prior = target.data.priors[index + 1].astype(target.bk.xp.float64)
+        found = target.bk.products(chunk, prior[:, SHIFT], self._probes, omega, rough)
+        return self._scored(*found, prior)
 
-        def of_chunk(chunk: Array, index: Array) -> Array:
-            columns = visit(chunk, data.priors[index + 1].astype(bk.xp.float64))
-            return bk.xp.stack(columns, axis=1).astype(bk.xp.float32)
+    def of_gram(self, gram: Gram) -> Array:
+        """For all covariates."""
+        target, xp = self._fit.target, self._fit.target.bk.xp
+        ids, scale = xp.arange(len(gram.scores)), gram_scale(target)(self._fit.omega)
+        cross = gram.parts[self._members].astype(xp.float64).sum(axis=1)
+        leading = [gram.scores - self._mean @ cross, gram.sums][: self._leading]
+        products = scale * xp.vstack([*leading, cross]).T
+        squares = scale * gram.parts[ids, 0, ids].astype(xp.float64)
+        squares += scale * gram.parts[ids, 1, ids].astype(xp.float64)
+        return self._scored(products, squares, target.data.priors.astype(xp.float64))[1:-1]
 
-        found = bk.map_chunks(of_chunk, data.covariates, 2 * config.num_slots)
-        return bk.xp.pad(found, ((1, 1), (0, 0)))
-
-    def _project(self, chunk: Array, prior: Array, leading: list[Array]) -> tuple[Array, ...]:
-        """Regress some columns on the model's.
-
-        Gives their products with the `leading` vectors, their sums of squares, their slopes, and
-        the precisions that their coefficients would have. Slopes have a slot to a row, since NumPy
-        is slow along a short last axis.
-        """
-        bk, xp, omega = self._target.bk, self._target.bk.xp, self._fit.omega
-        probes = xp.vstack([*leading, self._weighted])
-        products, squares = bk.products(chunk, prior[:, SHIFT], probes, omega, self._rough)
-        cross = products[:, len(leading) :]
+    def _scored(self, products: Array, squares: Array, prior: Array) -> Array:
+        """From some columns' products with the probes, sums of squares, and rows of the priors."""
+        fit, bk, xp = self._fit, self._fit.target.bk, self._fit.target.bk.xp
+        score, cross = products[:, 0], products[:, self._leading :]
+        # Slopes on the model's columns have a slot to a row: NumPy is slow along a short last axis.
         slope = bk.thin_product(cross, self._covariance).T.copy()
         precision = xp.maximum(squares - (slope * cross.T).sum(axis=0), 0.0) + prior[:, PRECISION]
-        return products, squares, slope, precision
-
-    def survey(self, chunk: Array, prior: Array) -> list[Array]:
-        xp, fit, has_pairs = self._target.bk.xp, self._fit, self._target.config.has_pairs
-        leading = [fit.residual, fit.omega] if has_pairs else [fit.residual]
-        products, squares, slope, precision = self._project(chunk, prior, leading)
-        score, ratio = products[:, 0], slope / self._variance[:, None]
+        ratio = slope / self._variance[:, None]
         swapped = score + ratio * self._mean[:, None], precision + ratio * slope
         best = (_evidence(xp, *swapped, prior) - self._rival[:, None]).max(axis=0)
         best = best + prior[:, LOGIT] + fit.point.inclusion_logit
         found = [interest_at(xp, xp.where(xp.isfinite(prior[:, LOGIT]), best, -xp.inf))]
-        if has_pairs:
+        if fit.target.config.has_pairs:
             total = fit.omega.sum()
             center = products[:, 1] / total
             found += [score - center * fit.residual.sum(), squares - center * center * total]
-        return found
+        return xp.stack(found, axis=1).astype(xp.float32)
 
 
 def survey(fit: Fit) -> Array:
@@ -113,5 +111,9 @@ def survey(fit: Fit) -> Array:
     That is about how likely it is to be added, or to replace an included one. If the chain looks
     for pairs, the score and the precision of the centred column by itself follow.
     """
-    scan = _Scan(fit)
-    return scan.run(scan.survey)
+    scan, bk, data = _Scan(fit), fit.target.bk, fit.target.data
+    if data.gram is None:
+        found = bk.map_chunks(scan.of_rows, data.covariates, 2 * fit.target.config.num_slots)
+    else:
+        found = scan.of_gram(data.gram)
+    return bk.xp.pad(found, ((1, 1), (0, 0)))
