@@ -21,4 +21,5 @@ def drop_finished_loops() -> None:
 
     On a CPU each takes up to 2,000 of the 65,530 memory mappings that Linux allows a process.
     """
-    jax.jit(util._fori_collect_loop, static_argnums=(0, 1), donate_argnums=3).clear_cache()
+    loop: Any = jax.jit(util._fori_collect_loop, static_argnums=(0, 1), donate_argnums=3)
+    loop.clear_cache()
