@@ -92,7 +92,9 @@ def run(name, kind, blanks, draws, **options):
     ],
 )
 def test_a_triple_comes_and_goes_as_enumeration_says(name, kind, blanks, draws, options):
-    runs.assert_pips(run(name, kind, blanks, draws, **options), middling(kind)[2])
+    runs.assert_pips(
+        run(name, kind, blanks, draws, **options), middling(kind)[2], largest_error=0.03
+    )
 
 
 def test_without_exchanges_a_chain_never_meets_it(monkeypatch):

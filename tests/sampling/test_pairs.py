@@ -135,7 +135,7 @@ def test_pairs_of_middling_odds_come_and_go_in_the_right_proportion(name, kind, 
     prior = {"inclusion_prob": np.append(prior, np.full(blanks, 1e-4))}
     draws, options = 20_000 if weighted else 2000, {"family": KINDS[kind][0], "weighted": weighted}
     mcmc = runs.run(framework(name), data, 200, draws, prior=prior, **options)
-    runs.assert_pips(runs.summary_of(mcmc), pip)
+    runs.assert_pips(runs.summary_of(mcmc), pip, largest_error=0.03)
     a, b = np.asarray(mcmc.get_samples()["gamma"])[:, true].T
     assert np.count_nonzero(np.diff(a * b)) > 200
     assert weighted or (a != b).mean() < 0.01

@@ -75,7 +75,7 @@ def run(name, kind, blanks, draws, data=None, **options):
 )
 def test_rival_pairs_share_the_posterior_as_enumeration_says(name, kind, blanks, options):
     mcmc = run(name, kind, blanks, 40_000 if "weighted" in options else 1500, **options)
-    runs.assert_pips(runs.summary_of(mcmc), known(kind)[1])
+    runs.assert_pips(runs.summary_of(mcmc), known(kind)[1], largest_error=0.03)
 
 
 def test_without_exchanges_a_chain_keeps_to_one_pair(monkeypatch):
@@ -90,7 +90,7 @@ def test_a_chain_that_is_pickled_and_resumed_takes_the_exchanges_of_its_new_data
     shuffled = data | {"X": data["X"][:, [0, 2, 1, 3]]}
     mcmc = pickle.loads(pickle.dumps(run("numpyro", "normal", 0, 1500, shuffled)))
     mcmc.post_warmup_state = mcmc.last_state
-    runs.assert_pips(runs.summary_of(fw.run(mcmc, seed=1, **data)), pip)
+    runs.assert_pips(runs.summary_of(fw.run(mcmc, seed=1, **data)), pip, largest_error=0.03)
 
 
 def exchanges(X, y, family="normal", precision=0.25, **options):
@@ -148,7 +148,7 @@ def test_two_sets_of_five_in_few_rows_share_the_posterior_as_their_evidences_say
     prior = {"tau": 1.0, "tau_intercept": 1.0, "sigma": 0.5, "inclusion_prob": 1e-4}
     options = {"family": "normal", "prior": prior, "route": route}
     mcmc = runs.run(framework("pyro"), {"X": X, "y": y}, 50, 600, **options)
-    runs.assert_pips(runs.summary_of(mcmc), np.repeat(shares, 5))
+    runs.assert_pips(runs.summary_of(mcmc), np.repeat(shares, 5), largest_error=0.03)
 
 
 def test_an_exchange_leaves_out_a_covariate_that_one_rival_barely_holds():
@@ -195,4 +195,4 @@ def test_exchanges_leave_the_posterior_as_it_is(case, monkeypatch):
     table = exchange.table([((1, 2), (3,)), ((1,), (2,)), ((1, 3), ()), ((1,), (2, 3))])
     monkeypatch.setattr(sizing, "_exchanges", lambda *_: (table, 0))
     summary = runs.summary_of(runs.run(framework("numpyro"), cases.load(case), 300, 4000))
-    runs.assert_pips(summary, cases.EXPECTED[case]["pip"])
+    runs.assert_pips(summary, cases.EXPECTED[case]["pip"], largest_error=0.03)
