@@ -27,7 +27,7 @@ def test_a_model_written_by_hand_has_its_posterior_and_sites(fw):
     kernel, X, y = plain(fw)
     draws = fit(kernel, X, y, chains=2, draws=400)
     exact, sites = gaussian.plain(X, y), draws.sites
-    runs.assert_pips(Summary(draws), exact["on"])
+    runs.assert_pips(Summary(draws), exact["on"], 0.03)
     gaussian.assert_mean((sites["on"] * sites["w"]).reshape(-1, 4), exact["effect"])
     assert sites["w"][sites["on"] == 0].std() == pytest.approx(2, rel=0.1)  # from their prior
     assert not np.array_equal(*sites["w"])
@@ -98,7 +98,7 @@ def exact_with_a_scale(X, y):
 def test_other_latent_sites(fw, caplog):
     kernel, data = fw.wtgs.WTGS(partial(with_a_scale, fw)), gaussian.data()
     draws, exact = fit(kernel, *map(fw.array, data), draws=400), exact_with_a_scale(*data)
-    runs.assert_pips(Summary(draws), exact["on"])
+    runs.assert_pips(Summary(draws), exact["on"], 0.03)
     gaussian.assert_mean(draws.sites["scale"].ravel(), exact["scale"])
     if fw.name == "numpyro":
         with caplog.at_level(logging.INFO, "wtgs"):
@@ -129,4 +129,4 @@ def test_pyros_compiled_sampler():
     fw, (X, y) = framework("pyro"), logistic()
     kernel = fw.wtgs.WTGS(fw.wtgs.binomial_model(**PRIOR), compiled=True, compact=True)
     found = summary(kernel, X, y, chains=2, threads=2, draws=1000)
-    runs.assert_pips(found, runs.exact({"X": X, "y": y}, "binomial").pip)
+    runs.assert_pips(found, runs.exact({"X": X, "y": y}, "binomial").pip, 0.01)

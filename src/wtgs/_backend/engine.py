@@ -49,6 +49,9 @@ class Engine(Protocol):
     def by_request(self, covariates: Any) -> Any:
         """Arranged covariates, as the argument of a step that seldom takes from them."""
 
+    def largest_products(self, vectors: np.ndarray, window: int, most: int) -> Any:
+        """The neighbour search's comparisons on an accelerator, or None to leave them to NumPy."""
+
     def split(self, key: Key, num: int) -> Any: ...
 
     def normal(self, key: Key, shape: tuple[int, ...]) -> Array: ...
@@ -87,6 +90,9 @@ class EagerEngine:
 
     def by_request(self, covariates: Any) -> Any:
         return covariates
+
+    def largest_products(self, vectors: np.ndarray, window: int, most: int) -> None:
+        return None
 
     def split(self, key: Key, num: int) -> Any:
         return (key,) * num

@@ -32,6 +32,8 @@ class NumPyBackend:
     def uniform(self, key: Key, shape: tuple[int, ...] = ()) -> Array:
         return key.random(shape or None)
 
+    coin = uniform
+
     def normal(self, key: Key, shape: tuple[int, ...] = ()) -> Array:
         return key.standard_normal(shape or None)
 

@@ -25,6 +25,12 @@ class Backend(Protocol):
 
     def uniform(self, key: Key, shape: tuple[int, ...] = ()) -> Array: ...
 
+    def coin(self, key: Key) -> Array:
+        """A uniform scalar that chooses between moves, each of which is exact by itself.
+
+        So chains in lockstep may share it, and need not all wait for the few that drew a rare move.
+        """
+
     def normal(self, key: Key, shape: tuple[int, ...] = ()) -> Array: ...
 
     def exponential(self, key: Key, shape: tuple[int, ...] = ()) -> Array: ...

@@ -89,7 +89,7 @@ def _under_surrogate(
     num_proposals, superseded = bk.select(poor, 2.0, num_proposals), poor & chain.on_ladder
     # Even where the ratio is low, one coefficient may be separated: so never stop altogether.
     relied_on = (tuned.stall_ratio > surrogate.STALLED) & ~superseded
-    moving = relied_on | (bk.uniform(coin_key) < 0.125)
+    moving = relied_on | (bk.coin(coin_key) < 0.125)
     wanted, nothing = moving, None
     if chain.focus is not None:
         wanted = moving | (cues.num_focused > 0) | (cues.watch_surrogate & ~superseded)

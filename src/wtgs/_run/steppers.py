@@ -1,7 +1,6 @@
 """How the driver advances chains: by a compiled loop of the core alone, or from Python."""
 
 import copy
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -13,16 +12,16 @@ from wtgs._core import sampler
 from wtgs._core.position import Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import Target
-from wtgs._run import health, sites
+from wtgs._run import health, padding, sites
 from wtgs._run.conjugate import Conjugate, _Step
 from wtgs._run.draws import Health
 from wtgs._run.driver import Schedule, Seed, child
 from wtgs._run.host import Sites
 from wtgs._run.route import Carry, Form, Route
+from wtgs._run.setup import Setup
 from wtgs._run.start import start
 
-_LARGE_PASS = 1 << 22
-"""Entries of X from which one chain that reads them all at each flip gains by an accelerator."""
+_LARGE_PASS = 1 << 22  # entries of X
 _EAGER_CHUNK = 16
 
 
@@ -31,21 +30,29 @@ def is_pure(route: Route) -> bool:
     return isinstance(route, Conjugate) and not route.reading.layout.conditioned
 
 
+def _reads_much(setup: Setup) -> bool:
+    return setup.config.block_size is None and setup.covariates.size >= _LARGE_PASS
+
+
+def reads_much(route: Route) -> bool:
+    """Whether each flip reads all of a large X, so that even one chain gains by an accelerator."""
+    return isinstance(route, Conjugate) and _reads_much(route.setup)
+
+
 class CoreStepper:
     """A `Stepper` for a pure route. A state is a draw and a chain, in NumPy."""
 
     def __init__(self, route: Route, schedule: Schedule, core_loop: Callable[..., Any]) -> None:
         assert isinstance(route, Conjugate)
-        setup = route.setup
+        setup = route.setup.padded
         self._reading, self._num_warmup = route.reading, schedule.adapting
         self._dtype, self.config = setup.engine.dtype, setup.config
         self._target = Target(setup.engine.host, self.config, setup.data)
-        large = self.config.block_size is None and setup.covariates.size >= _LARGE_PASS
         self._loop = core_loop(
             _Step(self.config, self._dtype),
             setup.packed(self.config),
             setup.covariates,
-            schedule.nested or large,
+            schedule.nested or _reads_much(setup),
         )
         self.lockstep, self.threadsafe = self._loop.lockstep, self._loop.threadsafe
 
@@ -64,23 +71,15 @@ class CoreStepper:
 
     @np.errstate(all="ignore")
     def _sites(self, draws: sampler.Draw, rng: np.random.Generator) -> Sites:
-        """Without the columns that pad X."""
-        layout, position, noise = self._reading.layout, draws.position, None
-        if position.gamma is not None:
-            size = math.prod(layout.shape(layout.indicator))
-            beta = position.beta[..., : self._reading.problem.num_covariates]
-            position = position._replace(gamma=position.gamma[..., :size], beta=beta)
-            draws = draws._replace(position=position, pip=draws.pip[..., :size])
-            noise = None if layout.zero_excluded else rng.standard_normal(beta.shape, self._dtype)
+        layout, noise = self._reading.layout, None
+        draws = padding.crop(draws, layout)
+        if not (layout.zero_excluded or draws.position.beta is None):
+            noise = rng.standard_normal(draws.position.beta.shape, self._dtype)
         shapes = tuple((name, draws.weight.shape + shape) for name, shape in layout.shapes)
         return sites.to_sites(np, replace(layout, shapes=shapes), draws, self._reading.slab, noise)
 
     def chain(self, state: tuple[sampler.Draw, Chain]) -> Chain:
-        chain, ids = state[1], self._reading.problem.num_covariates + 2
-        if chain.batches is None:
-            return chain
-        sums = chain.batches.weighted_sum.reshape(len(chain.batches.weight), -1)[:, :ids]
-        return chain._replace(batches=chain.batches._replace(weighted_sum=sums.ravel()))
+        return state[1]
 
     def health(self, chain: Chain) -> Health:
         includable = self._target.data.num_includable

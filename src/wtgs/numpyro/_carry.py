@@ -43,6 +43,8 @@ class _Offer(NamedTuple):
     number: int
     run: Run
     carried: bool
+    device: Any
+    """The host, if its chains are kept off an accelerator."""
     steps: dict[Any, tuple[SharedStep, Any]]
     """Those that were made of the run, by a state's form and shapes."""
 
@@ -56,11 +58,11 @@ class _Handover(threading.local):
         self.transformed = False
         """Whether it runs within `jit`, `vmap` or `pmap`, which its state may never leave."""
 
-    def offer(self, run: Run, carried: bool = False) -> _Offer:
+    def offer(self, run: Run, carried: bool = False, device: Any = None) -> _Offer:
         self.count += 1
         last = self.offers.get(run.route.given)
         steps = last.steps if last and last.run is run else {}
-        self.offers[run.route.given] = _Offer(self.count, run, carried, steps)
+        self.offers[run.route.given] = _Offer(self.count, run, carried, device, steps)
         return self.offers[run.route.given]
 
 
@@ -116,8 +118,9 @@ class State:
         leaves, structure = jax.tree.flatten((self.rng_key, self.carry, self.segment))
         kinds = map(jax.typeof, leaves)
         shapes = [jax.ShapeDtypeStruct(x.shape[len(chains) :], x.dtype) for x in kinds]
-        if (key := (self.form, structure, chains, *shapes)) not in offer.steps:
-            offer.steps[key] = share(run, self.form, jax.tree.unflatten(structure, shapes), chains)
+        if (key := (self.form, structure, chains, offer.device, *shapes)) not in offer.steps:
+            example = jax.tree.unflatten(structure, shapes)
+            offer.steps[key] = share(run, self.form, example, chains, offer.device)
         step, inputs = offer.steps[key]
         ticket = np.full(chains, _ticket(run))
         return replace(self, run=run, step=step, inputs=inputs, ticket=ticket)

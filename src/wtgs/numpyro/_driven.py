@@ -9,7 +9,8 @@ import numpy as np
 
 from wtgs._backend.jax import devices, keys
 from wtgs._backend.jax.closure import convert, executable
-from wtgs._backend.jax.loop import Loop, core_loop, device_for
+from wtgs._backend.jax.loop import Loop, core_loop
+from wtgs._backend.jax.placement import device_for
 from wtgs._inputs import HelperModel
 from wtgs._run.draws import Draws
 from wtgs._run.driver import Schedule, Seed, Stepper, drive
@@ -17,7 +18,7 @@ from wtgs._run.host import Sites
 from wtgs._run.preparing import prepare
 from wtgs._run.route import Carry, Form, Route
 from wtgs._run.run import Run, Settings
-from wtgs._run.steppers import CoreStepper, RouteStepper, is_pure
+from wtgs._run.steppers import CoreStepper, RouteStepper, is_pure, reads_much
 from wtgs.numpyro._host import Host
 from wtgs.numpyro._tracing import HANDLERS, Bound
 
@@ -50,9 +51,9 @@ class _ModelStepper(RouteStepper):
             key, own = keys.split(key, 2)
             return key, route.step(own, form, carry, segment, {})
 
-        device = device_for(run.matrices, schedule.nested)
+        device = device_for(run.matrices, schedule.nested or reads_much(route))
         first = _start(route, form, schedule.adapting, schedule.seed)
-        with jax.default_device(device or devices.host()):
+        with devices.using(device or devices.host()):
             program, arrays = convert(step, _key(schedule.seed), first, np.int32(0))
         loop = Loop(program, arrays, device, jax.enable_x64.value)
         return cls(route, form, schedule.adapting, loop, loop.lockstep, loop.threadsafe)

@@ -12,7 +12,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key, maybe_jit
 
-from wtgs._backend.jax import constants, keys
+from wtgs._backend.jax import constants, devices, keys, placement
 from wtgs._backend.stages import logger, stage
 from wtgs._inputs import HelperModel
 from wtgs._run import legacy, memory
@@ -23,6 +23,7 @@ from wtgs._run.ownership import owned
 from wtgs._run.preparing import prepare
 from wtgs._run.route import Carry
 from wtgs._run.run import Run
+from wtgs._run.steppers import reads_much
 from wtgs.numpyro._carry import ALWAYS, State, handover
 from wtgs.numpyro._compact import CompactDraws
 from wtgs.numpyro._driven import fit
@@ -60,6 +61,10 @@ class WTGS(KernelBase, MCMCKernel):
     sample_field = "z"
     default_fields = ("z", "diverging")
 
+    def _check_compiled(self) -> None:
+        if self._settings.options.compiled not in (None, True):
+            raise ValueError("Under NumPyro the sampler is always compiled: leave `compiled` out.")
+
     def _prepare(self, args: Any, kwargs: Any, own: Callable[[str], bool]) -> Run:
         known = [offer.run for offer in handover.offers.values()]
         run = prepare(self._settings, Host, args, kwargs, own=own, known=known)
@@ -76,8 +81,7 @@ class WTGS(KernelBase, MCMCKernel):
         model_kwargs: Any = None,
     ) -> State:
         in_gibbs, options = GIBBS_SITES_KWARG in (model_kwargs or {}), self._settings.options
-        if options.compiled is not None and not options.compiled:
-            raise ValueError("Under NumPyro the sampler is always compiled: leave `compiled` out.")
+        self._check_compiled()
         if in_gibbs and (options.is_weighted or options.compact):
             raise ValueError(
                 "As a block of Gibbs the kernel needs its default mode, without `weighted` or "
@@ -107,9 +111,14 @@ class WTGS(KernelBase, MCMCKernel):
 
         rng_key = keys.for_chain(rng_key)
         state = (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
-        state = state.on(handover.offer(run, carried))
+        device = None
+        if carried:
+            worthwhile = state.segment.size > 1 or reads_much(run.route)
+            device = placement.runner_device(run.matrices, worthwhile, (model_args, kwargs))
+        state = devices.committed(state, device).on(handover.offer(run, carried, device))
         if state.step is not None:
-            constants.reside(array for array in state.step.large if array is not None)
+            with devices.using(device):
+                constants.reside(array for array in state.step.large if array is not None)
         return state
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
@@ -181,6 +190,7 @@ class WTGS(KernelBase, MCMCKernel):
         return finished(self._settings, mcmc)
 
     def _drive(self, args: Any, kwargs: Any, schedule: Schedule) -> Draws:
+        self._check_compiled()
         return fit(self._settings, args, kwargs, schedule)
 
 

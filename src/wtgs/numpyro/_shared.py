@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wtgs._backend.jax import constants
+from wtgs._backend.jax import constants, devices
 from wtgs._backend.jax.closure import Converted, convert
 from wtgs._backend.jax.program import now
 from wtgs._run.route import Carry, Form
@@ -32,10 +32,15 @@ class SharedStep:
         return self.program(arrays, key, carry, segment)
 
 
-def share(run: Run, form: Form, example: Any, chains: tuple[int, ...]) -> tuple[SharedStep, Any]:
-    """The step and its carried data. `example` is one chain's key, carry and segment."""
+def share(
+    run: Run, form: Form, example: Any, chains: tuple[int, ...], device: Any
+) -> tuple[SharedStep, Any]:
+    """The step and its carried data. `example` is one chain's key, carry and segment.
+
+    The data are committed to `device`, unless that is None.
+    """
     route = run.route
-    with now():
+    with now(), devices.using(device):
         program, arrays = convert(
             lambda key, carry, segment: route.step(key, form, carry, segment, {}), *example
         )
@@ -50,6 +55,7 @@ def share(run: Run, form: Form, example: Any, chains: tuple[int, ...]) -> tuple[
             jnp.broadcast_to(constants.detached(array), chains + np.shape(array)) if fits else None
             for array, fits in zip(arrays, small, strict=True)
         ]
+        carried = devices.committed(carried, device)
     large = tuple(None if fits else array for array, fits in zip(arrays, small, strict=True))
     pinned = run if read or not all(small) else None
     return SharedStep(program, derived, pinned, large), jax.block_until_ready(carried)

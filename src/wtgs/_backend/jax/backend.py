@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from wtgs._backend.jax import devices
 from wtgs._backend.jax import random as jax_random
 from wtgs._backend.jax.hosted import Hosted
 from wtgs._backend.numpy import NumPyBackend
@@ -19,6 +20,7 @@ from wtgs._backend.protocol import Array, Key
 T = TypeVar("T")
 _CHUNK_ENTRIES = 1 << 15
 _MAPPED_ENTRIES = 1 << 18
+_DEVICE_ENTRIES = 1 << 22  # in smaller chunks, an accelerator would wait for each kernel
 _LONG_ROW = 512  # repays a pass of a loop
 _LAST_POWER = 27  # which leaves a relative error under 2e-15
 _HOST = NumPyBackend()
@@ -127,6 +129,8 @@ class JaxBackend:
 
     def _in_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
         total = rows.shape[0]
+        if devices.accelerator() is not None:
+            size = max(size, _DEVICE_ENTRIES // rows.shape[1])
         size = min(size, total)
 
         def visit(chunk: Array, result: Array) -> Array:

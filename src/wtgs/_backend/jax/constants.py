@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from wtgs._backend.checksum import checksum
+from wtgs._backend.jax import devices
 from wtgs._backend.jax.closure import convert, executable
 from wtgs._backend.jax.hosted import stays_on_host
 
@@ -27,6 +28,7 @@ class _Residents(threading.local):
     def __init__(self) -> None:
         self.refs: dict[Any, Any] = {}
         self.fetched: dict[Any, Any] = {}
+        self.device: Any = None
 
 
 _residents = _Residents()
@@ -36,20 +38,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _is_split(array: Any) -> bool:
-    return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
-
-
 def is_small(array: Any, copies: int) -> bool:
     """Whether a runner's state may hold so many copies of it."""
-    return copies * array.nbytes <= LARGEST_CONSTANT and not _is_split(array)
+    return copies * array.nbytes <= LARGEST_CONSTANT and not devices.is_split(array)
 
 
 def _identity(array: Any) -> Any:
     """None for an array that may be compiled in."""
     if is_traced(array) or np.ndim(array) < 2:
         return None
-    if _is_split(array):
+    if devices.is_split(array):
         return id(array)
     return checksum(np.ascontiguousarray(array)) if array.nbytes > LARGEST_CONSTANT else None
 
@@ -63,9 +61,10 @@ def _fetch(array: Any) -> Any:
 
 
 def _placed(array: Any) -> jax.Array:
-    """An array of JAX's stays on its devices, which other processes may own."""
+    """A committed array stays on its devices, which other processes may own."""
     if isinstance(array, jax.Array):
-        return array
+        stays = array.committed or array.devices() == {devices.default()}
+        return array if stays else jax.device_put(array, devices.default())
     # The transfer reads the caller's memory, which may be written to once we return.
     placed: jax.Array = jax.device_put(array)
     return placed.block_until_ready()
@@ -78,9 +77,10 @@ def reside(arrays: Iterable[Any]) -> None:
     if _under_pmap():
         _residents.fetched = {key: _fetch(np.asarray(array)) for key, array in large.items()}
         return
-    known, _residents.refs, _residents.fetched = _residents.refs, {}, {}
+    known = _residents.refs if _residents.device == devices.default() else {}
+    _residents.refs, _residents.fetched, _residents.device = {}, {}, devices.default()
     for key, array in large.items():
-        if key not in known or _is_split(array):
+        if key not in known or devices.is_split(array):
             with jax.core.eval_context():
                 known[key] = jax.new_ref(_placed(array))
         _residents.refs[key] = known[key]

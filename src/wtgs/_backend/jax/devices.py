@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-LOCKSTEP_ON_CPU = False
-"""For tests: the CPU stands in for an accelerator."""
+STAND_IN: Any = None
+"""For tests: a CPU device that is to count as an accelerator."""
 
 
 def host() -> Any:
@@ -30,4 +30,18 @@ def on_cpu() -> bool:
 
 def accelerator() -> Any:
     """The default device, or None if that is a CPU."""
-    return None if on_cpu() and not LOCKSTEP_ON_CPU else default()
+    return None if on_cpu() and default() != STAND_IN else default()
+
+
+def using(device: Any) -> Any:
+    """A context with this default device. None leaves the default as it is."""
+    return jax.default_device(device or jax.default_device.value)
+
+
+def committed(tree: Any, device: Any) -> Any:
+    """Programs that take these arrays then run on that device. None leaves them as they are."""
+    return tree if device is None else jax.device_put(tree, device)
+
+
+def is_split(array: Any) -> bool:
+    return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1

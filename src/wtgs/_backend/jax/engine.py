@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from wtgs._backend.engine import Step
-from wtgs._backend.jax import devices, keys, placement
+from wtgs._backend.jax import devices, keys, nearby, placement
 from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
 from wtgs._backend.jax.callback import call_host
 from wtgs._backend.jax.constants import compiled, is_traced
@@ -34,6 +34,7 @@ class TracedEngine:
     xp = jnp
     traced = True
     compiled = True
+    largest_products = staticmethod(nearby.largest_products)
 
     @property
     def host(self) -> NumPyBackend:

@@ -117,7 +117,11 @@ class _Mapped:
 
 
 @lru_cache(maxsize=32)
-def _trace(fn: Callable[..., Any], lockstep: Any, structure: Any, shapes: Any) -> tuple[Any, Any]:
+def _trace(
+    fn: Callable[..., Any], lockstep: Any, structure: Any, shapes: Any, accelerator: Any
+) -> tuple[Any, Any]:
+    """`accelerator` is for the cache: a program's chunks and callbacks depend on it."""
+
     def flat(*leaves: Any) -> Any:
         return fn(*jax.tree.unflatten(structure, leaves))
 
@@ -181,5 +185,5 @@ def wide(fn: Callable[..., Any], *args: Any, lockstep: Callable[..., Any] | None
     leaves, structure = jax.tree.flatten(args)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    program, result = _trace(fn, lockstep, structure, shapes)
+    program, result = _trace(fn, lockstep, structure, shapes, devices.accelerator())
     return jax.tree.unflatten(result, _wide_p.bind(*leaves, program=program))

@@ -13,7 +13,6 @@ T = TypeVar("T")
 CHAINS = "wtgs_chains"
 """The `axis_name` that the `vmap` must have."""
 _COIN = 1 << 40  # an index that no step folds into its key
-_CHUNK_ENTRIES = 1 << 22
 
 
 class LockstepBackend(JaxBackend):
@@ -37,7 +36,3 @@ class LockstepBackend(JaxBackend):
 
     def sparse_sum(self, coefficients: Array, rows: Array) -> Array:
         return coefficients @ rows
-
-    def _in_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
-        """Chunks that fit a CPU's cache would leave an accelerator waiting for its next kernel."""
-        return super()._in_chunks(fn, rows, max(size, _CHUNK_ENTRIES // rows.shape[1]))

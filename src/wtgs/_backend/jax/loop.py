@@ -17,8 +17,9 @@ from wtgs._backend.engine import Step
 from wtgs._backend.jax import devices
 from wtgs._backend.jax.backend import JaxBackend
 from wtgs._backend.jax.float64 import unpack
-from wtgs._backend.jax.hosted import hosted, stays_on_host
+from wtgs._backend.jax.hosted import hosted
 from wtgs._backend.jax.lockstep import CHAINS, LockstepBackend
+from wtgs._backend.jax.placement import device_for
 from wtgs._backend.stages import stage
 
 _MOST_DRAWS = 128
@@ -71,10 +72,6 @@ def _slot(signature: Hashable) -> _Slot:
 _slots_lock = threading.Lock()
 
 
-def _is_split(array: Any) -> bool:
-    return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
-
-
 class Loop:
     """Repeats ``key, state = step(arrays, key, state, segment)``, and keeps each ``state[0]``.
 
@@ -83,7 +80,7 @@ class Loop:
     """
 
     def __init__(self, step: Any, arrays: Any, device: Any, x64: bool) -> None:
-        split = [x for x in jax.tree.leaves(arrays) if _is_split(x)]
+        split = [x for x in jax.tree.leaves(arrays) if devices.is_split(x)]
         self.lockstep, self.threadsafe = device is not None, not split
         self._step, self._x64 = step, x64
         self._device = devices.default() if split else device or devices.host()
@@ -91,7 +88,9 @@ class Loop:
         if split:
             self._place = NamedSharding(split[0].sharding.mesh, PartitionSpec())
         with self._settings():
-            self._arrays = jax.tree.map(lambda x: x if _is_split(x) else self._put(x), arrays)
+            self._arrays = jax.tree.map(
+                lambda x: x if devices.is_split(x) else self._put(x), arrays
+            )
 
     @contextmanager
     def _settings(self) -> Iterator[None]:
@@ -143,12 +142,6 @@ class Loop:
 
 def _part(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x)[index], tree)
-
-
-def device_for(matrices: Sequence[Any], worthwhile: bool) -> Any:
-    """The accelerator, if there is one, the work is `worthwhile` and X can move to it whole."""
-    movable = not any(stays_on_host(x) or _is_split(x) for x in matrices)
-    return devices.accelerator() if worthwhile and movable else None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Lays X out for the core, on one device or split over several."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from wtgs._backend import Array
+from wtgs._backend.jax import devices
 from wtgs._backend.jax.backend import ShardedBackend
+from wtgs._backend.jax.hosted import stays_on_host
 from wtgs._backend.layout import by_covariate
 from wtgs._backend.matrices import on_host
 from wtgs._backend.numpy import NumPyBackend
@@ -32,6 +35,23 @@ def arrange(X: Any, float_dtype: np.dtype) -> tuple[Any, NamedSharding | None]:
     X = jax.device_put(X, NamedSharding(mesh, PartitionSpec(None, spec[1])))
     sharding = NamedSharding(mesh, PartitionSpec(spec[1], None))
     return jax.jit(jnp.transpose, out_shardings=sharding)(X), sharding
+
+
+def device_for(matrices: Sequence[Any], worthwhile: bool) -> Any:
+    """The accelerator, if there is one, the work is `worthwhile` and X can move to it whole."""
+    movable = not any(stays_on_host(x) or devices.is_split(x) for x in matrices)
+    return devices.accelerator() if worthwhile and movable else None
+
+
+def runner_device(matrices: Sequence[Any], worthwhile: bool, arguments: Any) -> Any:
+    """The host, if a runner's chains should be kept off the accelerator. Otherwise None.
+
+    JAX computes where arrays are committed, so such arguments of a model decide for themselves.
+    """
+    committed = any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(arguments))
+    if committed or devices.accelerator() is None or device_for(matrices, worthwhile) is not None:
+        return None
+    return devices.host()
 
 
 class _FetchingBackend(NumPyBackend):
