@@ -25,6 +25,7 @@ _LARGE = 32
 """From this many included covariates, passes may beat sweeps of the whole model."""
 _HUGE = 128
 """From this many they do, even if the rows are so few that the coefficients are entangled."""
+_PILOT_ROUNDS = 4  # in a draw
 _SMALL_X, _SMALL_WIDTH = 1 << 15, 256
 """Up to these entries and columns, compiling is most of a run."""
 
@@ -194,12 +195,15 @@ def _pilot(problem: Problem, options: Options, data: Data | None, forced: int) -
         return _Outlook(guess, guess)
     rng, P = np.random.default_rng(0), problem.num_covariates
     size, gamma, passed = forced + 1, np.zeros(P), None
+    # With 2 k log P rows, greedy steps find a Normal model of k columns, so few flips will do.
+    ample = problem.observed.sum() >= 2 * _LEAST_SLOTS * math.log(P)
+    rounds = 1 if problem.traits.gaussian and ample else _PILOT_ROUNDS
     while True:
         slots = _slots_for(problem, size, volatile=False)
         config = _configure(problem, Options(), EAGER, size, slots)
-        config = _with_pairs(replace(config, rounds=4), data)
+        config = _with_pairs(replace(config, rounds=rounds), data)
         trial = pilot.run(config, data, rng, Position(gamma=gamma))
-        size, gamma = trial.size, trial.gamma
+        size, gamma, rounds = trial.size, trial.gamma, _PILOT_ROUNDS
         roomy = _slots_for(problem, size, volatile=False) <= slots or (
             trial.settled and 2 * size <= slots
         )
@@ -251,7 +255,7 @@ def _exchanges(
         if not len(found.fuller) or len(lists) == search.MOST_SEARCHES or size > _HUGE:
             return search.table(lists), size
         trial = run(
-            trial.extended(found.fuller), _slots_for(problem, size, volatile=True), rounds=4
+            trial.extended(found.fuller), _slots_for(problem, size, volatile=True), _PILOT_ROUNDS
         )
 
 
