@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from wtgs._backend.matrices import on_host
-from wtgs._core.neighbours import beyond_chance, close_pairs
+from wtgs._core.neighbours import OnDevice, beyond_chance, close_pairs
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Groups, Neighbours
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Gram, Groups, Neighbours
 from wtgs._families.likelihood import Response
 from wtgs._problem import Problem
 
@@ -85,24 +85,26 @@ def _no_neighbours(num_covariates: int) -> Neighbours:
     return Neighbours(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
 
 
-def _neighbours(problem: Problem, covariates: Any) -> Neighbours | None:
+def _neighbours(problem: Problem, covariates: Any, on_device: OnDevice | None) -> Neighbours | None:
     P = problem.num_covariates
     if P <= _FEW or not on_host(covariates):  # no one host holds a split X
         return None
     table, least = _no_neighbours(P), beyond_chance(int(problem.observed.sum()), P)
-    pairs = close_pairs(covariates.T, least, most=table.partner.shape[1], rows=problem.observed)
+    pairs = close_pairs(
+        covariates.T, least, most=table.partner.shape[1], rows=problem.observed, on_device=on_device
+    )
     place = pairs.first + 1, pairs.rank
     table.partner[place], table.correlation[place] = pairs.second + 1, pairs.correlation
     return table
 
 
-def lay_out(problem: Problem, covariates: Any) -> Data:
+def lay_out(problem: Problem, covariates: Any, on_device: OnDevice | None = None) -> Data:
     """`covariates` is X with a covariate to a row.
 
     Shapes depend on X's shape and the family alone: a compiled step may be reused on that basis.
     """
     return _without_neighbours(problem, covariates)._replace(
-        neighbours=_neighbours(problem, covariates)
+        neighbours=_neighbours(problem, covariates, on_device)
     )
 
 
@@ -119,7 +121,11 @@ def lay_out_padded(problem: Problem, covariates: Any, real: Data) -> Data:
         groups = groups._replace(
             leaders=np.pad(groups.leaders, (0, P - len(groups.leaders)), "edge")
         )
-    return data._replace(neighbours=neighbours, groups=groups)
+    gram, added = real.gram, (0, len(data.priors) - len(real.priors))
+    if gram is not None:
+        parts = np.pad(gram.parts, (added, (0, 0), added))
+        gram = Gram(parts, np.pad(gram.scores, added), np.pad(gram.sums, added))
+    return data._replace(neighbours=neighbours, groups=groups, gram=gram)
 
 
 def _without_neighbours(problem: Problem, covariates: Any) -> Data:

@@ -11,6 +11,7 @@ from wtgs._backend.engine import Engine
 from wtgs._backend.matrices import on_host
 from wtgs._backend.stages import stage
 from wtgs._core.config import Config
+from wtgs._core.gram import gram_of, suits_sweeps
 from wtgs._core.partitions import with_partitions
 from wtgs._core.target import Data, Target
 from wtgs._problem import Problem
@@ -46,9 +47,9 @@ class Setup:
     def padded(self) -> "Setup":
         """For one of many fits, which are to share their programs. Each use runs the pilot.
 
-        It is no `cached_property`, since in Python 3.11 all threads would wait on one lock.
+        It uses no `cached_property`, since in Python 3.11 all threads would wait on one lock.
         """
-        return _Padded(self, shared=True)
+        return _Padded(self, self._lay_out(), shared=True)
 
     @property
     def stepped(self) -> "Setup":
@@ -57,16 +58,29 @@ class Setup:
 
     @cached_property
     def _called(self) -> "Setup":
-        return _Padded(self, shared=False)
+        return _Padded(self, self.data, shared=False)
 
     def pad(self, values: padding.Values) -> padding.Values:
         """A `Position` or `Conditions` of the problem, in the shapes that a step takes."""
         return values
 
     @cached_property
-    @stage("looking for correlated columns")
     def data(self) -> Data:
-        return lay_out(self.problem, self.covariates)
+        return self._lay_out()
+
+    @stage("looking for correlated columns")
+    def _lay_out(self) -> Data:
+        """With the Gram matrix, if the sampler will want it, so that the pilot has it too."""
+        data = lay_out(self.problem, self.covariates, self.engine.largest_products)
+        plain = self.problem.traits.gaussian and self._lasting and not self.options.is_weighted
+        if plain and on_host(self.covariates) and suits_sweeps(data):
+            return data._replace(gram=gram_of(self.engine.host, data))
+        return data
+
+    @property
+    def _lasting(self) -> bool:
+        """Whether the rows' offsets and weights stay as they are from draw to draw."""
+        return not {"offset", "log_dispersion"} & set(self._layout.moving)
 
     def matrix(self, config: Config) -> Any:
         """X as a step takes it. Other sites' moves would need all of it in the program anyway."""
@@ -81,8 +95,7 @@ class Setup:
 
     @stage("arranging the columns")
     def _pack(self, target: Target) -> Any:
-        lasting = not {"offset", "log_dispersion"} & set(self._layout.moving)
-        data = with_partitions(target, lasting).data
+        data = with_partitions(target, self._lasting).data
         neighbours = data.neighbours if target.config.has_pairs else None
         exchanges = self._sizing.exchanges if target.config.has_exchanges else None
         data = data._replace(covariates=None, neighbours=neighbours, exchanges=exchanges)
@@ -94,13 +107,15 @@ class Setup:
 
     @cached_property
     def _sizing(self) -> sizing.Sizing:
-        return self._choose()
+        return self._choose(self.data)
 
     @stage("sizing the sampler with a pilot run")
-    def _choose(self, shared: bool = False, like: Problem | None = None) -> sizing.Sizing:
+    def _choose(
+        self, data: Data, shared: bool = False, like: Problem | None = None
+    ) -> sizing.Sizing:
         costs = sizing.CALLED if self.engine.compiled else sizing.EAGER
         costs = sizing.TRACED if self.engine.traced else costs
-        pilot_data = self.data if on_host(self.covariates) else None
+        pilot_data = data if on_host(self.covariates) else None
         conditioned = self._layout.conditioned
         return sizing.choose(
             self.problem, self.options, costs, pilot_data, conditioned, shared, like
@@ -110,13 +125,13 @@ class Setup:
 class _Padded(Setup):
     """Its covariates, data and sizes have a padded shape. The pilot runs on the real ones."""
 
-    def __init__(self, real: Setup, shared: bool) -> None:
+    def __init__(self, real: Setup, data: Data, shared: bool) -> None:
         shape = padding.shape_for(real.problem, real.options, real.covariates)
         self.problem = padding.pad_problem(real.problem, shape)
         self.covariates = padding.pad_covariates(real.covariates, shape)
         self.engine, self.options, self._layout = real.engine, real.options, real._layout
-        self.data = lay_out_padded(self.problem, self.covariates, real.data)
-        self._sizing, self._packed = real._choose(shared, self.problem), {}
+        self.data = lay_out_padded(self.problem, self.covariates, data)
+        self._sizing, self._packed = real._choose(data, shared, self.problem), {}
 
     def pad(self, values: padding.Values) -> padding.Values:
         return padding.pad_values(values, self.problem.X.shape)
