@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from scipy import special
 
+from tests.reading.parts import reading
 from wtgs._inputs import data_warnings
-from wtgs._reading import read
 from wtgs.pyro import binomial_model, negative_binomial_model, normal_model
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -142,4 +142,4 @@ def test_an_exposure_in_a_model_written_by_hand(fw, by_logits):
 
     for offset, count in [(years, 1), (np.log(years), 0)]:
         args = tuple(map(fw.array, (X, y, offset)))
-        assert len(data_warnings(read(fw.Tracer(model, args, {}), {"X": args[0]}).problem)) == count
+        assert len(data_warnings(reading(fw, model, *args).problem)) == count

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from wtgs._reading import SiteNames, named_arguments, read
+from wtgs._reading import SiteNames, named_arguments
+from wtgs._reading.reading import find_family
+from wtgs._reading.survey import survey
+from wtgs._reading.switches import find_switches
 from wtgs._run.ownership import owned
 
 N, P = 30, 4
@@ -17,7 +20,13 @@ GROUP = _rng.integers(0, 3, N)
 
 def reading(fw, model, *args, names=SiteNames(), **kwargs):  # noqa: B008
     args, kwargs = owned((args, kwargs))  # as a run does
-    return read(fw.Tracer(model, args, kwargs), named_arguments(model, args, kwargs), names)
+    tracer, arguments = fw.Tracer(model, args, kwargs), named_arguments(model, args, kwargs)
+    found = find_switches(survey(tracer, arguments), tracer)
+    if not isinstance(found, ValueError):
+        found = find_family(found, tracer, arguments, names)
+    if isinstance(found, ValueError):
+        raise found
+    return found
 
 
 def selection(fw, size=P, probability=0.25, scale=2.0):

@@ -33,9 +33,6 @@ class Model(Protocol):
     def discrete(self, name: str, value: Any) -> Any:
         """Whole numbers that are held as floats, in the type that their site draws."""
 
-    def supported(self, term: Term) -> Any:
-        """Whether all its values that are not masked lie in its support."""
-
     def sample(self, key: Any, number: int, fn: Any, shape: Shape) -> Any:
         """A draw, which is independent of those with another `number`."""
 

@@ -23,7 +23,7 @@ class Kind(IntEnum):
     UNKNOWN = 3
 
 
-class Factor(IntEnum):
+class Dependence(IntEnum):
     """How a monomial's coefficient depends on the other sites."""
 
     CONSTANT = 0
@@ -37,13 +37,13 @@ class Monomial(NamedTuple):
     indicators: int = 0
     """Its degree in them."""
     variables: int = 0
-    factor: Factor = Factor.CONSTANT
+    factor: Dependence = Dependence.CONSTANT
 
 
 _MIXED = -1
 
 
-class Form(NamedTuple):
+class NodeForm(NamedTuple):
     kind: Kind = Kind.POLYNOMIAL
     terms: frozenset[Monomial] = frozenset([Monomial()])
     """Those that its polynomial may have."""
@@ -65,13 +65,13 @@ class Form(NamedTuple):
         """In the variables."""
         return max(term.variables for term in self.terms)
 
-    def factor(self, *degrees: tuple[int, int]) -> Factor:
+    def factor(self, *degrees: tuple[int, int]) -> Dependence:
         """The worst among the monomials of these degrees, or among all."""
         found = (term.factor for term in self.terms if not degrees or term[:2] in degrees)
-        return max(found, default=Factor.CONSTANT)
+        return max(found, default=Dependence.CONSTANT)
 
 
-_CONSTANT, _UNKNOWN = Form(), Form(Kind.UNKNOWN)
+_CONSTANT, _UNKNOWN = NodeForm(), NodeForm(Kind.UNKNOWN)
 
 
 def find_forms(
@@ -80,27 +80,27 @@ def find_forms(
     variables: Collection[str] = (),
     others: Collection[str] = (),
     logarithmic: bool = False,
-) -> list[Form]:
+) -> list[NodeForm]:
     """Each node's form, with sites that are not named held constant.
 
     With `logarithmic`, the polynomials are in the variables' logarithms.
     """
     given, at = {}, flow.latent
     for name in others:
-        factor = Factor.PIECEWISE if name in flow.discrete else Factor.SMOOTH
-        given[at[name]] = Form(terms=frozenset([Monomial(factor=factor)]))
+        factor = Dependence.PIECEWISE if name in flow.discrete else Dependence.SMOOTH
+        given[at[name]] = NodeForm(terms=frozenset([Monomial(factor=factor)]))
     for name in indicators:
-        given[at[name]] = Form(terms=frozenset([Monomial(indicators=1)]), alignment=at[name])
+        given[at[name]] = NodeForm(terms=frozenset([Monomial(indicators=1)]), alignment=at[name])
     for name in variables:
         kind = Kind.EXPONENTIAL if logarithmic else Kind.POLYNOMIAL
-        given[at[name]] = Form(kind, frozenset([Monomial(variables=1)]))
+        given[at[name]] = NodeForm(kind, frozenset([Monomial(variables=1)]))
     width = max((_size(flow.nodes[at[name]]) for name in (*indicators, *variables)), default=1)
-    forms: list[Form] = []
+    forms: list[NodeForm] = []
     for position, node in enumerate(flow.nodes):
         if position in given or all(forms[i] is _CONSTANT for i in node.inputs):
             forms.append(given.get(position, _CONSTANT))
         else:
-            forms.append(_Step(flow, forms, position, width).form())
+            forms.append(_Rules(flow, forms, position, width).form())
     return forms
 
 
@@ -108,20 +108,20 @@ def _size(node: Node) -> int:
     return math.prod(node.shape)
 
 
-def _union(forms: Iterable[Form]) -> frozenset[Monomial]:
+def _union(forms: Iterable[NodeForm]) -> frozenset[Monomial]:
     return frozenset[Monomial]().union(*(form.terms for form in forms))
 
 
-class _Step:
+class _Rules:
     """The rules that give one node's form from those of its inputs."""
 
-    def __init__(self, flow: Flow, forms: list[Form], position: int, width: int) -> None:
+    def __init__(self, flow: Flow, forms: list[NodeForm], position: int, width: int) -> None:
         self.node = node = flow.nodes[position]
         self.op, self.operands = node.op, [forms[i] for i in node.operands]
         self.controls = [forms[i] for i in node.controls]
         self.sizes = [_size(flow.nodes[i]) for i in node.operands]
         self.bound = [form for form in self.operands if not form.free]
-        self.all = Form(terms=_union(self.operands + self.controls))
+        self.all = NodeForm(terms=_union(self.operands + self.controls))
         found = {form.alignment for form in self.operands} - {None}
         if self.op == Op.MOVE and found and _MIXED not in found:
             found = {position}
@@ -129,11 +129,11 @@ class _Step:
         self.alignment = _MIXED if mixed else next(iter(found), None)
         self.by_row = self.op == Op.DOT or self.alignment == _MIXED or _size(node) > width
 
-    def form(self) -> Form:
+    def form(self) -> NodeForm:
         if all(form.free for form in self.operands + self.controls):
             rough = self.op in (Op.PIECEWISE, Op.UNKNOWN)
-            factor = Factor.PIECEWISE if rough else self.all.factor()
-            return Form(terms=frozenset([Monomial(factor=factor)]))
+            factor = Dependence.PIECEWISE if rough else self.all.factor()
+            return NodeForm(terms=frozenset([Monomial(factor=factor)]))
         kinds = {form.kind for form in self.bound}
         if self.op == Op.UNKNOWN or Kind.UNKNOWN in kinds or {*self.controls} - {_CONSTANT}:
             return _UNKNOWN
@@ -144,10 +144,10 @@ class _Step:
             found = self._of_exponentials()
         return found or self._smooth()
 
-    def _made(self, kind: Kind, terms: Iterable[Monomial]) -> Form:
-        return Form(kind, frozenset(terms), self.alignment)
+    def _made(self, kind: Kind, terms: Iterable[Monomial]) -> NodeForm:
+        return NodeForm(kind, frozenset(terms), self.alignment)
 
-    def _product(self, kind: Kind, forms: list[Form], sizes: list[int]) -> Form:
+    def _product(self, kind: Kind, forms: list[NodeForm], sizes: list[int]) -> NodeForm:
         terms = {Monomial()}
         for form, size in zip(forms, sizes, strict=True):
             spread = self.by_row and size > 1
@@ -157,13 +157,13 @@ class _Step:
         low = all(term.indicators <= 1 and term.variables <= 2 for term in terms)
         return self._made(kind, terms) if low else _UNKNOWN
 
-    def _selection(self, kind: Kind) -> Form:
+    def _selection(self, kind: Kind) -> NodeForm:
         """A sum of the branches, each times a function of the predicate."""
-        predicate = Form(terms=self.operands[0].terms | {Monomial()})
-        branches = Form(terms=_union(self.operands[1:]))
+        predicate = NodeForm(terms=self.operands[0].terms | {Monomial()})
+        branches = NodeForm(terms=_union(self.operands[1:]))
         return self._product(kind, [predicate, branches], [self.sizes[0], 1])
 
-    def _of_polynomials(self) -> Form | None:
+    def _of_polynomials(self) -> NodeForm | None:
         op, operands, kind = self.op, self.operands, Kind.POLYNOMIAL
         if op in (Op.MOVE, Op.SUM, Op.COPY, Op.ADD):
             return self._made(kind, self.all.terms)
@@ -181,7 +181,7 @@ class _Step:
             return self._product(Kind.EXPONENTIAL, operands, self.sizes)
         return None
 
-    def _of_exponentials(self) -> Form | None:
+    def _of_exponentials(self) -> NodeForm | None:
         op, kind = self.op, Kind.EXPONENTIAL
         if op in (Op.MOVE, Op.COPY, Op.MULTIPLY, Op.DIVIDE, Op.SQUARE):
             return self._made(kind, self.all.terms)
@@ -191,11 +191,11 @@ class _Step:
             return self._product(kind, self.operands, self.sizes)
         return self._made(Kind.POLYNOMIAL, self.all.terms) if op == Op.LOG else None
 
-    def _smooth(self) -> Form:
+    def _smooth(self) -> NodeForm:
         if (
             self.op in (Op.SUM, Op.DOT, Op.PIECEWISE)
             or len({form.degrees for form in self.bound}) > 1
-            or any(form.free and form.factor() > Factor.SMOOTH for form in self.operands)
+            or any(form.free and form.factor() > Dependence.SMOOTH for form in self.operands)
         ):
             return _UNKNOWN
         return self._made(Kind.SMOOTH, self.all.terms)
@@ -204,6 +204,6 @@ class _Step:
 def _times(a: Monomial, b: Monomial, by_row: bool) -> Monomial:
     """`by_row` says that `b` may differ between the rows that a variable enters."""
     factor = max(a.factor, b.factor)
-    if by_row and b[:2] == (0, 0) and b.factor > Factor.SMOOTH:
-        factor = Factor.BY_ROW
+    if by_row and b[:2] == (0, 0) and b.factor > Dependence.SMOOTH:
+        factor = Dependence.BY_ROW
     return Monomial(a.indicators + b.indicators, a.variables + b.variables, factor)

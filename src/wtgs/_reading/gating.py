@@ -1,4 +1,4 @@
-"""Finding the regression in a model: which entries of which sites each indicator switches.
+"""What the regression route needs beyond `Switches`: which entries each indicator switches.
 
 Exactness rests on one finding alone, that an excluded coefficient of a gated site matters to
 nothing, which `leaks` shows. The rest only shapes proposals, which the model's own density tests.
@@ -15,10 +15,10 @@ from wtgs._reading.density import Model, log_density
 from wtgs._reading.flow import Flow
 from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.leaks import find_leak
-from wtgs._reading.refusals import Mendable, Outside
+from wtgs._reading.refusals import Mendable, Outside, or_reason
 from wtgs._reading.sites import Values
-from wtgs._reading.structure import check_complete
 from wtgs._reading.survey import Compiler, Survey
+from wtgs._reading.switches import Switches, nudged, zeroed
 
 _CHECKS = 12
 _MOST_COMPANIONS = 64
@@ -45,14 +45,14 @@ class Gating:
     """Whether the indicators depend on each other before any data."""
 
 
-class _Probe(NamedTuple):
+class _Evaluation(NamedTuple):
     log_density: dict[str, Any]
     slope: dict[str, Any]
     """In each located site, of all terms but its own and those that depend on the indicators."""
     moments: dict[str, Any]
 
 
-def _probe(joint: Joint, survey: Survey, model: Model, free: Values, place: Place) -> _Probe:
+def _probe(joint: Joint, survey: Survey, model: Model, free: Values, place: Place) -> _Evaluation:
     xp, skipped = model.xp, (*joint.indicators.names, *survey.switching)
 
     def others(moved: Values) -> Any:
@@ -61,7 +61,7 @@ def _probe(joint: Joint, survey: Survey, model: Model, free: Values, place: Plac
         return sum(log_density(xp, t).sum() for name, t in terms.items() if name not in skipped)
 
     terms = joint.terms(model, free, place)
-    return _Probe(
+    return _Evaluation(
         {name: log_density(xp, term).sum() for name, term in terms.items()},
         model.value_and_grad(others, {name: free[name] for name in survey.located})[1],
         {name: slabs.moments(xp, terms[name].fn, free[name]) for name in survey.located},
@@ -76,48 +76,27 @@ def _outside(reason: str, fix: str) -> Outside:
     return Outside(f"{reason}. {fix}.")
 
 
-class _Search:
+class _Slopes:
     """Probes the model in its sites' own units, where a coefficient of zero has no effect."""
 
-    def __init__(self, survey: Survey, compiler: Compiler) -> None:
-        self.survey, self.rng = survey, np.random.default_rng(0)
-        self.joint = replace(survey.joint, standard=frozenset())
+    def __init__(self, switches: Switches, compiler: Compiler) -> None:
+        self.survey = survey = switches.survey
+        self.joint, self.rng = replace(survey.joint, standard=frozenset()), np.random.default_rng(0)
         self._probe = compiler.compile(lambda *args: _probe(self.joint, survey, *args))
-        self.size = self.joint.indicators.size
-        self.base = dict(survey.free) | {k: 0 * survey.free[k] for k in survey.joint.standard}
-        scales = self.at(0, self.base).moments
-        units = {name: np.minimum(scale, 1.0) for name, (_, scale) in scales.items()}
-        self.units = {name: np.nan_to_num(units.get(name, 1.0)) for name in self.base}
-        self.point = self.moved(self.base, self.base, 0.1)
+        self.size, self.units = self.joint.indicators.size, switches.units
+        own = {k: x for k, x in switches.sites.items() if k not in survey.given}
+        switched = [name for name in survey.located if name in own and any(own[name])]
+        self.point = zeroed(switches.point, switched)
+        slope = self.at(1, self.point).slope
+        self.coefficients = [name for name in switched if own[name].on and slope[name].any()]
+        self.spikes = [name for name in switched if not own[name].on]
+        """The sites that matter only where indicators are off."""
 
-    def at(self, gamma: Any, free: Values) -> _Probe:
+    def at(self, gamma: Any, free: Values) -> _Evaluation:
         return self._probe(free, self.survey.place._replace(gamma=gamma + np.zeros(self.size)))
 
-    def moved(self, free: Values, names: Collection[str], spread: float) -> dict[str, Any]:
-        steps = {k: self.rng.uniform(0.5, 1, free[k].shape) * self.units[k] for k in names}
-        signs = {k: self.rng.choice([-spread, spread], free[k].shape) for k in names}
-        return {**free} | {name: free[name] + signs[name] * steps[name] for name in names}
-
-    def zeroed(self, names: Collection[str]) -> dict[str, Any]:
-        return self.point | {name: 0 * self.point[name] for name in names}
-
-    def find_sites(self) -> tuple[list[str], list[str]]:
-        """The sites whose slope or prior switches, and those that matter only when excluded."""
-        survey = self.survey
-        own = [name for name in survey.located if name not in survey.given]
-        widest = max(np.prod(shape, dtype=int) for _, shape in self.joint.indicators.shapes)
-        # At zero a site may silence the predictor that it multiplies, so spare the small ones.
-        for names in (own, [name for name in own if self.point[name].size >= widest]):
-            off, on = (self.at(gamma, self.zeroed(names)).slope for gamma in (0, 1))
-            if not all(np.isfinite(off[k]).all() and np.isfinite(on[k]).all() for k in names):
-                continue
-            found = [k for k in names if k in survey.switching or not _same(off[k], on[k]).all()]
-            if sites := [name for name in found if on[name].any()]:
-                return sites, [name for name in found if off[name].any() and name not in sites]
-        raise Outside(
-            "no indicator was seen to switch the effect of a site with one of the priors "
-            f"{', '.join(list(slabs.BY_KIND)[:-2])}."
-        )
+    def moved(self, names: Collection[str]) -> dict[str, Any]:
+        return nudged(self.rng, self.point, names, self.units, 0.3)
 
     def signature(self, flat: Flat, gamma: Any) -> np.ndarray:
         """(3, coefficients): each one's slope at zero, and its prior's location and scale."""
@@ -185,9 +164,7 @@ class _Search:
 
     def find_fitted(self, joint: Joint, on: np.ndarray, companions: Collection[str]) -> Any:
         """The sites whose terms the coefficients or their companions move, but for the slabs."""
-        free = self.moved(self.point, companions, 0.3) | joint.coefficients.split(
-            self.effects(on, 0)
-        )
+        free = self.moved(companions) | joint.coefficients.split(self.effects(on, 0))
         start, end = (self.at(1, point).log_density for point in (self.point, free))
         moved = {name for name in start if start[name] != end[name]} | {*companions}
         return tuple(name for name in start if name in moved - {*joint.coefficients.names})
@@ -218,7 +195,7 @@ class _Search:
         scalers, parents, additive = [], [], False
         w = self.effects(on, 0)
         for name in sorted(self.point.keys() - {*skipped}, key=lambda k: (self.point[k].size, k)):
-            free = self.moved(self.point, [name], 0.3)
+            free = self.moved([name])
             end = self.at(1, free)
             changed = {k for k, v in end.log_density.items() if v != start.log_density[k]} - {name}
             latent = {k for k in changed if not sites[k].observed}
@@ -250,13 +227,16 @@ def _has_rule(flow: Flow, joint: Joint) -> bool:
     return bool(unrelated - {*flow.children(*joint.coefficients.names)})
 
 
+@or_reason
 @np.errstate(all="ignore")
-def find_gating(survey: Survey, compiler: Compiler, flow: Flow) -> Gating:
-    """Raises `Outside` if the model is not a regression."""
-    check_complete(flow)
-    search = _Search(survey, compiler)
-    names, spikes = search.find_sites()
-    search.point = search.zeroed([*names, *spikes])
+def find_gating(switches: Switches, compiler: Compiler, flow: Flow) -> Gating:
+    survey, search = switches.survey, _Slopes(switches, compiler)
+    names, spikes = search.coefficients, search.spikes
+    if not names:
+        raise Outside(
+            "no indicator was seen to switch the effect of a site with one of the priors "
+            f"{', '.join(list(slabs.BY_KIND)[:-2])}."
+        )
     shapes = survey.joint.shapes
     flat = Flat(tuple((name, shapes[name]) for name in names))
     twins = {}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from wtgs._core.position import Conditions
 from wtgs._reading import sites
-from wtgs._reading.sites import Evaluator, Shape, Target, Trace, Values
+from wtgs._reading.sites import Evaluator, Shape, Trace, TraceFunction, Values
 
 EXTRAS = ("weight", "pip", "num_flips", "active_index", "active_value")
 
@@ -81,7 +81,7 @@ class Layout:
         return self.others
 
     @property
-    def predictor(self) -> Target:
+    def predictor(self) -> TraceFunction:
         return _Predictor(self.observed, self.logit_link)
 
     @property

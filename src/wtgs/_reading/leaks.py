@@ -8,14 +8,14 @@ Random points can show that of polynomials, which they cannot of the terms thems
 import numpy as np
 
 from wtgs._reading.flow import Flow
-from wtgs._reading.forms import Factor, Form, Kind, find_forms
+from wtgs._reading.forms import Dependence, Kind, NodeForm, find_forms
 from wtgs._reading.joint import Joint
 
 _PAIRS = 16
 """Of complementary models. Each pair finds a leak with a probability of a half or more."""
 
 
-def _last_polynomials(flow: Flow, forms: list[Form]) -> dict[int, str]:
+def _last_polynomials(flow: Flow, forms: list[NodeForm]) -> dict[int, str]:
     """Those nodes, each with a site that it leads to."""
     site_of = {node: name for name, reads in flow.sites.items() for node in reads.nodes}
     last = dict(site_of)
@@ -39,7 +39,7 @@ def find_leak(flow: Flow, joint: Joint) -> str | None:
     arbitrary = {
         position
         for position, form in enumerate(forms)
-        if form.kind != Kind.POLYNOMIAL or (form.free and form.factor() != Factor.CONSTANT)
+        if form.kind != Kind.POLYNOMIAL or (form.free and form.factor() != Dependence.CONSTANT)
     }
     factors = [position for position in flow.ancestors(last, arbitrary) if position in arbitrary]
     names = [*joint.indicators.names, *gated]

@@ -24,7 +24,7 @@ class Prober:
     def __init__(self, tracer: Tracer) -> None:
         self.tracer = tracer
         self.rng = np.random.default_rng(0)
-        self.sites = tracer.run({})
+        self.sites = tracer.run({}, extents=True)
         self.latent = [site for site in self.sites.values() if not site.observed]
         self.base = {site.name: _start(site) for site in self.latent}
         self.steps = dict.fromkeys(self.base, 1.0)
@@ -64,7 +64,9 @@ class Prober:
         for name in names:
             site, base = self.sites[name], self.base[name]
             if site.discrete:
-                values[name] = self.rng.choice(site.numbers.parameters["support"], base.shape)
+                low, high = site.numbers.extent["low"].max(), site.numbers.extent["high"].min()
+                high = high if np.isfinite(high) else low + 15
+                values[name] = self.rng.integers(low, max(low, high), base.shape, endpoint=True)
                 continue
             step = spread * self.rng.uniform(0.6, 1.4, base.shape)
             if base.size > 1:

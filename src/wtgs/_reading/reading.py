@@ -1,4 +1,4 @@
-"""From a hand-written model to the `Problem` that it is, or to a refusal."""
+"""The last stage of reading: the `Problem` that a model is, if it has a known family."""
 
 import functools
 import inspect
@@ -12,13 +12,13 @@ from wtgs._core.position import Conditions
 from wtgs._inputs import HelperModel, check_problem
 from wtgs._inputs.checks import whole
 from wtgs._problem import Problem
-from wtgs._reading import design, native, refusals, sites
+from wtgs._reading import design, refusals, roles, sites
 from wtgs._reading.design import Matrix
 from wtgs._reading.layout import Anchor, Layout, SiteNames, Slab, evaluate
 from wtgs._reading.probing import ROUND_OFF, SPREADS, Prober, agree, identical, link_noise
-from wtgs._reading.roles import find_roles
 from wtgs._reading.sites import Site, Trace, Tracer
-from wtgs._reading.structure import Structure, has_steady_ends
+from wtgs._reading.structure import FlowRules, has_steady_ends
+from wtgs._reading.switches import Switches
 from wtgs._reading.verify import verify
 
 
@@ -40,12 +40,12 @@ class Reading:
 
 def of_helper(model: HelperModel, problem: Problem) -> Reading:
     """A helper knows its own reading."""
-    roles = model.site_names
+    names = model.site_names
     sizes = {"indicator": (len(problem.group_sizes),), "coefficient": (problem.num_covariates,)}
     shapes = tuple(
-        (name, sizes.get(role, ())) for role, name in roles.items() if role != "observed"
+        (name, sizes.get(role, ())) for role, name in names.items() if role != "observed"
     )
-    layout = Layout(model.family, shapes=shapes, zero_excluded=True, **roles)  # type: ignore[arg-type]
+    layout = Layout(model.family, shapes=shapes, zero_excluded=True, **names)  # type: ignore[arg-type]
     return Reading(problem, layout, Anchor(), Slab(0.0, 0.0), {}, {})
 
 
@@ -62,16 +62,13 @@ def named_arguments(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[s
     return {**dict(zip(names, args, strict=False)), **kwargs}
 
 
+@refusals.or_reason
 @np.errstate(all="ignore")
-def read(
-    tracer: Tracer,
-    arguments: Mapping[str, Any],
-    names: SiteNames = SiteNames(),  # noqa: B008
-    given: Collection[str] = (),
+def find_family(
+    switches: Switches, tracer: Tracer, arguments: Mapping[str, Any], names: SiteNames
 ) -> Reading:
-    """Read a model. `given` names the latent sites that some other kernel updates."""
     prober = Prober(tracer)
-    layout = find_roles(prober, names, given)
+    layout = roles.find_roles(switches, prober, names)
     trace = prober.run()
     observed = trace[layout.observed]
     rows = sites.observed_rows(np, observed)
@@ -81,8 +78,8 @@ def read(
     prober.calibrate(layout.others + layout.given, layout.observed)
     X = design.recover(prober, layout, candidates, rows)
     sizes = design.column_sizes(X.values, rows)
-    layout = native.find_native(prober, layout, sizes, names.intercept)
-    structure = Structure(tracer.flow, layout)
+    layout = roles.find_scalars(prober, layout, sizes, names.intercept)
+    structure = FlowRules(tracer.flow, layout)
     layout = structure.rescaled(_find_rescaling(prober, layout, X.values, rows, sizes))
 
     anchor = Anchor(prober.base[layout.intercept].item() if layout.intercept else 0.0)
@@ -101,20 +98,20 @@ def read(
         names=trace[layout.indicator].note.get("names") or X.names,
         classes=trace[layout.indicator].note.get("classes"),
     )
-    if layout.dispersion and (prior := native.scale_prior(trace[layout.dispersion])):
+    if layout.dispersion and (prior := roles.scale_prior(trace[layout.dispersion])):
         problem = replace(problem, dispersion_prior=prior.transformed(layout.exponent))
     if layout.inclusion_prob:
-        problem = replace(problem, inclusion_prior=native.beta_prior(trace[layout.inclusion_prob]))
-    check_problem(problem, labels(layout, X))
-    _check_scalar_priors(layout, trace)
+        problem = replace(problem, inclusion_prior=roles.beta_prior(trace[layout.inclusion_prob]))
+    check_data(problem, layout, X)
     verify(prober, layout, anchor, problem, sizes)
     structure.check()
     return Reading(problem, layout, anchor, slab, prober.base, prober.steps, unit)
 
 
-def labels(layout: Layout, X: Matrix) -> dict[str, str]:
+def check_data(problem: Problem, layout: Layout, X: Matrix) -> None:
+    """A helper's checks, in the model's own words."""
     observed, coefficient = repr(layout.observed), repr(layout.coefficient)
-    return {
+    labels = {
         "X": X.label,
         "y": f"the observed site {observed}",
         "total_count": f"total_count at site {observed}",
@@ -126,6 +123,10 @@ def labels(layout: Layout, X: Matrix) -> dict[str, str]:
         "intercept_mean": f"The prior mean of site {layout.intercept!r}",
         "intercept_precision": f"The prior scale of site {layout.intercept!r}",
     }
+    try:
+        check_problem(problem, labels)
+    except ValueError as error:
+        raise refusals.BadInput(str(error)) from None
 
 
 def assemble(layout: Layout, observed: Site, X: Matrix, conditions: Conditions) -> Problem:
@@ -164,18 +165,8 @@ def check_start(layout: Layout, trace: Trace, candidates: list[Matrix]) -> None:
     spread = sites.log_dispersion(np, site)
     offset = np.where(np.isfinite(spread) & ("probs" not in site.numbers.parameters), start, 0.0)
     fields = Conditions(offset, spread, ones, ones, ones, 0.0, 1.0)
-    check_problem(assemble(layout, site, X, fields), labels(layout, X))
+    check_data(assemble(layout, site, X, fields), layout, X)
     raise refusals.saturated(site.name, int(bad.argmax()))
-
-
-def _check_scalar_priors(layout: Layout, trace: Trace) -> None:
-    for name in filter(None, (layout.dispersion, layout.inclusion_prob)):
-        parameters = trace[name].numbers.parameters
-        positive = [v for k, v in parameters.items() if k not in ("loc", "low")]
-        if not (np.isfinite(trace[name].numbers.log_density) and all(v > 0 for v in positive)):
-            raise ValueError(
-                f"The prior of site {name!r} has a parameter out of range. Correct it."
-            )
 
 
 def _find_rescaling(
@@ -202,7 +193,7 @@ def _find_rescaling(
 
 def _find_moving(
     prober: Prober,
-    structure: Structure,
+    structure: FlowRules,
     layout: Layout,
     anchor: Anchor,
     base: Conditions,

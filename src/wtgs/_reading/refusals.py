@@ -1,6 +1,14 @@
 """Why a model cannot be sampled, or cannot take the conjugate route, and what would mend that."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
 from wtgs._reading.sites import Site
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _LINKS = {
     "binomial": "log odds (the logit link, not probit or cloglog)",
@@ -33,6 +41,38 @@ class Suspect(Outside):
     """The same, for a form that is most often a mistake."""
 
 
+class BadInput(Outside):
+    """The same, for data or a keyword that the conjugate route cannot use. Another route may."""
+
+
+class Impossible(ValueError):
+    """No route can sample a model."""
+
+
+def or_reason(stage: Callable[P, T]) -> Callable[P, T | Outside]:
+    """A stage of reading that returns why it stopped. Any other error is a fault, and is raised."""
+
+    @wraps(stage)
+    def attempt(*args: P.args, **kwargs: P.kwargs) -> T | Outside:
+        try:
+            return stage(*args, **kwargs)
+        except Outside as reason:
+            return reason
+
+    return attempt
+
+
+@contextmanager
+def if_model_fails(what: str, *errors: type[Exception]) -> Iterator[None]:
+    """Around the user's own code, where reading asks more of it than sampling may."""
+    try:
+        yield
+    except Impossible:
+        raise
+    except errors as error:
+        raise Outside(f"the model {what} ({type(error).__name__}: {error}).") from error
+
+
 def refuse(site: str, reason: str, fix: str) -> Outside:
     return Outside(f"site {site!r} {reason}. {fix}")
 
@@ -42,7 +82,7 @@ def mend(site: str, reason: str, fix: str, obstacle: str | None = None) -> Menda
 
 
 def impossible(site: str, reason: str, fix: str) -> ValueError:
-    return ValueError(f"This model cannot be sampled: site {site!r} {reason}. {fix}")
+    return Impossible(f"This model cannot be sampled: site {site!r} {reason}. {fix}")
 
 
 def changing(site: str) -> ValueError:
@@ -125,7 +165,7 @@ def ambiguous(role: str, names: list[str]) -> ValueError:
 
 
 def unknown(role: str, name: str, names: list[str]) -> ValueError:
-    return ValueError(
+    return BadInput(
         f"{role}_site={name!r} is not a site that can have that role. The model's choices are "
         f"{names}."
     )

@@ -1,31 +1,34 @@
-"""Finding a model's indicators, coefficients and response, by what depends on what."""
+"""The roles that the conjugate route gives a model's sites.
 
-from collections.abc import Collection
+The indicators, the coefficients and the response are picked from what the first two stages found.
+The intercept, the dispersion and the inclusion probability must each affect one thing only.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
-from wtgs._reading import refusals
+from wtgs._core.scale_prior import SUPPORTED, ScalePrior, from_distribution
+from wtgs._reading import refusals, sites
 from wtgs._reading.layout import EXTRAS, Layout, SiteNames, extra_prefix
-from wtgs._reading.probing import Prober, same_distribution, same_site
-from wtgs._reading.sites import FAMILIES, Site, log_dispersion
+from wtgs._reading.probing import ROUND_OFF, SPREADS, Prober, agree, link_noise
+from wtgs._reading.sites import FAMILIES, Site, Trace, log_dispersion
+from wtgs._reading.structure import FlowRules
+from wtgs._reading.switches import Switches
 
 
-def find_roles(prober: Prober, names: SiteNames, given: Collection[str]) -> Layout:
+def find_roles(switches: Switches, prober: Prober, names: SiteNames) -> Layout:
     """A layout in which every further latent site is still one of the others.
 
     It moves the prober's base to the model with no covariate and zero coefficients.
     """
+    given = switches.survey.given
     own = [site for site in prober.latent if site.name not in given]
-    if len(prober.latent) == len(prober.sites):
-        raise refusals.no_response([site.name for site in prober.latent])
-    first, second = prober.run(), prober.run()
-    for name, site in first.items():
-        if name not in second or not same_site(site, second[name]):
-            raise refusals.random(name)
-
     indicator = _indicator(own, names.indicator)
-    observed = _observed(prober, indicator, names.observed)
-    coefficient = _coefficient(prober, indicator, observed, names.coefficient)
+    observed = _observed(switches, indicator, names.observed)
+    coefficient = _coefficient(switches, indicator, observed, names.coefficient)
     if coefficient.name in given:
         raise refusals.refuse(
             coefficient.name,
@@ -75,8 +78,6 @@ def _choose(role: str, candidates: list[Site], name: str | None) -> Site:
 def _indicator(latent: list[Site], name: str | None) -> Site:
     discrete = [site for site in latent if site.discrete]
     candidates = [site for site in discrete if site.kind == "Bernoulli"]
-    if not candidates:
-        raise refusals.no_indicator(discrete)
     # A second discrete site is refused whichever is chosen, so there is no need to ask.
     indicator = _choose("indicator", candidates, name or candidates[0].name)
     for site in latent:
@@ -85,21 +86,11 @@ def _indicator(latent: list[Site], name: str | None) -> Site:
     return indicator
 
 
-def _observed(prober: Prober, indicator: Site, name: str | None) -> Site:
-    continuous = [site.name for site in prober.latent if not site.discrete]
-    # The small step is for a column on a scale that saturates the likelihood at the large one.
-    steps = [prober.moved(continuous, spread) for spread in (0.5, 1e-9)]
-    pairs = [[prober.run(step, {indicator.name: on}) for on in (0, 1)] for step in steps]
-    touched = [
-        site
-        for name, site in prober.sites.items()
-        if site.observed and not all(same_site(off[name], on[name]) for off, on in pairs)
-    ]
-    candidates = [site for site in touched if site.kind in FAMILIES]
-    if not candidates and touched:
-        raise refusals.likelihood(touched[0])
+def _observed(switches: Switches, indicator: Site, name: str | None) -> Site:
+    reached = [switches.survey.sites[response] for response in switches.responses]
+    candidates = [site for site in reached if site.kind in FAMILIES]
     if not candidates:
-        raise _unmoved(prober, indicator)
+        raise refusals.likelihood(reached[0]) if reached else refusals.ungated(indicator.name)
     # Likewise, a second one is refused when the reading is verified.
     observed = _choose("observed", candidates, name or max(candidates, key=lambda s: s.size).name)
     if observed.size > max(observed.numbers.value.size, np.prod(observed.batch)):
@@ -109,35 +100,10 @@ def _observed(prober: Prober, indicator: Site, name: str | None) -> Site:
     return observed
 
 
-def _unmoved(prober: Prober, indicator: Site) -> ValueError:
-    """Why nothing observed depends on the indicators: bad data can hide that it does."""
-    for site in prober.sites.values():
-        if not site.observed:
-            continue
-        if site.kind not in FAMILIES and not np.isfinite(site.numbers.log_density):
-            return refusals.likelihood(site)
-        if any(np.isnan(value).all() for value in site.numbers.parameters.values()):
-            return refusals.refuse(
-                site.name,
-                "has a parameter that is NaN in every row",
-                "Check the data for missing values, and for a constant column if the model "
-                "divides by each column's spread.",
-            )
-    return refusals.ungated(indicator.name)
-
-
-def _coefficient(prober: Prober, indicator: Site, observed: Site, name: str | None) -> Site:
+def _coefficient(switches: Switches, indicator: Site, observed: Site, name: str | None) -> Site:
     """The site that reaches the likelihood when the indicators are on, and only then."""
-    continuous = [site for site in prober.latent if not site.discrete]
-    # From zero, no column is large enough to saturate the likelihood and hide a change.
-    start = {site.name: 0.0 for site in continuous if site.size == indicator.size}
-
-    def matters(site: Site, on: int, start: dict[str, float]) -> bool:
-        before = prober.run(start, {indicator.name: on})
-        after = prober.run(start, {indicator.name: on}, prober.moved([site.name], 0.5))
-        return not same_distribution(before[observed.name], after[observed.name])
-
-    gated = [site for site in continuous if not matters(site, 0, {}) and matters(site, 1, start)]
+    trace = switches.survey.sites
+    gated = [trace[k] for k, (off, on) in switches.sites.items() if observed.name in on - off]
     if not gated:
         raise refusals.ungated(indicator.name)
     matching = [site for site in gated if site.size == indicator.size]
@@ -148,3 +114,139 @@ def _coefficient(prober: Prober, indicator: Site, observed: Site, name: str | No
     if not candidates:
         raise refusals.slab(matching[0])
     return _choose("coefficient", candidates, name)
+
+
+def scale_prior(site: Site) -> ScalePrior | None:
+    if site.kind == "FlatOnLog":
+        return ScalePrior()
+    numbers = {name: value.item() for name, value in site.numbers.parameters.items()}
+    scalar = type(site.kind, (SimpleNamespace,), {})(batch_shape=(), event_shape=(), **numbers)
+    return from_distribution(scalar)
+
+
+def beta_prior(site: Site) -> tuple[float, float] | None:
+    numbers = {name: value.item() for name, value in site.numbers.parameters.items()}
+    if site.kind == "Beta":
+        return numbers["concentration1"], numbers["concentration0"]
+    return (1.0, 1.0) if site.kind == "Uniform" and numbers == {"low": 0, "high": 1} else None
+
+
+def _check_range(site: Site) -> None:
+    positive = [v for k, v in site.numbers.parameters.items() if k not in ("loc", "low", "high")]
+    if not (np.isfinite(site.numbers.log_density) and all(v > 0 for v in positive)):
+        raise refusals.BadInput(
+            f"The prior of site {site.name!r} has a parameter out of range. Correct it."
+        )
+
+
+def find_scalars(
+    prober: Prober, layout: Layout, sizes: np.ndarray, intercept: str | None
+) -> Layout:
+    """Take the intercept, dispersion and inclusion probability out of the layout's others."""
+    search, structure = _Scalars(prober, layout, sizes), FlowRules(prober.tracer.flow, layout)
+    scalars = [
+        site
+        for site in map(prober.sites.__getitem__, layout.others)
+        if site.size == 1 and site.numbers.weight.item() == 1
+    ]
+    fixed = [site for site in scalars if not structure.flow.parents(site.name)]
+    for site in (site for site in fixed if site.kind in (*SUPPORTED, "Beta")):
+        _check_range(site)
+    for site in fixed if layout.family != "binomial" else ():
+        if (
+            scale_prior(site)
+            and structure.is_dispersion(site.name)
+            and (form := search.power(site))
+        ):
+            layout = replace(layout, dispersion=site.name, exponent=form[0], logit_link=form[1])
+            break
+    chances = (site for site in fixed if beta_prior(site) and structure.is_probability(site.name))
+    shared = (site.name for site in chances if search.is_probability(site))
+    layout = replace(layout, inclusion_prob=next(shared, None))
+    added = (site for site in scalars if site.kind == "Normal" and search.is_intercept(site))
+    choices = [site.name for site in added if structure.is_intercept(site.name)]
+    if intercept is not None and intercept not in choices:
+        raise refusals.unknown("intercept", intercept, choices)
+    layout = replace(layout, intercept=intercept or next(iter(choices), None))
+    taken = layout.roles.values()
+    return replace(layout, others=tuple(name for name in layout.others if name not in taken))
+
+
+class _Scalars:
+    """Moves one site at a time away from a point at which nothing is zero by accident."""
+
+    def __init__(self, prober: Prober, layout: Layout, sizes: np.ndarray) -> None:
+        self.prober, self.layout = prober, layout
+        step = prober.rng.uniform(0.5, 1.0, len(sizes)) / np.where(sizes > 0, sizes, 1.0)
+        self.point = {
+            **prober.moved(layout.others + layout.given, 0.3),
+            layout.coefficient: step / len(sizes),
+        }
+        # A shifted slab may saturate the likelihood when included, so look at both extremes.
+        self.starts = [prober.run(self.point, {layout.indicator: on}) for on in (0, 1)]
+        self.rows = sites.observed_rows(np, self.starts[0][layout.observed])
+
+    def _moves(self, site: Site) -> Iterator[tuple[Trace, Trace]]:
+        for position, spread in enumerate(SPREADS):
+            on = position // 2 % 2 == 0
+            change = self.prober.moved([site.name], spread)
+            trace = self.prober.run(self.point, {self.layout.indicator: on}, change)
+            yield self.starts[on], trace
+
+    def _predictor_moved(self, before: Site, after: Site, step: float, logit_link: bool) -> bool:
+        """Whether each row's predictor moved by `step`."""
+        start = sites.predictor(np, before, logit_link)
+        slack = ROUND_OFF * (np.abs(start) + abs(step)) + link_noise(before)
+        if before.kind != "Normal":
+            change = sites.log_dispersion(np, after) - sites.log_dispersion(np, before)
+            logits = sites.logits(np, before) + step - (0.0 if logit_link else change)
+            slack = np.where(np.abs(logits) < 80, slack + link_noise(after, logits), np.inf)
+        good = agree(sites.predictor(np, after, logit_link), start + step, slack)
+        return bool((good | ~np.isfinite(slack))[self.rows].all())
+
+    def is_intercept(self, site: Site) -> bool:
+        name = self.layout.observed
+        for before, after in self._moves(site):
+            step = (after[site.name].numbers.value - before[site.name].numbers.value).item()
+            if not self._predictor_moved(before[name], after[name], step, False):
+                return False
+        return True
+
+    def power(self, site: Site) -> tuple[float, bool] | None:
+        """The power of the site that the dispersion follows, and whether the link is logit."""
+        name = self.layout.observed
+        exponent = 0.0
+        links = [False, True] if self.layout.family == "negative_binomial" else [False]
+        for before, after in self._moves(site):
+            step = np.log(after[site.name].numbers.value / before[site.name].numbers.value).item()
+            start, end = (sites.log_dispersion(np, t[name])[self.rows] for t in (before, after))
+            if not exponent and self.rows.any():
+                exponent = _rounded(float(np.median(end - start)) / step)
+            links = [k for k in links if self._predictor_moved(before[name], after[name], 0.0, k)]
+            if not (
+                abs(exponent) > 0
+                and links
+                and agree(end, start + exponent * step, 4 * ROUND_OFF).all()
+            ):
+                return None
+        return exponent, links[0]
+
+    def is_probability(self, site: Site) -> bool:
+        name = self.layout.indicator
+        for before, after in self._moves(site):
+            start, end = (sites.logits(np, trace[name]) for trace in (before, after))
+            value = after[site.name].numbers.value.item()
+            logit = np.log(value) - np.log1p(-value)
+            expected = np.where(np.isfinite(start), logit, start)
+            if not (
+                np.isfinite(start).any()
+                and agree(end, expected, link_noise(after[name], logit)).all()
+            ):
+                return False
+        return True
+
+
+def _rounded(exponent: float) -> float:
+    """The nearest twelfth if that is within round-off, so that equal models get equal layouts."""
+    twelfths = float(np.round(12 * exponent)) / 12
+    return twelfths if abs(twelfths - exponent) < 1e-4 else exponent

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from wtgs._core.scale_prior import SUPPORTED
-from wtgs._inputs import check_problem
 from wtgs._problem import Rows
-from wtgs._reading import design, native, sites
+from wtgs._reading import design, roles, sites
 from wtgs._reading.layout import emptied, evaluate
 from wtgs._reading.probing import Prober
-from wtgs._reading.reading import Reading, assemble, check_start, labels
+from wtgs._reading.reading import Reading, assemble, check_data, check_start
 from wtgs._reading.sites import Tracer
 
 Draws = Mapping[str, np.ndarray]
@@ -55,7 +54,7 @@ def read_rows(tracer: Tracer, arguments: Mapping[str, Any], fitted: Reading) -> 
         X = X._replace(values=X.values / fitted.unit)
     plain = replace(layout, scaled=False, shifted=False)
     problem = assemble(layout, observed, X, evaluate(tracer, plain, fitted.anchor, prober.base)[0])
-    check_problem(problem, labels(layout, X))
+    check_data(problem, layout, X)
     return Rows(problem, observed.observed)
 
 
@@ -101,7 +100,7 @@ def setting(
     for site in (trace[name] for name in layout.others + layout.given):
         if site.kind in ("Normal", "Laplace", "StudentT", "Cauchy"):
             priors[site.name] = site.kind, site.parameter(np, "loc"), site.parameter(np, "scale")
-        elif site.size == 1 and site.kind in SUPPORTED and (prior := native.scale_prior(site)):
+        elif site.size == 1 and site.kind in SUPPORTED and (prior := roles.scale_prior(site)):
             priors[site.name] = prior
     return {name: np.asarray(getattr(conditions, name), float) for name in layout.moving}, priors
 

@@ -4,7 +4,7 @@ Nothing here leaves the array library it is given, so it can be traced and diffe
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -43,6 +43,8 @@ class Numbers(NamedTuple):
     """Scale times mask: the factor on each element's log density."""
     log_density: Any
     """The site's whole term in the model's log density; None unless it was asked for."""
+    extent: Any = None
+    """Likewise: what `survey.extent` tells of where its values lie."""
 
 
 class Site(NamedTuple):
@@ -63,7 +65,7 @@ class Site(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        value, _, weight, _ = self.numbers
+        value, weight = self.numbers.value, self.numbers.weight
         return np.broadcast_shapes(self.batch, tuple(value.shape), tuple(weight.shape))
 
     @property
@@ -79,7 +81,7 @@ class Site(NamedTuple):
 
 Trace = dict[str, Site]
 Values = Mapping[str, Any]
-Target = Callable[[Any, Trace], Any]
+TraceFunction = Callable[[Any, Trace], Any]
 """A vector computed from a trace, in the array library that is its first argument."""
 
 
@@ -91,7 +93,7 @@ class Evaluator(Protocol):
 
     def run(self, values: Values) -> Trace: ...
 
-    def vjp(self, target: Target, values: Values, name: str, rows: Any) -> Any:
+    def vjp(self, target: TraceFunction, values: Values, name: str, rows: Any) -> Any:
         """``rows @ J``, where J is the Jacobian of the target in the flattened site `name`."""
 
 
@@ -113,10 +115,16 @@ class Tracer(Evaluator, Protocol):
     @property
     def flow(self) -> Flow: ...
 
+    def run(self, values: Values, extents: bool = False) -> Trace:
+        """Sites are sure to have their `extent` only if that is asked for."""
+
+    def in_stored_order(self, names: Iterable[str]) -> tuple[str, ...]:
+        """From the model's order to that in which the framework's chains lay sites end to end."""
+
     def closure(self) -> list[Any]:
         """The matrices that a compiled run of the model would hold."""
 
-    def jvp(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+    def jvp(self, target: TraceFunction, values: Values, name: str, columns: Any) -> Any:
         """``columns @ J.T``."""
 
     def matrices(self) -> list[Any]:

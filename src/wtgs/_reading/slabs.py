@@ -6,7 +6,7 @@ from typing import Any
 from wtgs._reading.sites import kind_of, unwrapped
 
 
-class Slab:
+class SlabKind:
     """Independent entries of one family with a location and a scale."""
 
     independent = True
@@ -28,7 +28,7 @@ class Slab:
         return xp.where(on, value, draw)
 
 
-class Correlated(Slab):
+class Correlated(SlabKind):
     """A multivariate Normal, or a batch of them."""
 
     independent = False
@@ -53,7 +53,7 @@ class Correlated(Slab):
         return xp.where(on, value, draw + (fn.covariance_matrix @ solved[..., None])[..., 0])
 
 
-class OfIncluded(Slab):
+class OfIncluded(SlabKind):
     """A prior on the included entries alone, such as the helpers' g-prior."""
 
     independent = False
@@ -65,7 +65,7 @@ class OfIncluded(Slab):
         return xp.where(on, value, 0.0)
 
 
-class ByTerm(Slab):
+class ByTerm(SlabKind):
     """The helpers' default slab, whose entries are correlated only under one indicator."""
 
     independent = False
@@ -75,19 +75,19 @@ class ByTerm(Slab):
 
 
 BY_KIND = {
-    "Normal": Slab(),
-    "Laplace": Slab(1.2),
-    "StudentT": Slab(1.3),
-    "Cauchy": Slab(1.8),
-    "Logistic": Slab(1.7),
-    "SoftLaplace": Slab(1.4),
+    "Normal": SlabKind(),
+    "Laplace": SlabKind(1.2),
+    "StudentT": SlabKind(1.3),
+    "Cauchy": SlabKind(1.8),
+    "Logistic": SlabKind(1.7),
+    "SoftLaplace": SlabKind(1.4),
     "MultivariateNormal": Correlated(),
     "GPrior": OfIncluded(),
     "TermNormal": ByTerm(),
 }
 
 
-def slab_of(fn: Any) -> Slab | None:
+def slab_of(fn: Any) -> SlabKind | None:
     return BY_KIND.get(kind_of(unwrapped(fn)))
 
 

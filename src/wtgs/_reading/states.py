@@ -45,7 +45,7 @@ def _slopes(joint: Joint, model: Model, free: Values, place: Place, mixture: Val
     return model.value_and_grad(combined, dict(free))[1]
 
 
-class _Probe:
+class _FullModel:
     """Turns entries off in the full model, with effects too small to saturate anything."""
 
     def __init__(self, survey: Survey, compiler: Compiler) -> None:
@@ -94,7 +94,7 @@ class _Probe:
         return all((influence(entry) < 0.5 * full).any() for entry in entries)
 
 
-def _rank(probe: _Probe, entries: np.ndarray, unmasked: np.ndarray) -> int:
+def _rank(probe: _FullModel, entries: np.ndarray, unmasked: np.ndarray) -> int:
     """0 for indicators, 1 for states that each switch a parameter, and 2 for other states."""
     reach = {j: probe.reach(j) for j in probe.rng.permutation(unmasked)[:_ENTRIES].tolist()}
     widest, sizes = max(reach.values(), default=0), [probe.full[k].size for k in probe.data]
@@ -121,7 +121,7 @@ def find_states(
         raise refusals.unknown("indicator", indicator, list(sites.names))
     if indicator is not None or len(sites.names) == 1:
         return tuple(name for name in sites.names if name != (indicator or sites.names[0]))
-    probe, ranks = _Probe(survey, compiler), {}
+    probe, ranks = _FullModel(survey, compiler), {}
     for name, entries in reversed(sites.split(np.arange(sites.size)).items()):
         if name.endswith("_unobserved") or is_leaf(tracer, name):
             ranks[name] = 3

@@ -10,7 +10,7 @@ from functools import cached_property
 
 from wtgs._reading import refusals
 from wtgs._reading.flow import Flow
-from wtgs._reading.forms import Factor, Form, Kind, find_forms
+from wtgs._reading.forms import Dependence, Kind, NodeForm, find_forms
 from wtgs._reading.layout import Layout
 
 _LINKS = {
@@ -23,17 +23,10 @@ _LINKS = {
 _EFFECT, _SHIFT, _OFFSET = ((0, 1), (1, 1)), (1, 0), (0, 0)
 
 
-def check_complete(flow: Flow) -> None:
-    """Refuse a model that may have terms which its data flow does not show."""
-    if flow.escapes:
-        raise refusals.branching(min(flow.sources(*flow.escapes)))
-
-
-class Structure:
+class FlowRules:
     """The layout's others may include sites that the core will turn out to sample."""
 
     def __init__(self, flow: Flow, layout: Layout) -> None:
-        check_complete(flow)
         self.flow, self.layout = flow, layout
         self.others = {*layout.others, *layout.given}
         self.core = layout.indicator, layout.coefficient
@@ -44,10 +37,10 @@ class Structure:
         self.totals = rest if layout.family == "binomial" else ()
         self.spread = () if layout.family == "binomial" else rest
 
-    def _forms_in(self, name: str, logarithmic: bool = False) -> list[Form]:
+    def _forms_in(self, name: str, logarithmic: bool = False) -> list[NodeForm]:
         return find_forms(self.flow, (), [name], self.others - {name}, logarithmic)
 
-    def _is_linear(self, form: Form) -> bool:
+    def _is_linear(self, form: NodeForm) -> bool:
         return form.kind in _LINKS[self.link] and form.degree <= 1
 
     def _reaches_only(self, name: str, child: str) -> bool:
@@ -80,7 +73,7 @@ class Structure:
         return alone and self._forms_in(name)[_chance(self.flow, indicator)].kind != Kind.UNKNOWN
 
     @cached_property
-    def _forms(self) -> list[Form]:
+    def _forms(self) -> list[NodeForm]:
         return find_forms(self.flow, self.core[:1], self.core[1:], self.others)
 
     def rescaled(self, layout: Layout) -> Layout:
@@ -100,7 +93,8 @@ class Structure:
         # A negative binomial's dispersion is in its logits, and cancels from its log mean.
         cancels = layout.family == "negative_binomial" and moves(*self.spread)
         found = {
-            "offset": form.factor(_OFFSET) > (Factor.SMOOTH if cancels else Factor.CONSTANT),
+            "offset": form.factor(_OFFSET)
+            > (Dependence.SMOOTH if cancels else Dependence.CONSTANT),
             "log_dispersion": moves(*self.spread),
             "inclusion_logit": moves(_chance(flow, layout.indicator)),
             "prior_mean": moves(slab["loc"]) or form.factor(_SHIFT) or (scaled and not centred),
@@ -128,7 +122,7 @@ class Structure:
             if found := flow.sources(flow.sites[name].weight):
                 raise refusals.hidden(name, "a mask or scale", repr(min(found)))
         form = self._forms[self.mean]
-        if not self._is_linear(form) or form.factor(*_EFFECT, _SHIFT) == Factor.BY_ROW:
+        if not self._is_linear(form) or form.factor(*_EFFECT, _SHIFT) == Dependence.BY_ROW:
             raise refusals.piecewise(layout.observed, layout.family, *self.core)
         if layout.intercept:
             prior = flow.sites[layout.intercept].parameters
@@ -152,7 +146,7 @@ def has_steady_ends(flow: Flow, indicator: str) -> bool:
     if flow.escapes:
         return False
     parents = flow.sources(node := _chance(flow, indicator))
-    return not parents or find_forms(flow, others=parents)[node].factor() <= Factor.SMOOTH
+    return not parents or find_forms(flow, others=parents)[node].factor() <= Dependence.SMOOTH
 
 
 def _chance(flow: Flow, indicator: str) -> int:

@@ -1,20 +1,21 @@
-"""What any model with indicators must show to be sampled: its sites, and a point to start from."""
+"""The first stage of reading: a model's sites, and a point to start from. Every route needs it."""
 
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from itertools import chain
+from typing import Any, Protocol
 
 import numpy as np
 
 from wtgs._inputs import to_numpy
 from wtgs._reading import refusals, slabs
-from wtgs._reading.density import Model, log_density
 from wtgs._reading.design import leaves
 from wtgs._reading.flow import Flow
 from wtgs._reading.joint import Flat, Joint, Place
-from wtgs._reading.sites import Site, Trace, Tracer, Values, unwrapped
+from wtgs._reading.probing import identical, same_site
+from wtgs._reading.sites import Site, Trace, Tracer, Values, by_event, logits, unwrapped
 from wtgs._reading.structure import has_steady_ends
 
 _NARROW = 1e-2
@@ -25,19 +26,6 @@ _TRIES = 60
 class Compiler(Protocol):
     def compile(self, fn: Callable[..., Any]) -> Callable[..., Any]:
         """``fn(the density.Model, *args)`` as a function of NumPy arrays, in float64."""
-
-
-class Look(NamedTuple):
-    """Of each site, at one point."""
-
-    log_density: dict[str, Any]
-    supported: dict[str, Any]
-    """Whether observed values that count lie in their support."""
-    moments: dict[str, Any]
-    """The location and scale of each latent site that has them."""
-    bounds: dict[str, Any]
-    """Of the other discrete sites."""
-    logits: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +45,8 @@ class Survey:
     """The sites that have a location and a scale."""
     switching: tuple[str, ...]
     """Those of them whose prior depends on the indicators."""
+    fault: ValueError | None = None
+    """If there is no such point, why not. A later stage may name the cause better."""
 
 
 def is_narrow(site: Site) -> bool:
@@ -64,24 +54,59 @@ def is_narrow(site: Site) -> bool:
     return site.kind in slabs.BY_KIND and bool(np.all(parameters.get("scale", 1.0) < _NARROW))
 
 
-def _look(joint: Joint, model: Model, free: Values, place: Place) -> Look:
-    xp, terms = model.xp, joint.terms(model, free, place)
-    found = Look({}, {}, {}, {}, joint.priors(model, free, place)[0])
-    for name, term in terms.items():
-        each = log_density(xp, term)
-        found.log_density[name] = each.sum()
-        if term.observed:
-            found.supported[name] = 0 in tuple(xp.asarray(term.value).shape) or model.supported(
-                term
-            )
-        elif slabs.slab_of(term.fn):
-            found.moments[name] = slabs.moments(xp, term.fn, term.value)
-        elif name in joint.labels.names:
-            support, zeros = unwrapped(term.fn).support, xp.zeros_like(term.value) * 1.0
-            top = 1 if "oolean" in type(support).__name__ else math.inf
-            ends = getattr(support, "lower_bound", 0), getattr(support, "upper_bound", top)
-            found.bounds[name] = tuple(zeros + end for end in ends)
-    return found
+def extent(xp: Any, array: Callable[[Any], Any], fn: Any, value: Any, observed: bool) -> Any:
+    """By name: whether each observed value is "inside" its support, a slab's "loc" and "scale",
+    or the "low" and "high" ends of a discrete support. `array` makes a float array of a number.
+    """
+    fn = unwrapped(fn)
+    if observed:
+        try:
+            support = None if 0 in tuple(value.shape) else fn.support
+        except NotImplementedError:  # torch's way to state none
+            support = None
+        return {} if support is None else {"inside": by_event(support.check(value), fn)}
+    if slab := slabs.slab_of(fn):
+        return dict(zip(("loc", "scale"), map(array, slab.moments(xp, fn)), strict=True))
+    if not fn.support.is_discrete:
+        return {}
+    top = 1 if "oolean" in type(fn.support).__name__ else math.inf
+    ends = getattr(fn.support, "lower_bound", 0), getattr(fn.support, "upper_bound", top)
+    return dict(zip(("low", "high"), map(array, ends), strict=True))
+
+
+def _extents(site: Site, *parts: str) -> np.ndarray:
+    shape = site.numbers.value.shape
+    return np.array([np.broadcast_to(site.numbers.extent[part], shape) for part in parts], float)
+
+
+def moments(site: Site) -> np.ndarray:
+    """(2, *shape): the location and scale of a site that is `located`."""
+    return _extents(site, "loc", "scale")
+
+
+def run_at(tracer: Tracer, joint: Joint, free: Values, place: Place, extents: bool = True) -> Trace:
+    """With `free` in the sites' own units, and not in their priors'."""
+    discrete = joint.indicators.split(place.gamma) | joint.labels.split(place.labels)
+    trace = tracer.run({**free, **discrete}, extents)
+    latent = {name for name, site in trace.items() if not site.observed}
+    if changed := latent ^ joint.shapes.keys():
+        raise refusals.changing(min(changed))
+    return trace
+
+
+def _inclusion_logits(indicators: Flat, trace: Trace) -> np.ndarray:
+    def own(site: Site) -> Site:  # a mask may be wider than the site
+        return site._replace(numbers=site.numbers._replace(weight=np.ones(())))
+
+    return np.concatenate([logits(np, own(trace[name])) for name in indicators.names])
+
+
+def _faulty(trace: Trace) -> list[str]:
+    """The sites whose terms are not finite, and then those with data outside their support."""
+    numbers = {name: site.numbers for name, site in trace.items()}
+    found = [name for name, x in numbers.items() if not np.isfinite(x.log_density)]
+    inside = {k: x.extent.get("inside", True) | (x.weight == 0) for k, x in numbers.items()}
+    return found + [name for name in inside if not np.all(inside[name])]
 
 
 def _flat(sites: Collection[Site]) -> Flat:
@@ -94,8 +119,7 @@ def _sort_sites(tracer: Tracer, trace: Trace, given: Collection[str]) -> Joint:
         raise refusals.no_response([site.name for site in latent])
     again = tracer.run({})
     for name, site in trace.items():
-        first, second = site.numbers.log_density, again.get(name, site).numbers.log_density
-        if name not in again or not np.array_equal(first, second, equal_nan=True):
+        if name not in again or not same_site(site, again[name]):
             raise refusals.random(name)
     discrete = [site for site in latent if site.discrete]
     indicators = [s for s in discrete if s.kind == "Bernoulli" and s.name not in given]
@@ -131,13 +155,11 @@ def _missing_value(arguments: Mapping[str, Any]) -> str | None:
 
 
 @np.errstate(all="ignore")
-def survey(
-    tracer: Tracer, compiler: Compiler, arguments: Mapping[str, Any], given: Collection[str]
-) -> Survey:
+def survey(tracer: Tracer, arguments: Mapping[str, Any], given: Collection[str] = ()) -> Survey:
     """`given` names the latent sites that some other kernel updates."""
-    trace, rng = tracer.run({}), np.random.default_rng(0)
+    trace, flow, rng = tracer.run({}), tracer.flow, np.random.default_rng(0)
     joint = _sort_sites(tracer, trace, given)
-    look = compiler.compile(lambda *args: _look(joint, *args))
+    look = partial(run_at, tracer, joint)
     continuous = [s for s in trace.values() if not (s.observed or s.discrete)]
     zeros = {site.name: np.zeros(site.free) for site in continuous}
     size, values = joint.indicators.size, {k: s.numbers.value for k, s in trace.items()}
@@ -148,46 +170,47 @@ def survey(
 
     mixed = [np.zeros(size), np.ones(size), *(1.0 * (rng.random((6, size)) < 0.5))]
     point = near(zeros, 0.3)
-    seen = [look(point, empty._replace(gamma=gamma)) for gamma in mixed]
-    prior = np.array([found.logits for found in (*seen, look(near(zeros, 0.3), empty))])
+    reached = flow.children(*joint.indicators.names)
+    priors_switch = flow.escapes or not joint.shapes.keys().isdisjoint(reached)
+    seen = [look(point, empty._replace(gamma=g)) for g in (mixed if priors_switch else mixed[:1])]
+    elsewhere = look(near(zeros, 0.3), empty)
+    prior = np.array([_inclusion_logits(joint.indicators, t) for t in (*seen, elsewhere)])
     fixed = 1 * (prior == np.inf).all(axis=0) - (prior == -np.inf).all(axis=0)
     if fixed.any():
-        fixed = fixed * _by_entry(joint.indicators, partial(has_steady_ends, tracer.flow))
-    moments = seen[0].moments
+        fixed = fixed * _by_entry(joint.indicators, partial(has_steady_ends, flow))
+    located = tracer.in_stored_order(k for k in zeros if "loc" in seen[0][k].numbers.extent)
     switching = tuple(
-        name for name in moments if any(_differ(s.moments[name], moments[name]) for s in seen)
+        name
+        for name in located
+        if not all(identical(moments(t[name]), moments(seen[0][name])) for t in seen)
     )
-    narrow = [name for name in moments if is_narrow(trace[name])]
-    plain = (*given, *(name for name in moments if trace[name].kind == "GPrior"))
+    narrow = [name for name in located if is_narrow(trace[name])]
+    plain = (*given, *(name for name in located if trace[name].kind == "GPrior"))
     standard = frozenset({*switching, *narrow} - {*plain})
-    bounds = np.array(
-        [joint.labels.join(np, {k: b[end] for k, b in seen[0].bounds.items()}) for end in (0, 1)]
-    )
-
+    ends = [_extents(seen[0][name], "low", "high").reshape(2, -1) for name in joint.labels.names]
+    bounds = np.concatenate([np.zeros((2, 0)), *ends], axis=1)
     if joint.labels.size:
-        moved = _by_entry(joint.labels, lambda name: _moving_ends(tracer.flow, trace[name]))
+        moved = _by_entry(joint.labels, lambda name: _moving_ends(flow, trace[name]))
         bounds = np.where([moved > 1, moved > 0], [[-math.inf], [math.inf]], bounds)
 
     # Located sites start at their locations, and then ever further from there.
-    start = zeros | {k: np.nan_to_num(loc) for k, (loc, _) in look(zeros, empty).moments.items()}
-    faults = []
-    for attempt in range(_TRIES):
-        free = near(zeros if attempt % 4 == 3 else start, 0.0 if attempt == 0 else attempt / 30)
-        gamma = np.where(fixed == 0, mixed[attempt // 2 % len(mixed)], fixed > 0)
-        labels = empty.labels + (attempt > 1) * np.floor(attempt * rng.random(len(empty.labels)))
+    origin = look(zeros, empty)
+    start = zeros | {name: np.nan_to_num(moments(origin[name])[0]) for name in located}
+
+    def attempt(number: int) -> tuple[dict[str, np.ndarray], Place, Trace]:
+        free = near(zeros if number % 4 == 3 else start, number / 30)
+        gamma = np.where(fixed == 0, mixed[number // 2 % len(mixed)], fixed > 0)
+        labels = empty.labels + (number > 1) * np.floor(number * rng.random(len(empty.labels)))
         place = empty._replace(gamma=gamma, labels=np.clip(labels, *bounds))
-        found = look(free, place)
-        bad = [k for k, x in found.log_density.items() if not np.isfinite(x)]
-        bad += [k for k, inside in found.supported.items() if not inside]
-        if not bad:
-            break
-        faults.append(bad[0])
-    else:
-        raise refusals.no_density(faults[0], _missing_value(arguments))
-    free |= {k: (free[k] - found.moments[k][0]) / found.moments[k][1] for k in standard}
+        return free, place, look(free, place)
+
+    first = attempt(0)
+    tries = chain([first], map(attempt, range(1, _TRIES)))
+    free, place, found = next((each for each in tries if not _faulty(each[2])), first)
+    faulty = _faulty(found)
+    fault = refusals.no_density(faulty[0], _missing_value(arguments)) if faulty else None
+    for name in standard:
+        loc, scale = moments(found[name])
+        free[name] = (free[name] - loc) / scale
     joint = replace(joint, standard=standard)
-    return Survey(joint, trace, free, place, tuple(given), fixed, bounds, tuple(moments), switching)
-
-
-def _differ(a: Any, b: Any) -> bool:
-    return not np.array_equal(a, b, equal_nan=True)
+    return Survey(joint, trace, free, place, tuple(given), fixed, bounds, located, switching, fault)

@@ -28,7 +28,7 @@ from wtgs._reading.sites import Site, Trace, Values
 _INDEPENDENT = "Let it depend on data and on continuous sites other than those."
 
 
-class _Point(NamedTuple):
+class _TestPoint(NamedTuple):
     values: Values
     effect: np.ndarray
     """The core's ``gamma * beta``."""
@@ -94,7 +94,7 @@ class _Check:
             self._priors(trace, point)
             self._remainder(trace)
 
-    def _points(self, count: int) -> Iterator[_Point]:
+    def _points(self, count: int) -> Iterator[_TestPoint]:
         """Models from empty to full, with effects from slight to as large as the prior allows."""
         layout, rng, slab, problem = self.layout, self.rng, self.slab, self.problem
         width = len(self.sizes)
@@ -120,14 +120,14 @@ class _Check:
             if layout.intercept:
                 values[layout.intercept] = self.rest + (reach or 1.0) * unit * rng.normal() / 3
             scaled = slab.factor * site
-            yield _Point(
+            yield _TestPoint(
                 values, gamma * (slab.shift + scaled), gamma * (np.abs(slab.shift) + np.abs(scaled))
             )
 
     def _scalar(self, trace: Trace, name: str | None, default: float) -> float:
         return default if name is None else trace[name].numbers.value.item()
 
-    def _likelihood(self, trace: Trace, point: _Point, term: np.ndarray) -> None:
+    def _likelihood(self, trace: Trace, point: _TestPoint, term: np.ndarray) -> None:
         layout, problem, fields = self.layout, self.problem, self.fields
         site, rows = trace[layout.observed], problem.observed
         if not (
@@ -164,7 +164,7 @@ class _Check:
             terms, slope = _log_likelihood(problem, own, spread)
             _check_density(site, terms[:, rows], (np.abs(slope) * slack)[rows].sum())
 
-    def _priors(self, trace: Trace, point: _Point) -> None:
+    def _priors(self, trace: Trace, point: _TestPoint) -> None:
         layout, fields, slab = self.layout, self.fields, self.slab
         indicator, coefficient = trace[layout.indicator], trace[layout.coefficient]
         logit = fields.inclusion_logit

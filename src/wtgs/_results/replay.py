@@ -13,7 +13,7 @@ from wtgs._inputs import NamedMatrix
 from wtgs._reading import slabs
 from wtgs._reading.density import Model, Term, log_density, shape_of, weights
 from wtgs._reading.design import replaced
-from wtgs._reading.native import scale_prior
+from wtgs._reading.roles import scale_prior
 from wtgs._reading.sites import Shape, Site, Values, describe, kind_of, unwrapped
 from wtgs._results.expansion import left_out, sites_at
 from wtgs._results.prior_checks import Prior

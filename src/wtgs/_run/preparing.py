@@ -1,7 +1,7 @@
 """Making a run from a kernel's settings and a model's arguments."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,10 @@ from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
 from wtgs._reading import Reading, named_arguments, of_helper
 from wtgs._reading.design import leaves
-from wtgs._reading.masks import find_idle, masked_sites
-from wtgs._reading.states import find_states
-from wtgs._reading.survey import survey
 from wtgs._run import routing
 from wtgs._run.conjugate import Conjugate
 from wtgs._run.fingerprint import Fingerprint
-from wtgs._run.host import Host
+from wtgs._run.host import Host, Sites
 from wtgs._run.ownership import owned
 from wtgs._run.route import Route
 from wtgs._run.run import Run, Settings
@@ -32,6 +29,74 @@ def _contents(problem: Problem) -> tuple[Any, ...]:
 def _column_names(arguments: Mapping[str, Any]) -> tuple[tuple[str, ...], ...]:
     found = (getattr(x, "columns", getattr(x, "names", ())) for _, x in leaves(arguments, ""))
     return tuple(tuple(map(str, names)) for names in found if isinstance(names, Iterable))
+
+
+@dataclass(frozen=True)
+class _Preparation:
+    """`contents` stand for the model's data, and are equal only if those are."""
+
+    settings: Settings
+    host: Host
+    arguments: tuple[Any, Any]
+    known: Iterable[Run]
+
+    def _key(self, contents: Any) -> tuple[Any, ...]:
+        model, inner_kernel, names, options = self.settings
+        return id(model), id(inner_kernel), names, options, self.host.engine, contents
+
+    def _find(self, contents: Any) -> Run | None:
+        key = self._key(contents)
+        return next((run for run in self.known if run.key == key and run.route.intact), None)
+
+    def _run(self, contents: Any, route: Route, fingerprint: Fingerprint, *rest: Any) -> Run:
+        key, token = self._key(contents), route.buffer_token
+        return Run(key, token, self.settings, self.arguments, route, fingerprint, *rest)
+
+    def _conjugate(self, reading: Reading, contents: Any, idle: Sites) -> Conjugate:
+        previous = self._find(contents)
+        if previous is not None and isinstance(previous.route, Conjugate):
+            setup = previous.route.setup
+        else:
+            setup = Setup(reading.problem, self.settings.options, self.host.engine, reading.layout)
+        reading = replace(reading, problem=setup.problem)
+        route = Conjugate(reading, setup, self.host, self.settings.inner_kernel, idle)
+        route.check()
+        return route
+
+    def of_problem(self, problem: Problem) -> Run:
+        """A helper's run, which never runs the model."""
+        model, contents = self.settings.model, _contents(problem)
+        assert isinstance(model, HelperModel)
+        if previous := self._find(contents):
+            return previous
+        route = self._conjugate(of_helper(model, problem), contents, {})
+        return self._run(contents, route, Fingerprint.of_problem(problem))
+
+    def by_reading(self, problem: Problem | None, own: Callable[[str], bool] | None) -> Run:
+        """Any other run. `problem` is a helper's."""
+        host, settings, tracer = self.host, self.settings, self.host.tracer()
+        named = named_arguments(settings.model, *self.arguments)
+        given = tuple(name for name in tracer.latent if own and not own(name))
+        columns, hashed = _column_names(named), tracer.program_hash is not None
+        coding = problem and (problem.coding, problem.classes)
+        contents = (tracer.program_hash, given, columns, coding) if hashed else object()
+        if previous := self._find(contents):
+            return previous
+
+        stages = routing.read(host, tracer, named, settings, given, problem)
+        route: Route
+        if isinstance(reading := stages.family, Reading):
+            contents = contents if hashed else (_contents(reading.problem), reading.layout)
+            route = conjugate = self._conjugate(reading, contents, stages.survey.joint.idle)
+            labels = reading.problem.names
+            runs_model = reading.layout.conditioned or bool(tracer.deterministic)
+            runs_model = runs_model and isinstance(conjugate.setup.covariates, np.ndarray)
+        else:
+            route = routing.density_route(host, tracer, settings, stages, problem)
+            labels, runs_model = sum(columns, ()), True
+        fingerprint = Fingerprint.of_model(tracer, labels)
+        closure = tuple(tracer.closure()) if runs_model else ()
+        return self._run(contents, route, fingerprint, tracer.deterministic, closure)
 
 
 @stage("reading the model and its data")
@@ -48,82 +113,15 @@ def prepare(
 
     `own` tells which latent sites this kernel samples, if it is not all of them.
     """
-    model, inner_kernel, names, options = settings
-    arguments = owned((tuple(args), dict(kwargs)))
-    problem = None
+    model, arguments, problem = settings.model, owned((tuple(args), dict(kwargs))), None
     if isinstance(model, HelperModel):
         problem = model.problem(*arguments[0], **arguments[1])
         model.fits.add(problem.coding, problem.classes)
         arguments = model.on_encoded(problem, *arguments)
-    host, named = make_host(model, *arguments), named_arguments(model, *arguments)
-    identity = id(model), id(inner_kernel), names, options, host.engine
-
-    def find(contents: Any) -> Run | None:
-        alike = (run for run in known if run.key == (*identity, contents))
-        return next((run for run in alike if run.route.intact), None)
-
-    def conjugate(reading: Reading, previous: Run | None) -> Conjugate:
-        if previous is not None and isinstance(previous.route, Conjugate):
-            setup = previous.route.setup
-        else:
-            setup = Setup(reading.problem, options, host.engine, reading.layout)
-        route = Conjugate(replace(reading, problem=setup.problem), setup, host, inner_kernel)
-        route.check()
-        return route
-
-    if isinstance(model, HelperModel) and problem and not routing.helper_obstacle(problem, options):
-        contents: Any = _contents(problem)
-        if previous := find(contents):
-            return previous
-        route: Route = conjugate(of_helper(model, problem), None)
-        fingerprint = Fingerprint.of_problem(problem)
-        return Run(
-            (*identity, contents), route.buffer_token, settings, arguments, route, fingerprint
-        )
-
-    tracer = host.tracer()
-    given = tuple(name for name in tracer.latent if own and not own(name))
-    contents = (
-        tracer.program_hash,
-        given,
-        _column_names(named),
-        problem and (problem.coding, problem.classes),
-    )
-    if tracer.program_hash is not None and (previous := find(contents)):
-        return previous
-    reading = routing.try_conjugate(model, tracer, named, names, options, given)
-    if isinstance(reading, Reading):
-        if tracer.program_hash is None:
-            contents = _contents(reading.problem), reading.layout
-        route = exact = conjugate(reading, find(contents))
-        if reading.layout.others and (masked := masked_sites(tracer, given)):
-            route = replace(exact, idle=find_idle(survey(tracer, host, named, given), host, masked))
-        labels = reading.problem.names
-        runs_model = reading.layout.conditioned or bool(tracer.deterministic)
-        runs_model = runs_model and isinstance(exact.setup.covariates, np.ndarray)
-    else:
-        route = general = routing.density_route(
-            host, tracer, named, options, inner_kernel, given, reading, problem
-        )
-        route = replace(
-            general,
-            states=find_states(general.survey, tracer, host, names.indicator),
-        )
-        runs_model, labels = True, sum(_column_names(named), ())
-        contents = object() if tracer.program_hash is None else contents
-    fingerprint = Fingerprint.of_model(tracer, labels)
-    closure = tuple(tracer.closure()) if runs_model else ()
-    key = *identity, contents
-    return Run(
-        key,
-        route.buffer_token,
-        settings,
-        arguments,
-        route,
-        fingerprint,
-        tracer.deterministic,
-        closure,
-    )
+    preparation = _Preparation(settings, make_host(model, *arguments), arguments, known)
+    if problem is None or routing.helper_obstacle(problem, settings.options):
+        return preparation.by_reading(problem, own)
+    return preparation.of_problem(problem)
 
 
 def recover(

@@ -1,26 +1,34 @@
-"""Choosing the fastest route that a model fits."""
+"""Choosing the fastest route that a model fits, by reading it as far as it goes.
+
+The survey finds its sites, which is all that the general route needs. The next stage finds the
+sites that its indicators switch. If those enter a known family through a linear predictor, it has
+a `Reading` and is conjugate. Otherwise the regression route needs their `Gating`.
+"""
 
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy import sparse
 
 from wtgs._families import Family
-from wtgs._inputs import HelperModel
 from wtgs._problem import Problem
-from wtgs._reading import EXTRAS, Reading, SiteNames, read, refusals
+from wtgs._reading import EXTRAS, Reading, SiteNames, refusals
 from wtgs._reading.advice import advise
-from wtgs._reading.gating import find_gating
+from wtgs._reading.gating import Gating, find_gating
 from wtgs._reading.layout import extra_prefix
 from wtgs._reading.masks import settled
+from wtgs._reading.reading import find_family
 from wtgs._reading.refusals import Outside
 from wtgs._reading.sites import Tracer
-from wtgs._reading.survey import is_narrow, survey
+from wtgs._reading.states import find_states
+from wtgs._reading.survey import Survey, is_narrow, survey
+from wtgs._reading.switches import Switches, find_switches
 from wtgs._run import memory
 from wtgs._run.density.route import DensityRoute
 from wtgs._run.host import Host
 from wtgs._run.options import Options
+from wtgs._run.run import Settings
 
 _WIDE = 50
 
@@ -49,37 +57,59 @@ def helper_obstacle(problem: Problem, options: Options) -> Outside | None:
     return Outside(f"it has a {problem.family.capitalize()} likelihood.")
 
 
-def try_conjugate(
-    model: Any,
+class Stages(NamedTuple):
+    """What each stage of reading found, or why it stopped."""
+
+    survey: Survey
+    switches: Switches | Outside
+    family: Reading | Outside
+
+
+def read(
+    host: Host,
+    tracer: Tracer,
+    arguments: Mapping[str, Any],
+    settings: Settings,
+    given: Collection[str],
+    problem: Problem | None,
+) -> Stages:
+    """`given` names the sites of a Gibbs kernel's other blocks, and `problem` is a helper's."""
+    names, options = settings.names, settings.options
+    for role, name in names._asdict().items():
+        if name is not None and name not in tracer.names:
+            raise refusals.unknown(role, name, list(tracer.names))
+    obstacle = None if options.tries_conjugate else _asked_for(options)
+    if problem is not None:
+        obstacle = helper_obstacle(problem, options)
+        if sparse.issparse(problem.X):
+            memory.check_curvature(problem.num_rows, problem.num_covariates, str(obstacle))
+
+    sites = settled(survey(tracer, arguments, given), tracer, host)
+    switches = _asked_for(options) if options.route == "general" else find_switches(sites, tracer)
+    if isinstance(switches, Outside):
+        return Stages(sites, switches, obstacle or switches)
+    family = obstacle or _conjugate(switches, tracer, arguments, names, options)
+    return Stages(sites, switches, family)
+
+
+def _conjugate(
+    switches: Switches,
     tracer: Tracer,
     arguments: Mapping[str, Any],
     names: SiteNames,
     options: Options,
-    given: Collection[str],
-) -> Reading | Exception:
-    """The model's reading, or why it has none."""
-    for role, name in names._asdict().items():
-        if name is not None and name not in tracer.names:
-            raise refusals.unknown(role, name, list(tracer.names))
-    if not options.tries_conjugate:
-        return Outside(f"route={options.route!r} was asked for. Leave that out.")
-    if isinstance(model, HelperModel):
-        return Outside(
-            "it has a Poisson likelihood, a g-prior, or groups such as a category's dummies."
-        )
-    try:
-        reading = read(tracer, arguments, names, given)
-    except Exception as error:  # another route may take what this reader cannot follow
-        return error
+) -> Reading | Outside:
+    reading = find_family(switches, tracer, arguments, names)
+    if isinstance(reading, Outside) or options.route or options.is_weighted:
+        return reading
     # A spike that is its own site reads as a shift, but no inner kernel would find its units.
-    if reading.layout.shifted and options.route is None and not options.is_weighted:
-        for name, site in tracer.run({}).items():
-            if name in reading.layout.others and is_narrow(site):
-                return refusals.mend(name, "is a narrow spike", "Make it an exact zero.", "spike")
+    for name in reading.layout.others if reading.layout.shifted else ():
+        if is_narrow(switches.survey.sites[name]):
+            return refusals.mend(name, "is a narrow spike", "Make it an exact zero.", "spike")
     return reading
 
 
-def _check_options(options: Options, route: str, reason: str, traced: bool) -> None:
+def _check_options(options: Options, route: str, reason: Outside, traced: bool) -> None:
     conjugate_only = {
         f"{options.method.upper()}": options.method != "wtgs",
         "route='conjugate'": options.route == "conjugate",
@@ -99,46 +129,31 @@ def _check_options(options: Options, route: str, reason: str, traced: bool) -> N
 
 
 def density_route(
-    host: Host,
-    tracer: Tracer,
-    arguments: Mapping[str, Any],
-    options: Options,
-    inner_kernel: Any,
-    given: Collection[str],
-    refusal: Exception,
-    problem: Problem | None,
+    host: Host, tracer: Tracer, settings: Settings, stages: Stages, problem: Problem | None
 ) -> DensityRoute:
-    """`refusal` is what kept the model off the conjugate route."""
-    if problem is not None and sparse.issparse(problem.X):
-        memory.check_curvature(problem.num_rows, problem.num_covariates, str(refusal))
-    try:
-        surveyed = settled(survey(tracer, host, arguments, given), tracer, host)
-    except ValueError as error:
-        # That reader knows more of what the data mean, so it names their faults better.
-        if isinstance(refusal, ValueError) and not isinstance(refusal, Outside):
-            raise refusal from None
-        raise error from None
-    reason = str(refusal) if isinstance(refusal, ValueError) else "its form was not recognised."
-    if isinstance(refusal, refusals.Suspect):
+    """The regression or the general route, for a model that is not conjugate."""
+    (sites, switches, reason), options = stages, settings.options
+    assert isinstance(reason, Outside)
+    if sites.fault:  # the last stage knows more of what the data mean, so it names them better
+        raise ValueError(str(reason)) if isinstance(reason, refusals.BadInput) else sites.fault
+    if isinstance(reason, refusals.Suspect):
         warnings.warn(f"This model may have a mistake: {reason}", stacklevel=2)
-    gating = None
-    try:
-        if options.route == "general":
-            raise Outside(reason)
-        gating = find_gating(surveyed, host, tracer.flow)
-    except Outside as error:
-        refusal = error
-        if options.route == "regression":
-            raise ValueError(f"This model cannot take the regression route: {error}") from None
-    advice, prefix = advise(tracer.flow, surveyed, gating, refusal), extra_prefix(tracer.names)
-    extras = {name: prefix * (name in tracer.names) + name for name in EXTRAS}
-    route = DensityRoute(host, options, inner_kernel, surveyed, gating, extras, advice, problem)
-    _check_options(options, route.name, reason, host.engine.traced)
-    size = surveyed.joint.indicators.size
+    found = switches if isinstance(switches, Outside) else find_gating(switches, host, tracer.flow)
+    gating = found if isinstance(found, Gating) else None
+    if gating is None and options.route == "regression":
+        raise ValueError(f"This model cannot take the regression route: {found}")
+    _check_options(options, "regression" if gating else "general", reason, host.engine.traced)
+
+    advice = advise(tracer.flow, sites, gating, found if isinstance(found, Outside) else reason)
+    size = sites.joint.indicators.size
     if gating is None and size >= _WIDE and options.route is None:
         warnings.warn(
             f"This model takes the general route, which runs it once for each of its {size:,} "
             f"indicators in every draw. {advice}".rstrip(),
             stacklevel=2,
         )
-    return route
+    prefix = extra_prefix(tracer.names)
+    extras = {name: prefix * (name in tracer.names) + name for name in EXTRAS}
+    states = find_states(sites, tracer, host, settings.names.indicator)
+    inner = settings.inner_kernel
+    return DensityRoute(host, options, inner, sites, gating, extras, advice, problem, states)

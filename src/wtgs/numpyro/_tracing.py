@@ -2,7 +2,7 @@
 
 import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,27 +18,28 @@ from wtgs._backend.jax.program import Program, check_concrete, now
 from wtgs._reading import refusals
 from wtgs._reading.density import Term
 from wtgs._reading.flow import Flow, Reads
-from wtgs._reading.sites import Numbers, Shape, Site, Target, Trace, Values, by_event, describe
+from wtgs._reading.sites import (
+    Numbers,
+    Shape,
+    Site,
+    Trace,
+    TraceFunction,
+    Values,
+    by_event,
+    describe,
+)
+from wtgs._reading.survey import extent
 from wtgs.numpyro._flow import trace_flow
 
 HANDLERS = threading.RLock()
 """NumPyro has one stack of handlers for all threads, so they take turns to run a model."""
+_UNTRACEABLE = NotImplementedError, TypeError, ValueError
+"""What JAX raises for a loop, a callback or a custom rule that it cannot differentiate."""
 
 
 def _floats(value: Any) -> Any:
     value = jnp.asarray(value)
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
-
-
-def _support(fn: Any) -> Any:
-    """Some values that a discrete distribution takes."""
-    support = fn.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    low = jnp.max(jnp.asarray(getattr(support, "lower_bound", 0)))
-    high = low + (1 if support is constraints.boolean else 15)
-    high = jnp.min(jnp.asarray(getattr(support, "upper_bound", high)))
-    return jnp.round(low + jnp.linspace(0, 1, 16) * (high - low))
 
 
 def _shape(message: dict[str, Any]) -> tuple[int, ...]:
@@ -108,9 +109,6 @@ class Bound:
     def discrete(self, name: str, value: Any) -> Any:
         return value.astype(int)
 
-    def supported(self, term: Term) -> Any:
-        return (term.fn.support.check(term.value) | (term.fn.log_prob(term.value) == 0)).all()
-
     def sample(self, key: Any, number: int, fn: Any, shape: Shape) -> Any:
         return fn.sample(jax.random.fold_in(key, number), shape[: len(shape) - len(fn.shape())])
 
@@ -141,17 +139,17 @@ class Bound:
     def run(self, values: Values, densities: bool = False) -> Trace:
         return _sites(self.messages(values), densities)
 
-    def _along(self, target: Target, values: Values, name: str) -> tuple[Any, Any]:
+    def _along(self, target: TraceFunction, values: Values, name: str) -> tuple[Any, Any]:
         def function(flat: Any) -> Any:
             return target(jnp, self.run({**values, name: flat.reshape(values[name].shape)}))
 
         return function, jnp.asarray(values[name], float).reshape(-1)
 
-    def vjp(self, target: Target, values: Values, name: str, rows: Any) -> Any:
+    def vjp(self, target: TraceFunction, values: Values, name: str, rows: Any) -> Any:
         result, back = jax.vjp(*self._along(target, values, name))
         return jax.vmap(back)(rows.astype(result.dtype))[0]
 
-    def jvp(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+    def jvp(self, target: TraceFunction, values: Values, name: str, columns: Any) -> Any:
         function, point = self._along(target, values, name)
         return jax.vmap(lambda column: jax.jvp(function, (point,), (column,))[1])(columns)
 
@@ -164,14 +162,14 @@ def _site(message: dict[str, Any], densities: bool) -> Site:
     fn, value, shape = message["fn"], jnp.asarray(message["value"]), _shape(message)
     kind, parameters, mask = describe(_floats, fn)
     scale = _floats(1.0 if message["scale"] is None else message["scale"])
-    observed, discrete = message["is_observed"], False
-    free = shape
-    if not observed and (discrete := fn.support.is_discrete):
-        parameters["support"] = _support(fn)
-    elif not observed:
-        free = tuple(biject_to(fn.support).inverse_shape(shape))
-    density = jnp.sum(scale * fn.log_prob(value)) if densities else None
-    numbers = Numbers(value, parameters, mask * by_event(scale, fn), density)
+    observed = message["is_observed"]
+    discrete = not observed and fn.support.is_discrete
+    free = shape if observed or discrete else tuple(biject_to(fn.support).inverse_shape(shape))
+    numbers = Numbers(value, parameters, mask * by_event(scale, fn), None)
+    if densities:
+        density = jnp.sum(scale * fn.log_prob(value))
+        where = extent(jnp, _floats, fn, value, observed)
+        numbers = numbers._replace(log_density=density, extent=where)
     ordered = not observed and fn.support is constraints.ordered_vector
     note = message["infer"].get("wtgs", {})
     return Site(message["name"], kind, observed, discrete, shape, free, note, numbers, ordered)
@@ -184,7 +182,7 @@ def _numbers(bound: Bound, values: Values) -> dict[str, Numbers]:
 def _reads(bound: Bound, values: Values) -> dict[str, Reads]:
     messages, found = bound.messages(values), {}
     for name, site in _sites(messages, False).items():
-        fn, (value, parameters, weight, _) = messages[name]["fn"], site.numbers
+        fn, (value, parameters, weight, *_) = messages[name]["fn"], site.numbers
         value = value if site.observed else jnp.zeros_like(value)
         domain = value if site.observed else fn.support.check(value)
         found[name] = Reads(parameters, weight, fn.log_prob(value), domain)
@@ -249,23 +247,29 @@ class Tracer:
     def closure(self) -> list[Any]:
         return [array for array in self._run.arrays if array.ndim > 1]
 
-    def run(self, values: Values) -> Trace:
+    def in_stored_order(self, names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(sorted(names))
+
+    def run(self, values: Values, extents: bool = False) -> Trace:
         found = self._run(self._filled(values))
         return {name: site._replace(numbers=found[name]) for name, site in self._sites.items()}
 
-    def _derive(self, method: Any, target: Target, values: Values, name: str, basis: Any) -> Any:
+    def _derive(
+        self, method: Any, target: TraceFunction, values: Values, name: str, basis: Any
+    ) -> Any:
         def derivative(values: Values, basis: Any) -> Any:
             return method(target, values, name, basis)
 
         key = method, target, name, basis.shape
         if key not in self._programs:
-            self._programs[key] = Program(derivative, self._zeros, basis)
+            with refusals.if_model_fails("has no derivative", *_UNTRACEABLE):
+                self._programs[key] = Program(derivative, self._zeros, basis)
         return self._programs[key](self._filled(values), basis)
 
-    def vjp(self, target: Target, values: Values, name: str, rows: Any) -> Any:
+    def vjp(self, target: TraceFunction, values: Values, name: str, rows: Any) -> Any:
         return self._derive(self._bound.vjp, target, values, name, rows)
 
-    def jvp(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+    def jvp(self, target: TraceFunction, values: Values, name: str, columns: Any) -> Any:
         return self._derive(self._bound.jvp, target, values, name, columns)
 
     def matrices(self) -> list[Any]:

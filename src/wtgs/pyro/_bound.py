@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.distributions import biject_to
 
-from wtgs._reading.density import Term, log_density
+from wtgs._reading.density import Term
 from wtgs._reading.sites import Shape, Values, unwrapped
 from wtgs.pyro._tracing import Assign, gradients, isolated
 
@@ -50,9 +50,6 @@ class Bound:
 
     def discrete(self, name: str, value: Any) -> Any:
         return value.to(self._like[name].dtype)
-
-    def supported(self, term: Term) -> Any:
-        return (term.fn.support.check(term.value) | (log_density(torch, term) == 0)).all()
 
     def sample(self, key: Any, number: int, fn: Any, shape: Shape) -> Any:
         return fn.sample()

@@ -1,7 +1,7 @@
 """Running a Pyro model at given values, for the reader."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from typing import Any
@@ -21,13 +21,14 @@ from wtgs._reading.sites import (
     Numbers,
     Shape,
     Site,
-    Target,
     Trace,
+    TraceFunction,
     Values,
     by_event,
     describe,
     unwrapped,
 )
+from wtgs._reading.survey import extent
 from wtgs.pyro._flow import Recorder, compiler
 from wtgs.pyro._modes import Watch, Widen
 
@@ -81,12 +82,14 @@ def _choose(values: Values, constrained: bool, name: str, fn: Any, shape: Shape)
     like, value = like_of(fn), values.get(name)
     if value is not None and not isinstance(value, torch.Tensor):
         value = torch.tensor(np.asarray(value), dtype=like.dtype, device=like.device)
-    if fn.support.is_discrete:
-        value = like.new_zeros(shape) if value is None else value
-    elif value is None or not constrained:
+    transform = None
+    if not fn.support.is_discrete and (value is None or not constrained):
         transform = biject_to(fn.support)
-        zeros = like.new_zeros(transform.inverse_shape(shape))
-        value = transform(zeros if value is None else value)
+        shape = transform.inverse_shape(shape)
+    value = like.new_zeros(shape) if value is None else value
+    if not constrained and value.shape != shape:
+        raise refusals.changing(name)
+    value = value if transform is None else transform(value)
     indexes = isinstance(unwrapped(fn), torch.distributions.Categorical)
     return value.long() if indexes else value
 
@@ -100,7 +103,7 @@ def arrays(tree: Any) -> Any:
     return tree.numpy(force=True) if isinstance(tree, torch.Tensor) else tree
 
 
-def _site(message: Any, densities: bool) -> Site:
+def _site(message: Any, densities: bool, extents: bool = False) -> Site:
     fn, value = message["fn"], torch.as_tensor(message["value"])
     like = like_of(fn)
 
@@ -117,7 +120,8 @@ def _site(message: Any, densities: bool) -> Site:
     density = None
     if densities:
         density = torch.where(weight != 0, weight * fn.log_prob(value), 0.0).sum()
-    numbers = Numbers(value, parameters, mask * by_event(weight, fn), density)
+    where = extent(torch, floats, fn, value, observed) if extents else None
+    numbers = Numbers(value, parameters, mask * by_event(weight, fn), density, where)
     ordered = not observed and fn.support is constraints.ordered_vector
     note = message["infer"].get("wtgs", {})
     return Site(message["name"], kind, observed, discrete, shape, free, note, numbers, ordered)
@@ -170,20 +174,25 @@ class Tracer:
         with isolated(), self._widen if self._wide else nullcontext():
             yield
 
-    def _trace(self, values: Values, densities: bool) -> Trace:
+    def _trace(self, values: Values, densities: bool, extents: bool = False) -> Trace:
         with self.running():
             with Assign(partial(_choose, values, self._constrained)) as assign:
                 self._model(*self._args, **self._kwargs)
             self.names = tuple(assign.names)
-            sites = [_site(message, densities) for message in assign.messages.values()]
+            sites = [_site(message, densities, extents) for message in assign.messages.values()]
             return {site.name: site for site in sites if not _is_deterministic(site)}
 
-    def run(self, values: Values) -> Trace:
-        with torch.no_grad():
-            trace = self._trace(values, self._densities)
+    def in_stored_order(self, names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(names)
+
+    def run(self, values: Values, extents: bool = False) -> Trace:
+        # Reading goes far out, where a Cholesky factor or a distribution's validation may fail.
+        errors = (RuntimeError, ValueError) if values and not self._constrained else ()
+        with torch.no_grad(), refusals.if_model_fails("fails at some latent values", *errors):
+            trace = self._trace(values, self._densities, extents)
         return {name: site._replace(numbers=arrays(site.numbers)) for name, site in trace.items()}
 
-    def _along(self, target: Target, values: Values, name: str) -> tuple[Any, Any]:
+    def _along(self, target: TraceFunction, values: Values, name: str) -> tuple[Any, Any]:
         like = self.like[name]
         dtype = torch.float64 if self._wide else like.dtype
         point = torch.tensor(np.ravel(values[name]), dtype=dtype, device=like.device)
@@ -191,20 +200,22 @@ class Tracer:
         return target(torch, self._trace({**values, name: site}, False)), point
 
     @torch.enable_grad()
-    def vjp(self, target: Target, values: Values, name: str, rows: Any) -> Any:
-        return gradients(*self._along(target, values, name), rows)
+    def vjp(self, target: TraceFunction, values: Values, name: str, rows: Any) -> Any:
+        with refusals.if_model_fails("has no derivative", RuntimeError):
+            return gradients(*self._along(target, values, name), rows)
 
     @torch.enable_grad()
-    def jvp(self, target: Target, values: Values, name: str, columns: Any) -> Any:
+    def jvp(self, target: TraceFunction, values: Values, name: str, columns: Any) -> Any:
         result, point = self._along(target, values, name)
         # Reverse mode twice over, since not every operation has a forward rule.
         dual = torch.zeros_like(result, requires_grad=True)
         if not result.requires_grad:
             return np.zeros((len(columns), len(result)))
-        (back,) = torch.autograd.grad(
-            result, point, dual, create_graph=True, materialize_grads=True
-        )
-        return gradients(back, dual, columns)
+        with refusals.if_model_fails("has no second derivative", RuntimeError):
+            (back,) = torch.autograd.grad(
+                result, point, dual, create_graph=True, materialize_grads=True
+            )
+            return gradients(back, dual, columns)
 
     @cached_property
     def flow(self) -> Flow:
@@ -226,7 +237,7 @@ class Tracer:
 
         def reads(name: str, message: Any) -> Reads | None:
             fn, site, at = message["fn"], _site(message, False), recorder.position
-            value, parameters, weight, _ = site.numbers
+            value, parameters, weight, *_ = site.numbers
             if not at(weight) and _is_deterministic(site):
                 return None
             value = constants.get(name, value)
