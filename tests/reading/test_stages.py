@@ -40,7 +40,7 @@ def test_a_model_that_fails_only_far_out_takes_the_next_route():
         logistic(fw, linear(fw) + effects[GROUP])
 
     assert route_of(fw, model).name == "regression"
-    with pytest.raises(ValueError, match="fails at some latent values.*positive-definite"):
+    with pytest.raises(ValueError, match=r"fails at some latent values.*positive-definite"):
         route_of(fw, model, route="conjugate")
 
 

@@ -113,14 +113,10 @@ def _flat(sites: Collection[Site]) -> Flat:
     return Flat(tuple((site.name, site.numbers.value.shape) for site in sites))
 
 
-def _sort_sites(tracer: Tracer, trace: Trace, given: Collection[str]) -> Joint:
+def _sort_sites(trace: Trace, given: Collection[str]) -> Joint:
     latent = [site for site in trace.values() if not site.observed]
     if len(latent) == len(trace):
         raise refusals.no_response([site.name for site in latent])
-    again = tracer.run({})
-    for name, site in trace.items():
-        if name not in again or not same_site(site, again[name]):
-            raise refusals.random(name)
     discrete = [site for site in latent if site.discrete]
     indicators = [s for s in discrete if s.kind == "Bernoulli" and s.name not in given]
     if not indicators:
@@ -131,6 +127,12 @@ def _sort_sites(tracer: Tracer, trace: Trace, given: Collection[str]) -> Joint:
             raise refusals.vector_valued(site)
     shapes = {site.name: site.numbers.value.shape for site in latent}
     return Joint(shapes, _flat(indicators), _flat(labels))
+
+
+def _check_repeats(first: Trace, second: Trace) -> None:
+    for name, site in first.items():
+        if name not in second or not same_site(site, second[name]):
+            raise refusals.random(name)
 
 
 def _moving_ends(flow: Flow, site: Site) -> int:
@@ -158,7 +160,7 @@ def _missing_value(arguments: Mapping[str, Any]) -> str | None:
 def survey(tracer: Tracer, arguments: Mapping[str, Any], given: Collection[str] = ()) -> Survey:
     """`given` names the latent sites that some other kernel updates."""
     trace, flow, rng = tracer.run({}), tracer.flow, np.random.default_rng(0)
-    joint = _sort_sites(tracer, trace, given)
+    joint = _sort_sites(trace, given)
     look = partial(run_at, tracer, joint)
     continuous = [s for s in trace.values() if not (s.observed or s.discrete)]
     zeros = {site.name: np.zeros(site.free) for site in continuous}
@@ -170,6 +172,8 @@ def survey(tracer: Tracer, arguments: Mapping[str, Any], given: Collection[str] 
 
     mixed = [np.zeros(size), np.ones(size), *(1.0 * (rng.random((6, size)) < 0.5))]
     point = near(zeros, 0.3)
+    # Away from zero, which would hide a random factor such as dropout's.
+    _check_repeats(*(look(point, empty._replace(gamma=mixed[1]), False) for _ in range(2)))
     reached = flow.children(*joint.indicators.names)
     priors_switch = flow.escapes or not joint.shapes.keys().isdisjoint(reached)
     seen = [look(point, empty._replace(gamma=g)) for g in (mixed if priors_switch else mixed[:1])]
