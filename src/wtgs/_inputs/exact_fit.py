@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from wtgs._inputs import screening
 from wtgs._problem import Problem
@@ -48,7 +49,9 @@ def _greedy(
     for _ in range(min(_GREEDY_PASSES, len(rows) // 2)):
         chosen = np.union1d(chosen, screening.strongest(X, rows, columns, residual[None], batch))
         design = screening.standardized(X, rows, chosen)
-        residual = centred - design @ np.linalg.lstsq(design, centred)[0]
+        # The normal equations are quicker, and accurate enough for choosing columns.
+        slopes = linalg.lstsq(design.T @ design, centred @ design, 1e-14, lapack_driver="gelsy")[0]
+        residual = centred - design @ slopes
         if residual.std() <= tolerance:
             break
     return chosen
