@@ -193,7 +193,7 @@ def test_formulas_in_threads(threads):
 def test_numpyro_compiles_one_program_for_data_of_differing_shapes(caplog):
     fw, data = framework("numpyro"), [dataset(number, columns=2) for number in range(4)]
     kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(fw.dist.Beta(1.0, 2.0), 1.0, autoscale=False))
-    lengths = {"num_warmup": 100, "num_samples": 500, "num_chains": 2, "progress_bar": False}
+    lengths = {"num_warmup": 100, "num_samples": 3000, "num_chains": 2, "progress_bar": False}
     with caplog.at_level("INFO", "wtgs"), runs.float64(fw):
         found = list(wtgs.fit_many(kernel, data, **lengths))
         (alone,) = wtgs.fit_many(kernel, data[3:], start=3, **lengths)

@@ -57,7 +57,7 @@ def test_the_posterior_is_the_enumerated_one(padded_in_numpy, family, options):
     mcmc = runs.run(fw, data, 100, draws, family=family, prior=prior, **options)
     summary, exact = wtgs.summarize(mcmc), runs.exact(data, family, inclusion_prob=(1, 2), tau=1.0)
     assert summary.pip.shape == (4,)
-    runs.assert_pips(summary, exact.pip)
+    runs.assert_pips(summary, exact.pip, largest_error=0.03)
     # The Beta prior counts the four real covariates, and not the eight padded ones.
     found = summary.inclusion_prob
     assert abs(found.mean - (1 + exact.pip.sum()) / 7) < 4 * found.mcse + 0.003
@@ -89,7 +89,7 @@ def test_groups_and_a_g_prior(padded_in_numpy, g):
         return np.eye(x.shape[1]) if g is None else g * np.linalg.inv(x.T @ x)
 
     assert summary.pip.shape == (3,) and len(summary.coefficients().mean) == 5
-    runs.assert_pips(summary, enumerated(X, data["y"], groups, covariance))
+    runs.assert_pips(summary, enumerated(X, data["y"], groups, covariance), largest_error=0.03)
 
 
 @pytest.mark.parametrize("kind", ["sparse", "on disk"])
@@ -131,13 +131,15 @@ def test_a_padded_matrix_reads_as_one_with_zeros(tmp_path_factory, rows, columns
 def test_shapes_are_few_and_little_larger():
     problem = framework("pyro").wtgs.normal_model().problem(**regression("normal"))
 
-    def shape(rows, columns):
+    def shape(rows, columns, shared):
         X = np.broadcast_to(np.int8(0), (rows, columns))
-        return padding.shape_for(replace(problem, X=X), Options(), X.T)
+        return padding.shape_for(replace(problem, X=X), Options(), X.T, shared)
 
-    assert {shape(1814, width) for width in range(800, 1300)} == {(2048, 1024), (2048, 1536)}
+    shapes = {shape(size, size, True) for size in range(500, 2000)}
+    assert [len(set(sizes)) for sizes in zip(*shapes, strict=True)] == [9, 3]
     for size in range(256, 5000, 7):
-        assert size <= shape(size, 10)[0] <= 1.25 * size and size <= shape(10, size)[1] < 1.5 * size
+        assert all(size <= found <= 1.25 * size for found in shape(size, size, False))
+        assert size <= shape(10, size, True)[1] < 2 * size
 
 
 @pytest.mark.slow
@@ -149,4 +151,4 @@ def test_pyros_compiled_sampler_shares_a_program_between_shapes():
         with jax.no_tracing(is_second):
             mcmc = runs.run(framework("pyro"), data, 100, 500, family="normal", compiled=True)
         assert mcmc.get_samples()["gamma"].shape == (500, columns)
-        runs.assert_pips(wtgs.summarize(mcmc), oracle.posterior("normal", **data).pip)
+        runs.assert_pips(wtgs.summarize(mcmc), oracle.posterior("normal", **data).pip, 0.03)

@@ -22,21 +22,26 @@ from wtgs._run.options import Options
 
 Values = TypeVar("Values", Conditions, Position)
 _LEAST_ROWS, _LEAST_COLUMNS = 64, 8
-_WIDE = 4096
-"""Columns from which the work that a draw does for each is a good part of its time."""
+_FEW_WIDTHS = tuple(12 << power for power in range(9))
+"""For many fits: 12, 24, ... 3,072. A sweep hardly feels the columns outside its block, so these
+are far apart. They avoid the powers of two, which widths of about 500 or 1,000 would straddle."""
 _LARGEST_COPY = 1 << 26
 """In bytes. With a larger X in memory, a second copy is worse than another program."""
 _BY_ROW = ("y", "total_count", "offset", "observed", "log_dispersion")
 _BY_COLUMN = {"inclusion_logit": -np.inf, "prior_mean": 0.0, "prior_precision": 1.0, "center": 0.0}
 
 
-def _round_up(size: int, per_doubling: int, least: int) -> int:
-    step = max((1 << size.bit_length()) // (2 * per_doubling), least)
+def _round_up(size: int, least_step: int) -> int:
+    """To one of four sizes from each power of two to the next."""
+    step = max((1 << size.bit_length()) // 8, least_step)
     return -(-size // step) * step
 
 
-def shape_for(problem: Problem, options: Options, covariates: Any) -> tuple[int, int]:
-    """The rows and columns that the sampler is to see. `covariates` is X, a covariate to a row."""
+def shape_for(problem: Problem, options: Options, covariates: Any, shared: bool) -> tuple[int, int]:
+    """The rows and columns that the sampler is to see. `covariates` is X, a covariate to a row.
+
+    A program that is `shared` by many fits repays more padding than one for a runner.
+    """
     N, P = problem.X.shape
     in_memory = isinstance(covariates, np.ndarray) and not on_disk(covariates)
     # The paper's algorithm spreads epsilon over exactly P covariates.
@@ -44,11 +49,10 @@ def shape_for(problem: Problem, options: Options, covariates: Any) -> tuple[int,
         return N, P
     if in_memory and covariates.nbytes > _LARGEST_COPY:
         return N, P
-    # A sweep of a block hardly feels the columns outside it, so their steps may be long.
-    per_doubling = 4 if options.uses_all_covariates or P > _WIDE else 2
     # A g-prior's slab is a sum over all rows, masked or not.
-    rows = N if problem.g is not None else _round_up(N, 4, _LEAST_ROWS)
-    return rows, _round_up(P, per_doubling, _LEAST_COLUMNS)
+    rows = N if problem.g is not None else _round_up(N, _LEAST_ROWS)
+    widths = _FEW_WIDTHS if shared and not options.uses_all_covariates else ()
+    return rows, next((width for width in widths if width >= P), _round_up(P, _LEAST_COLUMNS))
 
 
 def _extended(vector: Any, size: int, fill: float = 0) -> Any:

@@ -126,7 +126,7 @@ class _Padded(Setup):
     """Its covariates, data and sizes have a padded shape. The pilot runs on the real ones."""
 
     def __init__(self, real: Setup, data: Data, shared: bool) -> None:
-        shape = padding.shape_for(real.problem, real.options, real.covariates)
+        shape = padding.shape_for(real.problem, real.options, real.covariates, shared)
         self.problem = padding.pad_problem(real.problem, shape)
         self.covariates = padding.pad_covariates(real.covariates, shape)
         self.engine, self.options, self._layout = real.engine, real.options, real._layout
