@@ -64,6 +64,7 @@ def fewer_successes(successes: np.ndarray, failures: Any, logit: np.ndarray) -> 
 
 class Binomial(Family):
     name, likelihood, has_total = "binomial", PolyaGammaLikelihood, True
+    ratio = "odds ratio"
     counts = "Pass the number of successes (two classes as 0 and 1), not a proportion."
 
     @staticmethod

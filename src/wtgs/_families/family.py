@@ -25,6 +25,8 @@ class Family(ABC):
     """If y must hold whole numbers, the advice for one that does not."""
     has_total: ClassVar[bool] = False
     log_link: ClassVar[bool] = False
+    ratio: ClassVar[str | None] = None
+    """What the exponential of a coefficient is called, if it has a meaning."""
     dispersion: ClassVar[str | None] = None
     """The name of that parameter, if it has one."""
     wrong_dispersion: ClassVar[float] = np.inf

@@ -31,6 +31,7 @@ class Counts(Family):
     """What is common to Poisson counts and their mixtures."""
 
     log_link = True
+    ratio = "rate ratio"
     counts = "Pass raw counts, with the log of any exposure as an offset."
 
     @staticmethod
