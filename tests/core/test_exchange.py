@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from tests.core import build
-from wtgs._core import exchange, scale_prior, stretch
+from wtgs._core import exchange, scale_prior, stretch, surrogate
 from wtgs._core.target import Point
 from wtgs._families.likelihood import Quadratic
 
@@ -61,7 +61,7 @@ def test_the_posterior_is_kept_under_a_poor_surrogate_and_with_little_room(slots
 
 
 def test_an_uncorrected_surrogate_is_caught(monkeypatch):
-    monkeypatch.setattr(exchange.Approximation, "log_correction", lambda *_: 0.0)
+    monkeypatch.setattr(surrogate.Approximation, "log_correction", lambda *_: 0.0)
     assert p_value(4) < 1e-6
 
 

@@ -1,6 +1,6 @@
 """Geweke's test of the moves: drawing data and moving in turn must keep the prior."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,16 +8,28 @@ from scipy import special, stats
 
 from tests.runners.gaussian import assert_mean
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import exchange
+from wtgs._core import blocks, exchange, surrogate
 from wtgs._core.density import regression, sampler
 from wtgs._core.density.sampler import Data, Point
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Tally
+from wtgs._core.target import Target
+from wtgs._run.density.working import WorkingDesign
+from wtgs._run.options import Options
 
-G, D, CHANCE = 4, 6, 0.35
-X = 0.6 * np.random.default_rng(0).normal(size=(5, D))
-OWNER = np.array([0, 0, 1, 2, 3, G])  # a group of two, three singles, and an intercept
-MEMBERS = np.array([[0, 1], [2, D], [3, D], [4, D], [D, D]])
+G, D, CHANCE = 5, 7, 0.35
+X = 0.4 * np.random.default_rng(0).normal(size=(5, D))
+OWNER = np.array([1, 0, G, 2, 0, 3, G + 1])
+"""A group of two, three singles, an intercept, and a coefficient that is never on. The last
+indicator has none."""
+SLAB = 1.0 * (OWNER < G)
+RIVALS = [((2,), (1, 4)), ((1, 2), ()), ((4,), (6,)), ((1, 6), ()), ((4, 6), ()), ((2, 4, 8), ())]
+"""By id: each indicator's first column, counted from 1."""
+SETTINGS = {
+    "sweeps": {},
+    "random flips in blocks": {"width": 8, "together": regression.TOGETHER},
+    "exchanges in blocks": {"width": 8, "rivals": RIVALS},
+}
 
 
 def walker():
@@ -25,7 +37,7 @@ def walker():
 
 
 def log_prior(gamma):
-    return np.log(np.where(gamma, CHANCE, 1 - CHANCE)).sum() + 0.8 * gamma[0] * gamma[1]
+    return special.logit(CHANCE) * gamma.sum() + 0.8 * gamma[0] * gamma[1]
 
 
 def prior_means():
@@ -40,56 +52,99 @@ def assert_indicators(gammas):
     assert_mean(gammas[:, 0] * gammas[:, 1], both, name="pair")
 
 
-@pytest.mark.parametrize(
-    ("blocks", "exchanges", "flips"), [(False, False, 1), (True, False, 5), (True, True, 1)]
-)
-def test_regression_route(blocks, exchanges, flips, monkeypatch):
-    """Poisson data and a Laplace slab, under a surrogate that is wrong in every part."""
-    rng, bk = np.random.default_rng(1), NumPyBackend()
-    chance = np.array([0.5, 0.3, 1.0, 0.6, 1.0]) if blocks else np.ones(G + 1)
-    plan = regression.Plan(MEMBERS, OWNER, chance, np.array([1.0, 2.0, 1.0, 1.0, 0.0]))
-    sizes = Sizes(G, D, False, 0.5, 0.0, 0, flips, *((3, 6) if blocks else (G, D + 1)))
-    if exchanges:  # with so little else that a fault in them would show
-        rivals = [
-            ((1,), (2, 3)),
-            ((1, 2), ()),
-            ((3,), (4,)),
-            ((2, 4), ()),
-            ((3, 4), ()),
-            ((1, 3), ()),
-        ]
-        plan = plan._replace(exchanges=exchange.table(rivals))
-        sizes = dataclasses.replace(sizes, has_exchanges=True)
-        monkeypatch.setattr(regression, "NUM_SWEEPS", 1)
-    if flips > 1:
-        monkeypatch.setattr(regression, "NUM_SWEEPS", 1)
-    logit = np.array([-2.0, 1.0, -0.3, 0.2]) if flips > 1 else np.full(G, -0.3)
-    slab = np.append(np.ones(D - 1), 0.0)
-    factor = np.hstack([X.T, 2.0 * (1 - slab)[:, None]])
-    local = regression.Local(
-        logit, 0.1 * slab, 2 * slab, 0.05 * slab, 0.1 * slab, 0.2 * slab, np.full(D, 0.9)
-    )
-    data = Data(np.arange(G), np.zeros(0, int), np.zeros((2, 0)), plan)
-    point, chain, found = Point(np.zeros(G), np.zeros(0), np.zeros(D)), walker(), []
-    for _ in range(3000):
-        y = rng.poisson(np.exp(X @ point.x))
+def wrong_surrogate(width=None, rivals=(), together=(1,)):
+    """It errs in every part. Returns what `sampler.step` takes of it."""
+    logit = np.array([-2.0, 1.0, -0.3, 0.2, 0.5]) if 0 in together else np.full(G, -0.3)
+    scale = np.where(SLAB, [0.5, 2.0, 1.0, -1.5, 0.8, 1.0, 1.0], 1.0)
+    factor = np.hstack([X.T, 2.0 * (OWNER == G)[:, None]]) / scale[:, None]
+    precision = 2.0 * (OWNER != G)
+    local = regression.Local(logit, 0.1 * SLAB, precision, 0.05 * SLAB, scale, 0.2 * SLAB, 0.8)
+    design = WorkingDesign(factor, 0.1 * SLAB, local, OWNER, np.zeros(G))
+    config, working = design.sized(np.zeros(G), Options(), False, None, exchange.table(rivals))
+    working = working._replace(interest=np.arange(1.0, config.width + 1) ** 2)
+    if width:
+        config = replace(config, block_size=width, num_slots=width - 1)
+        interest = np.linspace(1, 0, config.padding + 1)
+        plan = blocks.make_plan(
+            Target(NumPyBackend(), config, working.data), interest, 0 * interest
+        )
+        working = working._replace(plan=plan._replace(intensity=3.0))
+    return working, (regression.Moves(config, together, 2.0), design.factor, local)
 
-        def density(at, y=y):
-            on, eta = at.gamma[OWNER[:-1]], X @ at.x
-            slabs = on @ -abs(2 * at.x[:-1]) - 2 * at.x[-1] ** 2
-            return np.array([log_prior(at.gamma), slabs, y @ eta - np.exp(eta).sum()])
 
-        with np.errstate(all="ignore"):
-            chain, point, report = sampler.step(
-                bk, rng, sizes, {"density": density}, data, (factor, local), chain, point, 0
-            )
-        found.append((point.gamma, point.x, report.pip))
-    gammas, xs, pips = map(np.array, zip(*found, strict=True))
+def regression_step(bk, key, working, parts, chain, point, y):
+    """Given Poisson data, under a Laplace slab."""
+
+    def density(at):
+        eta, priors = X @ at.x, SLAB @ -abs(2 * at.x) - 2 * at.x[2] ** 2
+        return bk.xp.stack([log_prior(at.gamma), priors, y @ eta - bk.xp.exp(eta).sum()])
+
+    sizes, data = Sizes(G, D, False, 0.5, 0.0, 0), Data(np.arange(G), (), (), working)
+    return sampler.step(bk, key, sizes, {"density": density}, data, parts, chain, point, 0)
+
+
+def assert_prior(gammas, xs, pips):
     assert_indicators(gammas)
     assert_mean(pips, prior_means()[0], name="pip")
-    assert_mean(abs(xs), np.append(prior_means()[0][OWNER[:-1]] / 2, 0.5 * np.sqrt(2 / np.pi)))
-    assert_mean(xs, 0.0)
-    assert (chain.tally.overflows > 0) == blocks
+    size = np.append(prior_means()[0] / 2, [0.5 * np.sqrt(2 / np.pi), 0.0])[OWNER]
+    assert_mean(abs(xs), size, name="size")
+    assert_mean(xs, 0.0, name="mean")
+    assert not xs[:, -1].any()
+
+
+def check_regression_route(monkeypatch, steps, **setting):
+    rng, bk, (working, parts) = np.random.default_rng(1), NumPyBackend(), wrong_surrogate(**setting)
+    if setting:  # with so little else that a fault in its move would show
+        monkeypatch.setattr(regression, "NUM_SWEEPS", 1)
+    point, chain, found = Point(np.zeros(G), np.zeros(0), np.zeros(D)), walker(), []
+    for _ in range(steps):
+        y = rng.poisson(np.exp(np.minimum(X @ point.x, 20)))
+        with np.errstate(all="ignore"):
+            chain, point, report = regression_step(bk, rng, working, parts, chain, point, y)
+        found.append((point.gamma, point.x, report.pip))
+    assert_prior(*map(np.array, zip(*found, strict=True)))
+    assert not chain.tally.failures
+
+
+@pytest.mark.slow
+def test_all_of_the_regression_routes_moves_in_a_long_compiled_run(monkeypatch):
+    jax = pytest.importorskip("jax")
+    from wtgs._backend.jax.backend import JaxBackend
+
+    monkeypatch.setattr(regression, "NUM_SWEEPS", 1)
+    working, (moves, *arrays) = wrong_surrogate(8, RIVALS, regression.TOGETHER)
+    with jax.enable_x64(True):
+        working, arrays, chain = jax.tree.map(jax.numpy.asarray, (working, arrays, walker()))
+
+        def advance(point, seed):
+            y = jax.random.poisson(jax.random.key(seed), jax.numpy.exp(X @ point.x))
+            step = JaxBackend(), seed, working, (moves, *arrays), chain, point, y
+            _, point, report = regression_step(*step)
+            return point, (point.gamma, point.x, report.pip)
+
+        seeds = np.random.default_rng(0).integers(2**63, size=80_000, dtype=np.uint64)
+        found = jax.lax.scan(advance, Point(np.zeros(G), np.zeros(0), np.zeros(D)), seeds)[1]
+    assert_prior(*map(np.asarray, found))
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_regression_route(name, monkeypatch):
+    check_regression_route(monkeypatch, 1500, **SETTINGS[name])
+
+
+def without_log_odds(propose):
+    return lambda *args: propose(*args)._replace(log_odds=0.0)
+
+
+@pytest.mark.parametrize("fault", ["correction", "log odds"])
+def test_a_broken_regression_route_fails(fault, monkeypatch):
+    model = regression.DensityApproximation
+    if fault == "correction":
+        monkeypatch.setattr(model, "correct", lambda _, new: surrogate.Corrected(new, 0.0))
+    else:
+        monkeypatch.setattr(model, "propose", without_log_odds(model.propose))
+    with pytest.raises(AssertionError):
+        check_regression_route(monkeypatch, 400, together=regression.TOGETHER)
 
 
 def test_general_route():

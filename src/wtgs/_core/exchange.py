@@ -2,13 +2,12 @@
 
 An exchange is a row of signed ids, padded with zeros: those to add, then those to drop, negated.
 The list also holds its reverse, which undoes the same flips in the opposite order. The flips are
-made under the surrogate and corrected by the true likelihood, so any list is exact. A group is
+made under the surrogate and corrected by the true density, so any list is exact. A group is
 listed by its leader.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from wtgs._core import groups, stretch
 from wtgs._core.columns import Block, Columns
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.odds import flip_indicator, flip_log_odds
-from wtgs._core.surrogate import Approximation
+from wtgs._core.surrogate import WorkingModel, working_model
 from wtgs._core.tableau import Tableau, settle
 from wtgs._core.target import Point, Target
 from wtgs._families.likelihood import Quadratic
@@ -26,7 +25,6 @@ MOST = 16
 """Exchanges in a list, not counting their reverses."""
 LONGEST = 24
 """Flips in one."""
-_State = TypeVar("_State")
 
 
 def table(exchanges: Iterable[tuple[Sequence[int], Sequence[int]]]) -> np.ndarray:
@@ -38,17 +36,9 @@ def table(exchanges: Iterable[tuple[Sequence[int], Sequence[int]]]) -> np.ndarra
     return rows.reshape(-1, LONGEST)
 
 
-def _among(exchanges: Array, ids: Array) -> Array:
-    return (abs(exchanges)[..., None] == ids).any(axis=-1)
-
-
-def within(exchanges: Array, ids: Array) -> Array:
-    """The list without those that involve other ids."""
-    return exchanges * (_among(exchanges, ids) | (exchanges == 0)).all(axis=1)[:, None]
-
-
 def _open_to(exchanges: Array, members: Array) -> Array:
-    possible = (_among(exchanges, members) == (exchanges < 0)) | (exchanges == 0)
+    included = (abs(exchanges)[..., None] == members).any(axis=-1)
+    possible = (included == (exchanges < 0)) | (exchanges == 0)
     return possible.all(axis=1) & (exchanges[:, 0] != 0)
 
 
@@ -67,40 +57,19 @@ def log_pick_ratio(bk: Backend, exchanges: Array, old: Array, new: Array) -> Arr
     return bk.xp.log(_open_to(exchanges, old).sum() / _open_to(exchanges, new).sum())
 
 
-def carry_out(
-    bk: Backend,
-    steps: Array,
-    ids: Array,
-    start: _State,
-    log_odds: Callable[[_State], Array],
-    flipped: Callable[[_State, Array, Array], _State],
-) -> tuple[_State, Array]:
-    """The state after an exchange's flips, and their log odds in all.
-
-    Both functions go by position in `ids`. The last argument of `flipped` counts the flips.
-    """
-
-    def step(index: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        (state, total), j = carry, (ids == abs(steps[index])).argmax()
-        total += log_odds(state)[j]
-        return flipped(state, j, index), total
-
-    return bk.for_loop((steps != 0).sum(), step, (start, 0.0))
-
-
-def _flips(model: Approximation, key: Key, steps: Array, start: Tableau) -> tuple[Tableau, Array]:
+def flips(model: WorkingModel, key: Key, steps: Array, start: Tableau) -> tuple[Tableau, Array]:
+    """The tableau after an exchange's flips, and their log odds in all under the surrogate."""
     columns, system, bk = model.columns, model.system, model.columns.target.bk
     if columns.target.config.g_prior:  # which may rule out the two sets together, so drop first
         last = (steps != 0).sum() - 1 - bk.xp.arange(len(steps))
         steps = (last >= 0) * steps[bk.xp.maximum(last, 0)]
-    return carry_out(
-        bk,
-        steps,
-        columns.ids,
-        start,
-        partial(flip_log_odds, columns, system),
-        lambda tableau, j, index: flip_indicator(columns, bk.fold(key, index), system, tableau, j),
-    )
+
+    def step(index: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        (tableau, total), j = carry, (columns.ids == abs(steps[index])).argmax()
+        total += flip_log_odds(columns, system, tableau)[j]
+        return flip_indicator(columns, bk.fold(key, index), system, tableau, j), total
+
+    return bk.for_loop((steps != 0).sum(), step, (start, 0.0))
 
 
 def _propose(
@@ -113,17 +82,18 @@ def _propose(
         moving = bk.uniform(coin_key) < 0.5  # its prior may allow the dispersion no change
         impartial = partial(stretch.impartial, target, surrogate)
         surrogate = bk.cond(moving, impartial, lambda: surrogate)
-    model = Approximation(columns, build_key, point, surrogate)
-    old, flips = model.at_point(), partial(_flips, model, flip_key, steps)
+    model = working_model(columns, build_key, point, surrogate)
+    old, flipped = model.at_point(), partial(flips, model, flip_key, steps)
     if target.config.stretches:
-        return stretch.across(columns, point, surrogate, old, flips, moving)
-    tableau, log_odds = flips(old)
+        return stretch.across(columns, point, surrogate, old, flipped, moving)
+    tableau, log_odds = flipped(old)
     log_odds += model.correct(tableau).log_correction - model.correct(old).log_correction
     return settle(columns, tableau, point), log_odds
 
 
 def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
     """A Metropolis-Hastings test of an exchange. An empty list costs nothing."""
+    assert target.data.exchanges is not None
     tested = partial(_tested, target, key, point, surrogate)
     return target.bk.cond(target.data.exchanges[0, 0] != 0, tested, lambda: point)
 

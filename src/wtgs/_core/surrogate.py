@@ -1,11 +1,13 @@
-"""Moves for a likelihood whose Pólya-Gamma augmentation stalls, or that has none.
+"""Moves for a posterior whose Pólya-Gamma augmentation stalls, or that has none.
 
-They propose from a fixed Gaussian stand-in for the likelihood, by steps that are reversible for
-it, and correct by the ratio of the true likelihood to the stand-in. So they are exact whatever
-the stand-in, and quick when it is good.
+They propose from a fixed Gaussian stand-in for it, by steps that are reversible for that, and are
+tested by a *correction*: the ratio of the true density to the stand-in's. So they are exact
+whatever the stand-in, and quick when it is good. The true density is a family's likelihood here,
+and a model's own in `density.regression`.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from wtgs._core import flips, paired
 from wtgs._core import slice as slicing
 from wtgs._core.columns import Columns
 from wtgs._core.metropolis import acceptance_probability
-from wtgs._core.tableau import Tableau, build
+from wtgs._core.tableau import RIDGE, System, Tableau, build, lost_precision
 from wtgs._core.target import Point
 from wtgs._families.likelihood import Quadratic
 
@@ -44,7 +46,19 @@ class Corrected(NamedTuple):
 
     tableau: Tableau
     log_correction: Array
-    """The true log likelihood there, less the surrogate's."""
+    """The true log density there, less the surrogate's."""
+
+
+class Proposed(NamedTuple):
+    """A state to be tested."""
+
+    tableau: Tableau
+    num_flips: Array
+    full: Array
+    log_odds: Array = 0.0
+    """Of moving there under the surrogate: zero for a step that is reversible for it."""
+    tuned: Array = True
+    """Whether its acceptance counts towards the length of sweeps."""
 
 
 def num_proposals(xp: Array, duration: Array) -> Array:
@@ -59,15 +73,18 @@ def elliptical(
     current: Array,
     log_correction: Callable[[Array], Array],
     start: Array,
+    image: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """An elliptical slice step from the coefficients `current`, whose correction is `start`.
 
-    `fresh` holds an independent draw. Returns the new coefficients, and the correction's rise.
+    `fresh` holds an independent draw. The correction takes the linear predictor, or else this
+    linear `image` of the coefficients. Returns the new ones, and the correction's rise.
     """
     bk, xp = columns.target.bk, columns.target.bk.xp
     # The ellipse's centre and its two axes.
     ellipse = [fresh.score, current - fresh.score, fresh.draw - fresh.score]
-    rows = [columns.combine(fresh.members, axis[fresh.members]) for axis in ellipse]
+    image = image or (lambda axis: columns.combine(fresh.members, axis[fresh.members]))
+    rows = [*map(image, ellipse)]
 
     def along(angle: Array, axes: Array) -> Array:
         return axes[0] + xp.cos(angle) * axes[1] + xp.sin(angle) * axes[2]
@@ -78,84 +95,150 @@ def elliptical(
     return along(angle, ellipse), rise
 
 
-class Approximation:
-    """The linear-Gaussian model that the surrogate makes of a block, built at `point`."""
+class WorkingModel(ABC):
+    """The linear-Gaussian model of a block, built at `point`. A subclass gives the correction.
 
-    def __init__(self, columns: Columns, key: Key, point: Point, surrogate: Quadratic) -> None:
-        target = columns.target
-        self.columns, self._point, self._surrogate = columns, point, surrogate
-        self._likelihood = target.likelihood(point.log_dispersion)
-        self._offset = target.offset(point.log_dispersion)
-        self.system, self._fresh, _ = build(columns, key, surrogate, point)
+    `scores` and `floor` are as for `tableau.build`.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        key: Key,
+        point: Point,
+        surrogate: Quadratic,
+        scores: Array = None,
+        floor: float = RIDGE,
+    ) -> None:
+        self.columns, self._point = columns, point
+        self.system, self.fresh, _ = build(columns, key, surrogate, point, scores, floor)
+
+    @abstractmethod
+    def correct(self, tableau: Tableau) -> Corrected: ...
+
+    @abstractmethod
+    def stirred(self, key: Key, start: Corrected) -> tuple[Array, Array]:
+        """The results of `elliptical`, from this state."""
+
+    @abstractmethod
+    def climbs(self, climbing: Array, old: Corrected, new: Corrected) -> Array:
+        """Whether a chain that is still `climbing` takes this step without a test."""
+
+    @abstractmethod
+    def inclusion(self, key: Key, tableau: Tableau, expected: Array) -> Array:
+        """By position, unbiased estimates of the inclusion probabilities, after `tested`."""
+
+    def lost_precision(self, tableau: Tableau) -> Array:
+        return lost_precision(self.columns, self.system, tableau)
 
     def linear(self, tableau: Tableau) -> Array:
         return self.columns.combine(tableau.members, tableau.draw[tableau.members])
 
-    def correct(self, tableau: Tableau) -> Corrected:
-        return Corrected(tableau, self.log_correction(self.linear(tableau)))
+    def at_point(self) -> Tableau:
+        """With the point's own coefficients."""
+        bk, positions = self.columns.target.bk, self.columns.positions(self._point)
+        draw = bk.scatter(bk.xp.zeros(len(self.fresh.draw)), positions, self._point.coefficients)
+        return self.fresh._replace(draw=draw)
 
-    def log_likelihood(self, tableau: Tableau) -> Array:
-        return self._likelihood.log_density(self.linear(tableau) + self._offset)
+    def enter(self, key: Key, stir: Array) -> Corrected:
+        """The point's own state, after an elliptical slice step for the coefficients if `stir`."""
+        own, bk = self.correct(self.at_point()), self.columns.target.bk
+        draw, rise = bk.cond(stir, partial(self.stirred, key, own), lambda: (own.tableau.draw, 0.0))
+        return Corrected(own.tableau._replace(draw=draw), own.log_correction + rise)
 
-    def inclusion(self, key: Key, tableau: Tableau) -> Array:
-        """By position, unbiased estimates of the inclusion probabilities."""
-        linear = self.linear(tableau)
-        return paired.inclusion(
-            self.columns, key, self.system, tableau, linear, self.log_correction
-        )
+    def num_proposals(self, duration: Array) -> Array:
+        """In a round that has no other moves."""
+        return num_proposals(self.columns.target.bk.xp, duration)
+
+    def swept(self, key: Key, system: System, start: Tableau, duration: Array) -> Proposed:
+        found = flips.sweep(self.columns, key, system, start, duration, stir=True)
+        return Proposed(found.tableau, found.num_flips, found.full)
+
+    def propose(self, key: Key, index: Array, start: Tableau, duration: Array) -> Proposed:
+        """The round's proposal with this `index`."""
+        return self.swept(key, self.system, start, duration)
+
+    def tested(
+        self, key: Key, start: Corrected, duration: Array, count: Array, climbing: Array = False
+    ) -> tuple[Corrected, SurrogateInfo, Array]:
+        """Metropolis-Hastings tests of `count` proposals.
+
+        The last result is by position: the mean over the tests of its chance of being included.
+        """
+        bk = self.columns.target.bk
+
+        def test(
+            index: Array, carry: tuple[Corrected, SurrogateInfo, Array]
+        ) -> tuple[Corrected, SurrogateInfo, Array]:
+            old, info, expected = carry
+            propose_key, test_key = bk.split(bk.fold(key, index), 2)
+            found = self.propose(propose_key, index, old.tableau, duration)
+            correction = bk.cond(
+                found.num_flips > 0,
+                lambda: self.correct(found.tableau).log_correction,
+                lambda: old.log_correction,
+            )
+            new = Corrected(found.tableau, correction)
+            log_ratio = found.log_odds + new.log_correction - old.log_correction
+            acceptance = acceptance_probability(bk, log_ratio)
+            accept = (bk.uniform(test_key) < acceptance) | self.climbs(climbing, old, new)
+            info = SurrogateInfo(
+                info.num_proposals + found.tuned,
+                info.acceptance_sum + found.tuned * acceptance,
+                info.num_flips + found.num_flips,
+                info.full | (found.full & accept),
+            )
+            sign = old.tableau.sign + acceptance * (new.tableau.sign - old.tableau.sign)
+            return bk.select(accept, new, old), info, expected + (1 - sign) / (2 * count)
+
+        return bk.for_loop(count, test, (start, NO_MOVE, 0 * start.tableau.sign))
+
+    def sweep(
+        self, key: Key, start: Corrected, duration: Array, count: Array
+    ) -> tuple[Corrected, SurrogateInfo]:
+        """The same where other moves estimate the inclusion probabilities."""
+        return self.tested(key, start, duration, count)[:2]
+
+
+class Approximation(WorkingModel):
+    """A block under a quadratic, whose moves are tested against the family's likelihood."""
+
+    def __init__(self, columns: Columns, key: Key, point: Point, surrogate: Quadratic) -> None:
+        super().__init__(columns, key, point, surrogate)
+        self._surrogate, self._offset = surrogate, columns.target.offset(point.log_dispersion)
+        self._likelihood = columns.target.likelihood(point.log_dispersion)
 
     def log_correction(self, linear: Array) -> Array:
         predictor = linear + self._offset
         return self._likelihood.log_density(predictor) - self._surrogate.log_density(predictor)
 
-    def at_point(self) -> Tableau:
-        """With the point's own coefficients."""
-        bk, positions = self.columns.target.bk, self.columns.positions(self._point)
-        draw = bk.scatter(bk.xp.zeros(len(self._fresh.draw)), positions, self._point.coefficients)
-        return self._fresh._replace(draw=draw)
+    def log_likelihood(self, tableau: Tableau) -> Array:
+        return self._likelihood.log_density(self.linear(tableau) + self._offset)
 
-    def enter(self, key: Key, stir: Array) -> Corrected:
-        """The point's own state, after an elliptical slice step for the coefficients if `stir`."""
-        own, bk = self.at_point(), self.columns.target.bk
-        start = self.correct(own).log_correction
-        step = partial(elliptical, self.columns, key, self._fresh, own.draw, self.log_correction)
-        draw, rise = bk.cond(stir, partial(step, start), lambda: (own.draw, 0.0))
-        return Corrected(own._replace(draw=draw), start + rise)
+    def correct(self, tableau: Tableau) -> Corrected:
+        return Corrected(tableau, self.log_correction(self.linear(tableau)))
 
-    def sweep(
-        self,
-        key: Key,
-        start: Corrected,
-        duration: Array,
-        num_proposals: Array,
-        climbing: Array = False,
-    ) -> tuple[Corrected, SurrogateInfo]:
-        """Metropolis tests of short sweeps. With `climbing`, a clear gain needs no test."""
-        bk = self.columns.target.bk
+    def stirred(self, key: Key, start: Corrected) -> tuple[Array, Array]:
+        step = self.columns, key, self.fresh, start.tableau.draw, self.log_correction
+        return elliptical(*step, start.log_correction)
 
-        def propose(
-            index: Array, carry: tuple[Corrected, SurrogateInfo]
-        ) -> tuple[Corrected, SurrogateInfo]:
-            old, info = carry
-            sweep_key, test_key = bk.split(bk.fold(key, index), 2)
-            swept = flips.sweep(
-                self.columns, sweep_key, self.system, old.tableau, duration, stir=True
-            )
-            new = self.correct(swept.tableau)
-            acceptance = acceptance_probability(bk, new.log_correction - old.log_correction)
-            accept = bk.uniform(test_key) < acceptance
-            if not self.columns.target.config.family.augmented:
-                gain = self.log_likelihood(new.tableau) - self.log_likelihood(old.tableau)
-                accept |= climbing & (gain > CLEAR_GAIN)
-            info = SurrogateInfo(
-                info.num_proposals + 1,
-                info.acceptance_sum + acceptance,
-                info.num_flips + swept.num_flips,
-                info.full | (swept.full & accept),
-            )
-            return bk.select(accept, new, old), info
+    def climbs(self, climbing: Array, old: Corrected, new: Corrected) -> Array:
+        if self.columns.target.config.family.augmented:
+            return False
+        gain = self.log_likelihood(new.tableau) - self.log_likelihood(old.tableau)
+        return climbing & (gain > CLEAR_GAIN)
 
-        return bk.for_loop(num_proposals, propose, (start, NO_MOVE))
+    def inclusion(self, key: Key, tableau: Tableau, expected: Array) -> Array:
+        """Rao-Blackwellised, at a pass of the likelihood for each column."""
+        linear = self.linear(tableau)
+        return paired.inclusion(
+            self.columns, key, self.system, tableau, linear, self.log_correction
+        )
+
+
+def working_model(columns: Columns, key: Key, point: Point, surrogate: Quadratic) -> WorkingModel:
+    """With the target's correction."""
+    return (columns.target.correction or Approximation)(columns, key, point, surrogate)
 
 
 def rescale(columns: Columns, key: Key, point: Point) -> Point:

@@ -48,16 +48,17 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
 
 
 def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, Seen]:
-    """Sweep under the surrogate alone, and test each sweep against the true likelihood."""
+    """Sweep under the surrogate alone, and test each sweep against the true density."""
     bk, xp, tuning, keys = target.bk, target.bk.xp, old.tuning, target.bk.split(key, 7)
     point, block, overflow = choose_block(target, keys[0], keys[1], old)
     if target.config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[2], point)
     columns, duration = columns_of(target, block), tuning.surrogate_duration
-    model = surrogate.Approximation(columns, keys[3], point, tuning.surrogate)
-    count = surrogate.num_proposals(xp, duration)
-    state, seen = model.sweep(keys[5], model.enter(keys[4], True), duration, count, cues.climbing)
-    pip, point = model.inclusion(keys[6], state.tableau), settle(columns, state.tableau, point)
+    model = surrogate.working_model(columns, keys[3], point, tuning.surrogate)
+    start, count = model.enter(keys[4], True), model.num_proposals(duration)
+    state, seen, expected = model.tested(keys[5], start, duration, count, cues.climbing)
+    pip = model.inclusion(keys[6], state.tableau, expected)
+    point = settle(columns, state.tableau, point)
 
     sound = xp.isfinite(state.log_correction + state.tableau.score.sum())
     tally = Tally(
@@ -67,7 +68,7 @@ def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain
         full=seen.full,
         overflows=overflow,
         failures=~sound,
-        imprecise=lost_precision(columns, model.system, state.tableau),
+        imprecise=model.lost_precision(state.tableau),
     )
     chain = old._replace(
         point=bk.select(sound, point, old.point), counts=old.counts + bk.vector(tally)

@@ -18,7 +18,7 @@ from wtgs._families.likelihood import Quadratic
 
 # A prior precision is raised to this share of H's diagonal, so that round-off cannot turn a pivot
 # negative. That matters only for collinear columns on an enormous scale: see `lost_precision`.
-_RIDGE = 1e-13
+RIDGE = 1e-13
 
 
 class Tableau(NamedTuple):
@@ -211,12 +211,18 @@ def _swept(
 
 
 def build(
-    columns: Columns, key: Key, quadratic: Quadratic, point: Point, scores: Array = None
+    columns: Columns,
+    key: Key,
+    quadratic: Quadratic,
+    point: Point,
+    scores: Array = None,
+    floor: float = RIDGE,
 ) -> tuple[System, Tableau, Array]:
     """The tableau of a point's model with a fresh draw, and the model's log evidence.
 
     The evidence leaves out the prior's constants and the quadratic's value at the offset.
     `scores` are the columns' products with the residual, if more than the offset is held.
+    Each prior precision is raised to the share `floor` of H's diagonal.
     """
     target = columns.target
     bk, xp = target.bk, target.bk.xp
@@ -230,15 +236,15 @@ def build(
     scores = scores + precision * mean
 
     if not target.config.g_prior:
-        ridge, couplings = xp.maximum(precision, _RIDGE * squares), tuple(columns.couplings())
+        ridge, couplings = xp.maximum(precision, floor * squares), tuple(columns.couplings())
         system = System(omega, ridge, base + slab_log_odds(xp, precision, mean), couplings)
         system = _with_matrix(columns, system)
         return system, *_swept(columns, system, squares, members, scores, noise)
     weights = target.slab_weight(point.log_dispersion) * xp.ones(len(omega))
     lengths = columns.squares(weights)
-    slab = _with_matrix(columns, System(weights, _RIDGE * xp.maximum(lengths, precision), base))
+    slab = _with_matrix(columns, System(weights, RIDGE * xp.maximum(lengths, precision), base))
     # The centred columns are orthogonal to the intercept's, which keeps a prior of its own.
-    ridge = xp.where(columns.ids == 0, precision - lengths, slab.ridge + _RIDGE * squares)
+    ridge = xp.where(columns.ids == 0, precision - lengths, slab.ridge + RIDGE * squares)
     system = _with_matrix(columns, System(omega, ridge, base, slab=slab))
     tableau, log_evidence = _swept(columns, system, squares + lengths, members, scores, noise)
     alone = _swept(columns, slab, lengths, members, scores, noise)[0]

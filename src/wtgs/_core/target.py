@@ -1,6 +1,7 @@
 """The posterior being sampled: its data as the core holds them, and its parts."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Backend
 from wtgs._core.config import Config
@@ -105,6 +106,8 @@ class Target(NamedTuple):
     bk: Backend
     config: Config
     data: Data
+    correction: Callable[..., Any] | None = None
+    """Makes a block's `surrogate.WorkingModel`, if the family stands in for the true density."""
 
     def likelihood(self, log_dispersion: Array) -> Likelihood:
         return self.config.family.likelihood(self.bk, self.data.response, log_dispersion)

@@ -16,8 +16,8 @@ _TRUNCATED = (
     "{advice} (and a larger `block_size`, if you set one)."
 )
 _CROWDED = (
-    "The model often outgrew the sampler's blocks, so the posterior may be cut off there and "
-    "these draws wrong. Run again with a larger `max_active`, or with block_size='all'."
+    "The model outgrew the sampler's room, so the posterior may be cut off there and these draws "
+    "wrong. Run again with a larger `max_active` (and a larger `block_size`, if you set one)."
 )
 _UNSOUND = (
     "The sampler lost steps to overflow or round-off, so these draws may be wrong. The usual "
@@ -25,15 +25,19 @@ _UNSOUND = (
 )
 
 
-def faults(config: Config, tally: Tally, num_includable: Any) -> tuple[Any, Any]:
-    """Whether the model size was cut off, and how many steps were numerically unsound."""
-    cut_off = (tally.full > 0) & (config.num_slots < num_includable)
+def faults(config: Config | Sizes, tally: Tally, num_includable: Any = None) -> tuple[Any, Any]:
+    """Whether the model size was cut off, and how many steps were numerically unsound.
+
+    Off the conjugate route, slots that hold every column are never counted as full.
+    """
+    limited = config.num_slots < num_includable if isinstance(config, Config) else True
+    cut_off = (tally.full > 0) & limited
     crowded = tally.overflows > 20 + 0.5 * tally.refreshes
     imprecise = tally.imprecise > 5 + 0.02 * tally.refreshes
     return cut_off | crowded, tally.failures + imprecise * tally.imprecise
 
 
-def fault_code(config: Config, tally: Tally, num_includable: Any) -> Any:
+def fault_code(config: Config | Sizes, tally: Tally, num_includable: Any = None) -> Any:
     """Zero if all is well."""
     truncated, unsound = faults(config, tally, num_includable)
     return 1 * truncated + 2 * (unsound > 0)
@@ -50,19 +54,20 @@ def warn(config: Config | Sizes, code: int) -> None:
             warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
-def health(config: Config, tally: Tally, stall_ratio: Any, num_includable: int) -> Health:
+def health(
+    config: Config | Sizes, tally: Tally, stall_ratio: Any, num_includable: int | None = None
+) -> Health:
     """Of one chain, or of several if the fields are arrays."""
 
-    def mean(total: Any, count: Any, used: bool) -> np.ndarray:
+    def mean(total: Any, count: Any, used: bool = True) -> np.ndarray:
         return np.where(used & (np.asarray(count) > 0), total / np.maximum(count, 1), np.nan)
 
     truncated, unsound = faults(config, tally, num_includable)
+    metropolis = isinstance(config, Config) and config.metropolis
     return Health(
         stall_ratio=np.asarray(stall_ratio),
-        surrogate_acceptance=mean(
-            tally.surrogate_acceptance, tally.surrogate_proposals, config.surrogate
-        ),
-        omega_acceptance=mean(tally.omega_acceptance, tally.refreshes, config.metropolis),
+        surrogate_acceptance=mean(tally.surrogate_acceptance, tally.surrogate_proposals),
+        omega_acceptance=mean(tally.omega_acceptance, tally.refreshes, metropolis),
         truncated=np.asarray(truncated),
         numerical_failures=np.asarray(unsound),
     )

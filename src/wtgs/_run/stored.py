@@ -11,6 +11,7 @@ _RENAMED = {
     "restlessness": "pip_variance",
     "arrears": "excess_rounds",
     "scouting": "adaptation",
+    "block_groups": "most_active",
 }
 """The fields of a chain that had other names in formats 1 and 2."""
 

@@ -11,7 +11,6 @@ from wtgs._core.state import Tally
 
 _ACCEPTANCE = 0.6
 _SHORTEST_SWEEP = 0.1
-_CLIMBING = 20
 
 
 class Point(NamedTuple):
@@ -27,7 +26,7 @@ class Data(NamedTuple):
     """The positions of the indicators that may flip."""
     mobile_labels: Array
     bounds: Array
-    plan: regression.Plan | None = None
+    working: regression.Working | None = None
     aligned: Array = ()
     """On the general route, where in `x` each site with an entry for every indicator begins."""
 
@@ -98,11 +97,12 @@ def step(
     sizes: Sizes,
     functions: Functions,
     data: Data,
-    surrogate: tuple[Array, regression.Local] | None,
+    surrogate: tuple[regression.Moves, Array, regression.Local] | None,
     walker: Walker,
     old: Point,
     segment: Array,
 ) -> tuple[Walker, Point, Report]:
+    """`surrogate` is the regression route's: its moves, its design's columns and its `Local`."""
     move_key, label_key, weigh_key = bk.split(key, 3)
 
     def refresh() -> tuple[Point, Array]:
@@ -110,23 +110,23 @@ def step(
         return _draw_labels(bk, label_key, functions, data, point), pip
 
     if surrogate is not None:
-        assert data.plan is not None
-        gamma, x, report = regression.move(
-            bk,
-            move_key,
-            sizes,
-            (surrogate[0], data.plan, surrogate[1]),
-            lambda gamma, x: functions["density"](Point(gamma, old.labels, x)).sum(),
-            (old.gamma, old.x),
-            walker.pace,
-            walker.warming_up & (walker.iteration < _CLIMBING),
-        )
+        assert data.working is not None
+
+        def log_density(gamma: Array, x: Array) -> Array:
+            return functions["density"](Point(gamma, old.labels, x)).sum()
+
+        moves, covariates, local = surrogate
+        density = regression.Density(bk, moves, data.working, covariates, local, log_density)
+        gamma, x, report = regression.move(move_key, density, walker, old.gamma, old.x)
         new = _draw_labels(bk, label_key, functions, data, Point(gamma, old.labels, x))
         tally = report.tally
+        if sizes.num_batches:  # a resumed chain's compact draws keep the room that they had
+            tally = tally._replace(full=tally.full + (gamma.sum() > sizes.most_active))
+        report = report._replace(tally=tally)
         error = (
             tally.surrogate_acceptance - _ACCEPTANCE * tally.surrogate_proposals
         ) / regression.NUM_SWEEPS
-        walker = _adapt(bk, walker, error, (_SHORTEST_SWEEP, sizes.longest_sweep))
+        walker = _adapt(bk, walker, error, (_SHORTEST_SWEEP, moves.longest_sweep))
     elif sizes.weighted:
         j = walker.next_flip
         flipped = old._replace(gamma=abs(old.gamma - (bk.xp.arange(len(old.gamma)) == j)))

@@ -10,7 +10,7 @@ from wtgs._core.state import Batches, Info, Tally
 
 @dataclass(frozen=True)
 class Sizes:
-    """Everything about such a run that fixes the shape of its program."""
+    """What fixes the shapes of such a chain and of its draws."""
 
     num_indicators: int
     num_coefficients: int
@@ -19,12 +19,8 @@ class Sizes:
     refresh_share: float
     """That the mass of a refresh adapts to; zero if it is fixed."""
     num_batches: int
-    single_flips: int = 0
-    block_groups: int = 0
-    block_columns: int = 0
-    """With the padding."""
-    longest_sweep: float = 4.0
-    has_exchanges: bool = False
+    most_active: int = 0
+    """The indicators that a compact draw has room for."""
 
 
 class Walker(NamedTuple):

@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._backend.stages import stage
-from wtgs._core.density.regression import Local, Plan
+from wtgs._core.config import Config
+from wtgs._core.density.regression import Local, Working
 from wtgs._reading import slabs
 from wtgs._reading.density import Model
 from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Place
 from wtgs._reading.survey import Survey
-from wtgs._run.density import curvature, screening
+from wtgs._run.density import curvature
 from wtgs._run.density.climbing import climb
+from wtgs._run.density.working import WorkingDesign
 from wtgs._run.host import Host, Sites
-from wtgs._run.rivals import regression as rivals
+from wtgs._run.options import Options
 from wtgs._run.rivals import search
-from wtgs._run.rivals.linear import Linear
 
 _MOST_ROUNDS = 5
 _HARD = 8.0
@@ -38,21 +39,23 @@ class Fit(NamedTuple):
     factor: np.ndarray
     """(D, rank): a square root of the likelihood's curvature."""
     members: np.ndarray
+    """(G + 1, widest): each indicator's coefficients, padded with D. The last row is padding."""
     owner: np.ndarray
     width: np.ndarray
     """By coefficient: of its prior's Normal stand-in, over its scale."""
     offset: np.ndarray
     """By indicator: what the others add to its prior log odds."""
-    interest: np.ndarray
-    size: float
-    exchanges: np.ndarray
+    config: Config
+    working: Working
+    covariates: np.ndarray
+    """The working design's columns, as the rows of a float32 matrix."""
 
 
 class _Expansion(NamedTuple):
     free: dict[str, np.ndarray]
     place: Place
     x: np.ndarray
-    surrogate: screening.Surrogate
+    design: WorkingDesign
     offset: np.ndarray
 
 
@@ -92,7 +95,7 @@ def _off_zero(x: np.ndarray) -> np.ndarray:
 def _members(owner: np.ndarray, size: int) -> np.ndarray:
     order = np.argsort(owner, kind="stable")[: np.count_nonzero(owner < size)]
     slot = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
-    members = np.full((size, slot.max(initial=0) + 1), len(owner))
+    members = np.full((size + 1, slot.max(initial=0) + 1), len(owner), np.int32)
     members[owner[order], slot] = order
     return members
 
@@ -102,8 +105,6 @@ class _Pilot:
         self.host, self.survey, self.gating, joint = host, survey, gating, gating.joint
         self.size, extra = joint.indicators.size, gating.companions.size
         self.owner = np.concatenate([joint.owner, np.full(extra, self.size)])
-        self.forced, self.allowed = 1.0 * (survey.fixed > 0), survey.fixed == 0
-        self.members = _members(self.owner, self.size)
         kinds = {k: slabs.BY_KIND[survey.sites[k].kind].width for k in joint.coefficients.names}
         widths = {name: np.full(shape, kinds[name]) for name, shape in joint.coefficients.shapes}
         self.width = joint.coefficients.join(np, widths)
@@ -167,15 +168,13 @@ class _Pilot:
         offset, extra = self.offsets(free, place, logit), (0, self.gating.companions.size)
         mean, precision = np.pad(loc, extra), np.pad((self.width * scale) ** -2.0, extra)
         slope, zero = np.nan_to_num(self.slope(x, free, full)[1]), np.zeros(len(x))
-        local = Local(logit + offset, mean, precision, zero, x, slope, zero + 1)
-        surrogate = screening.Surrogate(factor, local, self.members, self.owner)
-        return _Expansion(dict(free), place, x, surrogate, offset)
+        local = Local(logit + offset, mean, precision, zero, zero + 1, slope, 1.0)
+        design = WorkingDesign(factor, x, local, self.owner, self.survey.fixed)
+        return _Expansion(dict(free), place, x, design, offset)
 
     def at_mode(self, old: _Expansion, gamma: np.ndarray) -> _Expansion:
         """Of the model `gamma`."""
         gating, free, place = self.gating, old.free, old.place._replace(gamma=gamma)
-        nobody, no_pairs = np.zeros(self.size, bool), np.zeros((0, 2), int)
-        guess = screening.screen(old.surrogate, gamma, nobody, no_pairs, [])
         active = np.append(gamma, [1, 0])[self.owner] != 0
         held = (*gating.companions.names, *gating.spikes.values())
         point = {"": active * old.x} | {name: free[name] for name in free if name not in held}
@@ -184,65 +183,60 @@ class _Pilot:
         best = climb(
             lambda both: self.descent(both, free, place),
             point,
-            (active, guess.mean, guess.whitening),
+            (active, *old.design.mode(gamma)),
             limits,
         )[1]
         x = best.pop("")
         return self.expand(x, *expanded(gating, x, {**free, **best}, place))
 
-    def exchanges(
-        self, at: _Expansion, model: Linear, gamma: np.ndarray, sets: list[np.ndarray]
-    ) -> list[search.Rivals]:
-        plan = Plan.of(self.members, self.owner, np.ones(self.size), 1.0 * self.allowed)
-        factor, local = at.surrogate[:2]
-        return rivals.find(model, factor, plan, local, gamma, sets)
+    def settle(self, at: _Expansion, gamma: np.ndarray, kept: np.ndarray) -> _Expansion:
+        """From the model `gamma`, until a greedy search at a model's mode gives that model again.
 
-    def settle(
-        self, at: _Expansion, found: screening.Screened, pairs: np.ndarray, sets: list[np.ndarray]
-    ) -> tuple[_Expansion, screening.Screened]:
-        """From the model `found`, until the search at a model's mode gives that model again."""
-        gamma = self.feasible(at.free, at.place, found.gamma)
+        The search starts from the indicators `kept`.
+        """
         for number in range(_MOST_ROUNDS):
+            gamma = self.feasible(at.free, at.place, gamma)
+            if number and (gamma == at.place.gamma).all():
+                break
             at = self.at_mode(at, gamma)
             # At their own mode, strong effects can each seem useless without the others. The
             # models then go round in a circle, so the last rounds only add.
-            start = gamma if number >= _MOST_ROUNDS - 2 else self.forced
-            found = screening.screen(at.surrogate, start, self.allowed, pairs, sets)
-            gamma = self.feasible(at.free, at.place, found.gamma)
-            if (gamma == at.place.gamma).all():
-                break
-        return at, found
+            last = number >= _MOST_ROUNDS - 2
+            gamma = at.design.greedy(gamma if last else kept, dropping=not last)
+        return at
 
-    def run(self) -> Fit:
-        gating, allowed = self.gating, self.allowed
+    def is_volatile(self, at: _Expansion) -> bool:
+        """Whether the priors of the indicators or the coefficients depend on other latent sites."""
+        gating, place = self.gating, at.place._replace(gamma=np.ones(self.size))
+        if gating.coupled or gating.scalers or self.survey.given or len(place.labels):
+            return True
+        moved = {name: value + 0.5 for name, value in at.free.items()}
+        pairs = zip(self.priors(at.free, place), self.priors(moved, place), strict=True)
+        return not all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+
+    def run(self, options: Options) -> Fit:
+        gating, kept = self.gating, 1.0 * (self.survey.fixed > 0)
         x = np.concatenate([gating.place.w, gating.companions.join(np, gating.free)])
         # The first mode only finds the level and the scale of the data.
         at = self.at_mode(self.expand(x, gating.free, gating.place), gating.place.gamma)
-        graph = screening.neighbours(at.surrogate.factor, self.owner == self.size)
-        pairs = screening.neighbouring(graph, self.owner, self.size)
-        found = screening.screen(at.surrogate, self.forced, allowed, pairs, [])
+        graph, gamma, lists = at.design.neighbours(), at.design.greedy(kept), []
         # Rivals that hide at the mode may show at zero. With less noise left, more masked sets do.
-        lists: list[list[search.Rivals]] = []
-        known: list[np.ndarray] = []
         while True:
-            model, before = screening.by_coefficient(at.surrogate, allowed), found.gamma
-            sets = screening.masked_sets(model, self.owner, before, graph)
-            if sets:
-                found = screening.screen(at.surrogate, before, allowed, pairs, sets)
-            lists.append(self.exchanges(at, model, found.gamma, sets))
-            if len(lists) == search.MOST_SEARCHES or (lists[1:] and (found.gamma == before).all()):
+            found, better = at.design.search(gamma, graph)
+            lists.append(found.exchanges)
+            if len(lists) == search.MOST_SEARCHES or (lists[1:] and (better == gamma).all()):
                 break
-            known += sets
-            at, found = self.settle(at, found, pairs, known)
+            kept = np.maximum(kept * better, better - gamma)
+            at = self.settle(at, better, kept)
+            gamma = at.place.gamma
 
-        exchanges = search.table(lists)
-        exchanged = np.isin(1 + np.arange(self.size), exchanges)
-        interest = np.maximum(found.interest, np.maximum(at.place.gamma, exchanged))
-        parts = self.members, self.owner, self.width, at.offset, interest, found.size, exchanges
-        return Fit(at.free, at.place, at.x, at.surrogate.factor, *parts)
+        sized = at.design.sized(gamma, options, self.is_volatile(at), graph, search.table(lists))
+        factor, members = at.design.factor, _members(self.owner, self.size)
+        parts = factor[: len(self.owner)], members, self.owner, self.width, at.offset, *sized
+        return Fit(at.free, at.place, at.x, *parts, np.ascontiguousarray(factor, np.float32))
 
 
 @np.errstate(all="ignore")
 @stage("fitting the proposal with a pilot run")
-def fit(host: Host, survey: Survey, gating: Gating) -> Fit:
-    return _Pilot(host, survey, gating).run()
+def fit(host: Host, survey: Survey, gating: Gating, options: Options) -> Fit:
+    return _Pilot(host, survey, gating).run(options)

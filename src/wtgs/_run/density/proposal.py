@@ -1,13 +1,12 @@
-"""The regression route's surrogate: its blocks, and how it follows a model's other sites."""
+"""The regression route's surrogate: how it follows a model's other sites."""
 
-import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from wtgs._backend import Key
-from wtgs._core.density.regression import Local, Plan
+from wtgs._core.density.regression import TOGETHER, Local, Moves
 from wtgs._reading.density import Model
 from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Place
@@ -19,35 +18,6 @@ from wtgs._run.options import Options
 _MOST_SCALARS = 4
 _FAINT = 0.3
 """The precision that the data add to the spikes, in their priors' units and summed over all."""
-
-
-def _plan(fit: pilot.Fit, fixed: np.ndarray, options: Options) -> tuple[Plan, int, int]:
-    """With the room that a block needs, for indicators and for coefficients."""
-    count, total = len(fixed), len(fit.owner)
-    interest = np.where(fixed < 0, 0.0, fit.interest)
-    size = max(math.ceil(fit.size), options.max_active or 0)
-    widths, chance = (fit.members < total).sum(axis=1), np.ones(count)
-    # A flip costs the square of a block's columns, so a block holds fewer of wide groups.
-    usual = math.ceil(24 / math.sqrt(max(widths.mean(), 1)))
-    anchors = max(usual + size, min(int((interest > 0.02).sum()), 4 * usual))
-    drawn = usual + size // 2
-    if isinstance(options.block_size, int | np.integer):
-        drawn = max(1, int(options.block_size) // 3)
-        anchors = max(drawn, int(fit.place.gamma.sum()))
-    room = anchors + drawn + size + 4 * math.isqrt(drawn)
-    columns = int((fit.owner <= count).sum())
-    if options.block_size == "all" or room * (1.5 if options.block_size is None else 1) >= count:
-        room = count
-    else:
-        order = np.argsort(-(interest + fit.place.gamma), kind="stable")
-        rest, favour = order[anchors:], interest[order[anchors:]] + 1e-30
-        chance[rest] = np.minimum(drawn * (0.5 / len(rest) + 0.5 * favour / favour.sum()), 1.0)
-        others = math.ceil((room - anchors) * (chance[rest] @ widths[rest]) / chance[rest].sum())
-        needed = widths[order[:anchors]].sum() + others + 2 * widths[rest].max()
-        columns = min(columns, int(needed + (fit.owner == count).sum()))
-    share = np.where(fixed == 0, 1.0 if count <= 16 else interest + 1 / count, 0.0)
-    plan = Plan.of(fit.members, fit.owner, chance, share)._replace(exchanges=fit.exchanges)
-    return plan, room, columns + 1
 
 
 def _spike_slopes(gating: Gating, model: Model, x: Any, free: Sites, place: Place) -> Any:
@@ -75,11 +45,12 @@ class Proposal:
 
     def __init__(self, host: Host, survey: Survey, gating: Gating, options: Options) -> None:
         self.host, self.gating = host, gating
-        self.fit = fit = pilot.fit(host, survey, gating)
-        self.plan, self.block_groups, self.block_columns = _plan(fit, survey.fixed, options)
-        self.factor = np.ascontiguousarray(fit.factor, np.float32)
+        self.fit = fit = pilot.fit(host, survey, gating, options)
         count = len(survey.fixed)
-        self.single_flips = min(count, 8) if count <= 16 or gating.coupled else 1
+        together = TOGETHER[: count if count <= 16 or gating.coupled else 1]
+        # A sweep makes about as many flips in unit time as the model has indicators on.
+        longest_sweep = float(np.clip(40 / (fit.place.gamma.sum() + 1), 1, 4))
+        self.moves = Moves(fit.config, together, longest_sweep)
         self._off, self._on = (fit.place._replace(gamma=np.full(count, end)) for end in (0.0, 1.0))
         self._slope, self._step = partial(pilot.slope_at, gating), self._displacement()
         self._zero = np.concatenate([0 * fit.place.w, gating.companions.join(np, gating.free)])
@@ -125,7 +96,8 @@ class Proposal:
         """About two standard deviations, along which the likelihood's curvature is measured."""
         fit = self.fit
         lengths = np.linalg.norm(fit.factor, axis=1)
-        interest = np.append(fit.interest + 1e-30, [0, 0])[fit.owner] * (lengths > 0)
+        interest = np.append(fit.working.interest[fit.working.leaders] + fit.place.gamma, [0, 0])
+        interest = interest[fit.owner] * (lengths > 0)
         chosen = np.argsort(-interest, kind="stable")[: min(8, np.count_nonzero(interest))]
         step = np.zeros(len(fit.x))
         step[chosen] = np.random.default_rng(0).normal(size=len(chosen)) / lengths[chosen]
@@ -160,15 +132,14 @@ class Proposal:
         self, xp: Any, priors: Any, factor: Any, shift: Any, slope: Any, bend: Any
     ) -> Local:
         logit, loc, scale = priors
-        factor = self._padded(xp, factor, 1.0)
         return Local(
             logit=xp.clip(xp.nan_to_num(logit), -30, 30) + self.fit.offset,
             mean=self._padded(xp, loc - shift),
             precision=self._padded(xp, xp.clip((self.fit.width * scale) ** -2.0, 1e-30, 1e30)),
             shift=self._padded(xp, shift),
-            reference=self.fit.x / factor,
+            scale=self._padded(xp, factor, 1.0),
             slope=xp.nan_to_num(slope, posinf=0.0, neginf=0.0),
-            stretch=factor * xp.sqrt(xp.where(bend > 0, xp.clip(bend, 0.03, 30), 1.0)),
+            curvature=xp.where(bend > 0, xp.clip(bend, 0.03, 30), 1.0),
         )
 
     def local(self, free: Sites, place: Place) -> Local:

@@ -1,7 +1,7 @@
 """A chain on the regression or the general route: the inner kernel, then the core's moves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from wtgs._reading.density import Model
 from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.survey import Survey
+from wtgs._run import health
 from wtgs._run.density import starting, step
 from wtgs._run.density.collect import Taken, collect
 from wtgs._run.density.covariates import Covariates
@@ -98,16 +99,13 @@ class DensityRoute:
     def wide_sites(self) -> dict[str, int]:
         return self._wide_sites(self.states)
 
-    def _most_active(self, states: tuple[str, ...]) -> int:
-        return min(self._sizes.block_groups, len(self._covariates[states].positions))
-
     @property
     def largest_index(self) -> int:
         return self.options.compact * self.joint.indicators.size
 
     @property
     def matrices(self) -> list[Any]:
-        return [self.proposal.factor] if self.proposal else []
+        return [self.proposal.fit.covariates] if self.proposal else []
 
     @property
     def buffer_token(self) -> None:
@@ -143,12 +141,7 @@ class DensityRoute:
             epsilon=float(options.epsilon or (5.0 if options.is_weighted else 0.5)),
             refresh_share=0.0 if options.xi else float(options.refresh_share),
             num_batches=options.num_batches(size),
-            single_flips=proposal.single_flips if proposal else 0,
-            block_groups=proposal.block_groups if proposal else size,
-            block_columns=proposal.block_columns if proposal else 0,
-            # A sweep makes about as many flips in unit time as the model has indicators on.
-            longest_sweep=float(np.clip(40 / (proposal.fit.size + 1), 1, 4)) if proposal else 0.0,
-            has_exchanges=bool(proposal and proposal.plan.exchanges.any()),
+            most_active=min(size, proposal.fit.config.num_slots) if proposal else size,
         )
 
     @cached_property
@@ -158,9 +151,9 @@ class DensityRoute:
             np, {k: np.full(shape, k not in self.given) for k, shape in labels.shapes}
         )
         mobile = np.flatnonzero(survey.fixed == 0).astype(np.int32)
-        plan = self.proposal.plan if self.proposal else None
+        working = self.proposal.fit.working if self.proposal else None
         return self.host.engine.pack(
-            Data(mobile, np.flatnonzero(own), survey.bounds, plan, self._flat.aligned)
+            Data(mobile, np.flatnonzero(own), survey.bounds, working, self._flat.aligned)
         )
 
     def form(self, num_warmup: int) -> Form:
@@ -177,8 +170,6 @@ class DensityRoute:
         same &= (old.weighted, old.num_batches) == (new.weighted, new.num_batches)
         same &= all(z[k].shape[z[k].ndim - len(s) :] == s for k, s in self.shapes.items() if k in z)
         same &= form.states in self._covariates and form.masked == self.form(0).masked
-        if same and self.options.compact:
-            same = z[self.extra("active_index")].shape[-1] == self._most_active(form.states)
         return None if same else "had other sites, shapes or sizes than these data call for"
 
     def _report(
@@ -200,11 +191,11 @@ class DensityRoute:
             wide, gamma = self._wide_sites(form.states), place.gamma[positions]
             z = {name: value for name, value in z.items() if name not in wide}
             del extras["pip"]
-            index = xp.argsort(gamma == 0, stable=True)[: self._most_active(form.states)]
+            index = xp.argsort(gamma == 0, stable=True)[: form.config.most_active]
             index = xp.where(gamma[index] != 0, index, -1).astype(np.int32)
             extras["active_index"] = index
             if self.proposal:
-                members = xp.asarray(self.proposal.plan.members[np.append(positions, -1)])[index]
+                members = xp.asarray(self.proposal.fit.members[np.append(positions, -1)])[index]
                 value = xp.pad(place.w, (0, 1))[xp.minimum(members, len(place.w))]
                 extras["active_value"] = value[:, 0] if value.shape[1] == 1 else value
         return z | {self.extra(name): value for name, value in extras.items()}
@@ -225,10 +216,8 @@ class DensityRoute:
         def begin() -> tuple[dict[str, Any], OtherSites]:
             xp = engine.xp
             origin = starting.dispersed(self.host, place_key, self.survey, self.proposal, given)
-            # A model that fills a block could never be swept.
-            room = size if sizes.block_groups == size else sizes.block_groups // 3
             free, place = starting.overridden(
-                self.host, self.joint, origin, params, constrained, self.survey.fixed == 0, room
+                self.host, self.survey, self.proposal, origin, params, constrained
             )
             extras = {"weight": xp.ones((), engine.dtype), "pip": place.gamma}
             extras["num_flips"] = xp.zeros((), np.int32)
@@ -270,8 +259,9 @@ class DensityRoute:
 
         point = self._flat.fold(engine.xp, free, place)
         bind, arrays = host.lift(self._flat.functions(), point, free, place)
-        surrogate = proposal and (proposal.factor, proposal.local(free, place))
-        core = step.Step(self._sizes, engine.dtype, bind)
+        surrogate = proposal and (proposal.fit.covariates, proposal.local(free, place))
+        sizes = replace(self._sizes, most_active=form.config.most_active)
+        core = step.Step(sizes, proposal.moves if proposal else None, engine.dtype, bind)
         chain, (point, extras, refresh), faults = engine.advance(
             core, step_key, carry.chain, arrays, self._data, surrogate, point, segment
         )
@@ -287,7 +277,8 @@ class DensityRoute:
         return {"route": self.name, "included": str(included), "flips": str(flips)}
 
     def health(self, form: Form, chain: Any) -> Health:
-        return step.health(chain)
+        found = health.health(form.config, chain.tally, np.ones(np.shape(chain.iteration)))
+        return found._replace(switches=np.asarray(chain.switches))
 
     def draws(self, finished: Finished) -> Draws:
         taken = Taken(

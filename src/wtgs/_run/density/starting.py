@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from wtgs._backend import Key
 from wtgs._backend.engine import Engine
-from wtgs._reading.joint import Joint, Place
+from wtgs._core.target import LOGIT
+from wtgs._reading.joint import Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density.proposal import Proposal
 from wtgs._run.host import Host, Sites
@@ -43,26 +46,41 @@ def dispersed(
     return free, place._replace(gamma=xp.where(usable, gamma, place.gamma))
 
 
+def _room(survey: Survey, proposal: Proposal | None) -> tuple[np.ndarray, float]:
+    """Each indicator's columns, or zero if it is fixed; and how many a first model may have."""
+    mobile = 1 * (survey.fixed == 0)
+    if not proposal:
+        return mobile, np.inf
+    fit, slots = proposal.fit, proposal.fit.config.num_slots
+    widths = np.maximum((fit.members[:-1] < len(fit.owner)).sum(axis=1), 1)
+    spare = slots - (fit.working.data.priors[:, LOGIT] == np.inf).sum()
+    # A model that fills the slots could never be swept.
+    return mobile * widths, np.inf if mobile @ widths <= spare else 2 * spare // 3
+
+
 def overridden(
     host: Host,
-    joint: Joint,
+    survey: Survey,
+    proposal: Proposal | None,
     start: tuple[dict[str, Any], Place],
     params: Sites,
     constrained: bool,
-    mobile: Any,
-    room: int,
 ) -> tuple[dict[str, Any], Place]:
-    """With the user's values. Of their `mobile` indicators, the first `room` may be on."""
-    xp, (free, place) = host.engine.xp, start
+    """With the user's values. Their indicators are on as far as there is room."""
+    xp, (free, place), joint = (
+        host.engine.xp,
+        start,
+        (proposal.gating if proposal else survey).joint,
+    )
     flats = joint.indicators, joint.labels, joint.coefficients
     gamma, labels, w = (
         flat.join(xp, flat.split(old) | dict(params))
         for flat, old in zip(flats, place[:3], strict=True)
     )
     if params.keys() & {*joint.indicators.names}:
-        gamma = xp.where(
-            mobile, (gamma != 0) & (xp.cumsum(mobile & (gamma != 0)) <= room), place.gamma
-        )
+        widths, room = _room(survey, proposal)
+        fitting = (gamma != 0) & (xp.cumsum(widths * (gamma != 0)) <= room)
+        gamma = xp.where(widths > 0, fitting, place.gamma)
     place = place._replace(gamma=gamma, labels=labels, w=w * joint.switched(xp, gamma))
     chosen = {name: value for name, value in params.items() if name in free}
     # A standardised site has no bounds, so it is the same whether constrained or not.
