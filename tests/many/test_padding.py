@@ -120,9 +120,11 @@ def test_a_padded_matrix_reads_as_one_with_zeros(tmp_path_factory, rows, columns
     padded = padding.pad_covariates(matrix, (rows + 3, columns + 2))
     whole, vector = np.pad(values, ((0, 2), (0, 3))), rng.normal(size=rows + 3)
     index = rng.integers(columns + 2, size=(2, 4))
-    np.testing.assert_array_equal(bk.take(padded, index), whole[index])
-    np.testing.assert_allclose(bk.project(padded, vector, 2), whole**2 @ vector)
-    np.testing.assert_array_equal(bk.map_chunks(lambda x, _: dense(x), padded, 1 << 19), whole)
+    np.testing.assert_array_equal(bk.design(padded).take(index), whole[index])
+    np.testing.assert_allclose(bk.design(padded).project(vector, 2), whole**2 @ vector)
+    np.testing.assert_array_equal(
+        bk.design(padded).map_chunks(lambda x, _: dense(x), 1 << 19), whole
+    )
     if kind != "dense" and values.any():
         entries = (padded.data, matrix.data) if kind == "sparse" else (padded.values, matrix)
         assert np.shares_memory(*entries)

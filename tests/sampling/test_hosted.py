@@ -137,12 +137,16 @@ def test_a_compiled_program_reads_the_hosts_matrix(form, platform, tmp_path, mon
         def visit(chunk, index):
             return bk.products(chunk, 1.0 * index, vector[None], vector, False)[1]
 
-        return {"sums": bk.map_chunks(visit, rows, 9000), "count": 2**40 + 1, "flag": True}
+        return {"sums": bk.design(rows).map_chunks(visit, 9000), "count": 2**40 + 1, "flag": True}
 
     def read(bk, rows):
         like = {"sums": np.zeros(80), "count": np.int64(0), "flag": np.False_}
-        found = bk.run_on_host(rows, scanned, like, vector)
-        return bk.take(rows, index), bk.project(rows, vector, 2), *map(found.get, like)
+        found = bk.design(rows).run_locally(scanned, like, vector)
+        return (
+            bk.design(rows).take(index),
+            bk.design(rows).project(vector, 2),
+            *map(found.get, like),
+        )
 
     expected = values[index], values**2 @ vector, (values + np.arange(80)[:, None]) ** 2 @ vector
     expected += 2**40 + 1, True

@@ -1,17 +1,16 @@
 """The eager back end. Its random key is a `numpy.random.Generator`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg, special
 
 from wtgs._backend import matrices
+from wtgs._backend.design import Design, host_design
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
-_CHUNK_ENTRIES = 1 << 17
-_MAPPED_ENTRIES = 1 << 19  # with fewer, threads spend their time waiting for the interpreter
 
 
 class NumPyBackend:
@@ -87,39 +86,12 @@ class NumPyBackend:
         best = np.flatnonzero(~(values < np.partition(values, -k)[-k]))  # k or more, despite NaN
         return best[np.argsort(-values[best], kind="stable")[:k]]
 
-    def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
-        if isinstance(rows, matrices.ZeroPadded):
-            real = self.project(rows.values, vector[: rows.values.shape[1]], power)
-            return np.pad(real, (0, rows.shape[0] - len(real)))
-        if power == 1 and rows.dtype == np.float64:
-            return rows @ vector
-        if not isinstance(rows, np.ndarray):
-            return rows.astype(np.float64).power(power) @ vector
-        size = max(1, _CHUNK_ENTRIES // rows.shape[1])
-        chunks = (rows[i : i + size].astype(np.float64) for i in range(0, len(rows), size))
-        return np.concatenate([(x if power == 1 else x * x) @ vector for x in chunks])
+    def design(self, covariates: Array) -> Design:
+        return host_design(self, covariates)
 
     def sparse_sum(self, coefficients: Array, rows: Array) -> Array:
         used = coefficients.nonzero()[0]
         return coefficients[used] @ rows[used]
-
-    def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int) -> Array:
-        indices, parts = np.arange(rows.shape[0]), 1 + rows.size // matrices.HUGE
-        size = max(16, min(_MAPPED_ENTRIES // width, -(-len(indices) // parts)))
-
-        def visit(part: slice) -> Array:
-            with np.errstate(all="ignore"):
-                return fn(rows[part], indices[part])
-
-        return np.concatenate(matrices.map_slices(visit, rows, size))
-
-    def run_on_host(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
-        return fn(self, rows, *args)
-
-    def take(self, rows: Array, indices: Array) -> Array:
-        if isinstance(rows, np.ndarray):
-            return rows[indices]
-        return matrices.dense(rows[np.ravel(indices)]).reshape(*np.shape(indices), -1)
 
     def cholesky(self, matrices: Array) -> Array:
         try:

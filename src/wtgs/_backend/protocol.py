@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
+from wtgs._backend.design import Design
+
 Array = Any
 Key = Any
 T = TypeVar("T")
@@ -65,23 +67,11 @@ class Backend(Protocol):
     def top_k(self, values: Array, k: int) -> Array:
         """Indices of the `k` largest values, from the largest; of equal ones, the first."""
 
-    def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
-        """``rows**power @ vector`` in float64, for large `rows` of any dtype."""
+    def design(self, covariates: Array) -> Design:
+        """What reads X, as it is stored for this back end."""
 
     def sparse_sum(self, coefficients: Array, rows: Array) -> Array:
         """``coefficients @ rows``, where most of the coefficients are zero."""
-
-    def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int) -> Array:
-        """Join ``fn(chunk of rows, their indices)``, one entry a row. Call it within `run_on_host`.
-
-        `fn` reads its chunk by `products`, and holds about `width` numbers for each row.
-        """
-
-    def run_on_host(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
-        """``fn(a back end, rows, *args)`` where the rows lie. On the host, nothing is compiled.
-
-        `fn` closes over no arrays, and its results have the shapes and types of `like`.
-        """
 
     def products(
         self, rows: Array, shift: Array, probes: Array, weights: Array, rough: bool
@@ -92,9 +82,7 @@ class Backend(Protocol):
         """
 
     def thin_product(self, x: Array, across: Array, /) -> Array:
-        """``x @ across`` for a tall `x`, within `map_chunks`."""
-
-    def take(self, rows: Array, indices: Array) -> Array: ...
+        """``x @ across`` for a tall `x`, within `Design.map_chunks`."""
 
     def cholesky(self, matrices: Array) -> Array:
         """Lower factors of a stack, or NaN if round-off has left one not positive definite."""

@@ -28,7 +28,7 @@ def read(bk: Backend, data: Data, ids: Array) -> Array:
     """The columns with these ids, as the rows of a float64 matrix."""
     xp = bk.xp
     index = xp.minimum(xp.maximum(ids - 1, 0), len(data.priors) - 3)
-    values = bk.take(data.covariates, index).astype(xp.float64)
+    values = bk.design(data.covariates).take(index).astype(xp.float64)
     values *= (index == ids - 1)[..., None]
     values += data.priors[ids, SHIFT].astype(xp.float64)[..., None]
     return values
@@ -264,7 +264,7 @@ class AllColumns(DirectColumns, FetchedColumns):
 
     def _pass(self, vector: Array, power: int) -> Array:
         bk = self.target.bk
-        products = bk.project(self.target.data.covariates, vector, power)
+        products = bk.design(self.target.data.covariates).project(vector, power)
         return bk.xp.concatenate([bk.xp.zeros(1), products, bk.xp.zeros(1)])
 
 

@@ -2,28 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding
 
-from wtgs._backend.jax import devices
+from wtgs._backend.design import Design
 from wtgs._backend.jax import random as jax_random
+from wtgs._backend.jax.designs import DenseDesign, HostedDesign, ShardedDesign
 from wtgs._backend.jax.hosted import Hosted
-from wtgs._backend.numpy import NumPyBackend
 from wtgs._backend.protocol import Array, Key
 
 T = TypeVar("T")
-_CHUNK_ENTRIES = 1 << 15
-_MAPPED_ENTRIES = 1 << 18
-_DEVICE_ENTRIES = 1 << 22  # in smaller chunks, an accelerator would wait for each kernel
 _LONG_ROW = 512  # repays a pass of a loop
 _LAST_POWER = 27  # which leaves a relative error under 2e-15
-_HOST = NumPyBackend()
 
 
 class JaxBackend:
@@ -89,18 +84,8 @@ class JaxBackend:
     def top_k(self, values: Array, k: int) -> Array:
         return lax.top_k(values, k)[1].astype(jnp.int64)
 
-    def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
-        if isinstance(rows, Hosted) and rows.resident is None:
-            like = jax.ShapeDtypeStruct(rows.shape[:1], jnp.float64)
-            return rows.call(partial(_HOST.project, power=power), like, vector)
-        rows = rows.resident if isinstance(rows, Hosted) else rows
-        if power == 1 and rows.dtype == jnp.float64:
-            return rows @ vector
-
-        def widened(chunk: Array, _: Array) -> Array:
-            return chunk.astype(jnp.float64) ** power @ vector
-
-        return self._in_chunks(widened, rows, max(8, _CHUNK_ENTRIES // rows.shape[1]))
+    def design(self, covariates: Array) -> Design:
+        return (HostedDesign if isinstance(covariates, Hosted) else DenseDesign)(self, covariates)
 
     def sparse_sum(self, coefficients: Array, rows: Array) -> Array:
         if rows.shape[1] < _LONG_ROW:
@@ -113,41 +98,11 @@ class JaxBackend:
 
         return self.for_loop(used.sum(), add, jnp.zeros(rows.shape[1]))
 
-    def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int) -> Array:
-        return self._in_chunks(fn, rows, max(16, _MAPPED_ENTRIES // max(rows.shape[1], width)))
-
-    def run_on_host(self, rows: Array, fn: Callable[..., T], like: T, *args: Any) -> T:
-        if isinstance(rows, Hosted):
-            return rows.call(partial(fn, _HOST), like, *args)
-        return fn(self, rows, *args)
-
     def products(
         self, rows: Array, shift: Array, probes: Array, weights: Array, rough: bool
     ) -> tuple[Array, Array]:
         x = rows.astype(jnp.float64) + shift[:, None]
         return x @ probes.T, (x * x) @ weights
-
-    def _in_chunks(self, fn: Callable[[Array, Array], Array], rows: Array, size: int) -> Array:
-        total = rows.shape[0]
-        if devices.accelerator() is not None:
-            size = max(size, _DEVICE_ENTRIES // rows.shape[1])
-        size = min(size, total)
-
-        def visit(chunk: Array, result: Array) -> Array:
-            start = jnp.minimum(chunk * size, total - size)
-            part = fn(lax.dynamic_slice_in_dim(rows, start, size), start + jnp.arange(size))
-            return lax.dynamic_update_slice_in_dim(result, part, start, 0)
-
-        part = jax.eval_shape(fn, rows[:size], jnp.arange(size))
-        blank = jnp.zeros((total, *part.shape[1:]), part.dtype)
-        return self.for_loop(-(-total // size), visit, blank)
-
-    def take(self, rows: Array, indices: Array) -> Array:
-        if isinstance(rows, Hosted) and rows.resident is None:
-            like = jax.ShapeDtypeStruct((*jnp.shape(indices), rows.shape[1]), rows.dtype)
-            return rows.call(_HOST.take, like, indices)
-        rows = rows.resident if isinstance(rows, Hosted) else rows
-        return rows.at[indices].get(mode="promise_in_bounds")
 
     def cholesky(self, matrices: Array) -> Array:
         return lax.linalg.cholesky(matrices, symmetrize_input=False)
@@ -166,44 +121,9 @@ class JaxBackend:
 
 @dataclass(frozen=True)
 class ShardedBackend(JaxBackend):
-    """For an X whose covariates are split over devices. Each reads only its own share."""
+    """For an X whose covariates are split over devices."""
 
     sharding: NamedSharding
 
-    def take(self, rows: Array, indices: Array) -> Array:
-        def own_share(local: Array, first: Array) -> Array:
-            position = indices - first
-            owned = (position >= 0) & (position < len(local))
-            picked = local[jnp.clip(position, 0, len(local) - 1)]
-            picked = picked.astype(jnp.int8) if picked.dtype == bool else picked
-            mask = owned[..., None]
-            return lax.psum(jnp.where(mask, picked, jnp.zeros_like(picked)), self._axis)
-
-        return self._on_each_device(own_share, rows)
-
-    def project(self, rows: Array, vector: Array, power: int = 1) -> Array:
-        return self._joined(lambda local, _: JaxBackend().project(local, vector, power), rows)
-
-    def map_chunks(self, fn: Callable[..., Array], rows: Array, width: int) -> Array:
-        def own_share(local: Array, first: Array) -> Array:
-            return JaxBackend().map_chunks(lambda x, index: fn(x, first + index), local, width)
-
-        return self._joined(own_share, rows)
-
-    @property
-    def _axis(self) -> str | tuple[str, ...]:
-        return self.sharding.spec[0]
-
-    def _joined(self, fn: Callable[[Array, Array], Array], rows: Array) -> Array:
-        return self._on_each_device(
-            lambda local, first: lax.all_gather(fn(local, first), self._axis, tiled=True), rows
-        )
-
-    def _on_each_device(self, fn: Callable[[Array, Array], Array], rows: Array) -> Array:
-        return jax.shard_map(
-            lambda local: fn(local, lax.axis_index(self._axis) * len(local)),
-            mesh=self.sharding.mesh,
-            in_specs=self.sharding.spec,
-            out_specs=PartitionSpec(),
-            check_vma=False,
-        )(rows)
+    def design(self, covariates: Array) -> Design:
+        return ShardedDesign(self, covariates, self.sharding)

@@ -1,6 +1,8 @@
 """Lays X out for the core, on one device or split over several."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from wtgs._backend import Array
+from wtgs._backend.design import Design, HostDesign
 from wtgs._backend.jax import devices
 from wtgs._backend.jax.backend import ShardedBackend
 from wtgs._backend.jax.hosted import stays_on_host
@@ -54,12 +57,22 @@ def runner_device(matrices: Sequence[Any], worthwhile: bool, arguments: Any) -> 
     return devices.host()
 
 
-class _FetchingBackend(NumPyBackend):
-    def __init__(self, sharding: NamedSharding) -> None:
-        self._take = jax.jit(ShardedBackend(sharding).take)
+@partial(jax.jit, static_argnums=0)
+def _take(sharding: NamedSharding, rows: Array, indices: Array) -> Array:
+    return ShardedBackend(sharding).design(rows).take(indices)
 
-    def take(self, rows: Array, indices: Array) -> Array:
-        return np.asarray(self._take(rows, indices))
+
+class _FetchedDesign(HostDesign):
+    def take(self, indices: Array) -> Array:
+        return np.asarray(_take(self.bk.sharding, self.rows, indices))
+
+
+@dataclass(frozen=True)
+class _FetchingBackend(NumPyBackend):
+    sharding: NamedSharding
+
+    def design(self, covariates: Array) -> Design:
+        return _FetchedDesign(self, covariates)
 
 
 def host_backend(sharding: NamedSharding | None) -> NumPyBackend:

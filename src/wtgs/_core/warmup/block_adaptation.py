@@ -90,6 +90,6 @@ def replan(target: Target, chain: Chain) -> Chain:
         # A host gets copies, so the large arrays that it has no use for stay behind.
         data = target.data._replace(covariates=None, partitions=None)
         fn, slim = partial(_changed, target.config), chain._replace(batches=None)
-        return bk.run_on_host(target.data.covariates, fn, _changing(chain), data, slim)
+        return bk.design(target.data.covariates).run_locally(fn, _changing(chain), data, slim)
 
     return chain._replace(**bk.cond(due, adapt, lambda: _changing(chain)))

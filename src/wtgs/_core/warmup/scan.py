@@ -3,7 +3,6 @@
 Only the sampler's speed depends on it, so it ignores the slab's mean.
 """
 
-
 from wtgs._backend import Array
 from wtgs._backend.matrices import HUGE
 from wtgs._core.columns import gather, gram_scale
@@ -113,7 +112,7 @@ def survey(fit: Fit) -> Array:
     """
     scan, bk, data = _Scan(fit), fit.target.bk, fit.target.data
     if data.gram is None:
-        found = bk.map_chunks(scan.of_rows, data.covariates, 2 * fit.target.config.num_slots)
+        found = bk.design(data.covariates).map_chunks(scan.of_rows, 2 * fit.target.config.num_slots)
     else:
         found = scan.of_gram(data.gram)
     return bk.xp.pad(found, ((1, 1), (0, 0)))
