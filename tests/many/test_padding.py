@@ -154,3 +154,22 @@ def test_pyros_compiled_sampler_shares_a_program_between_shapes():
             mcmc = runs.run(framework("pyro"), data, 100, 500, family="normal", compiled=True)
         assert mcmc.get_samples()["gamma"].shape == (500, columns)
         runs.assert_pips(wtgs.summarize(mcmc), oracle.posterior("normal", **data).pip, 0.03)
+
+
+@pytest.mark.slow
+def test_many_fits_with_other_groups_and_kinds_of_matrix(caplog, tmp_path, monkeypatch):
+    monkeypatch.setattr("wtgs._run.ownership.LARGEST_COPY", 0)
+    fw, frames = framework("numpyro"), [regression("normal", 37, 5), regression("normal", 50, 6)]
+    np.save(tmp_path / "X.npy", frames[0]["X"].astype(np.float32))
+    matrices = np.load(tmp_path / "X.npy", "r"), sparse.csc_array(frames[1]["X"], dtype=np.float32)
+    with caplog.at_level("INFO", "wtgs"):
+        for X, data, groups in zip(
+            matrices, frames, ([0, 1, 1, 2, 2], [0, 1, 0, 2, 3, 2]), strict=True
+        ):
+            model = fw.wtgs.normal_model(0.3, 1.0, sigma=1.0, groups=groups, autoscale=False)
+            kernel = fw.wtgs.WTGS(model, compact=True)
+            (summary,) = wtgs.fit_many(kernel, [(X, data["y"])], num_warmup=100, num_samples=3000)
+            exact = enumerated(data["X"], data["y"], groups, lambda x: np.eye(x.shape[1]))
+            assert summary.pip.shape == exact.shape
+            runs.assert_pips(summary, exact)
+    assert caplog.messages.count("compiling the sampler") == 1
