@@ -14,10 +14,11 @@ from tests.frameworks import framework
 from tests.sampling import runs
 from tests.sampling.test_rivals import equal_sums, exchanges
 from wtgs._core import exchange
+from wtgs._core.position import Position
 from wtgs._core.target import Point
 from wtgs._run import pilot
 from wtgs._run.rivals import masked
-from wtgs._run.rivals.linear import Given, Linear
+from wtgs._run.rivals.linear import Given, LinearModel
 
 KINDS = {
     "normal": ("normal", lambda rng, eta: rng.normal(eta)),
@@ -200,21 +201,31 @@ def test_an_interaction_is_found_on_wide_data_however_they_are_held(kind, tmp_pa
     assert summary.pip[where].min() > 0.99
 
 
+def working_model(rows, precision, linear, base, gram=False):
+    """Of these columns, one to a row; and each model's log mass, worked out directly."""
+    matrix = rows @ rows.T + np.diag(precision)
+
+    def log_mass(columns):
+        block = matrix[np.ix_(columns, columns)]
+        fit = linear[columns] @ np.linalg.solve(block, linear[columns])
+        return (fit - np.linalg.slogdet(block)[1]) / 2 + base[columns].sum()
+
+    def products(ids, vectors, part):
+        return rows[ids, part] @ vectors.T, np.square(rows[ids, part]).sum(axis=1)
+
+    length = rows.shape[1]
+    model = LinearModel(rows.__getitem__, products, length, length, precision, linear, base)
+    return model.among(np.arange(len(rows))) if gram else model, log_mass
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_sketch_of_long_columns_errs_on_the_side_of_a_set(seed):
     rng = np.random.default_rng(seed)
     X, effects = products(rng, 20_000, [(0, 1), (2, 3)])
     linear = rng.normal(50 * X[:, 2] + 0.06 * effects[:, 0]) @ X
-    model = Linear.of(X.T, np.ones(6), linear, np.zeros(6))
-    precision = X.T @ X + np.eye(6)
-
-    def log_mass(columns):
-        block = precision[np.ix_(columns, columns)]
-        fit = linear[columns] @ np.linalg.solve(block, linear[columns])
-        return (fit - np.linalg.slogdet(block)[1]) / 2
-
-    rest = masked._rest(Given(model, np.array([2])), np.array([0, 1, 4]))
-    [(log_odds, _)] = masked._grow(rest, np.array([2]), 0.1)
+    model, log_mass = working_model(X.T, np.ones(6), linear, np.zeros(6))
+    given, ids = Given(model, np.array([2])), np.array([0, 1, 4])
+    log_odds = masked._log_odds(given, ids, given.residuals(ids), np.array([[2, 0, 1]]))[0, -1]
     exact = log_mass([2, 0, 1, 4]) - log_mass([2])
     assert exact - 2 < log_odds < exact + 25
 
@@ -260,21 +271,69 @@ def test_a_set_is_listed_whole_if_the_pilot_ends_with_one_member_by_chance(held)
     assert ((), (1, 2, 3)) in found.exchanges
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
-@given(seed=st.integers(0, 1000), N=st.integers(1, 30), P=st.integers(4, 12))
-def test_a_set_is_scored_by_the_ratio_of_evidences(seed, N, P):
+def random_model(seed, N, P, gram):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(P, 2)) @ rng.normal(size=(2, N)) + 0.3 * rng.normal(size=(P, N))
-    priors = rng.uniform(0.01, 1, P), rng.normal(size=P), rng.normal(size=P)
-    model = Linear.of(rows, *priors)
-    precision = rows @ rows.T + np.diag(model.precision)
+    return working_model(rows, rng.uniform(0.01, 1, P), *rng.normal(size=(2, P)), gram)
 
-    def log_mass(columns):
-        block, linear = precision[np.ix_(columns, columns)], model.linear[columns]
-        fit = linear @ np.linalg.solve(block, linear) - np.linalg.slogdet(block)[1]
-        return fit / 2 + model.base[columns].sum()
 
-    rest = masked._rest(Given(model, np.array([0])), np.arange(1, P))
-    for log_odds, columns in masked._grow(rest, np.arange(P - 1), 0.1):
-        assert len(set(columns)) == len(columns) > 1
-        assert log_odds == pytest.approx(log_mass([0, *(columns + 1)]) - log_mass([0]), abs=1e-8)
+SHAPES = {"seed": st.integers(0, 1000), "N": st.integers(1, 30), "P": st.integers(4, 12)}
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(**SHAPES, gram=st.booleans())
+def test_a_set_is_grown_by_forward_selection_and_scored_by_the_ratio_of_evidences(seed, N, P, gram):
+    (model, log_mass), ids = random_model(seed, N, P, gram), np.arange(1, P)
+    given = Given(model, np.array([0]))
+    rest, matrix = given.residuals(ids), model.block(np.arange(P)) + np.diag(model.precision)
+
+    def left(lead, partners):
+        columns = [lead, 0, *partners]
+        return 1 / np.linalg.inv(matrix[np.ix_(columns, columns)])[0, 0]
+
+    norm = np.sqrt(rest.squares + model.precision[ids])
+    sets = masked._grow(rest.products.divided(norm), np.arange(P - 1), 0.1)
+    for places, log_odds in zip(sets, masked._log_odds(given, ids, rest, sets), strict=True):
+        lead, *partners = ids[places[places >= 0]]
+        for k in range(len(partners) + 1):
+            taken = partners[:k]
+            assert log_odds[k] == pytest.approx(log_mass([0, lead, *taken]) - log_mass([0]))
+            after = {j: left(lead, [*taken, j]) for j in ids if j not in (lead, *taken)}
+            if k < 7 and min(after.values(), default=np.inf) < 0.9 * left(lead, taken):
+                assert partners[k] == min(after, key=after.get)
+            else:
+                assert k == len(partners)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(**SHAPES, size=st.integers(0, 4))
+def test_a_model_and_its_flips_are_scored_by_their_evidences(seed, N, P, size):
+    (model, log_mass), included = random_model(seed, N, P, gram=True), np.arange(size)
+    given = Given(model, included)
+    assert given.log_mass == pytest.approx(log_mass(included))
+    flipped = [log_mass(np.setxor1d(included, j)) - log_mass(included) for j in range(P)]
+    np.testing.assert_allclose(given.flips()[0], flipped, atol=1e-8)
+
+
+def test_a_forced_column_with_a_huge_effect_costs_the_others_no_digits():
+    model, log_mass = random_model(0, 20, 5, gram=True)
+    shift = 1e9 * (model.gram + np.diag(model.precision))[3]
+    forced = np.where(np.arange(5) == 3, np.inf, model.base)
+    given = Given(model._replace(linear=model.linear + shift, base=forced), np.array([1, 3, 4]))
+    assert given.log_mass == pytest.approx(log_mass([1, 3, 4]) - log_mass([3]), abs=1e-3)
+
+
+def test_masked_rows_and_impossible_columns_are_ignored():
+    rng = np.random.default_rng(0)
+    X, effects = products(rng, 300, [(0, 1)])
+    X, y = np.hstack([X, rng.normal(size=(300, 60))]), rng.normal(effects[:, 0], 0.5)
+    X = np.vstack([np.column_stack([X, y, X[:, :3]]), 50 * rng.normal(size=(20, 67))])
+    fields = {"inclusion_logit": np.where(np.arange(67) < 63, -5.0, -np.inf)}
+    problem = build.problem(
+        "normal", X, np.pad(y, (0, 20)), observed=np.arange(320) < 300, **fields
+    )
+    target = build.target(problem)
+    trial = pilot.run(target.config, target.data, rng, Position(gamma=np.zeros(67)))
+    found = trial.search()
+    assert ((), (1, 2, 3)) in found.exchanges
+    assert max(j for sides in found.exchanges for side in sides for j in side) <= 63

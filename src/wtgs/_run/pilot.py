@@ -17,7 +17,7 @@ from wtgs._core.target import LOGIT, PRECISION, SHIFT, Data, Point, Target
 from wtgs._families import polya_gamma
 from wtgs._families.binomial import PolyaGammaLikelihood
 from wtgs._families.likelihood import Quadratic
-from wtgs._run.rivals import conjugate as rivals
+from wtgs._run.rivals.find import find
 from wtgs._run.rivals.search import Found, merged
 from wtgs._run.start import start
 
@@ -83,7 +83,7 @@ class Trial(NamedTuple):
         counts = target.config.stretches and not target.config.family.gaussian
         if counts and target.data.response.observed.sum() <= _FEW_ROWS:
             fits.append(stretch.impartial(target, fits[0]))
-        lists, fuller = zip(*(rivals.find(target, point, fit) for fit in fits), strict=True)
+        lists, fuller = zip(*(find(target, point, fit) for fit in fits), strict=True)
         return self._in_groups(Found(merged([*lists]), max(fuller, key=len)))
 
     def _in_groups(self, found: Found) -> Found:
@@ -115,10 +115,8 @@ class Trial(NamedTuple):
 
 
 def run(config: Config, data: Data, rng: np.random.Generator, position: Position) -> Trial:
-    target, points = (
-        with_partitions(Target(NumPyBackend(), config, data), config.keeps_products),
-        [],
-    )
+    target = with_partitions(Target(NumPyBackend(), config, data), config.keeps_products)
+    points = []
     with np.errstate(all="ignore"):
         chain = start(target, rng, _DRAWS // 2, position)
         for _ in range(_DRAWS):

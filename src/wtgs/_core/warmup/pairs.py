@@ -10,6 +10,7 @@ from typing import NamedTuple
 from wtgs._backend import Array
 from wtgs._core import groups
 from wtgs._core.columns import gather
+from wtgs._core.tableau import RIDGE
 from wtgs._core.target import LOGIT, PRECISION, Point
 from wtgs._core.warmup.scan import Fit, interest_at
 
@@ -138,7 +139,7 @@ def find(fit: Fit, surveyed: Array) -> Masked:
     x, count = gather(target, outside), len(outside)
     cross = x @ fit.weighted.T
     gram, slope, score = (x * fit.omega) @ x.T, cross @ fit.covariance, x @ fit.residual
-    ridge = target.data.priors[outside, PRECISION] + 1e-13 * xp.diag(gram)
+    ridge = target.data.priors[outside, PRECISION] + RIDGE * xp.diag(gram)
     adding = gram - slope @ cross.T + xp.diag(ridge)
     ids = xp.concatenate([outside, members])
     sign = xp.concatenate([xp.ones(count), -xp.ones(len(members))])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from wtgs._run.rivals.linear import Given, Linear, Regressed
+from wtgs._run.rivals.linear import Given, Regressed, Residuals, cholesky
 from wtgs._run.rivals.search import BANS, ENTRANTS, Replacement
 
 _POOL_ENTRIES = 1 << 20
@@ -46,49 +46,60 @@ def solve(rows: np.ndarray, target: np.ndarray, penalty: float) -> np.ndarray:
     return scale * np.subtract(*weights.reshape(2, -1)) / (1 - excess @ weights)
 
 
-def _fit(
-    rows: np.ndarray, target: np.ndarray, penalty: float, allowed: np.ndarray, start: np.ndarray
-) -> np.ndarray:
-    """The lasso on a working set, which each round gives the rows that most want to enter."""
-    fitted, active = np.zeros(len(rows)), start
-    for number in range(_ROUNDS):
-        slope = allowed * abs(rows @ (target - fitted[active] @ rows[active]))
-        recruits = np.flatnonzero(slope > 1.01 * penalty)
-        recruits = recruits[np.argsort(-slope[recruits])[:_RECRUITS]]
-        working = np.union1d(active, recruits)
-        if not len(working) or (number and not len(recruits)):
-            break
-        try:
-            fitted[working] = solve(rows[working], target, penalty)
-        except (RuntimeError, ValueError):  # it did not converge, so the last round's must do
-            break
-        active = np.flatnonzero(fitted)
-    return fitted
+class _Pool:
+    """Columns scaled to unit length. The first few are the model's, and make up the predictor."""
+
+    def __init__(self, residuals: Residuals, precision: np.ndarray, mean: np.ndarray) -> None:
+        norm = np.sqrt(residuals.squares + np.maximum(precision, residuals.round_off))
+        self.products = residuals.products.divided(norm)
+        self._round_off = residuals.round_off / norm**2
+        self.members, self.coefficients = np.arange(len(mean)), mean * norm[: len(mean)]
+        self._slope = self.products.combination(self.members, self.coefficients)
+
+    def _vectors(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Short vectors with the inner products of these columns and of the predictor."""
+        both, count = np.append(self.members, places), len(self.members)
+        root = np.nan_to_num(cholesky(self.products.blocks(both) + np.diag(self._round_off[both])))
+        return root[count:], self.coefficients @ root[:count]
+
+    def misfit(self, places: np.ndarray) -> float:
+        """The sum of squares that these columns leave of the predictor."""
+        rows, target = self._vectors(places)
+        return float(np.square(target - np.linalg.lstsq(rows.T, target)[0] @ rows).sum())
+
+    def lasso(self, penalty: float, allowed: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """On a working set, which each round gives the columns that most want to enter."""
+        fitted, active = np.zeros(len(allowed)), start
+        for number in range(_ROUNDS):
+            slope = allowed * abs(self._slope - self.products.combination(active, fitted[active]))
+            recruits = np.flatnonzero(slope > 1.01 * penalty)
+            recruits = recruits[np.argsort(-slope[recruits])[:_RECRUITS]]
+            working = np.union1d(active, recruits)
+            if not len(working) or (number and not len(recruits)):
+                break
+            try:
+                fitted[working] = solve(*self._vectors(working), penalty)
+            except (RuntimeError, ValueError):  # it did not converge, so the last round's must do
+                break
+            active = np.flatnonzero(fitted)
+        return fitted
 
 
-def _misfit(rows: np.ndarray, target: np.ndarray) -> float:
-    return float(np.square(target - np.linalg.lstsq(rows.T, target)[0] @ rows).sum())
-
-
-def _replacements(
-    ids: np.ndarray, rows: np.ndarray, model: np.ndarray, ban: int
-) -> Iterator[Replacement]:
-    """For the row `ban`. The rows are unit vectors, and the first have the coefficients `model`."""
-    count, banned = len(model), int(ids[ban])
-    target = model @ rows[:count]
-    staying = np.delete(np.arange(count), ban)
-    allowed, loss = np.ones(len(rows), bool), _misfit(rows[staying], target)
+def _replacements(ids: np.ndarray, pool: _Pool, ban: int) -> Iterator[Replacement]:
+    """For the member at the place `ban`."""
+    count, banned, staying = len(pool.members), int(ids[ban]), np.delete(pool.members, ban)
+    allowed, loss = np.ones(len(ids), bool), pool.misfit(staying)
     for _ in range(_TRIES if loss > _WORTH_A_BAN else 0):
-        allowed &= abs(rows @ rows[ban]) < _COPY
+        allowed &= abs(pool.products.rows(np.array([ban]))[0]) < _COPY
         allowed[ban] = False
-        fitted = _fit(rows, target, _PENALTY * loss**0.5, allowed, staying[allowed[staying]])
+        fitted = pool.lasso(_PENALTY * loss**0.5, allowed, staying[allowed[staying]])
         size = abs(fitted[count:])
         best = count + np.argsort(-size)[: min(ENTRANTS, np.count_nonzero(size))]
-        share = 1 - _misfit(rows[np.append(staying, best)], target) / loss
+        share = 1 - pool.misfit(np.append(staying, best)) / loss
         if share > _FAIR:
-            spare = np.flatnonzero(fitted[:count] / model < _SPARE)
+            spare = np.flatnonzero(fitted[:count] / pool.coefficients < _SPARE)
             yield Replacement(banned, ids[best], np.setdiff1d(ids[spare], banned))
-        if not share > _CLOSE:
+        if not share > _CLOSE or not len(best):
             break
         ban = best[0]  # there may be a third set
 
@@ -107,7 +118,7 @@ def _screen(whole: Given, chosen: np.ndarray) -> np.ndarray:
     precision, mean = np.linalg.inv(whole.covariance[np.ix_(chosen, chosen)]), whole.mean[chosen]
 
     def likeness(found: Regressed) -> np.ndarray:
-        slopes = found.slopes[:, chosen]
+        slopes = whole.slopes(found)[:, chosen]
         own, explained = slopes * slopes / variance, slopes @ precision
         whole_pivot = found.pivot + np.vecdot(explained, slopes)
         with_predictor = (explained @ mean) ** 2 / (whole_pivot * (mean @ precision @ mean))
@@ -116,14 +127,13 @@ def _screen(whole: Given, chosen: np.ndarray) -> np.ndarray:
 
     others = model.others(whole.included)
     size = int(np.clip(_POOL_ENTRIES / (model.entries + 1), _LEAST_POOL, _MOST_POOL))
-    share, member = whole.scan(others, whole.columns[:0], likeness).T
+    share, member = whole.scan(others, likeness).T
     return others[_in_turn(share, member, size)]
 
 
-@np.errstate(all="ignore")
-def substitutes(model: Linear, included: np.ndarray) -> Substitutes:
-    """For the strongest of the `included` ids, each banned in turn."""
-    whole = Given(model, included)
+def substitutes(whole: Given) -> Substitutes:
+    """For the strongest of the included ids, each banned in turn."""
+    model, included = whole.model, whole.included
     strength = whole.mean**2 / whole.covariance.diagonal()
     droppable = np.flatnonzero(np.isfinite(model.base[included]) & (strength > 0))
     chosen = droppable[np.argsort(-strength[droppable])[:BANS]]
@@ -131,8 +141,7 @@ def substitutes(model: Linear, included: np.ndarray) -> Substitutes:
         return Substitutes([], np.zeros(0, int))
     alike = _screen(whole, chosen)
     ids = np.concatenate([included[chosen], alike])
-    rows = np.nan_to_num(Given(model, np.delete(included, chosen)).root(ids)[0])
-    norm, count = np.sqrt(np.vecdot(rows, rows) + model.precision[ids] + 1e-100), len(chosen)
-    rows, mean = rows / norm[:, None], whole.mean[chosen] * norm[:count]
-    found = [each for ban in range(count) for each in _replacements(ids, rows, mean, ban)]
+    residuals = Given(model, np.delete(included, chosen)).residuals(ids)
+    pool = _Pool(residuals, model.precision[ids], whole.mean[chosen])
+    found = [each for ban in range(len(chosen)) for each in _replacements(ids, pool, ban)]
     return Substitutes(found, alike)

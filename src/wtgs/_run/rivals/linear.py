@@ -1,15 +1,25 @@
-"""The linear-Gaussian model that the searches read, and its columns given some included ones."""
+"""The linear-Gaussian working model that the search reads, given some included columns.
+
+A column here is a row of a square root of the likelihood's curvature.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from wtgs._backend.numpy import NumPyBackend
+
 SKETCH = 256
-"""Longer columns are compared through a random sketch of this length."""
+"""Without a Gram matrix, longer columns are compared through a random sketch of this length."""
 RIDGE = 1e-12
+"""The least prior precision, over a column's sum of squares. Round-off would swamp a smaller."""
 _SLAB = 2048  # rows
 _CHUNK_ENTRIES = 1 << 20
+
+cholesky = NumPyBackend().cholesky
 
 
 class Noise(NamedTuple):
@@ -20,8 +30,8 @@ class Noise(NamedTuple):
     """The log likelihood that a perfect fit would gain, at the present scale."""
 
 
-class Linear(NamedTuple):
-    """By column. A column is its row in a square root of the likelihood's curvature."""
+class LinearModel(NamedTuple):
+    """The vectors are by id."""
 
     take: Callable[[np.ndarray], np.ndarray]
     """Gives the columns with these ids, as dense rows."""
@@ -38,21 +48,8 @@ class Linear(NamedTuple):
     """What the priors add to the log odds of inclusion; not finite if that is fixed."""
     noise: Noise | None = None
     """None if its scale is known."""
-
-    @staticmethod
-    def of(
-        root: np.ndarray, precision: np.ndarray, linear: np.ndarray, base: np.ndarray
-    ) -> "Linear":
-        """From a dense root, (columns, length)."""
-
-        def products(
-            ids: np.ndarray, vectors: np.ndarray, part: slice
-        ) -> tuple[np.ndarray, np.ndarray]:
-            columns = root[ids, part]
-            return columns @ vectors.T, np.vecdot(columns, columns)
-
-        length = root.shape[1]
-        return Linear(root.__getitem__, products, length, length, precision, linear, base)
+    gram: np.ndarray | None = None
+    """The inner products of all pairs of columns, if they are few."""
 
     def others(self, included: np.ndarray) -> np.ndarray:
         """The ids that may be added to these."""
@@ -60,36 +57,154 @@ class Linear(NamedTuple):
         free[included] = False
         return np.flatnonzero(free)
 
+    def block(self, ids: np.ndarray) -> np.ndarray:
+        """The inner products among these columns."""
+        if self.gram is not None:
+            return self.gram[ids].take(ids, axis=1)
+        columns = self.take(ids)
+        return columns @ columns.T
+
+    def among(self, ids: np.ndarray) -> "LinearModel":
+        """With only these columns, numbered from zero, and their Gram matrix."""
+        return self._replace(
+            take=lambda places: self.take(ids[places]),
+            products=lambda places, *args: self.products(ids[places], *args),
+            precision=self.precision[ids],
+            linear=self.linear[ids],
+            base=self.base[ids],
+            gram=self.block(ids),
+        )
+
+
+@dataclass(frozen=True)
+class ProductRoot:
+    """A matrix of inner products, held as the vectors, one to a row."""
+
+    vectors: np.ndarray
+
+    def rows(self, places: np.ndarray) -> np.ndarray:
+        return self.vectors[places] @ self.vectors.T
+
+    def combination(self, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """``weights @ rows(places)``."""
+        return self.vectors @ (weights @ self.vectors[places])
+
+    def blocks(self, places: np.ndarray) -> np.ndarray:
+        """The square block for each row of `places`."""
+        vectors = self.vectors[places]
+        return vectors @ vectors.mT
+
+    def divided(self, norm: np.ndarray, dtype: type = np.float64) -> "ProductRoot":
+        """With each vector divided by its `norm`."""
+        return ProductRoot((self.vectors / norm[:, None]).astype(dtype, copy=False))
+
+
+@dataclass(frozen=True)
+class ProductMatrix:
+    """A matrix of inner products, held whole. The methods are those of `ProductRoot`."""
+
+    matrix: np.ndarray
+
+    def rows(self, places: np.ndarray) -> np.ndarray:
+        return self.matrix[places]
+
+    def combination(self, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights @ self.matrix[places]
+
+    def blocks(self, places: np.ndarray) -> np.ndarray:
+        return self.matrix[places[..., None], places[..., None, :]]
+
+    def divided(self, norm: np.ndarray, dtype: type = np.float64) -> "ProductMatrix":
+        matrix = self.matrix * (1 / norm)
+        matrix *= 1 / norm[:, None]
+        return ProductMatrix(matrix.astype(dtype, copy=False))
+
+
+class Residuals(NamedTuple):
+    """What the included columns leave of some others."""
+
+    products: ProductRoot | ProductMatrix
+    """The precision matrix that their coefficients would have, less their own prior's."""
+    squares: np.ndarray
+    """Its diagonal."""
+    round_off: np.ndarray
+    """Added to that, it keeps the matrix positive definite."""
+    score: np.ndarray
+    sketched: bool
+    """Whether `products` are only estimates."""
+
 
 class Regressed(NamedTuple):
     """Some columns, each regressed on the included ones."""
 
-    ids: np.ndarray
-    slopes: np.ndarray
-    """(columns, included)."""
+    white: np.ndarray
+    """(columns, included): its products with those, whitened. `Given.slopes` takes them."""
     pivot: np.ndarray
     """The precision that its coefficient would have."""
+    score: np.ndarray
+    """The log posterior's slope in that coefficient."""
     products: np.ndarray
     """(columns, probes), of its residual."""
 
 
+def log_evidence(score: np.ndarray, pivot: np.ndarray) -> np.ndarray:
+    """What adding a column gives the log mass, apart from its `base`."""
+    return 0.5 * (score * score / pivot - np.log(pivot))
+
+
 class Given:
-    """The model with the `included` ids, and what it leaves of the other columns."""
+    """The posterior of the model with the `included` ids, and what it leaves of other columns."""
 
-    def __init__(self, model: Linear, included: np.ndarray) -> None:
-        self.model, self.included, self.columns = model, included, model.take(included)
-        gram = self.columns @ self.columns.T
-        self._ridge = self.ridge(included, gram.diagonal())
-        self.covariance = np.linalg.inv(gram + np.diag(self._ridge))
-        self.mean = self.covariance @ model.linear[included]
+    def __init__(self, model: LinearModel, included: np.ndarray) -> None:
+        included = included[np.argsort(np.isfinite(model.base[included]), kind="stable")]
+        self.model, self.included, block = model, included, model.block(included)
+        self._ridge = self._ridge_of(included, block.diagonal())
+        self._whitener = np.linalg.inv(cholesky(block + np.diag(self._ridge)))
+        self._white = self._whitener @ model.linear[included]
+        self.mean = self._white @ self._whitener
 
-    def ridge(self, ids: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        """The prior precision, raised where round-off would swamp it."""
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        return self._whitener.T @ self._whitener
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return self.model.take(self.included)
+
+    @property
+    def log_mass(self) -> float:
+        """Over that of the forced columns alone. They come first, so their share is never added."""
+        each = 0.5 * self._white**2 + np.log(self._whitener.diagonal())
+        each += self.model.base[self.included]
+        return float(each[self.model.base[self.included] < np.inf].sum())
+
+    def flips(self) -> tuple[np.ndarray, np.ndarray]:
+        """By id, the log odds of each flip and each excluded column's pivot. It needs a `gram`."""
+        gram, included = self.model.gram, self.included
+        assert gram is not None
+        _, pivot, score, _ = self._regress(slice(None), gram[included].T, gram.diagonal())
+        log_odds, variance = log_evidence(score, pivot), self.covariance.diagonal()
+        log_odds[included] = log_evidence(self.mean / variance, 1 / variance)
+        log_odds += self.model.base
+        log_odds[included] *= -1
+        return log_odds, pivot
+
+    def _ridge_of(self, ids: np.ndarray | slice, squares: np.ndarray) -> np.ndarray:
         return np.maximum(self.model.precision[ids], RIDGE * squares + 1e-100)
 
-    def score(self, ids: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """The log posterior's slope in each column's coefficient."""
-        return self.model.linear[ids] - slopes @ self.model.linear[self.included]
+    def _regress(
+        self, ids: np.ndarray | slice, products: np.ndarray, squares: np.ndarray
+    ) -> Regressed:
+        """From the columns' `products` with the included ones, and then with any probes."""
+        count = len(self.included)
+        white = products[:, :count] @ self._whitener.T
+        pivot = np.maximum(squares - np.vecdot(white, white), 0.0) + self._ridge_of(ids, squares)
+        score = self.model.linear[ids] - white @ self._white
+        return Regressed(white, pivot, score, products[:, count:])
+
+    def slopes(self, found: Regressed) -> np.ndarray:
+        """(columns, included)."""
+        return found.white @ self._whitener
 
     def residual(self, vectors: np.ndarray) -> np.ndarray:
         return vectors - vectors @ self.columns.T @ self.covariance @ self.columns
@@ -100,17 +215,20 @@ class Given:
         return np.array_split(ids, 1 + int(entries) // _CHUNK_ENTRIES)
 
     def scan(
-        self, ids: np.ndarray, probes: np.ndarray, visit: Callable[[Regressed], np.ndarray]
+        self,
+        ids: np.ndarray,
+        visit: Callable[[Regressed], np.ndarray],
+        probes: np.ndarray | None = None,
     ) -> np.ndarray:
         """By column, what `visit` makes of each chunk in one pass over these."""
-        vectors, found = np.vstack([self.columns, self.residual(probes)]), []
-        for chunk in self._chunks(ids, *vectors.shape):
-            products, squares = self.model.products(chunk, vectors, slice(None))
-            cross, rest = np.split(products, [len(self.included)], axis=1)
-            slopes = cross @ self.covariance
-            pivot = np.maximum(squares - np.vecdot(slopes, cross), 0.0) + self.ridge(chunk, squares)
-            found.append(visit(Regressed(chunk, slopes, pivot, rest)))
-        return np.concatenate(found)
+        if (gram := self.model.gram) is not None and probes is None:
+            return visit(self._regress(ids, gram[self.included].T[ids], gram.diagonal()[ids]))
+        vectors = np.vstack([self.columns, *([] if probes is None else [self.residual(probes)])])
+        found = (
+            visit(self._regress(chunk, *self.model.products(chunk, vectors, slice(None))))
+            for chunk in self._chunks(ids, *vectors.shape)
+        )
+        return np.concatenate([*found])
 
     def _read(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """These columns and the included ones, sketched if long; and their exact products."""
@@ -129,8 +247,17 @@ class Given:
             own += slab @ mixer.T
         return found[:, :SKETCH], own, found[:, SKETCH:]
 
-    def root(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A square root of these columns' precision matrix, less their ridge; and their slopes."""
+    def residuals(self, ids: np.ndarray) -> Residuals:
+        model, linear = self.model, self.model.linear[ids]
+        if model.gram is not None:
+            white, matrix = model.gram[self.included].T[ids] @ self._whitener.T, model.block(ids)
+            round_off = RIDGE * matrix.diagonal() + 1e-100
+            matrix -= white @ white.T.copy()
+            squares, score = np.maximum(matrix.diagonal(), 0.0), linear - white @ self._white
+            return Residuals(ProductMatrix(matrix), squares, round_off, score, sketched=False)
         columns, included, cross = self._read(ids)
         slopes = cross @ self.covariance
-        return np.hstack([columns - slopes @ included, slopes * np.sqrt(self._ridge)]), slopes
+        root = np.hstack([columns - slopes @ included, slopes * np.sqrt(self._ridge)])
+        squares, score = np.vecdot(root, root), linear - cross @ self.mean
+        sketched = model.length > SKETCH
+        return Residuals(ProductRoot(root), squares, RIDGE * squares + 1e-100, score, sketched)

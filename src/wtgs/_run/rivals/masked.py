@@ -6,14 +6,21 @@ then scored as a whole. On wide data only the columns in the graph of neighbours
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from wtgs._core import exchange
 from wtgs._core.neighbours import Pairs
-from wtgs._run.rivals.linear import RIDGE, SKETCH, Given, Linear, Noise, Regressed
+from wtgs._run.rivals.linear import (
+    SKETCH,
+    Given,
+    Noise,
+    ProductMatrix,
+    ProductRoot,
+    Residuals,
+    log_evidence,
+)
 from wtgs._run.rivals.search import NEGLIGIBLE, Replacement, distinct
 
 _FEW_COLUMNS, _FEW_ENTRIES = 4096, 1 << 28  # up to these, the graph is not needed
@@ -30,32 +37,12 @@ _LEAST_SHARE = 0.1  # of what is left of a column, for a partner to explain
 _HOPE = 1.2  # on the share that a set explains: the slab and the surrogate both understate it
 _MOST_EXPLAINED = 0.999
 _LENIENCY = 1.1  # on a sketch's z-scores, whose relative error is about 0.045
-_BATCH = 32
+_BATCH, _BATCH_ENTRIES = 32, 1 << 16
+_SCORED_AT_ONCE = 1024
+_RESOLUTION = 1e-6  # of a squared correlation in float32
 
 
-class _Rest(NamedTuple):
-    """The columns that may be added, given the included ones."""
-
-    root: np.ndarray
-    """Of their precision matrix, off its diagonal."""
-    diagonal: np.ndarray
-    score: np.ndarray
-    base: np.ndarray
-    noise: Noise | None
-
-    def among(self, places: np.ndarray) -> "_Rest":
-        root, diagonal, score, base = (part[places] for part in self[:4])
-        return _Rest(root, diagonal, score, base, self.noise)
-
-
-def _rest(given: Given, ids: np.ndarray) -> _Rest:
-    model, (root, slopes) = given.model, given.root(ids)
-    squares, leniency = np.vecdot(root, root), _LENIENCY if model.length > SKETCH else 1.0
-    diagonal, score = squares + given.ridge(ids, squares), leniency * given.score(ids, slopes)
-    return _Rest(root, diagonal, score, model.base[ids], model.noise)
-
-
-def _relief(gain: np.ndarray, noise: Noise | None) -> np.ndarray | float:
+def _dispersion_gain(gain: np.ndarray, noise: Noise | None) -> np.ndarray | float:
     """What a gain in log likelihood grows by, once the noise's scale has shrunk to suit it."""
     if noise is None:
         return 0.0
@@ -64,47 +51,65 @@ def _relief(gain: np.ndarray, noise: Noise | None) -> np.ndarray | float:
     return np.fmax(0.5 * noise.rows * (share - hoped - np.log1p(-hoped)) - gain, 0.0)
 
 
-def _grow(rest: _Rest, leads: np.ndarray, least_share: float) -> list[tuple[float, np.ndarray]]:
-    """Each lead's best set, if it has a partner, and the log odds of adding that.
+def _grow(unit: ProductRoot | ProductMatrix, leads: np.ndarray, least_share: float) -> np.ndarray:
+    """(leads, 8): each lead, then its partners by forward selection, then -1.
 
-    It keeps a Cholesky factor for each lead's partners, and what they leave of every column.
+    `unit` has the columns' correlations. For each lead it keeps the Cholesky factor of its
+    partners, and what they leave of every column and of that column's product with the lead.
     """
-    found: dict[int, tuple[float, np.ndarray]] = {}
-    rows, diagonal, score, base, noise = rest
-    count, most = len(leads), _MOST_PARTNERS
-    shared, left = rows[leads] @ rows.T, np.tile(diagonal, (count, 1))
-    factor = np.empty((count, most, len(rows)))
-    sets, z, log_odds = leads[:, None], np.zeros((count, most)), np.zeros(count)
-    for k in range(most):
-        at = np.arange(len(sets))
-        explained = shared * shared / np.maximum(left, RIDGE * diagonal)
-        explained[at[:, None], sets] = 0
+    sets = np.full((len(leads), 1 + _MOST_PARTNERS), -1)
+    sets[:, 0], shared = leads, unit.rows(leads)
+    left, live, going = np.ones_like(shared), np.arange(len(leads)), np.ones(len(leads), bool)
+    factor = np.empty((len(leads), _MOST_PARTNERS, shared.shape[1]), shared.dtype)
+    for k in range(_MOST_PARTNERS):
+        at, explained = np.arange(len(live)), shared * shared
+        explained /= left
+        explained[at[:, None], sets[live, : k + 1]] = 0
         partner = explained.argmax(axis=1)
         # With few rows a true first partner explains no more than chance. The second one does.
         share = least_share if k else _LEAST_SHARE
-        going = explained[at, partner] > share * left[at, sets[:, 0]]
-        if not going.any():
+        going &= explained[at, partner] > share * left[at, leads[live]]
+        sets[live[going], k + 1] = partner[going]
+        if not going.any() or k + 1 == _MOST_PARTNERS:
             break
-        sets = np.column_stack([sets, partner])
-        if not going.all():
-            state = shared, left, factor, sets, z, log_odds
-            shared, left, factor, sets, z, log_odds = (part[going] for part in state)
-        at, lead, partner = np.arange(len(sets)), sets[:, 0], sets[:, -1]
-        root, known = np.sqrt(left[at, partner]), factor[at, :k, partner]
-        row = (rows[partner] @ rows.T - (known[:, None] @ factor[:, :k])[:, 0]) / root[:, None]
-        factor[:, k] = row
-        z[:, k] = (score[partner] - (known * z[:, :k]).sum(axis=1)) / root
-        log_odds += 0.5 * z[:, k] ** 2 - np.log(root) + base[partner]
-        shared -= row[at, lead, None] * row
+        if going.mean() < 0.5:  # until then, copying costs more than carrying the others along
+            state = shared, left, factor, live, partner, going
+            shared, left, factor, live, partner, going = (part[going] for part in state)
+        at, row = np.arange(len(live)), unit.rows(partner)
+        row -= (factor[at, None, :k, partner] @ factor[:, :k])[:, 0]
+        row = np.divide(row, np.sqrt(left[at, partner, None]), out=factor[:, k])
+        shared -= row[at, leads[live], None] * row
         left -= row * row
-        own = score[lead] - (factor[at, : k + 1, lead] * z[:, : k + 1]).sum(axis=1)
-        gain = 0.5 * own * own / left[at, lead]
-        total = log_odds + gain - 0.5 * np.log(left[at, lead]) + base[lead]
-        total += _relief(gain + 0.5 * np.vecdot(z, z), noise)
-        for odds, columns in zip(total, sets, strict=True):
-            if odds > found.get(columns[0], (-np.inf,))[0]:
-                found[columns[0]] = odds, columns
-    return [*found.values()]
+        np.maximum(left, _RESOLUTION, out=left)
+    return sets
+
+
+def _log_odds(given: Given, ids: np.ndarray, rest: Residuals, sets: np.ndarray) -> np.ndarray:
+    """Of adding each row of `sets` as far as each entry. They hold places in `ids`, or -1."""
+    model, matrix = given.model, rest.products.blocks(sets)
+    ridge = np.maximum(model.precision[ids], rest.round_off)[sets]
+    score, pivot = rest.score[sets] * (_LENIENCY if rest.sketched else 1.0), np.empty(sets.shape)
+    for k in range(sets.shape[1]):
+        pivot[:, k] = np.maximum(matrix[:, k, k], 0.0) + ridge[:, k]
+        slopes = matrix[:, k + 1 :, k] / pivot[:, k, None]
+        score[:, k + 1 :] -= slopes * score[:, k, None]
+        matrix[:, k + 1 :] -= slopes[..., None] * matrix[:, None, k]
+    log_odds = (log_evidence(score, pivot) + model.base[ids][sets]).cumsum(axis=1)
+    log_odds += _dispersion_gain((0.5 * score * score / pivot).cumsum(axis=1), model.noise)
+    return np.where(sets >= 0, np.fmax(log_odds, -np.inf), -np.inf)
+
+
+def _likeliest(
+    given: Given, ids: np.ndarray, rest: Residuals, sets: np.ndarray
+) -> list[np.ndarray]:
+    """The ids of the best few, each cut to its best length of two or more."""
+    sets = sets[sets[:, 1] >= 0]
+    parts = np.array_split(sets, 1 + len(sets) // _SCORED_AT_ONCE)
+    log_odds = np.vstack([_log_odds(given, ids, rest, part) for part in parts])[:, 1:]
+    length, best = 2 + log_odds.argmax(axis=1), log_odds.max(axis=1)
+    order = np.argsort(-best, kind="stable")[: np.count_nonzero(best > -NEGLIGIBLE)]
+    found = dict.fromkeys(frozenset(sets[i, : length[i]].tolist()) for i in order)
+    return [ids[sorted(places)] for places in [*found][: exchange.MOST]]
 
 
 def _leads(given: Given, others: np.ndarray, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
@@ -116,11 +121,7 @@ def _leads(given: Given, others: np.ndarray, pairs: Pairs) -> tuple[np.ndarray, 
     kept = np.isin(own, others)
     own, other, rho = own[kept], other[kept], np.tile(pairs.correlation, 2)[kept]
     linked, z = np.unique(own), np.zeros(len(given.model.base))
-
-    def z_scores(found: Regressed) -> np.ndarray:
-        return given.score(found.ids, found.slopes) / np.sqrt(found.pivot)
-
-    z[linked] = given.scan(linked, given.columns[:0], z_scores)
+    z[linked] = given.scan(linked, lambda found: found.score / np.sqrt(found.pivot))
     promise = z[own] ** 2 + (z[other] - rho * z[own]) ** 2 / np.maximum(1 - rho * rho, 0.01)
     order = np.argsort(-promise - 16 * np.minimum(rho * rho, 0.5), kind="stable")
     best = order[np.sort(np.unique(own[order], return_index=True)[1])]
@@ -139,20 +140,20 @@ def _recruits(given: Given, ids: np.ndarray, leads: np.ndarray, partners: np.nda
     known *= ~np.isin(partners[:count], given.included)[:, None]
     probes -= known * (np.vecdot(probes, known) / (np.vecdot(known, known) + 1e-100))[:, None]
     probes /= np.linalg.norm(probes, axis=1, keepdims=True) + 1e-100
-    share = given.scan(ids, probes, lambda found: (found.products**2).max(axis=1) / found.pivot)
+    share = given.scan(ids, lambda found: (found.products**2).max(axis=1) / found.pivot, probes)
     return ids[np.argsort(-share)[: min(_RECRUITS, (share > _LEAST_SHARE).sum())]]
 
 
-def _batches(places: np.ndarray) -> list[np.ndarray]:
-    return [places[start : start + _BATCH] for start in range(0, len(places), _BATCH)]
+def _batches(places: np.ndarray, size: int = _BATCH) -> list[np.ndarray]:
+    return [places[start : start + size] for start in range(0, len(places), size)]
 
 
 def _second_partners(root: np.ndarray, leads: np.ndarray, first: np.ndarray) -> np.ndarray:
     """For each lead, the row of `root` that is most like what its `first` partner leaves of it."""
-    short = root @ np.random.default_rng(0).standard_normal((root.shape[1], _GLANCE))
-    short /= np.linalg.norm(short, axis=1, keepdims=True) + 1e-100
+    mixer = np.random.default_rng(0).standard_normal((root.shape[1], _GLANCE))
+    short, found = root @ mixer.astype(root.dtype), leads.copy()
+    short /= np.linalg.norm(short, axis=1, keepdims=True) + 1e-30
     left = short[leads] - np.vecdot(short[leads], short[first])[:, None] * short[first]
-    short, left, found = short.astype(np.float32), left.astype(np.float32), leads.copy()
     for batch in _batches(np.arange(len(leads))):
         likeness = abs(left[batch] @ short.T)
         likeness[np.arange(len(batch)), leads[batch]] = 0
@@ -185,43 +186,40 @@ def _seeded(given: Given, others: np.ndarray, pairs: Pairs) -> tuple[np.ndarray,
     return pool, *np.split(leads, [_MOST_COMPARISONS // len(pool)])
 
 
-@np.errstate(all="ignore")
-def sets(model: Linear, included: np.ndarray, pairs: Pairs) -> list[np.ndarray]:
-    """A few that the `included` ids have a fair chance of adding, the likeliest first.
+def sets(given: Given, pairs: Pairs) -> list[np.ndarray]:
+    """A few that the model has a fair chance of adding, the likeliest first.
 
     `pairs` is the graph of neighbours, by id.
     """
-    others, given = model.others(included), Given(model, included)
+    model, others = given.model, given.model.others(given.included)
     few = len(others) <= _FEW_COLUMNS and len(others) * model.entries <= _FEW_ENTRIES
+    few |= model.gram is not None
     pool, best, lesser = (others, others, others[:0]) if few else _seeded(given, others, pairs)
     if len(pool) < 2:
         return []
-    rest, found = _rest(given, pool), {}
-    least_share = max(_LEAST_SHARE, 2 * np.log(len(others)) / min(model.length, SKETCH))
-
-    def grow(ids: np.ndarray, among: _Rest, leads: np.ndarray) -> None:
-        for log_odds, columns in _grow(among, leads, least_share):
-            if log_odds > -NEGLIGIBLE:
-                found[tuple(np.sort(ids[columns]))] = log_odds
-
-    for batch in _batches(np.searchsorted(pool, best)):
-        grow(pool, rest, batch)
+    rest = given.residuals(pool)
+    least_share = 2 * np.log(len(others)) / (SKETCH if rest.sketched else model.length)
+    least_share = max(least_share, _LEAST_SHARE)
+    norm = np.sqrt(rest.squares + np.maximum(model.precision[pool], rest.round_off))
+    unit, size = rest.products.divided(norm, np.float32), max(_BATCH, _BATCH_ENTRIES // len(pool))
+    grown = [_grow(unit, batch, least_share) for batch in _batches(pool.searchsorted(best), size)]
     if len(lesser):
+        assert isinstance(unit, ProductRoot)
         shape = len(model.base), len(model.base)
         graph = sparse.csr_array((abs(pairs.correlation), (pairs.first, pairs.second)), shape)
         graph = (graph + graph.T)[pool][:, pool]
-        for places, leads in _neighbourhoods(rest.root, np.searchsorted(pool, lesser), graph):
-            grow(pool[places], rest.among(places), leads)
-    return [*map(np.array, sorted(found, key=found.__getitem__, reverse=True)[: exchange.MOST])]
+        for places, leads in _neighbourhoods(unit.vectors, pool.searchsorted(lesser), graph):
+            local = _grow(ProductRoot(unit.vectors[places]), leads, least_share)
+            grown.append(np.append(places, -1)[local])
+    return _likeliest(given, pool, rest, np.vstack(grown))
 
 
-@np.errstate(all="ignore")
-def replacements(model: Linear, included: np.ndarray, pairs: Pairs) -> list[Replacement]:
-    """Sets that could stand in for the `included` ids that mask each other.
+def replacements(whole: Given, pairs: Pairs) -> list[Replacement]:
+    """Sets that could stand in for the included ids that mask each other.
 
     Beside those ids they have nothing to explain, and the lasso passes over a masked set.
     """
-    whole, droppable = Given(model, included), np.isfinite(model.base[included])
+    included, droppable = whole.included, np.isfinite(whole.model.base[whole.included])
     variance, ids = whole.covariance.diagonal()[droppable], included[droppable]
     if len(ids) < 2:
         return []
@@ -230,8 +228,8 @@ def replacements(model: Linear, included: np.ndarray, pairs: Pairs) -> list[Repl
     held = ids[inflated & (mean[droppable] ** 2 / variance > 2 * NEGLIGIBLE)]
     if len(held) < 2:
         return []
-    rest = np.setdiff1d(included, held)
-    new = [each for each in sets(model, rest, pairs) if not np.isin(each, included).all()]
+    rest = Given(whole.model, np.setdiff1d(included, held))
+    new = [each for each in sets(rest, pairs) if not np.isin(each, included).all()]
     return [
         Replacement(int(ban), each, held) for each in new[:_MOST_BANS] for ban in held[:_MOST_BANS]
     ]
