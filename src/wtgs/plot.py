@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from wtgs._inputs.optional import optional
-from wtgs._results import CredibleSet, Prediction, Summary
+from wtgs._results import Coefficients, CredibleSet, Effect, Prediction, Summary
+from wtgs._results.coefficients import Line, Per
 from wtgs._results.plot_positions import plot_positions
 from wtgs._results.summary import Covariates
 from wtgs._results.table import printable
 from wtgs._results.weights import check_count
 
-__all__ = ["coefficients", "concordance", "pips", "pit", "running_pips"]
+__all__ = ["coefficients", "concordance", "effect", "pips", "pit", "running_pips"]
 
 _GREY = "0.45"
 _COLORS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")  # C7 is grey
@@ -87,26 +88,106 @@ def pips(
 
 
 def coefficients(
-    summary: Summary, covariates: Covariates | None = None, *, prob: float = 0.95, ax: Any = None
+    summary: Summary,
+    covariates: Covariates | None = None,
+    *,
+    prob: float = 0.95,
+    ratios: bool = False,
+    per: Per = None,
+    averaged: bool = False,
+    ax: Any = None,
 ) -> Any:
-    """Means and credible intervals given inclusion; by default for the ten highest PIPs."""
+    """Means and credible intervals, with a row for each coefficient and each category's baseline.
+
+    Args:
+        summary: The run to show.
+        covariates: Their names or positions; by default the ten of highest PIP.
+        prob: As in `Summary.coefficients`, like `ratios` and `per`.
+        averaged: Shows the posterior over all models, and not that given inclusion.
+        ax: The axes to draw on.
+    """
+    found, owner = (
+        summary.coefficients(prob, ratios=ratios, per=per),
+        summary._draws.structure.owner,
+    )
     columns = _chosen(summary, covariates, 10)
-    interval = summary.interval(prob)[columns]
-    ax = _axes(ax, (6.5, 1.2 + 0.3 * len(columns)))
-    height, counts = np.arange(len(columns)), summary._draws.structure.counts
-    ax.axvline(0, color="0.8", lw=1)
-    for row, j in enumerate(columns):
+    lines = found._lines([k for j in columns for k in np.flatnonzero(owner == j).tolist()])
+    rows: list[tuple[int, Line | None]] = []
+    for j in columns:
+        rows += [(j, line) for line in lines if owner[line.coefficient] == j] or [(j, None)]
+    ax, labels = _axes(ax, (6.5, 1.2 + 0.3 * len(rows))), []
+    mean, lower, upper = _figures(found, averaged)
+    ax.axvline(found._null, color="0.8", lw=1)
+    for row, (j, line) in enumerate(rows):
         style = {"color": "C0", "alpha": 0.3 + 0.7 * float(np.nan_to_num(summary.pip[j]))}
-        ax.plot(interval[row], [row, row], lw=2, **style)
-        ax.plot(summary.mean[j], row, "o", **style)
-        if np.isnan(summary.mean[j]):
-            place = {"transform": ax.get_yaxis_transform(), "ha": "right", "va": "center"}
-            note = {0: "no coefficient", 1: "too few draws"}.get(counts[j], "several coefficients")
-            ax.text(0.99, row, note, color=_GREY, fontsize="small", **place)
-    labels = [f"{printable(summary.names[j])}  (PIP {summary.pip[j]:.2f})" for j in columns]
-    ax.set_yticks(height, labels, **_AS_TEXT)
-    ax.set_ylim(len(columns) - 0.5, -0.5)
-    ax.set_xlabel(f"Mean and {100 * prob:g}% interval if included", **_AS_TEXT)
+        if line is not None and line.kind == "baseline":
+            ax.plot(found._null, row, "o", mfc="white", **style)
+            labels.append(f"{printable(line.label)}  (baseline)")
+            continue
+        labels.append(
+            f"{printable(line.label if line else summary.names[j])}  (PIP {summary.pip[j]:.2f})"
+        )
+        if line is None or line.kind == "curve":
+            _remark(ax, row, "a curve: see plot.effect" if line else "no coefficient")
+            continue
+        ax.plot([lower[line.coefficient], upper[line.coefficient]], [row, row], lw=2, **style)
+        ax.plot(mean[line.coefficient], row, "o", **style)
+        if np.isnan(lower[line.coefficient]):
+            _remark(ax, row, "too few draws")
+    ax.set_yticks(range(len(rows)), labels, **_AS_TEXT)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    if ratios:
+        _ratio_scale(ax, "x")
+    what = (found.ratio or "mean").capitalize()
+    ax.set_xlabel(f"{what} and {_interval_label(prob, averaged)}", **_AS_TEXT)
+    return ax
+
+
+def effect(
+    summary: Summary,
+    term: str,
+    at: Any = None,
+    *,
+    averaged: bool = False,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """A spline's or any other term's fitted effect, with its pointwise credible band.
+
+    It draws ``summary.effect(term, at, **options)``: given that the term is included, or if
+    `averaged` over all models.
+    """
+    found = summary.effect(term, at, **options)
+    mean, lower, upper = _figures(found, averaged)
+    strata = [None] if found.by_values is None else list(dict.fromkeys(found.by_values.tolist()))
+    ax, handles = _axes(ax, (5.5 if found.by is None else 6.5, 3.8)), []
+    ax.axhline(1.0 if found.ratio else 0.0, color="0.8", lw=1)
+    for k, stratum in enumerate(strata):
+        own = (
+            np.arange(len(mean)) if stratum is None else np.flatnonzero(found.by_values == stratum)
+        )
+        color = _COLORS[k % len(_COLORS)]
+        if found.discrete:
+            x = np.arange(len(own)) + 0.4 * ((k + 0.5) / len(strata) - 0.5)
+            ax.vlines(x, lower[own], upper[own], color, lw=2)
+            ax.set_xticks(range(len(own)), list(map(_value, found.values[own])), **_AS_TEXT)
+            ax.set_xlim(-0.5, len(own) - 0.5)
+        else:
+            own = own[np.argsort(found.values[own], kind="stable")]
+            x = found.values[own]
+            ax.fill_between(x, lower[own], upper[own], color=color, alpha=0.2, lw=0)
+            ax.update_datalim([(x[0], 1), (x[-1], 1)], updatey=False)  # even if all is NaN
+        handles += ax.plot(x, mean[own], "o" if found.discrete else "-", color=color)
+    if found.by is not None:
+        _legend(ax, handles, list(map(_value, strata)), printable(found.by))
+    if np.isnan(lower).any():
+        ax.text(0.5, 0.9, "too few draws", color=_GREY, ha="center", transform=ax.transAxes)
+    if found.ratio:
+        _ratio_scale(ax, "y")
+    against = "" if found.reference is None else f" against {_value(found.reference)}"
+    what = (found.ratio or "effect").capitalize()
+    ax.set_xlabel(f"{printable(found.name)}  (PIP {found.pip:.2f})", **_AS_TEXT)
+    ax.set_ylabel(f"{what}{against}\n{_interval_label(found.prob, averaged)}", **_AS_TEXT)
     return ax
 
 
@@ -115,14 +196,16 @@ def concordance(
 ) -> Any:
     """The first chain's PIPs against each other chain's, or one run's against an `other` run's.
 
-    With `log`, the axes are logarithmic down to 1e-5.
+    Chains of a pooled summary are compared within each imputation. With `log`, the axes are
+    logarithmic down to 1e-5.
     """
     if other is not None:
         if other.names != summary.names:
             raise ValueError("The two summaries have different covariates. Compare runs on one X.")
         first, rest, unit = summary.pip, other.pip[None], "run"
-    elif summary.num_chains > 1:
-        first, rest, unit = summary.chain_pip[0], summary.chain_pip[1:], "chain"
+    elif len(summary._runs[0].chain_pip) > 1:
+        by_chain = np.hstack([run.chain_pip for run in summary._runs])
+        first, rest, unit = by_chain[0], by_chain[1:], "chain"
     else:
         raise ValueError(
             "concordance compares chains, and this run has one. Run with num_chains=2 or more, "
@@ -187,6 +270,37 @@ def _legend(ax: Any, handles: list[Any], labels: list[str], title: str | None) -
     legend = ax.legend(handles, ["."] * len(labels), title=title, alignment="left", **place)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, **_AS_TEXT)
+    legend.get_title().set(**_AS_TEXT)
+
+
+def _figures(found: Coefficients | Effect, averaged: bool) -> tuple[np.ndarray, ...]:
+    if averaged:
+        return found.averaged_mean, found.averaged_lower, found.averaged_upper
+    return found.mean, found.lower, found.upper
+
+
+def _interval_label(prob: float, averaged: bool) -> str:
+    return f"{100 * prob:g}% interval {'over all models' if averaged else 'if included'}"
+
+
+def _remark(ax: Any, row: int, text: str) -> None:
+    place = {"transform": ax.get_yaxis_transform(), "ha": "right", "va": "center"}
+    ax.text(0.99, row, text, color=_GREY, fontsize="small", **place)
+
+
+def _ratio_scale(ax: Any, which: str) -> None:
+    """Logarithmic, with ticks that read 0.5, 1 and 2."""
+    ticker, axis = optional("matplotlib.ticker", "plot"), getattr(ax, f"{which}axis")
+    ax.set(**{f"{which}scale": "log"})
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    logarithmic = ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))
+    axis.set_major_locator(logarithmic if decades > 0.9 else ticker.MaxNLocator(7, steps=[1, 2, 5]))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _value(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else printable(str(value), 20)
 
 
 def _set_label(group: CredibleSet) -> str:

@@ -7,7 +7,8 @@ import pytest
 from matplotlib import pyplot
 
 from tests.results import synthetic
-from wtgs import Summary, plot
+from tests.results.studies import Exact, cohort
+from wtgs import Summary, plot, pool
 from wtgs._results.plot_positions import plot_positions
 
 matplotlib.use("Agg")
@@ -82,6 +83,50 @@ def test_coefficients(summary):
     assert ax is given
     np.testing.assert_array_equal(ax.lines[1].get_xdata(), summary.interval(0.5)[2])
     assert ax.get_yticklabels()[0].get_text().startswith("$_$")
+
+
+def labels(texts):
+    return [text.get_text() for text in texts]
+
+
+@pytest.fixture(scope="module")
+def study():
+    frame, y = cohort()
+    frame["region"] = frame.region.replace("west", "$^$")
+    frame = frame.rename(columns={"smoker": "$_$"})
+    draws = Exact(frame, y, "cr(age, df=3) + region + `$_$` * dose", "poisson").draws(length=500)
+    return Summary(draws, ())
+
+
+@pytest.mark.parametrize("averaged", [False, True])
+def test_a_category_s_levels(study, averaged):
+    ax = plot.coefficients(study, [1, 0], ratios=True, averaged=averaged)
+    rows = [text.partition("  ")[0] for text in labels(ax.get_yticklabels())]
+    assert rows == ["region[$^$]", "region[T.east]", "region[T.north]", "cr(age, df=3)"]
+    frame = study.coefficients(ratios=True).to_frame().loc["region[T.north]"]
+    ends = [frame["averaged_" * averaged + end] for end in ("lower", "upper")]
+    assert ax.lines[1].get_xydata().tolist() == [[1, 0]] and ax.get_xscale() == "log"
+    assert ax.lines[4].get_xydata().tolist() == [[ends[0], 2], [ends[1], 2]]
+    assert labels(ax.texts) == ["a curve: see plot.effect"]
+
+
+def test_effects(study):
+    found, ax = study.effect("age", prob=0.5), plot.effect(study, "age", averaged=True, prob=0.5)
+    np.testing.assert_array_equal(ax.lines[1].get_data(), [found.values, found.averaged_mean])
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == {*found.averaged_lower, *found.averaged_upper}
+    assert labels(plot.effect(study, "region").get_xticklabels()) == ["$^$", "east", "north"]
+    ax = plot.effect(study, "$_$:dose", ratios=True)
+    assert legend(ax) == ["0", "1"] and ax.get_ylabel().startswith("Rate ratio against")
+    both = study.effect("dose", by="$_$", ratios=True)
+    np.testing.assert_array_equal(ax.lines[2].get_ydata(), both.mean[both.by_values == 1])
+
+
+def test_concordance_stays_within_each_imputation():
+    rng = np.random.default_rng(0)
+    runs = [Summary(synthetic.example(seed).draws(rng, length=100)) for seed in (0, 1)]
+    points = plot.concordance(pool(runs)).lines[1].get_data()
+    np.testing.assert_array_equal(points, np.hstack([run.chain_pip for run in runs]))
 
 
 def test_concordance(summary):

@@ -7,6 +7,7 @@ from wtgs._inputs.data_warnings import data_warnings
 from wtgs._inputs.factories import Factories
 from wtgs._inputs.g_prior import GPriorBase
 from wtgs._inputs.helper import HelperModel
+from wtgs._inputs.naming import named
 from wtgs._inputs.term_prior import TermNormalBase
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "check_problem",
     "column_names",
     "data_warnings",
+    "named",
     "to_numpy",
 ]

@@ -13,7 +13,7 @@ from wtgs._inputs.frames import is_frame, is_instance
 from wtgs._inputs.optional import optional
 from wtgs._inputs.references import positions
 from wtgs._inputs.spelling import such_as
-from wtgs._problem import Coding, Labels
+from wtgs._problem import Coding, Extent, Formula, Labels
 
 
 def labels_of(X: Any) -> Labels | None:
@@ -45,9 +45,22 @@ def learn(X: Any, formula: str | None = None, symmetric: bool = False) -> Coding
     )
     coding = Coding(read, levels)
     if sides is not None:
-        coding = Coding(read, levels, formulas.learn(sides, _for_formula(X, coding), symmetric))
+        columns = _for_formula(X, coding)
+        learnt = formulas.learn(sides, columns, symmetric)
+        coding = Coding(read, levels, learnt, _extents(learnt, columns))
     distinct_names(coding.names, "With its dummies, X has more than one column named")
     return coding
+
+
+def _extents(formula: Formula, columns: dict[str, Any]) -> dict[str, Extent]:
+    """Of the numeric columns. One is a category if the formula has a level for each value."""
+    factors = (f for own in formulas.factors_of_terms(formula).values() for f in own)
+    levels = {f.columns[0]: set(f.levels) for f in factors if f.levels}
+    return {
+        name: Extent.of(x, name in levels and levels[name] == set(x.tolist()))
+        for name, x in columns.items()
+        if isinstance(x, np.ndarray)
+    }
 
 
 def recall(X: Any, codings: Sequence[Coding]) -> Coding | None:
@@ -104,7 +117,17 @@ def encode(X: Any, coding: Coding | None) -> Any:
     return NamedMatrix(values, coding.names, coding)
 
 
+def columns_of(value: Any) -> Labels:
+    """The names in a frame or a named matrix; none for anything else."""
+    if isinstance(value, NamedMatrix):
+        return value.names
+    return tuple(map(str, value.columns)) if is_frame(value) else ()
+
+
 def reordered(frame: Any, columns: Labels) -> Any:
+    if isinstance(frame, NamedMatrix):
+        place = positions(frame.names)
+        return NamedMatrix(frame.values[:, np.array([place[name] for name in columns])], columns)
     own = dict(zip(map(str, frame.columns), frame.columns, strict=True))
     return frame[[own[name] for name in columns]]
 
@@ -171,11 +194,7 @@ def _rearranged(X: NamedMatrix, coding: Coding) -> NamedMatrix:
             f"as_arrays gave the column {name!r} other levels than it had in the fit. Pass the "
             "new rows as a frame."
         )
-    if X.names == coding.names:
-        return X
-    place = positions(X.names)
-    order = np.array([place[name] for name in coding.names])
-    return NamedMatrix(X.values[:, order], coding.names, coding)
+    return X if X.names == coding.names else replace(reordered(X, coding.names), coding=coding)
 
 
 def _numbers(column: Any, name: str) -> np.ndarray:

@@ -20,7 +20,7 @@ BACKTICKED = r"`(?:[^`]|``)*`"
 QUOTED = rf"""{BACKTICKED}|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
 _SCALINGS = ("center", "scale", "standardize")
-_BASES = ("bs", "cc", "cr", "cs", "poly")
+BASES = ("bs", "cc", "cr", "cs", "poly")
 _FUNCTIONS = ("exp", "exp2", "exp10", "log", "log2", "log10")
 _CONTRASTS = ("diff", "helmert", "poly", "sum", "treatment")
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -152,7 +152,7 @@ class Evaluator:
 
     def _call(self, node: ast.Call) -> Any:
         name, count = ast.unparse(node.func), len(node.args)
-        if name in (*_SCALINGS, *_BASES, "C") and count:
+        if name in (*_SCALINGS, *BASES, "C") and count:
             return self._transform(node, name)
         if node.keywords:
             raise _refused(node)
@@ -295,7 +295,7 @@ def _check_comparable(node: ast.expr, left: Any, right: Any) -> None:
 
 
 def _refused(node: ast.expr) -> ValueError:
-    names = ", ".join(("C", "I", *_BASES, *_SCALINGS, *_FUNCTIONS))
+    names = ", ".join(("C", "I", *BASES, *_SCALINGS, *_FUNCTIONS))
     return ValueError(
         f"A term may use only arithmetic within a row, NumPy's elementwise functions and {names}, "
         f"but not {ast.unparse(node)}. Compute it as a column; if it is the name of one, put it "

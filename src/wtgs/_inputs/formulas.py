@@ -9,7 +9,7 @@ import math
 import re
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -35,6 +35,17 @@ class Sides(NamedTuple):
 class _Factor(NamedTuple):
     name: str
     tree: ast.expr
+
+
+class Factor(NamedTuple):
+    """One of a fitted formula's."""
+
+    name: str
+    columns: Labels
+    """Those of the frame that it reads."""
+    levels: tuple[Any, ...]
+    """If it is a category."""
+    is_basis: bool
 
 
 def split(formula: Any) -> Sides:
@@ -88,6 +99,26 @@ def has_state(formula: Formula) -> bool:
     return any(state["transforms"].values()) or bool(state["categories"])
 
 
+def factors_of_terms(formula: Formula) -> dict[str, list[Factor]]:
+    """For each term that has columns."""
+    terms, parsed = _parse(formula.text)
+    levels, known = _loaded(formula.state)["categories"], set(formula.terms)
+    factors, labels = {}, {}
+    for key, (name, tree) in parsed.items():
+        columns = tuple(dict.fromkeys(unquoted(x.id) for x in expressions.column_nodes(tree)))
+        calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        is_basis = not calls.isdisjoint(expressions.BASES)
+        factors[key] = Factor(name, columns, tuple(levels.get(name, ())), is_basis)
+        labels[key] = _in_term(name, columns)
+    keys = ([factor.expr for factor in term.factors] for term in terms if term.degree)
+    found = {":".join(labels[key] for key in own): [factors[key] for key in own] for own in keys}
+    return {term: own for term, own in found.items() if term in known}
+
+
+def _in_term(factor: str, columns: Container[str]) -> str:
+    return f"`{factor}`" if ":" in factor and factor in columns else factor
+
+
 def apply(formula: Formula, columns: Mapping[str, Any]) -> np.ndarray:
     found, matrix = _evaluate(formula, columns, _loaded(formula.state), learning=False)
     if found.names != formula.names:
@@ -124,9 +155,7 @@ def _evaluate(
     def named(text: str, names: Mapping[str, str]) -> str:
         return re.sub(r"_factor\d+_", lambda match: names.get(match[0], match[0]), text)
 
-    in_terms = {
-        key: f"`{name}`" if ":" in name and name in frame else name for key, name in names.items()
-    }
+    in_terms = {key: _in_term(name, frame) for key, name in names.items()}
     found = formula._replace(
         state=json.dumps(_to_plain(state)),
         names=tuple(named(name, names) for name in spec.column_names[1:]),

@@ -1,9 +1,11 @@
 """How a data frame became X, kept so that new rows become the same columns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
+
+from wtgs._problem.extent import Extent
 
 Labels = tuple[str, ...]
 
@@ -31,6 +33,8 @@ class Coding:
     levels: tuple[tuple[str, Labels], ...] = ()
     """Of each one that holds text or categories. The first level is the baseline."""
     formula: Formula | None = None
+    extents: Mapping[str, Extent] = field(default_factory=dict, compare=False)
+    """Of each numeric column that a formula reads. They have no part in how a row is coded."""
 
     @property
     def expands(self) -> bool:
@@ -67,13 +71,18 @@ class Coding:
 
     def to_plain(self) -> dict[str, Any]:
         formula = self.formula and self.formula._asdict()
-        return {"columns": self.columns, "levels": dict(self.levels), "formula": formula}
+        plain = {"columns": self.columns, "levels": dict(self.levels), "formula": formula}
+        return plain | {"extents": {name: tuple(x) for name, x in self.extents.items()}}
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Coding":
         levels = tuple((name, tuple(levels)) for name, levels in plain["levels"].items())
         formula = None
         if found := plain["formula"]:
-            labels = {field: tuple(found.get(field, ())) for field in ("names", "terms", "centred")}
+            labels = {key: tuple(found.get(key, ())) for key in ("names", "terms", "centred")}
             formula = Formula(**{"version": 1, **found, **labels})
-        return cls(tuple(plain["columns"]), levels, formula)
+        extents = {
+            name: Extent(low, high, mean, sd, tuple(values))
+            for name, (low, high, mean, sd, values) in plain.get("extents", {}).items()
+        }
+        return cls(tuple(plain["columns"]), levels, formula, extents)

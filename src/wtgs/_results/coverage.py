@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse, special
 
 from wtgs._results.marginal import mixing
+from wtgs._results.mixture import ess_of_mean
 from wtgs._results.weights import effective_size
 
 ROUND_OFF = 1e-5
@@ -105,8 +106,11 @@ class Region:
     def _covered(self, depth: np.ndarray, count: int) -> np.ndarray:
         return np.cumsum(np.bincount(depth, self._weight, count))[:count]
 
-    def smallest_set(self, goal: float) -> tuple[np.ndarray, float]:
-        """Members and their coverage. If that is below the goal, they are the best that failed."""
+    def smallest_set(self, goal: float, imputations: int) -> tuple[np.ndarray, float]:
+        """Members and their coverage. If that is below the goal, they are the best that failed.
+
+        The chains are those of each imputation in turn, and only agree within one.
+        """
         ranking = self._ranking(None)
         depth, count = self._depths(ranking), len(ranking)
         seen = np.minimum(self._covered(depth, count), np.cumsum(self._pip[ranking]))
@@ -117,7 +121,8 @@ class Region:
             here = self._fold == fold
             held_out[here] = self._depths(self._ranking(fold))[here]
         share = self._covered(held_out, count)
-        size = mixing(held_out.reshape(self._shape), self._weight.reshape(self._shape))[0]
+        runs = (x.reshape(imputations, -1, self._shape[1]) for x in (held_out, self._weight))
+        size = ess_of_mean([mixing(*run)[0] for run in zip(*runs, strict=True)])
         stated = np.minimum(seen, _stated(share, min(size, 1 / self._one_draw), _RISK, _SLACK))
         if stated[-1] >= goal:
             last = int(np.argmax(stated >= goal))

@@ -1,13 +1,15 @@
 """What the results need to know of X's columns, found without a widened copy of X."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from wtgs._backend.matrices import HUGE, dense, on_host, products
-from wtgs._problem import Problem
+from wtgs._inputs.columns import column_moments
+from wtgs._problem import Extent, Problem
 
 _CELLS = 1 << 19
 
@@ -39,6 +41,17 @@ class Design(NamedTuple):
         for part, tile in self.tiles():
             low[part], high[part] = dense(tile.min(axis=0)), dense(tile.max(axis=0))
         return (low == 0) & (high == 0), high - low <= 1e-15 * np.abs(high)
+
+    def extents(self, columns: np.ndarray) -> np.ndarray:
+        """The `Extent.rows` of those columns."""
+        few = len(columns) * self.X.shape[0] <= _CELLS
+        design = Design(take_columns(self.X, columns), self.rows) if few else self
+        low, high, mean, variance = np.zeros((4, design.X.shape[1]))
+        for part, tile in design.tiles():
+            low[part], high[part] = dense(tile.min(axis=0)), dense(tile.max(axis=0))
+            mean[part], variance[part] = column_moments(tile)
+        found = Extent.rows(low, high, mean, np.sqrt(variance))
+        return found if few else found[columns]
 
     def correlations(self, columns: np.ndarray) -> np.ndarray:
         """Absolute correlations among `columns`. A constant column has none with another."""
@@ -122,7 +135,21 @@ class Grouped(NamedTuple):
         return result
 
 
-Correlated = Design | Grouped
+class Averaged(NamedTuple):
+    """The designs of several imputations. A correlation is the mean of theirs."""
+
+    designs: "Sequence[Correlated]"
+
+    def correlations(self, indicators: np.ndarray) -> np.ndarray:
+        total = reduce(np.add, (design.correlations(indicators) for design in self.designs))
+        return total / len(self.designs)
+
+    def closeness(self, indicators: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+        """An upper bound, as each imputation may have another of the `indicators` closest."""
+        return np.mean([design.closeness(indicators, scale) for design in self.designs], axis=0)
+
+
+Correlated = Design | Grouped | Averaged
 
 
 def _unit(X: np.ndarray) -> np.ndarray:

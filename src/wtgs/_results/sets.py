@@ -49,6 +49,7 @@ def credible_sets(
     names: Sequence[str],
     coverage: float,
     purity: float,
+    imputations: int = 1,
 ) -> list[CredibleSet]:
     """Build a set around each `eligible` covariate in turn, by falling PIP, among those left."""
     check_probability("coverage", coverage)
@@ -91,7 +92,7 @@ def credible_sets(
             if not len(near):
                 continue
             region = Region(seed, near, visits, weight, fold, fold_pip, correlation, purity)
-            members, stated = region.smallest_set(goal)
+            members, stated = region.smallest_set(goal, imputations)
             if stated < goal:
                 tried[members] = True  # from them, the same search would only try its luck again
                 continue

@@ -8,7 +8,6 @@ and keep reading the older ones.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from wtgs._core.scale_prior import ScalePrior
 from wtgs._problem import Coding, Problem, Rows
 from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred
-from wtgs._results import archive
 from wtgs._results.sets import CredibleSet
 from wtgs._results.without_rows import BY_ROW, Findings
 from wtgs._run.draws import Draws, Health, ModelDraws, PipBatches, RegressionDraws, Structure
@@ -95,14 +93,12 @@ def _findings_parts(findings: Findings) -> tuple[dict[str, Any], dict[str, Any]]
     header = {
         "title": findings.title,
         "notes": findings.notes,
-        "sets": [
-            vars(s) | {"indices": s.indices.tolist(), "pip": s.pip.tolist()} for s in findings.sets
-        ],
+        "sets": plain_sets(findings.sets),
         "scalars": [list(group) for group in findings.scalars],
         "lost_sites": findings.lost_sites,
         "defaults": findings.defaults and findings.defaults._asdict(),
     }
-    return header, _fields("findings", findings, ("blank", "pip_mcse")) | {
+    return header, _fields("findings", findings, ("blank", "pip_mcse", "extents")) | {
         f"findings/scalars/{g}/{k}": value
         for g, group in enumerate(findings.scalars)
         for k, value in enumerate(group.values())
@@ -114,7 +110,25 @@ def _findings(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Findings:
         {name: arrays[f"findings/scalars/{g}/{k}"] for k, name in enumerate(names)}
         for g, names in enumerate(header["scalars"])
     )
-    sets = [
+    return Findings(
+        header["title"],
+        header["notes"],
+        arrays["findings/blank"],
+        arrays["findings/pip_mcse"],
+        sets_from_plain(header["sets"]),
+        (roles, others),
+        tuple(header["lost_sites"]),
+        header["defaults"] and RowDefaults(**header["defaults"]),
+        arrays.get("findings/extents"),
+    )
+
+
+def plain_sets(sets: Sequence[CredibleSet]) -> list[dict[str, Any]]:
+    return [vars(s) | {"indices": s.indices.tolist(), "pip": s.pip.tolist()} for s in sets]
+
+
+def sets_from_plain(plain: Sequence[Mapping[str, Any]]) -> list[CredibleSet]:
+    return [
         CredibleSet(
             np.array(s["indices"]),
             tuple(s["names"]),
@@ -122,22 +136,8 @@ def _findings(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Findings:
             s["coverage"],
             s["min_correlation"],
         )
-        for s in header["sets"]
+        for s in plain
     ]
-    return Findings(
-        header["title"],
-        header["notes"],
-        arrays["findings/blank"],
-        arrays["findings/pip_mcse"],
-        sets,
-        (roles, others),
-        tuple(header["lost_sites"]),
-        header["defaults"] and RowDefaults(**header["defaults"]),
-    )
-
-
-def save(path: Path, draws: Draws, warnings: Sequence[str], findings: Findings | None) -> None:
-    archive.write(path, *parts(draws, warnings, findings))
 
 
 def parts(
@@ -197,14 +197,6 @@ def _plain(value: Any) -> np.ndarray:
     """An array of a type that NumPy knows by itself, which bfloat16 is not."""
     array = np.asarray(value)
     return array if array.dtype.kind in "biufc" else array.astype(np.float32)
-
-
-def load(path: Path) -> tuple[Draws, tuple[str, ...], Findings | None]:
-    header, arrays = archive.read(path)
-    try:
-        return from_parts(header, arrays)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise archive.damaged(path, error) from error
 
 
 def from_parts(

@@ -1,7 +1,7 @@
 """What a run says about the regression."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,13 +9,27 @@ from typing import Any
 import numpy as np
 
 from wtgs._inputs.optional import optional
-from wtgs._results import coefficients, export, inclusion, pickles, selection, sets, storage, table
-from wtgs._results.coefficients import Coefficients
+from wtgs._problem import Extent
+from wtgs._results import (
+    archive,
+    effects,
+    estimates,
+    export,
+    inclusion,
+    pickles,
+    selection,
+    sets,
+    storage,
+    table,
+)
+from wtgs._results.coefficients import FIGURES, Coefficients, Per, increases
+from wtgs._results.design import Design
 from wtgs._results.diagnostics import blank_columns, diagnose
 from wtgs._results.marginal import Marginal
 from wtgs._results.model_view import Reported, view_of
 from wtgs._results.prediction import Prediction
 from wtgs._results.table import Context
+from wtgs._results.terms import Terms, ratio_name
 from wtgs._results.weights import check_count, normalize
 from wtgs._results.without_rows import Findings, WithoutRows, needs_rows, strip
 from wtgs._run.draws import Draws, RegressionDraws
@@ -105,24 +119,14 @@ class Summary:
         # Neither an always-included covariate nor one that keeps its prior is a discovery.
         self._eligible = structure.optional & ~self._view.blank
 
-        self._inclusion = found = found._replace(mcse=mcse)
-        self.pip, self.pip_mcse, self.pip_ess, self.pip_rhat, self.chain_pip, _ = found
-        self._moments = coefficients.moments(draws, weight)
-        self.mean, self.sd = (coefficients.by_indicator(structure, x) for x in self._moments)
+        self._set_inclusion(found := found._replace(mcse=mcse))
+        self._set_moments(estimates.Visits.of(draws, weight))
 
         roles, others = self._view.scalars()
-        size = (draws.index >= 0).sum(axis=-1)
+        roles = {**roles, "model_size": (draws.index >= 0).sum(axis=-1)}
+        scalars = roles | {f"{k} (site)" if k in roles else k: x for k, x in others.items()}
         marginal = partial(Marginal, weight=weight, nested=draws.subchains > 1)
-        named = {name: marginal(x) for name, x in {**roles, "model_size": size}.items()}
-        self.intercept, self.nu, self.sigma, self.inclusion_prob = map(
-            named.get, ("intercept", "nu", "sigma", "inclusion_prob")
-        )
-        self.model_size = named["model_size"]
-        self.model_size_probs = np.bincount(size.ravel(), weight.ravel())
-        self.parameters = named | {
-            f"{name} (site)" if name in named else name: marginal(value)
-            for name, value in others.items()
-        }
+        self._set_parameters({name: marginal(x) for name, x in scalars.items()}, list(roles))
 
         acceptance = np.nan if draws.health is None else draws.health.omega_acceptance
         self.omega_acceptance = np.full(len(weight), acceptance, dtype=float)
@@ -134,25 +138,122 @@ class Summary:
             )
         self.warnings = _warnings
 
+    def _set_inclusion(self, found: inclusion.Inclusion) -> None:
+        self._inclusion = found
+        self.pip, self.pip_mcse, self.pip_ess, self.pip_rhat, self.chain_pip, _ = found
+
+    def _set_moments(self, visits: estimates.Visits) -> None:
+        self._moments, structure = estimates.moments(visits), self._draws.structure
+        self.mean, self.sd = (estimates.by_indicator(structure, x) for x in self._moments.stated())
+
+    def _set_parameters(self, parameters: dict[str, Marginal], roles: list[str]) -> None:
+        self.parameters, self._roles, self.model_size = parameters, roles, parameters["model_size"]
+        self.intercept, self.nu, self.sigma, self.inclusion_prob = (
+            parameters[name] if name in roles else None
+            for name in ("intercept", "nu", "sigma", "inclusion_prob")
+        )
+        size = (self._draws.index >= 0).sum(axis=-1)
+        self.model_size_probs = np.bincount(size.ravel(), self._weight.ravel())
+
     def interval(self, prob: float = 0.95) -> np.ndarray:
         """(P, 2): each coefficient's central credible interval given inclusion; NaN as `mean`."""
-        return coefficients.by_indicator(self._draws.structure, self._intervals(prob))
+        visits = estimates.Visits.of(self._draws, self._weight)
+        ends = np.transpose(estimates.given_inclusion(visits, self._moments, prob)[2:])
+        return estimates.by_indicator(self._draws.structure, ends)
 
-    def coefficients(self, prob: float = 0.95) -> Coefficients:
-        """Each coefficient with its covariate, for models in which a covariate has several."""
-        structure = self._draws.structure
+    def coefficients(
+        self, prob: float = 0.95, *, ratios: bool = False, per: Per = None
+    ) -> Coefficients:
+        """The table of all coefficients, given inclusion and averaged over models.
+
+        Args:
+            prob: The probability of the central credible intervals.
+            ratios: Gives odds ratios or rate ratios. A model that has none raises `ValueError`.
+            per: The increase that a coefficient is for, by its name, as in ``{"age": 10, "dose":
+                "sd"}``; by default one unit. "sd" alone is that of each column, but for those
+                with two values, curves and interactions.
+        """
+        draws, structure, terms = self._draws, self._draws.structure, Terms.of(self._draws)
+        ratio, names = ratio_name(draws) if ratios else None, structure.coefficient_names
+        pip = np.append(self.pip, [1.0, np.nan])[structure.owner]
+        visits, scale = (
+            estimates.Visits.of(draws, self._weight),
+            increases(per, names, terms, self._extents),
+        )
+        given = estimates.given_inclusion(visits, self._moments, prob)
+        figures = scale * np.array([*given, *estimates.averaged(visits, self._moments, pip, prob)])
+        if ratio:
+            with np.errstate(over="ignore"):
+                figures = np.where([name in terms.bases for name in names], np.nan, np.exp(figures))
         owners = (*self.names, None, None)
         return Coefficients(
-            structure.coefficient_names,
+            names,
             tuple(owners[j] for j in structure.owner.tolist()),
-            np.append(self.pip, [1.0, np.nan])[structure.owner],
-            self._moments[0].copy(),
-            self._moments[1].copy(),
-            *self._intervals(prob).T,
+            pip,
+            **dict(zip(FIGURES, figures, strict=True)),
+            per=scale,
+            prob=prob,
+            ratio=ratio,
+            _terms=terms,
+            _forced=(pip == 1) & ~np.append(structure.optional, [False, False])[structure.owner],
+            _notes=(*self._view.notes, *(f"Warning: {text}" for text in self.warnings)),
         )
 
-    def _intervals(self, prob: float) -> np.ndarray:
-        return coefficients.intervals(self._draws, self._weight, ~np.isnan(self._moments[0]), prob)
+    def effect(
+        self,
+        term: str,
+        at: Any = None,
+        *,
+        reference: Any = None,
+        by: str | Mapping[str, Any] | None = None,
+        given: Mapping[str, Any] | None = None,
+        basis: Any = None,
+        prob: float = 0.95,
+        ratios: bool = False,
+    ) -> effects.Effect:
+        """The change in the linear predictor as one column moves, with its credible band.
+
+        Args:
+            term: A column of the frame or of X, or a formula's term. An interaction stands for
+                one of its columns `by` another.
+            at: The column's values; by default its levels, or 100 points over its range.
+            reference: The value to compare with; by default its first level, or its rounded mean.
+            by: A second column, for a curve at each of its levels, or at its mean and one sd to
+                either side. A dict such as ``{"age": [40, 60]}`` chooses the values.
+            given: Values for other columns that it interacts with; by default their references.
+            basis: For a group of columns that you made, which `term` then names: their values,
+                with a row for each of `at`. The effect is `basis` times the coefficients.
+            prob: The probability of the central credible intervals.
+            ratios: Gives odds ratios or rate ratios. A model that has none raises `ValueError`.
+        """
+        fits = [effects.Fit(x._draws, x._weight, x.pip, x._extents) for x in self._runs]
+        ratio = ratio_name(self._draws) if ratios else None
+        if basis is None:
+            points = effects.of_column(fits, term, at, reference, by, given or {})
+        elif reference is None and by is None and given is None:
+            points = effects.of_basis(fits, term, at, basis)
+        else:
+            raise ValueError(
+                "basis= takes no reference, by or given. To compare with a value, subtract its row."
+            )
+        return effects.estimate(fits, points, prob, ratio)
+
+    @property
+    def _runs(self) -> tuple["Summary", ...]:
+        """One for each data set."""
+        return (self,)
+
+    def _extents(self, columns: np.ndarray) -> list[Extent]:
+        if self._findings is not None and self._findings.extents is not None:
+            rows = self._findings.extents[columns]
+        elif isinstance(self._draws, RegressionDraws):
+            rows = Design.of(self._draws.problem).extents(columns)
+        else:
+            raise ValueError(
+                f"wtgs does not know the columns' sd in a model written by hand on the "
+                f"{self.route} route. Give per= numbers."
+            )
+        return list(map(Extent.from_row, rows))
 
     def running_pip(self, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
         """Up to 500 numbers of draws, and the (chains, steps, covariates) PIPs from that many.
@@ -194,6 +295,7 @@ class Summary:
             self.names,
             coverage,
             purity,
+            len(self._runs),
         )
 
     def predict(self, /, *args: Any, **kwargs: Any) -> Prediction:
@@ -210,7 +312,7 @@ class Summary:
 
         They are the framework's arrays, and by default as many as the run has.
         """
-        if self._findings and (lost := self._findings.lost_sites):
+        if lost := [k for run in self._runs if run._findings for k in run._findings.lost_sites]:
             raise needs_rows(f"Resampling the site {lost[0]!r}, which has a value for each row,")
         self._read_model()
         return export.resample(self._draws, self._weight, num_draws, seed)
@@ -267,6 +369,9 @@ class Summary:
         """
         if not isinstance(data, bool | np.bool_):
             raise ValueError(f"data must be True or False, not a {type(data).__name__}.")
+        archive.write(Path(path), *self._stored(data))
+
+    def _stored(self, data: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         self._read_model()
         draws, findings = self._draws, self._findings
         if findings is not None and data:
@@ -275,9 +380,10 @@ class Summary:
                 "them. Save the run's own summary."
             )
         if findings is None and not data:
-            view, defaults = self._view, None
-            if isinstance(draws, RegressionDraws) and draws.helper:
-                defaults = RowDefaults.of(draws.problem)
+            view, defaults, extents = self._view, None, None
+            if isinstance(draws, RegressionDraws):
+                defaults = RowDefaults.of(draws.problem) if draws.helper else None
+                extents = Design.of(draws.problem).extents(np.arange(draws.problem.num_covariates))
             draws, lost = strip(draws)
             findings = Findings(
                 view.title,
@@ -288,8 +394,9 @@ class Summary:
                 view.scalars(),
                 lost,
                 defaults,
+                extents,
             )
-        storage.save(Path(path), draws, self.warnings, findings)
+        return storage.parts(draws, self.warnings, findings)
 
     def __reduce__(self) -> tuple[Any, ...]:
         origin = self._unread or pickles.plain_origin(self._draws)
@@ -333,14 +440,6 @@ class Summary:
         if not found:
             raise ValueError("covariates is empty. Give at least one name or position.")
         return np.array(list(dict.fromkeys(found)))
-
-
-def load(path: str | os.PathLike[str]) -> Summary:
-    """Read a file that `Summary.save` wrote. It needs neither framework, and runs no stored code.
-
-    Raises `ValueError` for a file that is damaged, of another kind, or from a newer version.
-    """
-    return Summary(*storage.load(Path(path)))
 
 
 def restore(state: dict[str, Any], mcse: np.ndarray, origin: dict[str, Any] | None) -> Summary:

@@ -6,12 +6,30 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from wtgs._results.coefficients import Coefficients
 from wtgs._results.marginal import Marginal
 
 Table = list[list[str]]
 _NAME_WIDTH = 32
 _ALL_COEFFICIENTS = "summary.coefficients() has every coefficient."
+
+
+class EachCoefficient(Protocol):
+    """What a summary's table shows of its `Coefficients`."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def covariates(self) -> tuple[str | None, ...]: ...
+    @property
+    def pip(self) -> np.ndarray: ...
+    @property
+    def mean(self) -> np.ndarray: ...
+    @property
+    def sd(self) -> np.ndarray: ...
+    @property
+    def lower(self) -> np.ndarray: ...
+    @property
+    def upper(self) -> np.ndarray: ...
 
 
 class Estimates(Protocol):
@@ -34,7 +52,7 @@ class Estimates(Protocol):
 
     def interval(self) -> np.ndarray: ...
 
-    def coefficients(self) -> Coefficients: ...
+    def coefficients(self) -> EachCoefficient: ...
 
 
 class Context(NamedTuple):
@@ -69,6 +87,18 @@ def as_html(summary: Estimates, context: Context, max_rows: int) -> str:
         parts += [_tags(_coefficients(summary, counts, max_rows)), f"<p>{_ALL_COEFFICIENTS}</p>"]
     parts.append(_tags(_parameters(summary)))
     parts += [f"<p>{html.escape(line)}</p>" for line in notes + _notes(summary)]
+    return _plain_html(parts)
+
+
+def with_notes(table: Table, notes: list[str]) -> str:
+    return "\n\n".join([_aligned(table), *(textwrap.fill(note, 96) for note in notes)])
+
+
+def html_with_notes(table: Table, notes: list[str]) -> str:
+    return _plain_html([_tags(table), *(f"<p>{html.escape(note)}</p>" for note in notes)])
+
+
+def _plain_html(parts: list[str]) -> str:
     # These classes stop a notebook from typesetting a name with dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

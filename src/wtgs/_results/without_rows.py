@@ -39,6 +39,8 @@ class Findings:
     """Latent sites with a value for each row, whose draws were left out with the rows."""
     defaults: RowDefaults | None
     """For a helper's new rows."""
+    extents: np.ndarray | None
+    """The `Extent.rows` of a regression's columns."""
 
 
 def strip(draws: Draws) -> tuple[Draws, tuple[str, ...]]:
