@@ -21,6 +21,7 @@ from wtgs._run import health, padding, sites
 from wtgs._run.collect import collect
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Inner, Sites
+from wtgs._run.interweaving import interweave
 from wtgs._run.route import Carry, Finished, Form, check_shapes, inner_warmup
 from wtgs._run.setup import Setup
 from wtgs._run.start import start
@@ -258,6 +259,21 @@ class Conjugate:
     def _inner(self, form: Form) -> Inner:
         return self.host.inner(self.inner_kernel, form.inner_warmup)
 
+    def _interweave(self, key: Key, potential: Any, free: Sites, held: Sites) -> Any:
+        layout, call = self.reading.layout, self.host.call
+        old, on = held[layout.coefficient], held[layout.indicator].reshape(-1) != 0
+
+        def effects_at(free: Sites) -> tuple[Any, Any]:
+            slab = self._evaluate(call(density.constrain, free, held))[1]
+            return slab.shift, slab.factor
+
+        def energy(free: Sites, w: Any) -> Any:
+            return call(potential, free, {**held, layout.coefficient: w.reshape(old.shape)})
+
+        step = layout.slab_sites, (free, old.reshape(-1)), on, effects_at, energy
+        free, new = interweave(self.setup.engine, key, *step)
+        return free, new.reshape(old.shape)
+
     def _move_others(self, form: Form, key: Key, around: OtherSites, values: Sites) -> Any:
         layout, engine, host = self.reading.layout, self.setup.engine, self.host
         held = {name: value for name, value in values.items() if name not in layout.inner_sites}
@@ -265,18 +281,9 @@ class Conjugate:
         free = kernel.position(around.inner)
         if layout.intercept in free:
             free[layout.intercept] = values[layout.intercept]
-        key, normal_key, uniform_key = engine.split(key, 3)
+        key, weave_key = engine.split(key, 2)
         if layout.slab_sites:
-            free, held[layout.coefficient] = sites.interweave(
-                engine.xp,
-                layout,
-                free,
-                held,
-                lambda free: self._evaluate(host.call(density.constrain, free, held))[1],
-                partial(host.call, potential),
-                engine.normal(normal_key, (len(layout.slab_sites),)),
-                engine.uniform(uniform_key, (2,)),
-            )
+            free, held[layout.coefficient] = self._interweave(weave_key, potential, free, held)
         warm = around.warmup_left == 0
         inner = kernel.step(key, around.inner, potential, free, held, warm)
         return inner, host.call(density.constrain, kernel.position(inner), held)

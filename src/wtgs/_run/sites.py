@@ -1,7 +1,6 @@
 """Between the core's draws and a model's own sites, in NumPy or in JAX."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 from wtgs._core.config import Config
@@ -100,37 +99,6 @@ def to_position(
         log_dispersion=dispersion,
         inclusion_prob=probability,
     )
-
-
-def interweave(
-    xp: Any,
-    layout: Layout,
-    free: Sites,
-    values: Sites,
-    slab_at: Callable[[Sites], Slab],
-    potential: Callable[[Sites, Sites], Any],
-    normal: Any,
-    uniform: Any,
-) -> tuple[dict[str, Any], Any]:
-    """A Metropolis move of a non-centred slab's scalars that holds the effects still.
-
-    With the coefficient site held, as the inner kernel holds it, strong data pin those scalars.
-    `free` is the inner kernel's unconstrained point, and `values` are the sites it is conditioned
-    on. `normal` has a draw for each scalar and `uniform` two draws. Returns the new `free` and
-    coefficient site.
-    """
-    on, old = values[layout.indicator].reshape(-1) != 0, values[layout.coefficient]
-    size = 3 * 10 ** (-uniform[0]) / xp.sqrt(1.0 + on.sum())
-    steps = {name: free[name] + size * normal[k] for k, name in enumerate(layout.slab_sites)}
-    proposal = {**free, **steps}
-    before, after = slab_at(free), slab_at(proposal)
-    effect = before.shift + before.factor * old.reshape(-1)
-    new = xp.where(on, to_coefficients(layout, after, effect), 0.0).reshape(old.shape)
-    log_jacobian = xp.where(on, xp.log(xp.abs(before.factor / after.factor)), 0.0).sum()
-    change = potential(proposal, {**values, layout.coefficient: new}) - potential(free, values)
-    accept = xp.log(uniform[1]) < log_jacobian - change
-    moved = {name: xp.where(accept, proposal[name], free[name]) for name in free}
-    return moved, xp.where(accept, new, old)
 
 
 def progress(config: Config, chain: Chain, num_flips: int) -> dict[str, str]:

@@ -13,6 +13,7 @@ from wtgs._reading.joint import Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density import pilot
 from wtgs._run.host import Host, Sites
+from wtgs._run.interweaving import interweave
 from wtgs._run.options import Options
 
 _MOST_SCALARS = 4
@@ -183,25 +184,17 @@ class Proposal:
         return {name: engine.xp.where(accept, moved[name], free[name]) for name in free}
 
     def _interweave(self, key: Key, free: dict[str, Any], place: Place) -> Any:
-        """A Metropolis move of a non-centred slab's scalars that holds the effects still.
-
-        With the coefficient sites held, as the inner kernel holds them, strong data pin those.
-        """
-        gating, engine, xp = self.gating, self.host.engine, self.host.engine.xp
+        gating, engine = self.gating, self.host.engine
         names = [name for name in gating.scalers if name in free and free[name].size == 1]
         if not 0 < len(names) <= _MOST_SCALARS:
             return free, place
-        normal_key, uniform_key = engine.split(key, 2)
-        normal, uniform = (
-            engine.normal(normal_key, (len(names),)),
-            engine.uniform(uniform_key, (2,)),
+        free, w = interweave(
+            engine,
+            key,
+            names,
+            (free, place.w),
+            gating.joint.switched(engine.xp, place.gamma),
+            lambda free: (0.0, self._factors(free, place.given)),
+            lambda free, w: self.host.call(gating.joint.potential, free, place._replace(w=w)),
         )
-        on = gating.joint.switched(xp, place.gamma)
-        size = 3 * 10 ** (-uniform[0]) / xp.sqrt(1.0 + on.sum())
-        moved = {**free, **{name: free[name] + size * normal[k] for k, name in enumerate(names)}}
-        ratio = self._factors(free, place.given) / self._factors(moved, place.given)
-        w, potential = place.w * ratio, partial(self.host.call, gating.joint.potential)
-        change = potential(moved, place._replace(w=w)) - potential(free, place)
-        accept = xp.log(uniform[1]) < xp.where(on, xp.log(xp.abs(ratio)), 0.0).sum() - change
-        free = {name: xp.where(accept, moved[name], free[name]) for name in free}
-        return free, place._replace(w=xp.where(accept, w, place.w))
+        return free, place._replace(w=w)
