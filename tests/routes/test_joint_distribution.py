@@ -14,6 +14,7 @@ from wtgs._core.density.sampler import Data, Point
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Tally
 from wtgs._core.target import Target
+from wtgs._run import health
 from wtgs._run.density.working import WorkingDesign
 from wtgs._run.options import Options
 
@@ -145,6 +146,19 @@ def test_a_broken_regression_route_fails(fault, monkeypatch):
         monkeypatch.setattr(model, "propose", without_log_odds(model.propose))
     with pytest.raises(AssertionError):
         check_regression_route(monkeypatch, 400, together=regression.TOGETHER)
+
+
+@pytest.mark.parametrize("gamma", [np.zeros(G), np.ones(G)])
+def test_a_model_that_fills_its_slots_or_exceeds_them_is_reported(gamma):
+    rng, (working, (moves, *arrays)) = np.random.default_rng(0), wrong_surrogate()
+    parts = moves._replace(config=replace(moves.config, num_slots=3)), *arrays
+    point, chain = Point(gamma, np.zeros(0), np.zeros(D)), walker()
+    for _ in range(20):
+        with np.errstate(all="ignore"):
+            step = NumPyBackend(), rng, working, parts, chain, point, np.ones(len(X))
+            chain, point, _ = regression_step(*step)
+    assert point.gamma.all() == gamma.all()
+    assert health.health(Sizes(G, D, False, 0.5, 0.0, 0), chain.tally, 1.0).truncated
 
 
 def test_general_route():
