@@ -121,7 +121,7 @@ def test_coefficients_that_differ_only_between_imputations_are_estimated():
 
 def test_imputations_that_choose_different_stand_ins_share_a_set():
     rng, runs = np.random.default_rng(0), []
-    for shares in ([0.9, 0.08, 0.01, 0.01, 0], [0.08, 0.9, 0.01, 0.01, 0]) * 2:
+    for shares in [[0.9, 0.08, 0.01, 0.01, 0]] * 3 + [[0.08, 0.9, 0.01, 0.01, 0]]:
         gamma = rng.multinomial(1, shares, (1, 2000))
         problem = synthetic.make_problem(synthetic.blocks(rng, 200, [4, 1], 0.9))
         runs.append(synthetic.make_draws(problem, gamma * rng.normal(size=gamma.shape)))
