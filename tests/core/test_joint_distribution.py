@@ -19,6 +19,7 @@ from wtgs._run.start import start
 STEPS, BATCHES = 4000, 40
 BROAD = np.array([[0.1], [0.05]])
 SLAB_MEAN, SLAB_SD, INTERCEPT_SD, DISPERSION = 0.3, 0.8, 0.7, (0.5, 0.6)
+LEARNED = 0.6, 0.9
 
 
 def respond(rng, problem, position):
@@ -78,6 +79,7 @@ def worst_z_score(
     correlated=False,
     compiled=False,
     by_gram=False,
+    learned=False,
     **fields,
 ):
     """`group_sizes` are repeated to fill the P columns."""
@@ -94,7 +96,9 @@ def worst_z_score(
     if "g" in fields:
         fields["center"] = X.mean(axis=0)
         precision = N * np.cov(X.T, bias=True) / fields["g"]
-    slab_mean = 0.0 if correlated or "g" in fields else SLAB_MEAN
+    slab_mean = 0.0 if correlated or learned or "g" in fields else SLAB_MEAN
+    if learned:
+        fields["slab_prior"] = _scale_prior.log_normal(*LEARNED)
     if dispersed:
         fields["dispersion_prior"] = _scale_prior.log_normal(*DISPERSION)
         fields["log_dispersion"] = np.zeros(N) if "g" in fields else np.linspace(-0.3, 0.3, N)
@@ -147,6 +151,9 @@ def worst_z_score(
         deviation = at.gamma[owner] * (at.beta - slab_mean)
         if "g" in fields and family == "normal":
             deviation /= np.exp(at.log_dispersion)
+        s = (at.log_slab - LEARNED[0]) / LEARNED[1] if learned else None
+        if learned:
+            deviation *= np.exp((-0.5 if "g" in fields else 0.5) * at.log_slab)
         intercept = at.intercept + (0 if problem.center is None else problem.center @ at.beta)
         t = (at.log_dispersion - DISPERSION[0]) / DISPERSION[1] if dispersed else None
         records.append(
@@ -159,6 +166,7 @@ def worst_z_score(
                 intercept,
                 (intercept / INTERCEPT_SD) ** 2 - 1,
                 *([] if t is None else [t, t * t - 1]),
+                *([] if s is None else [s, s * s - 1, s * (at.gamma.mean() - h)]),
                 *([] if at.inclusion_prob is None else [at.inclusion_prob - h]),
             ]
         )
@@ -219,10 +227,26 @@ SETTINGS = {
     ),
     "normal with a Beta prior": ("normal", {"inclusion_prior": (2.0, 3.0)}),
 }
+LEARNING = {
+    f"{name}, with a learned slab": (SETTINGS[name][0], SETTINGS[name][1] | {"learned": True})
+    for name in (
+        "a g-prior by a Gram matrix",
+        "exchanges in passes",
+        "groups on the ladder",
+        "poisson under a g-prior",
+        "groups in blocks",
+        "counts in passes",
+        "poisson in passes",
+        "negative binomial",
+        "metropolis",
+    )
+}
+SETTINGS |= LEARNING
 # Each of their moves is also in a quick setting.
 SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
 SLOW += "groups in focus", "groups in passes", "groups by their products", "poisson in blocks"
 SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
+SLOW += tuple(LEARNING)[2:]
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,8 @@ class Columns:
         priors = target.data.priors[block.ids].astype(target.bk.xp.float64)
         self.prior_logit = priors[:, LOGIT] + block.log_boost
         self.prior_mean, self.prior_precision = priors[:, MEAN], priors[:, PRECISION]
+        if target.config.infers_slab:
+            self._scale_slab(target.slab_factor)
         self.least_attention = target.config.epsilon / (target.config.width - 2)
         if block.attention is not None:
             self.least_attention += block.attention
@@ -92,6 +94,17 @@ class Columns:
         scaled.prior_mean = self.prior_mean * scale
         scaled.prior_precision = self.prior_precision / (scale * scale)
         return scaled
+
+    def with_slab_of(self, point: Point) -> "Columns":
+        """After its learned tau or g has moved."""
+        moved = copy.copy(self)
+        moved.target = self.target.at(point)
+        moved._scale_slab(moved.target.slab_factor / self.target.slab_factor)
+        return moved
+
+    def _scale_slab(self, factor: Array) -> None:
+        covariate = (self.ids > 0) & (self.ids < self.target.config.padding)
+        self.prior_precision = self.prior_precision * self.target.bk.xp.where(covariate, factor, 1)
 
     def at(self, positions: Array) -> Array:
         return self._values[positions]

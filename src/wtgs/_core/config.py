@@ -47,6 +47,8 @@ class Config:
     group_shapes: tuple[tuple[int, int, int], ...] = ()
     """For each bucket of groups with several columns: its least and most columns, and its count."""
     g_prior: bool = False
+    infers_slab: bool = False
+    """Whether tau, or under a g-prior g, has a prior of its own."""
 
     @property
     def family(self) -> type[Family]:

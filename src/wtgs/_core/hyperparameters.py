@@ -1,13 +1,16 @@
-"""Updates of the dispersion and the inclusion probability, with omega integrated out."""
+"""Updates of the dispersion, the slab's scale and the inclusion probability, without omega."""
 
 from wtgs._backend import Array, Key
 from wtgs._core import groups
 from wtgs._core import slice as slicing
 from wtgs._core.columns import Columns
+from wtgs._core.scale_prior import LARGEST_LOG_SLAB
 from wtgs._core.target import LOGIT, Point, Target
 
 # One bracket in ten is this wide, in log nu: enough to cross the plateau of Poisson-like data.
 _WIDE_BRACKET = 12.0
+# In log tau or log g. The first step reads no rows, so its trials are cheap.
+_CENTRED_BRACKET, _NON_CENTRED_BRACKET = 20.0, 6.0
 
 
 def update_dispersion(
@@ -46,6 +49,49 @@ def update_dispersion(
     width = bk.select(bk.uniform(wide_key) < 0.1, _WIDE_BRACKET, width)
     change, rise = slicing.step(bk, slice_key, log_density, width, jump)
     return *moved(change), rise
+
+
+def update_slab(
+    columns: Columns, key: Key, point: Point, linear: Array
+) -> tuple[Columns, Point, Array]:
+    """Slice-sample log tau or log g: with the coefficients held, then scaled along with the slab.
+
+    The first step suits effects that the data determine, and the second those that the prior does
+    (Yu and Meng's interweaving). Returns the columns under the new slab, the new point, and its
+    linear predictor.
+    """
+    target, t = columns.target, point.log_dispersion
+    bk, xp, prior = target.bk, target.bk.xp, target.data.slab_prior
+    assert prior is not None
+    power = -1 if target.config.g_prior else 1  # of the learned factor in the slab's precision
+    centred_key, non_centred_key = bk.split(key, 2)
+    positions, held = columns.positions(point), point.coefficients * (point.members == 0)
+    size = ((point.members > 0) & (point.members < target.config.padding)).sum()
+    energy = columns.log_prior(positions, held, t)
+    energy = xp.maximum(energy - columns.log_prior(positions, point.coefficients, t), 0.0)
+
+    def log_prior(log_slab: Array) -> Array:
+        inside = abs(log_slab) <= LARGEST_LOG_SLAB
+        return bk.select(inside, prior.log_density(xp, log_slab), -xp.inf)
+
+    def centred(change: Array) -> Array:
+        slab = 0.5 * size * power * change - energy * xp.exp(power * change)
+        return slab + log_prior(point.log_slab + change)
+
+    log_slab = point.log_slab + slicing.step(bk, centred_key, centred, _CENTRED_BRACKET)[0]
+    likelihood, intercept = target.likelihood(t), held.sum()
+    fixed, effects = intercept + target.offset(t), (size > 0) * (linear - intercept)
+
+    def non_centred(change: Array) -> Array:
+        predictor = fixed + xp.exp(-0.5 * power * change) * effects
+        return likelihood.log_density(predictor) + log_prior(log_slab + change)
+
+    change = slicing.step(bk, non_centred_key, non_centred, _NON_CENTRED_BRACKET)[0]
+    factor = xp.exp(-0.5 * power * change)
+    point = point._replace(
+        coefficients=held + factor * (point.coefficients - held), log_slab=log_slab + change
+    )
+    return columns.with_slab_of(point), point, intercept + factor * effects
 
 
 def update_inclusion(target: Target, key: Key, point: Point) -> Point:

@@ -120,7 +120,7 @@ def _visit(
     )
 
 
-def _spread_out(columns: AllColumns, point: Point, left: Array) -> _Progress:
+def _spread_out(columns: Columns, point: Point, left: Array) -> _Progress:
     """The point by id. Its members must stand before its empty slots."""
     bk, xp, config = columns.target.bk, columns.target.bk.xp, columns.target.config
     present = point.members != config.padding
@@ -161,18 +161,22 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
         point = exchange.move(target, exchange_key, point, old.tuning.surrogate)
         order = xp.argsort(point.members)
         point = point._replace(members=point.members[order], coefficients=point.coefficients[order])
-    keys = bk.split(key, 6)
+    keys = bk.split(key, 6 + config.infers_slab)
     ids = xp.arange(config.padding + 1)
-    columns = AllColumns(target, Block(ids, xp.zeros(len(ids))))
+    columns: Columns = AllColumns(target, Block(ids, xp.zeros(len(ids))))
     start = _spread_out(columns, point, clocks.resumed(bk, keys[5], old.clocks, len(ids)))
-    before = point.log_dispersion
+    before, linear = point.log_dispersion, start.fit
     if config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[0], point)
+    if config.infers_slab:
+        columns, point, linear = hyperparameters.update_slab(columns, keys[6], point, linear)
+        target = columns.target
     if config.infers_dispersion:
         jump = 2 * cues.reflect * (old.mirror - point.log_dispersion)
         point, linear, rise = hyperparameters.update_dispersion(
-            columns, keys[1], point, start.fit, old.tuning.dispersion_width, jump
+            columns, keys[1], point, linear, old.tuning.dispersion_width, jump
         )
+    if config.infers_slab or config.infers_dispersion:
         model = bk.scatter(start.model, (point.members, 1), point.coefficients)
         start = start._replace(model=model, fit=linear)
     t, nothing = point.log_dispersion, xp.zeros(len(start.fit))

@@ -33,3 +33,5 @@ class Position(NamedTuple):
     log_dispersion: Any = None
     """The scalar ``t``."""
     inclusion_prob: Any = None
+    log_slab: Any = None
+    """The log of a learned tau or g."""

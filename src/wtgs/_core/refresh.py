@@ -138,7 +138,7 @@ def choose_block(
 def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     """Draw a block, update what omega would hold back, draw omega, and rebuild the tableau."""
     bk, config = target.bk, target.config
-    keys = bk.split(key, 9)
+    keys = bk.split(key, 9 + config.infers_slab)
     point, block, overflow = choose_block(target, keys[8], keys[0], chain)
     chain, columns = chain._replace(point=point), columns_of(target, block)
     info, estimates, rise = NO_MOVE, None, 0.0
@@ -158,6 +158,8 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     if config.surrogate:
         point, info, estimates = _under_surrogate(columns, keys[1], point, chain, cues)
     linear = columns.combine(columns.positions(point), point.coefficients)
+    if config.infers_slab:
+        columns, point, linear = hyperparameters.update_slab(columns, keys[9], point, linear)
     if config.infers_dispersion and not config.metropolis:
         mirror = chain.mirror
         jump = 0.0 if mirror is None else 2 * cues.reflect * (mirror - point.log_dispersion)
@@ -168,7 +170,8 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     predictor = linear + target.offset(point.log_dispersion)
 
     omega, omega_acceptance = chain.omega, 0.0
-    if omega is None or config.surrogate or config.has_exchanges or cues.conditioned:
+    collapsed = config.surrogate or config.has_exchanges or config.infers_slab
+    if omega is None or collapsed or cues.conditioned:
         quadratic = likelihood.augment(keys[4], predictor)
         omega = quadratic.omega
     if config.metropolis:

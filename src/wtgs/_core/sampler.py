@@ -40,7 +40,7 @@ def _rounds(target: Target, key: Key, chain: Chain, conditioned: bool) -> tuple[
         done, tried, old, (ids, pip, _, num_flips) = carry
         reflect = (old.iteration * rounds + done) % 2
         new, info = adapt.sweep_round(
-            target, bk.fold(key, tried), old._replace(**fixed), conditioned, reflect
+            target.at(old.point), bk.fold(key, tried), old._replace(**fixed), conditioned, reflect
         )
         if target.config.has_ladder:
             pace = new.pace
@@ -77,9 +77,8 @@ def step(
             chain = chain._replace(point=point)
     advance = adapt.weighted_iteration if target.config.weighted else _rounds
     advance = adapt.pass_round if target.config.in_passes else advance
-    chain, info = advance(
-        target, key, block_adaptation.replan(target, chain), conditions is not None
-    )
+    chain = block_adaptation.replan(target, chain)
+    chain, info = advance(target.at(chain.point), key, chain, conditions is not None)
     chain = block_adaptation.note_visits(bk, chain, info)
     if chain.batches is not None:
         counts = chain.iteration >= chain.num_warmup
@@ -136,6 +135,7 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
             xp.minimum(xp.maximum(probability, limits.tiny), 1 - limits.eps),
             config.infers_inclusion,
         ),
+        log_slab=scalar(point.log_slab, config.infers_slab),
     )
     return Draw(
         position=position,

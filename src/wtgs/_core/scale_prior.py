@@ -1,7 +1,12 @@
-"""Priors on a likelihood's dispersion (nu or sigma), as plain numbers the core can evaluate."""
+"""Priors on a positive scalar (nu, sigma, tau or g), as plain numbers the core can evaluate."""
 
 import math
 from typing import Any, NamedTuple
+
+import numpy as np
+
+LARGEST_LOG_SLAB = math.log(1e30)
+"""A learned tau or g is kept within this on either side, so that float32 holds its draws."""
 
 
 class ScalePrior(NamedTuple):
@@ -39,6 +44,19 @@ class ScalePrior(NamedTuple):
         stretch = self.stretch / exponent
         return self._replace(stretch=stretch, shift=self.shift - stretch * log_factor)
 
+    def quantile(self, levels: Any) -> Any:
+        """Of ``t`` within ±700, by quadrature on a grid that closes in on the mass."""
+        ends = (np.array([self.lower, self.upper]) - self.shift) / self.stretch
+        ends = np.sort(ends.clip(-700.0, 700.0))
+        for _ in range(3):
+            edges = np.linspace(ends[0], ends[1], 2001)
+            log_density = self.log_density(np, (edges[1:] + edges[:-1]) / 2)
+            log_density -= log_density.max()
+            cells = np.flatnonzero(log_density > -20)
+            ends = edges[[max(cells[0] - 1, 0), min(cells[-1] + 2, len(edges) - 1)]]
+        mass = np.append(0.0, np.exp(log_density).cumsum())
+        return np.interp(levels, mass / mass[-1], edges)
+
 
 def log_normal(loc: float, scale: float) -> ScalePrior:
     return ScalePrior(precision=scale**-2, shift=-loc)
@@ -59,6 +77,16 @@ def half_cauchy(scale: float) -> ScalePrior:
 def uniform(low: float, high: float) -> ScalePrior:
     lower = math.log(low) if low > 0 else -math.inf
     return ScalePrior(slope=1.0, lower=lower, upper=math.log(high))
+
+
+def hyper_g() -> ScalePrior:
+    """The density ``(1 + g)**-1.5 / 2``: Liang and others' (2008), with a = 3."""
+    return ScalePrior(slope=2.0, tail=1.5, stretch=0.5)
+
+
+def zellner_siow(num_rows: float) -> ScalePrior:
+    """InverseGamma(1/2, N/2) on g, under which the coefficients are multivariate Cauchy."""
+    return gamma(0.5, num_rows / 2).transformed(-1.0)
 
 
 # NumPyro and Pyro agree on these class and attribute names.

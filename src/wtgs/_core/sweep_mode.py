@@ -49,11 +49,15 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
 
 def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, Seen]:
     """Sweep under the surrogate alone, and test each sweep against the true density."""
-    bk, xp, tuning, keys = target.bk, target.bk.xp, old.tuning, target.bk.split(key, 7)
+    bk, xp, tuning = target.bk, target.bk.xp, old.tuning
+    keys = bk.split(key, 7 + target.config.infers_slab)
     point, block, overflow = choose_block(target, keys[0], keys[1], old)
     if target.config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[2], point)
     columns, duration = columns_of(target, block), tuning.surrogate_duration
+    if target.config.infers_slab:
+        linear = columns.combine(columns.positions(point), point.coefficients)
+        columns, point, _ = hyperparameters.update_slab(columns, keys[7], point, linear)
     model = surrogate.working_model(columns, keys[3], point, tuning.surrogate)
     start, count = model.enter(keys[4], True), model.num_proposals(duration)
     state, seen, expected = model.tested(keys[5], start, duration, count, cues.climbing)

@@ -86,6 +86,8 @@ class Data(NamedTuple):
     groups: Groups | None = None
     g: Array = None
     """Of a g-prior, which then stands in place of the covariates' slabs in `priors`."""
+    slab_prior: ScalePrior | None = None
+    """Of `Point.log_slab`. The covariates' slabs then have a mean of zero."""
 
 
 class Point(NamedTuple):
@@ -100,6 +102,8 @@ class Point(NamedTuple):
     """Added to every column's prior log odds; zero unless it has a Beta prior."""
     rung: Array = 0
     """Of the ladder of slabs. Between draws it is always the first."""
+    log_slab: Array = 0.0
+    """The log of a learned factor: on the covariates' prior precisions, or on g."""
 
 
 class Target(NamedTuple):
@@ -108,6 +112,24 @@ class Target(NamedTuple):
     data: Data
     correction: Callable[..., Any] | None = None
     """Makes a block's `surrogate.WorkingModel`, if the family stands in for the true density."""
+    slab_factor: Array = 1.0
+    """Multiplies the precision that `data` gives the covariates' slab. `at` sets it."""
+
+    def at(self, point: Point) -> "Target":
+        """The posterior given the point's tau or g, if that is learned."""
+        if not self.config.infers_slab:
+            return self
+        power = -1 if self.config.g_prior else 1
+        return self._replace(slab_factor=self.bk.xp.exp(power * point.log_slab))
+
+    def tabulated_at(self, point: Point) -> "Target":
+        """Roughly the same, with the factor in `Data.priors`, for searches that read only those."""
+        if not self.config.infers_slab:
+            return self
+        xp, precision = self.bk.xp, self.data.priors[1:-1, PRECISION]
+        precision = precision.astype(xp.float64) * self.at(point).slab_factor
+        scaled = Conditions(prior_precision=xp.clip(precision, 1e-37, 1e37).astype(xp.float32))
+        return self.under(scaled)._replace(slab_factor=1.0)
 
     def likelihood(self, log_dispersion: Array) -> Likelihood:
         return self.config.family.likelihood(self.bk, self.data.response, log_dispersion)
@@ -121,9 +143,9 @@ class Target(NamedTuple):
     def slab_weight(self, log_dispersion: Array) -> Array:
         """The w for which a g-prior has the precision matrix w XᵀX, of the centred columns."""
         if not self.config.slab_follows_sigma:
-            return 1 / self.data.g
+            return self.slab_factor / self.data.g
         log_sigma = self.data.response.log_dispersion[0] + log_dispersion
-        return self.bk.xp.exp(-2 * log_sigma) / self.data.g
+        return self.slab_factor * self.bk.xp.exp(-2 * log_sigma) / self.data.g
 
     def log_dispersion_prior(self, log_dispersion: Array) -> Array:
         xp = self.bk.xp

@@ -41,7 +41,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
 
     refreshing = walk.next_column < 0
     point, omega, moved, num_flips, counts, seen = bk.cond(refreshing, renew, flip)
-    columns = columns_of(target, moved.block, single_flip=True)
+    columns = columns_of(target.at(point), moved.block, single_flip=True)
     now = flips.rates(columns, moved.system, moved.tableau, mobility(columns, moved.system))
     j, total = flips.pick(bk, now.scaled, bk.uniform(pick_key))
     weight = now.unit / (old.tuning.xi * now.unit + total)

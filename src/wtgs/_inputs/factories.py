@@ -37,7 +37,7 @@ class Factories(Framework):
         standardize: bool = False,
         autoscale: bool | None = None,
         groups: Any = None,
-        g: float | None = None,
+        g: float | str | None = None,
         formula: str | None = None,
     ) -> BinomialModel:
         """Logistic or binomial regression with a spike-and-slab prior.
@@ -51,7 +51,8 @@ class Factories(Framework):
                 The default is ``min(5 / P, 0.5)``.
             tau: Precision of each coefficient's Normal prior, in the units of X: a number, or one a
                 covariate. By default an effect's sd is 1 for each sd of its column, and a
-                category's prior does not depend on its baseline.
+                category's prior does not depend on its baseline. A distribution, of the kinds that
+                `nu` takes, makes it the site `tau`, which all covariates share.
             tau_intercept: Precision of the intercept's Normal prior around zero. By default the
                 predictor at the column means has an sd of 10 around the level of y.
             always_include: Indices or names of columns that are in every model.
@@ -68,7 +69,8 @@ class Factories(Framework):
                 formula. False gives every column its own indicator.
             g: Use Zellner's g-prior in place of `tau`: the included coefficients have the
                 covariance ``g * inverse(Xc' Xc)`` of their centred columns, times sigma squared
-                in `normal_model`.
+                in `normal_model`. "zellner-siow" and "hyper-g" make it the site `g`, with the
+                prior InverseGamma(1/2, N/2) or the density ``(1 + g)**-1.5 / 2``.
             formula: Builds X from a data frame, as in ``"low ~ race + age * smoke + cr(lwt,
                 df=3)"``. A left side names the column that is y, unless y is passed. It needs the
                 `formula` extra.
@@ -101,7 +103,7 @@ class Factories(Framework):
         standardize: bool = False,
         autoscale: bool | None = None,
         groups: Any = None,
-        g: float | None = None,
+        g: float | str | None = None,
         formula: str | None = None,
         nu: Any = None,
     ) -> DispersedModel:
@@ -144,7 +146,7 @@ class Factories(Framework):
         standardize: bool = False,
         autoscale: bool | None = None,
         groups: Any = None,
-        g: float | None = None,
+        g: float | str | None = None,
         formula: str | None = None,
         sigma: Any = None,
     ) -> DispersedModel:
@@ -188,7 +190,7 @@ class Factories(Framework):
         standardize: bool = False,
         autoscale: bool | None = None,
         groups: Any = None,
-        g: float | None = None,
+        g: float | str | None = None,
         formula: str | None = None,
     ) -> DispersedModel:
         """Poisson regression with a spike-and-slab prior.

@@ -65,3 +65,7 @@ class Framework(ABC):
     @abstractmethod
     def flat_on_log(self) -> Any:
         """The improper density 1/x on the positive numbers."""
+
+    @abstractmethod
+    def hyper_g(self) -> Any:
+        """The density ``(1 + g)**-1.5 / 2`` on the positive numbers."""

@@ -88,6 +88,8 @@ class HelperModel(ABC):
             names["dispersion"] = self.dispersion.site
         if self.priors.inclusion_distribution is not None:
             names["inclusion_prob"] = "inclusion_prob"
+        if self.priors.learned is not None:
+            names["slab"] = self.priors.learned.site
         return names
 
     def problem(self, *args: Any, **kwargs: Any) -> Problem:
@@ -200,6 +202,7 @@ class HelperModel(ABC):
             coding=data.coding,
             classes=data.classes,
             g=self.priors.g,
+            slab_prior=None if self.priors.learned is None else self.priors.learned.prior(rows),
         )
 
     def _sample(self, X: Any, y: Any, total_count: Any, offset: Any) -> None:

@@ -118,6 +118,47 @@ class Dispersion(NamedTuple):
         return cls(site, value, prior)
 
 
+class LearnedSlab(NamedTuple):
+    """The prior of tau or g."""
+
+    site: str
+    given: Any
+    """For tau the framework's distribution, and for g "zellner-siow" or "hyper-g"."""
+
+    @classmethod
+    def read(cls, tau: Any, g: Any, distribution_type: type) -> "LearnedSlab | None":
+        """None if neither has a prior."""
+        if isinstance(g, str) and g in ("zellner-siow", "hyper-g"):
+            return cls("g", g)
+        if isinstance(g, str) or hasattr(g, "log_prob") or hasattr(g, "logpdf"):
+            shown = repr(g) if isinstance(g, str) else "a distribution"
+            raise ValueError(
+                f'g must be a positive number, "zellner-siow" or "hyper-g", not {shown}.'
+            )
+        if not _is_distribution(tau, "tau", distribution_type):
+            return None
+        _check_parameters(tau, "tau")
+        prior = scale_prior.from_distribution(tau)
+        if prior is None:
+            raise ValueError(
+                f"tau cannot have this {_describe(tau)} prior. Use one of these scalar "
+                f"distributions with positive support: {', '.join(scale_prior.SUPPORTED)}."
+            )
+        if np.abs(prior.quantile([0.001, 0.999])).max() > scale_prior.LARGEST_LOG_SLAB:
+            raise ValueError(
+                f"This {_describe(tau)} prior puts over 0.1% of its mass on a tau below 1e-30 or "
+                "above 1e30. A vague prior on the slab is not a neutral one: it decides the PIPs. "
+                "Use a narrower one, such as Gamma(0.5, 0.5) or LogNormal(0, 3)."
+            )
+        return cls("tau", tau)
+
+    def prior(self, num_rows: int) -> ScalePrior | None:
+        if self.site == "tau":
+            return scale_prior.from_distribution(self.given)
+        hyper = self.given == "hyper-g"
+        return scale_prior.hyper_g() if hyper else scale_prior.zellner_siow(num_rows)
+
+
 @dataclass(frozen=True, eq=False)
 class Priors:
     """The priors that all helpers share."""
@@ -137,6 +178,8 @@ class Priors:
     groups: Groups | None = None
     g: float | None = None
     """If given, the slab is the g-prior, and `tau` is unused."""
+    learned: LearnedSlab | None = None
+    """If given, its site multiplies `tau` or `g`, which is then one."""
 
     @classmethod
     def read(
@@ -174,22 +217,19 @@ class Priors:
             else:
                 probability.require((p > 0) & (p < 1), "strictly between 0 and 1")
 
-        if hasattr(tau, "log_prob"):
-            raise ValueError(
-                "tau is a fixed precision. To put a prior on the slab's scale, write the model "
-                "by hand with that scale as a sample site."
-            )
         if g is not None and tau is not None:
             raise ValueError(
                 "g and tau each set the prior of the coefficients. Give one of them; the "
                 "intercept has tau_intercept."
             )
-        slab = None
+        slab, learned = None, LearnedSlab.read(tau, g, distribution_type)
+        if learned is not None:
+            tau, g = (1.0, None) if g is None else (None, 1.0)
         if tau is not None or autoscale is False:
             slab = PerColumn.read(VAGUE if tau is None else tau, "tau")
             slab.require((slab.values > 0) & (slab.values < math.inf), "positive and finite")
             if tau_intercept is None and autoscale is False:
-                tau_intercept = VAGUE if slab.values.ndim else slab.values
+                tau_intercept = VAGUE if slab.values.ndim or learned else slab.values
         return cls(
             probability,
             beta,
@@ -200,6 +240,7 @@ class Priors:
             autoscale,
             read_groups(groups),
             None if g is None else _positive_number(g, "g"),
+            learned,
         )
 
     def arguments(self) -> dict[str, Any]:
@@ -214,7 +255,7 @@ class Priors:
             "autoscale": self.autoscale,
             "groups": self.groups,
             "g": self.g,
-        }
+        } | ({} if self.learned is None else {self.learned.site: self.learned.given})
 
     @property
     def scales_slab(self) -> bool:

@@ -10,7 +10,7 @@ from wtgs._inputs.checks import whole
 from wtgs._inputs.data import Data
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.groups import Indicators, indicators
-from wtgs._inputs.priors import Dispersion, Priors
+from wtgs._inputs.priors import Dispersion, LearnedSlab, Priors
 from wtgs._inputs.scaling import scales
 
 
@@ -40,6 +40,7 @@ def sample_sites(
             "model with WTGS, or condition on gamma first."
         )
     included, spread = switches.by_column(gamma), None
+    learned = _learned(fw, priors.learned, rows)
 
     if scaled.whitening is not None:
         index, root, inverse, stretch = scaled.whitening
@@ -47,16 +48,16 @@ def sample_sites(
         scale = scale if scale.ndim == 1 else scale[..., None, :]
         beta = _vector(fw, fw.term_normal(scale, index, fw.floats(root), fw.floats(inverse)))
     elif priors.g is None:
+        scale = fw.floats(scaled.precision**-0.5) * learned**-0.5
         with covariates:
-            slab = fw.dist.Normal(fw.floats(0.0), fw.floats(scaled.precision**-0.5))
-            beta = fw.sample("beta", slab)
+            beta = fw.sample("beta", fw.dist.Normal(fw.floats(0.0), scale))
     else:
         spread = _dispersion(fw, dispersion, scaled.unit)
         slab = fw.g_prior(
             matrix,
             fw.floats(scaled.lengths),
             included if included.ndim == 1 else included[..., None, :],
-            priors.g**0.5 * (spread if family.gaussian else fw.floats(1.0)),
+            (priors.g * learned) ** 0.5 * (spread if family.gaussian else fw.floats(1.0)),
         )
         beta = _vector(fw, slab)
     effect = included * fw.floats(beta)
@@ -106,6 +107,19 @@ def _probability(fw: Framework, priors: Priors, switches: Indicators, data: Data
         return probability
     shared = fw.floats(fw.sample("inclusion_prob", priors.inclusion_distribution))
     return fw.xp.where(probability == 1, probability, shared)
+
+
+def _learned(fw: Framework, slab: LearnedSlab | None, rows: int) -> Any:
+    """The factor on tau or g."""
+    if slab is None:
+        return 1.0
+    if slab.site == "tau":
+        prior = slab.given
+    elif slab.given == "hyper-g":
+        prior = fw.hyper_g()
+    else:
+        prior = fw.dist.InverseGamma(fw.floats(0.5), fw.floats(rows / 2))
+    return fw.floats(fw.sample(slab.site, prior))
 
 
 def _dispersion(fw: Framework, dispersion: Dispersion | None, unit: Any) -> Any:

@@ -70,6 +70,9 @@ class Problem:
     and `prior_precision` holds the inverses of its marginal variances."""
     g: float | None = None
     """Of a g-prior on the columns less `center`. `prior_precision` then only stands in for it."""
+    slab_prior: ScalePrior | None = None
+    """Of the log of a learned factor: on `g` if that is given, and else on the slab's precision.
+    The slab then has a mean of zero. In a helper the factor is the site `g` or `tau` itself."""
 
     @property
     def traits(self) -> type[Family]:

@@ -57,6 +57,8 @@ class Layout:
     shifted: bool = False
     """Whether an included covariate has an effect when its coefficient site is zero."""
     zero_excluded: bool = False
+    slab: str | None = None
+    """A helper's learned tau or g."""
     prefix: str = ""
     """Put before the name of an extra that one of the model's own sites has taken."""
     taken: tuple[str, ...] = ()
@@ -70,7 +72,7 @@ class Layout:
     @property
     def roles(self) -> dict[str, str]:
         names = ("indicator", "coefficient", "observed", "intercept", "dispersion")
-        found = {role: getattr(self, role) for role in (*names, "inclusion_prob")}
+        found = {role: getattr(self, role) for role in (*names, "inclusion_prob", "slab")}
         return {role: name for role, name in found.items() if name is not None}
 
     @property

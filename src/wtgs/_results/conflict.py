@@ -19,7 +19,7 @@ from wtgs._results.diagnostics import listing
 from wtgs._results.fit import NewtonEstimates, Picked, newton_estimates, pick
 from wtgs._results.prior_checks import FAR, Prior
 from wtgs._results.replay import Replay
-from wtgs._results.weights import flat, systematic
+from wtgs._results.weights import flat, quantiles, systematic
 from wtgs._run.draws import Estimates, ModelDraws, RegressionDraws, Source, Structure
 
 _RUNS = 16
@@ -40,17 +40,39 @@ def of_problem(
         return []
     free_noise = draws.problem.traits.gaussian and np.ptp(picked.response.log_dispersion[:, 0]) > 0
     found = newton_estimates(picked, design, free_noise)
+    widest, typical, far = _learned_slab(draws, weight, picked)
+    located = [*_intercept(draws, picked, found, names)]
     # Under a g-prior, correlated columns may have far larger effects than each could alone.
-    narrow = () if draws.problem.g else _narrow_slab(draws, picked, found.effects, names)
-    located = [*_intercept(draws, picked, found, names), *narrow]
-    wide = _wide_slab(draws, picked, found, pip, eligible, names)
+    if widest is not None and not draws.problem.g:
+        located += _narrow_slab(draws, widest, found.effects, names)
+    wide = () if typical is None else _wide_slab(draws, typical, found, pip, eligible, names)
     # What is left unfitted inflates the noise, which is then no fault of its own prior's.
     dispersion = () if located else _dispersion(draws, picked)
     others = {
         name: [(x, prior if isinstance(prior, ScalePrior) else Prior(*prior)) for x, prior in each]
         for name, each in picked.sites.items()
     }
-    return [*located, *wide, *dispersion, *checks.far_sites(others)]
+    return [*located, *wide, *dispersion, *checks.far_sites(others | far)]
+
+
+def _learned_slab(
+    draws: RegressionDraws, weight: np.ndarray, picked: Picked
+) -> tuple[Picked | None, Picked | None, dict[str, list[Any]]]:
+    """The draws under the widest slab that the run met and under its median one, or None if a
+    learned tau or g was not kept; and that site's median with its prior, for `far_sites`.
+    """
+    prior, name = draws.problem.slab_prior, draws.site_names.get("slab", "")
+    if prior is None:
+        return picked, picked, {}
+    if name not in draws.sites:
+        return None, None, {}
+    values, power = draws.sites[name].ravel().astype(float), -1 if draws.problem.g else 1
+    median = quantiles(values, weight.ravel(), [0.5])
+    widest, typical = (
+        replace(picked, prior_precision=picked.prior_precision * (x**power).min())
+        for x in (values, median)
+    )
+    return widest, typical, {name: [(median, prior)]}
 
 
 def _by_hand(verb: str, sites: Sequence[str]) -> str:

@@ -62,6 +62,8 @@ class Regression:
             found[str(draws.problem.traits.dispersion)] = np.exp(np.minimum(value, 700.0))
         if draws.inclusion_prob is not None and not np.isnan(draws.inclusion_prob).all():
             found["inclusion_prob"] = draws.inclusion_prob
+        if (slab := draws.site_names.get("slab", "")) in draws.sites:
+            found[slab] = draws.sites[slab].reshape(draws.weight.shape)
         return found, {
             name: value.reshape(draws.weight.shape)
             for name, value in draws.sites.items()

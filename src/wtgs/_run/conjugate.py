@@ -156,6 +156,7 @@ class Conjugate:
             return "ran with its columns in other groups"
         parts = ("likelihood", "has_intercept", "infers_dispersion", "infers_inclusion", "g_prior")
         same = all(getattr(form.config, k) == getattr(self.setup.config, k) for k in parts)
+        same &= form.config.infers_slab == self.setup.config.infers_slab
         same &= set(self.reading.layout.others) <= z.keys()
         return None if same else "ran on a model with other sites or another likelihood"
 

@@ -142,4 +142,5 @@ def _without_neighbours(problem: Problem, covariates: Any) -> Data:
         run=0,
         groups=groups,
         g=problem.g,
+        slab_prior=problem.slab_prior,
     )

@@ -70,12 +70,14 @@ class Trial(NamedTuple):
             beta=beta[1:-1],
             intercept=self.target.data.priors[:, SHIFT] @ beta,
             log_dispersion=point.log_dispersion,
+            log_slab=point.log_slab,
         )
 
     def search(self) -> Found:
         """For the last model's rivals. It takes each column by itself, with a slab of its own."""
         config = replace(self.target.config, group_shapes=(), g_prior=False)
-        data, point = self.target.data._replace(groups=None, g=None), self.points[-1]
+        point = self.points[-1]
+        data = self.target.tabulated_at(point).data._replace(groups=None, g=None)
         if self.target.config.g_prior:
             data = data._replace(priors=_widened(data.priors))
         target = Target(self.target.bk, config, data)

@@ -6,6 +6,7 @@ from typing import Any
 from wtgs._core.config import Config
 from wtgs._core.position import Conditions, Position
 from wtgs._core.sampler import Draw
+from wtgs._core.scale_prior import ScalePrior
 from wtgs._core.state import Chain
 from wtgs._reading import Layout, Reading, Slab
 from wtgs._run.host import Sites
@@ -40,6 +41,8 @@ def to_sites(xp: Any, layout: Layout, draw: Draw, slab: Slab, noise: Any) -> dic
         values[layout.dispersion] = xp.exp(position.log_dispersion / layout.exponent)
     if layout.inclusion_prob:
         values[layout.inclusion_prob] = position.inclusion_prob
+    if layout.slab:
+        values[layout.slab] = xp.exp(position.log_slab)
     sites = {name: xp.reshape(value, layout.shape(name)) for name, value in values.items()}
     return sites | {layout.extra(name): value for name, value in extras.items()}
 
@@ -71,6 +74,16 @@ def latent_values(xp: Any, layout: Layout, z: Sites, slab: Slab) -> dict[str, An
     return values
 
 
+def _log_scale(xp: Any, prior: ScalePrior, value: Any, constrained: bool) -> Any:
+    """The log of a positive site's value."""
+    if constrained:
+        value = xp.log(value)
+    elif math.isfinite(prior.upper):  # a Uniform prior
+        low, high = math.exp(prior.lower), math.exp(prior.upper)
+        value = xp.log(low + (high - low) / (1 + xp.exp(-value)))
+    return value.reshape(())
+
+
 def to_position(
     xp: Any, reading: Reading, slab: Slab, params: Sites, constrained: bool
 ) -> Position:
@@ -84,12 +97,10 @@ def to_position(
     if gamma is not None and groups is not None:
         gamma = gamma[groups]
     if dispersion is not None and prior is not None:
-        if constrained:
-            dispersion = xp.log(dispersion)
-        elif math.isfinite(prior.upper):  # a Uniform prior
-            low, high = math.exp(prior.lower), math.exp(prior.upper)
-            dispersion = xp.log(low + (high - low) / (1 + xp.exp(-dispersion)))
-        dispersion = layout.exponent * dispersion.reshape(())
+        dispersion = layout.exponent * _log_scale(xp, prior, dispersion, constrained)
+    log_slab, slab_prior = None, reading.problem.slab_prior
+    if layout.slab and layout.slab in params and slab_prior is not None:
+        log_slab = _log_scale(xp, slab_prior, params[layout.slab], constrained)
     if probability is not None:
         probability = (probability if constrained else 1 / (1 + xp.exp(-probability))).reshape(())
     return Position(
@@ -98,6 +109,7 @@ def to_position(
         intercept=None if intercept is None else intercept.reshape(()),
         log_dispersion=dispersion,
         inclusion_prob=probability,
+        log_slab=log_slab,
     )
 
 

@@ -139,6 +139,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         num_batches=options.num_batches(P),
         group_shapes=_group_shapes(problem),
         g_prior=problem.g is not None,
+        infers_slab=problem.slab_prior is not None,
     )
 
 
@@ -301,7 +302,7 @@ def choose(
     if conditioned:  # the other sites move only between draws, so long draws would starve them
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))
     like, forced = like or problem, int((problem.inclusion_logit == np.inf).sum())
-    volatile = conditioned or problem.inclusion_prior is not None
+    volatile = conditioned or bool(problem.inclusion_prior or problem.slab_prior)
     # The paper's methods attend to neither masked pairs nor rival sets.
     searched = data if options.method == "wtgs" and not options.published else None
     trial, in_passes = None, False

@@ -10,6 +10,7 @@ from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
 from wtgs._core.ladder import NUM_RUNGS
 from wtgs._core.position import Position
+from wtgs._core.scale_prior import LARGEST_LOG_SLAB
 from wtgs._core.state import Batches, BlockAdaptation, Chain, Pace, Scaling, Tally, Tuning, Walk
 from wtgs._core.tableau import System, Tableau
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Point, Target
@@ -42,6 +43,18 @@ def _log_dispersion(target: Target, rng: np.random.Generator, given: float | Non
     density = np.array([log_density(t) for t in grid])
     plausible = grid[density > density.max() - 30]
     return float(plausible[np.abs(plausible - wanted).argmin()])
+
+
+def _log_slab(target: Target, rng: np.random.Generator, given: float | None) -> float:
+    """The given value, or a draw from the middle half of the prior."""
+    prior = target.data.slab_prior
+    if prior is None or not target.config.infers_slab:
+        return 0.0
+    if given is None:
+        return float(prior.quantile(rng.uniform(0.25, 0.75)))
+    if abs(given) <= LARGEST_LOG_SLAB and np.isfinite(prior.log_density(np, given)):
+        return float(given)
+    return float(np.clip(given, *prior.quantile([0.001, 0.999])))
 
 
 def _members(
@@ -113,9 +126,10 @@ def _point(target: Target, rng: np.random.Generator, given: Position) -> Point:
     t = _log_dispersion(target, rng, given.log_dispersion)
     members = _members(target, rng, inclusion_logit, given.gamma)
     spare = (0, config.num_slots - len(members))
-    coefficients = np.pad(_coefficients(target, rng, members, t, given), spare)
-    members = np.pad(members, spare, constant_values=config.padding).astype(np.int64)
-    return Point(members, coefficients, t, inclusion_logit)
+    slots = np.pad(members, spare, constant_values=config.padding).astype(np.int64)
+    point = Point(slots, None, t, inclusion_logit, log_slab=_log_slab(target, rng, given.log_slab))
+    coefficients = _coefficients(target.tabulated_at(point), rng, members, t, given)
+    return point._replace(coefficients=np.pad(coefficients, spare))
 
 
 def _check(given: Position, num_covariates: int) -> None:

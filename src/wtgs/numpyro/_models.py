@@ -130,6 +130,19 @@ class FlatOnLog(dist.Distribution):
         )
 
 
+class HyperG(dist.Distribution):
+    """The density ``(1 + g)**-1.5 / 2`` on the positive numbers."""
+
+    support = dist.constraints.positive
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        return -1.5 * jnp.log1p(value) - np.log(2).item()
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        g = jnp.expm1(2 * jax.random.exponential(key, sample_shape))
+        return jnp.maximum(g, jnp.finfo(g.dtype).tiny)
+
+
 class NumPyro(Factories):
     module = "wtgs.numpyro"
     xp = jnp
@@ -183,6 +196,9 @@ class NumPyro(Factories):
 
     def flat_on_log(self) -> Any:
         return FlatOnLog()
+
+    def hyper_g(self) -> Any:
+        return HyperG()
 
 
 binomial_model = NumPyro.public(NumPyro.binomial_model)

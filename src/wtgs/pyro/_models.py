@@ -138,6 +138,27 @@ class FlatOnLog(dist.TorchDistribution):
         return self.sample(sample_shape)
 
 
+class HyperG(dist.TorchDistribution):
+    """The density ``(1 + g)**-1.5 / 2`` on the positive numbers."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.positive
+
+    def __init__(self, one: torch.Tensor) -> None:
+        self.one = one
+        super().__init__(one.shape)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "HyperG":
+        return HyperG(self.one.expand(batch_shape))
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return -1.5 * value.log1p() - (2 * self.one).log()
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        noise = self.one.new_empty(self.shape(torch.Size(sample_shape))).exponential_()
+        return (2 * noise).expm1()
+
+
 class Pyro(Factories):
     module = "wtgs.pyro"
     xp = torch
@@ -194,6 +215,9 @@ class Pyro(Factories):
 
     def flat_on_log(self) -> FlatOnLog:
         return FlatOnLog(self.floats(1.0))
+
+    def hyper_g(self) -> HyperG:
+        return HyperG(self.floats(1.0))
 
 
 binomial_model = Pyro.public(Pyro.binomial_model)

@@ -27,7 +27,7 @@ def note_visits(bk: Backend, chain: Chain, info: Info) -> Chain:
 def _adapt(target: Target, chain: Chain) -> Chain:
     bk, xp, old = target.bk, target.bk.xp, chain.adaptation
     assert old is not None
-    fit = scan.Fit(target, chain.tuning.surrogate, chain.point)
+    fit = scan.Fit(target.tabulated_at(chain.point), chain.tuning.surrogate, chain.point)
     surveyed = scan.survey(fit)
     found = surveyed[:, 0]
     if chain.attention is not None:
