@@ -3,9 +3,13 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 PEERS := $(VENV)/.peers
-BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes hierarchical structure finemapping loci)
+BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes hierarchical structure finemapping loci chains)
 # One thread a process: the tests run in parallel, on small matrices.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+# Most of a quick test under JAX is compiling, and these shorten that. The slow tests and
+# `make test-newest` compile as users do.
+QUICK_XLA := --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 \
+	--xla_llvm_disable_expensive_passes=true
 
 # For `make check`: every layer once, with few runs that compile.
 CHECKED := tests/inputs tests/core/test_tableau.py tests/core/test_likelihoods.py \
@@ -14,7 +18,7 @@ CHECKED := tests/inputs tests/core/test_tableau.py tests/core/test_likelihoods.p
 
 PAPER_PLOTS := cancer correlated-running correlated-violins health hospital runtime
 
-.PHONY: demo lint check test test-newest test-slow calibration bench $(BENCHMARKS)
+.PHONY: demo lint check test test-newest test-slow test-gpu calibration bench bench-gpu $(BENCHMARKS)
 .PHONY: docs figures figures-paper figures-examples figures-calibration
 
 demo: $(READY)
@@ -28,19 +32,22 @@ lint: $(READY)
 	$(BIN)/mypy
 
 check: lint
-	$(PYTEST) $(CHECKED)
+	XLA_FLAGS="$(QUICK_XLA)" $(PYTEST) $(CHECKED)
 
 test: lint
-	$(PYTEST)
+	XLA_FLAGS="$(QUICK_XLA)" $(PYTEST)
 
 test-newest:
 	.ci/newest
 
 test-slow: $(READY)
-	$(PYTEST) -m slow --dist load
+	$(PYTEST) -m slow
+
+test-gpu: $(READY)
+	$(BIN)/pytest -m gpu -rs tests/gpu $(ARGS)
 
 calibration: $(READY)
-	$(PYTEST) -m slow --dist load tests/sampling/test_calibration.py tests/results/test_calibration.py
+	$(PYTEST) -m slow tests/sampling/test_calibration.py tests/results/test_calibration.py
 
 docs: $(READY)
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
@@ -70,7 +77,7 @@ figures-examples: $(READY)
 
 figures-calibration: $(READY)
 	mkdir -p figures
-	$(PYTEST) -m "slow or not slow" --dist load -rP tests/results/test_calibration.py \
+	$(PYTEST) -m "slow or not slow" -rP tests/results/test_calibration.py \
 		>figures/calibration.txt
 
 bench: $(BENCHMARKS)
@@ -86,10 +93,10 @@ bench-large: $(PEERS)
 bench-rivals: $(READY)
 	$(BIN)/python -m benchmarks.scale agreement $(ARGS)
 
-bench-cold bench-refit bench-routes bench-hierarchical bench-structure: bench-%: $(READY)
+bench-cold bench-refit bench-routes bench-hierarchical bench-structure bench-chains: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
-bench-finemapping bench-loci: bench-%: $(PEERS)
+bench-finemapping bench-loci bench-gpu: bench-%: $(PEERS)
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 # millipede pins a polyagamma that no longer builds, and runs with a later one.

@@ -311,7 +311,7 @@ def test_with_jit_switched_off():
     assert len(np.unique(z["bias"])) == 3
 
 
-def test_run_after_run_keeps_no_more_programs():
+def test_run_after_run_keeps_no_more_programs(no_compilation_cache):
     def run():
         kernel = WTGS(normal_model(sigma=1.0))
         mcmc = MCMC(kernel, num_warmup=2, num_samples=2, progress_bar=False)
