@@ -53,10 +53,10 @@ def test_a_sparse_run_has_the_draws_of_a_dense_one(name, options, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_large_dense_x_on_the_host_compiles_once_and_has_the_same_draws(monkeypatch):
+def test_a_large_dense_x_on_the_host_compiles_once_and_has_the_same_draws(
+    monkeypatch, no_compilation_cache
+):
     runner = framework("numpyro")
-    from wtgs._backend.jax import constants
-
     compiled, model = [], runner.wtgs.normal_model(tau=0.5)
 
     def listen(event, duration_secs, fun_name="", **_):
@@ -68,7 +68,7 @@ def test_a_large_dense_x_on_the_host_compiles_once_and_has_the_same_draws(monkey
         return runner.run(mcmc, X, Y + X[:, 3]).get_samples()["beta"]
 
     plain = draws()
-    monkeypatch.setattr(constants, "LARGEST_CONSTANT", X.nbytes - 1)
+    monkeypatch.setattr("wtgs._backend.jax.engine.LARGEST_COPIED", X.nbytes - 1)
     runner.jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         np.testing.assert_allclose(draws(), plain, atol=1e-4)
@@ -77,11 +77,13 @@ def test_a_large_dense_x_on_the_host_compiles_once_and_has_the_same_draws(monkey
     assert compiled.count("jit(_body_fn)") == 1
 
 
-def test_no_run_reads_the_x_that_an_earlier_one_shared_with_the_user(monkeypatch):
+def test_no_run_reads_the_x_that_an_earlier_one_shared_with_the_user(
+    monkeypatch, no_compilation_cache
+):
     """The second X equals the first as it was, whose program JAX still holds."""
     runner = framework("numpyro")
     monkeypatch.setattr("wtgs._run.ownership.LARGEST_COPY", 0)
-    monkeypatch.setattr("wtgs._backend.jax.constants.LARGEST_CONSTANT", X.nbytes - 1)
+    monkeypatch.setattr("wtgs._backend.jax.engine.LARGEST_COPIED", X.nbytes - 1)
     kernel = runner.wtgs.WTGS(runner.wtgs.normal_model(tau=0.5), block_size=24)
     mcmc = runner.runner(kernel, 10, 2000, jit_model_args=True)
     first, y = np.asfortranarray(X), Y + X[:, 3]
@@ -171,19 +173,24 @@ def test_the_host_ranks_equal_values_as_a_program_does(seed):
 @pytest.mark.parametrize("name", RUNNERS)
 @pytest.mark.parametrize("order", ["C", pytest.param("F", marks=pytest.mark.slow)])
 def test_a_memory_mapped_x_is_read_in_place(name, order, tmp_path):
-    rng = np.random.default_rng(0)
-    values = mapped(tmp_path, np.asarray(rng.integers(0, 3, (4000, 12_000), np.int8), order=order))
+    """Reading X in chunks takes about 32 MB whatever its size, and a copy would take 96 more."""
+    runner, rng = framework(name), np.random.default_rng(0)
+    values = mapped(tmp_path, np.asarray(rng.integers(0, 3, (4000, 24_000), np.int8), order=order))
     y = values[:, 7] - values[:, 9000] + rng.normal(size=4000)
-    model = framework(name).wtgs.normal_model(autoscale=True)
-    traced = name == "pyro"  # compiling allocates more than this X holds
-    tracemalloc.start() if traced else None
+    kernel = runner.wtgs.WTGS(runner.wtgs.normal_model(autoscale=True), compact=True, max_active=10)
+    mcmc = runner.runner(kernel, 3, 5)
+    if name == "numpyro":  # compiling allocates more than this X holds, so it is done beforehand
+        mcmc.progress_bar = True
+        runner.run(mcmc, values, -y)
+    tracemalloc.start()
     try:
-        mcmc = fitted(name, model, values, y, warmup=3, draws=5, compact=True, max_active=10)
+        runner.run(mcmc, values, y)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     summary = wtgs.summarize(mcmc)
-    assert set(summary.select().names) == {"x7", "x9000"} and peak < 0.7 * values.nbytes
+    assert set(summary.select().names) == {"x7", "x9000"}
+    assert y.nbytes < peak < 0.5 * values.nbytes
     assert np.shares_memory(summary._draws.problem.X, values)
     if name == "numpyro":
         assert not [x for x in framework(name).jax.live_arrays() if x.size >= values.size]
