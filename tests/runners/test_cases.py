@@ -39,4 +39,5 @@ def test_raw_scale(fw):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", cases.ORDINARY + cases.HARD)
 def test_every_case(fw, name):
-    assert np.abs(check(fw, name, 10_000)).max() < (0.02 if name in cases.ORDINARY else 0.03)
+    draws = {"null": 2000, "large_totals": 2000, "separation": 10_000}.get(name, 5000)
+    assert np.abs(check(fw, name, draws)).max() < (0.02 if name in cases.ORDINARY else 0.03)

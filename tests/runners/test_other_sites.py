@@ -164,8 +164,15 @@ def test_weighted_and_compact_with_the_users_own_inner_kernel(fw):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("fw", "name", "weighted"),
+    [
+        *(("numpyro", name, weighted) for name in MODELS for weighted in (False, True)),
+        # Each takes minutes here. Other tests have "non_centred" unweighted, "conjugate" weighted.
+        *(("pyro", name, name == "non_centred") for name in MODELS),
+    ],
+    indirect=["fw"],
+)
 def test_long_runs(fw, name, weighted):
     draws = (100_000 if fw.name == "numpyro" else 3000) * (3 if weighted else 1)
     assert_exact(fit(fw, name, draws, weighted=weighted, inner_kernel=None), name)

@@ -43,14 +43,20 @@ def exact(data, family=None, **prior):
     return oracle.posterior(family or family_of(data), **data, **prior)
 
 
-def assert_pips(summary, pip, largest_error=0.03):
-    """Within four Monte Carlo errors, which must be small, plus the error of the exact values."""
-    count = len(pip)
-    assert summary.pip_mcse[:count].max() < largest_error
-    assert (np.abs(summary.pip[:count] - pip) < 4 * summary.pip_mcse[:count] + 0.006).all(), (
-        summary.pip[:count],
-        pip,
-    )
+PRECISE = 0.008
+SHORT = 0.03
+"""The largest error of a short run, such as one in NumPy whose compiled twin is run for longer."""
+
+
+def assert_pips(summary, pip, largest_error=PRECISE):
+    """Within four Monte Carlo errors plus the error of the exact values, and so within 0.032.
+
+    A run that is too short to show such a bias fails, unless `largest_error` allows for it.
+    """
+    found, error = summary.pip[: len(pip)], summary.pip_mcse[: len(pip)]
+    assert error.max() < largest_error, f"Errors of up to {error.max():.4f} need more draws"
+    tolerance = np.minimum(4 * error + 0.006, max(4 * largest_error, 0.026))
+    assert (np.abs(found - pip) < tolerance).all(), (found, pip, error)
 
 
 def assert_coefficients(summary, pip, mean, sd):

@@ -77,7 +77,9 @@ def test_other_likelihoods(family, fixed):
     rng = np.random.default_rng(1)
     X = rng.normal(size=(50, 3))
     data = {"X": X, "y": rng.poisson(np.exp(1 + 0.3 * X[:, 0]))}
-    mcmc = runs.run(pyro, data, 200, 1000, family=family, prior=fixed and {"nu": fixed})
+    mcmc = runs.run(
+        pyro, data, 200, 600 if fixed else 3000, family=family, prior=fixed and {"nu": fixed}
+    )
     runs.assert_pips(runs.summary_of(mcmc), runs.exact(data, family, dispersion=fixed).pip)
 
 

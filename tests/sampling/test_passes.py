@@ -27,7 +27,7 @@ from wtgs._run.options import Options
 def forced(monkeypatch):
     """Passes whatever the model's size, in neighbourhoods of at most four covariates."""
 
-    def choose(problem, options, costs, data, conditioned):
+    def choose(problem, options, costs, *_):
         slots = (options.max_active or problem.num_covariates) + 2
         config = sizing._in_passes(problem, options, costs, slots)
         return sizing.Sizing(dataclasses.replace(config, block_size=6))
@@ -65,11 +65,10 @@ def test_a_large_model_takes_passes_and_matches_enumeration(name, monkeypatch):
     monkeypatch.setattr(sizing, "choose", lambda *args: chosen.append(choose(*args)) or chosen[0])
     prior = {"inclusion_prob": 0.15, "tau": 4.0, "sigma": 1.0}
     data = {"X": X[:, order], "y": y}
-    summary = runs.summary_of(
-        runs.run(framework(name), data, 30, 250, family="normal", prior=prior)
-    )
+    draws, largest_error = (250, runs.SHORT) if name == "pyro" else (3000, runs.PRECISE)
+    mcmc = runs.run(framework(name), data, 30, draws, family="normal", prior=prior)
     assert chosen[0].config.in_passes
-    runs.assert_pips(summary, exact[order], largest_error=0.04)
+    runs.assert_pips(runs.summary_of(mcmc), exact[order], largest_error)
 
 
 QUICK = {("pyro", "nb_exposure")}
@@ -87,7 +86,8 @@ QUICK = {("pyro", "nb_exposure")}
 def test_passes_leave_the_posterior_as_it_is(name, case, forced):
     draws = {"pyro": 1200, "numpyro": 40_000 if case == "separation" else 8000}[name]
     summary = runs.summary_of(runs.run(framework(name), cases.load(case), 200, draws))
-    runs.assert_pips(summary, cases.EXPECTED[case]["pip"], largest_error=0.04)
+    precise = name == "numpyro" and case in cases.ORDINARY
+    runs.assert_pips(summary, cases.EXPECTED[case]["pip"], runs.PRECISE if precise else 0.04)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
-"""The reference cases, whose posteriors are known by enumeration."""
+"""The reference cases, whose posteriors are known by enumeration, through the helpers.
 
-import contextlib
+`tests/runners/test_cases.py` has long runs of every case in the default mode, in both frameworks.
+"""
 
 import numpy as np
 import pytest
@@ -8,9 +9,12 @@ import pytest
 import wtgs
 from tests import cases
 from tests.frameworks import framework
+from tests.runners.gaussian import assert_mean
 from tests.sampling import runs
 
-FRAMEWORKS = ["numpyro", "pyro"]
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.slow
@@ -24,25 +28,36 @@ def test_the_oracle_reproduces_the_reference_values():
         )
 
 
+def check(name, case, draws, weighted=False, largest_error=runs.PRECISE):
+    mcmc = runs.run(
+        framework(name), cases.load(case), min(draws // 10, 2000), draws, weighted=weighted
+    )
+    samples, summary, expected = mcmc.get_samples(), runs.summary_of(mcmc), cases.EXPECTED[case]
+    runs.assert_pips(summary, expected["pip"], largest_error)
+    assert_mean(samples["gamma"], summary.pip, samples["weight"])
+    if draws >= 2000 and (case in cases.ORDINARY or not weighted):
+        runs.assert_coefficients(summary, expected["pip"], expected["mean"], expected["sd"])
+    return samples
+
+
 ELSEWHERE = "duplicates", "raw_scale", "separation"
 
 
 @pytest.mark.parametrize(
     ("name", "case"),
-    [("pyro", case) for case in cases.EXPECTED if case not in ELSEWHERE]
-    + [pytest.param("pyro", "separation", marks=pytest.mark.slow)]
-    + [("numpyro", case) for case in ("duplicates", "separation")]
-    + [pytest.param("numpyro", c, marks=pytest.mark.slow) for c in ("large_counts", "raw_scale")],
+    [
+        *(slow("pyro", case) if case in ELSEWHERE else ("pyro", case) for case in cases.EXPECTED),
+        *(("numpyro", case) for case in ("duplicates", "separation")),
+        *(slow("numpyro", case) for case in ("large_counts", "raw_scale")),
+    ],
 )
-def test_short_runs(name, case):
-    draws = {"null": 600, "large_totals": 600, "rare_events": 1200}.get(case, 2000)
-    if (name, case) == ("pyro", "separation"):  # at 2,000 draws an sd has an error of 10%
-        draws = 16_000
-    summary = runs.summary_of(runs.run(framework(name), cases.load(case), 200, draws))
-    expected = cases.EXPECTED[case]
-    runs.assert_pips(summary, expected["pip"])
-    if draws >= 2000:
-        runs.assert_coefficients(summary, expected["pip"], expected["mean"], expected["sd"])
+def test_the_default_mode(name, case):
+    # The separated case is long because at 2,000 rounds an sd has an error of 10%.
+    lengths = {"null": 600, "large_totals": 600, "rare_events": 1200, "separation": 16_000}
+    draws = lengths.get(case, 2000) if name == "pyro" else 4000
+    short = name == "pyro" and case in cases.HARD
+    samples = check(name, case, draws, largest_error=runs.SHORT if short else runs.PRECISE)
+    assert str(samples["beta"].dtype).endswith("float32")
 
 
 def test_a_stalled_chain_is_reported():
@@ -52,35 +67,22 @@ def test_a_stalled_chain_is_reported():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", cases.ORDINARY)
-@pytest.mark.parametrize("mode", ["default", "weighted"])
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.parametrize("name", FRAMEWORKS)
-def test_ordinary_cases(name, precision, mode, case):
-    fw, expected, weighted = framework(name), cases.EXPECTED[case], mode == "weighted"
-    with runs.float64(fw) if precision == "float64" else contextlib.nullcontext():
-        size = (2000, 30_000) if weighted else (500, 10_000)
-        size = (size[0], size[1] // 5) if case == "null" else size  # every PIP is near zero
-        mcmc = runs.run(fw, cases.load(case), *size, weighted=weighted)
-        samples, summary = mcmc.get_samples(), wtgs.summarize(mcmc)
-    assert str(samples["beta"].dtype).endswith(precision)
-    np.testing.assert_allclose(summary.pip, expected["pip"], atol=0.03 if weighted else 0.02)
-    runs.assert_coefficients(summary, expected["pip"], expected["mean"], expected["sd"])
-    if not weighted:
-        np.testing.assert_allclose(np.asarray(samples["gamma"]).mean(0), expected["pip"], atol=0.02)
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [*(("numpyro", case) for case in cases.EXPECTED), ("pyro", "logistic"), ("pyro", "raw_scale")],
+)
+def test_weighted_mode(name, case):
+    if name == "pyro":
+        check(name, case, 30_000, weighted=True, largest_error=0.012)
+    else:
+        check(name, case, 400_000 if case in cases.HARD else 100_000, weighted=True)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", cases.HARD)
-@pytest.mark.parametrize("name", FRAMEWORKS)
-def test_hard_cases(name, case):
-    mcmc = runs.run(framework(name), cases.load(case), 500, runs.hard_draws(name, case))
-    summary = wtgs.summarize(mcmc)
-    np.testing.assert_allclose(summary.pip, cases.EXPECTED[case]["pip"], atol=0.03)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", cases.HARD)
-def test_hard_cases_in_weighted_mode(case):
-    mcmc = runs.run(framework("numpyro"), cases.load(case), 2000, 30_000, weighted=True)
-    runs.assert_pips(wtgs.summarize(mcmc), cases.EXPECTED[case]["pip"])
+@pytest.mark.parametrize(("case", "weighted"), [("nb_exposure", False), ("binomial", True)])
+@pytest.mark.parametrize("name", ["numpyro", "pyro"])
+def test_in_float64(name, case, weighted):
+    """The core is in float64 either way, so this changes only how data and draws pass."""
+    with runs.float64(framework(name)):
+        samples = check(name, case, 30_000 if weighted else 4000, weighted, 0.012)
+    assert str(samples["beta"].dtype).endswith("float64")

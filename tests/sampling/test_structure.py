@@ -55,9 +55,9 @@ BY_TERM = exact_pips(
     ("name", "options", "draws"),
     [
         ("pyro", {}, 300),
-        ("pyro", {"compact": True, "weighted": True}, 3000),
+        ("pyro", {"compact": True, "weighted": True}, 6000),
         pytest.param("pyro", {"compiled": True, "compact": True}, 500, marks=pytest.mark.slow),
-        pytest.param("numpyro", {"weighted": True}, 20_000, marks=pytest.mark.slow),
+        pytest.param("numpyro", {"weighted": True}, 40_000, marks=pytest.mark.slow),
     ],
 )
 def test_rival_categories(name, options, draws, monkeypatch):
@@ -84,6 +84,10 @@ def test_a_g_prior_on_collinear_columns():
     runs.assert_pips(summary, exact, 0.01)
 
 
+COUNTS = "ordinary", "large", "a rare column with a huge effect"
+COUNTS += "a rare column with no events", "overdispersed"
+
+
 def counts(kind):
     rng = np.random.default_rng(2)
     X = rng.normal(size=(150, 4))
@@ -104,19 +108,18 @@ def counts(kind):
         ("pyro", "ordinary"),
         ("pyro", "large"),
         ("pyro", "a rare column with a huge effect"),
-        pytest.param("pyro", "a rare column with no events", marks=pytest.mark.slow),
-        pytest.param("pyro", "overdispersed", marks=pytest.mark.slow),
-        pytest.param("numpyro", "large", marks=pytest.mark.slow),
+        *(pytest.param("numpyro", kind, marks=pytest.mark.slow) for kind in COUNTS),
     ],
 )
 def test_poisson(name, kind):
     fw, (X, y) = framework(name), counts(kind)
     prior = {"tau": 0.1, "tau_intercept": 0.01}
     exact = oracle.posterior("poisson", X, y, **prior)
-    mcmc = runs.run(fw, {"X": X, "y": y}, 100, 1000, family="poisson", prior=prior)
+    draws, largest_error = (1000, runs.SHORT) if name == "pyro" else (8000, runs.PRECISE)
+    mcmc = runs.run(fw, {"X": X, "y": y}, 100, draws, family="poisson", prior=prior)
     summary = runs.summary_of(mcmc)
     assert summary.route == "regression"
-    runs.assert_pips(summary, exact.pip)
+    runs.assert_pips(summary, exact.pip, largest_error)
     runs.assert_coefficients(summary, exact.pip > 0.9, exact.mean, exact.sd)
 
 
@@ -149,7 +152,7 @@ def test_the_papers_methods_take_groups(kernel, options):
 def test_weighted_chains_with_groups_and_a_g_prior_start_pickle_and_resume():
     fw = framework("numpyro")
     kernel = fw.wtgs.WTGS(fw.wtgs.normal_model(g=N, sigma=1.0), weighted=True)
-    mcmc = fw.runner(kernel, 200, 5000, num_chains=2, chain_method="vectorized")
+    mcmc = fw.runner(kernel, 200, 30_000, num_chains=2, chain_method="vectorized")
     fw.run(mcmc, FRAME, Y, init_params={"gamma": np.array([[1, 0, 0, 0], [0, 0, 1, 1]])})
     mcmc = pickle.loads(pickle.dumps(mcmc))
     mcmc.post_warmup_state = mcmc.last_state
@@ -200,5 +203,5 @@ def test_sets_with_one_sum_are_exchanged_under_a_g_prior():
     y = 2 * signal + rng.normal(size=200)
     models = np.eye(2, dtype=bool).repeat(2, axis=1)
     evidence = [0.5 * 200 / 201 * y @ projection(X[:, :4][:, on]) @ y for on in models]
-    summary = runs.summary_of(fw.run(fw.runner(kernel, 30, 600), X, y))
+    summary = runs.summary_of(fw.run(fw.runner(kernel, 30, 4500), X, y))
     runs.assert_pips(summary, special.softmax(evidence) @ models)

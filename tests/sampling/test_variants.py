@@ -18,7 +18,8 @@ VARIANTS = {
     "WGS published": ("WGS", {"published": True, "nu_step": 0.5}, 10_000),
     "ASI": ("ASI", {"published": True}, 3000),
 }
-# Every pair runs under `make test-slow`. These cover each variant and each likelihood.
+# These cover each variant and each likelihood. `make test-slow` runs the other pairs under Pyro,
+# and compiles the other variants for the negative binomial, whose moves include the binomial's.
 QUICK = {
     ("pyro", "binomial"): ("weighted", "metropolis", "WGS", "ASI"),
     ("pyro", "negative_binomial"): ("published", "TGS"),
@@ -45,14 +46,17 @@ def problem(family):
     [
         pytest.param(*pair, variant, marks=() if variant in quick else pytest.mark.slow)
         for pair, quick in QUICK.items()
-        for variant in VARIANTS
+        for variant in (quick if pair == ("numpyro", "binomial") else VARIANTS)
     ],
 )
 def test_variant_is_exact(name, family, variant):
     (data, truth), (kernel, options, draws) = problem(family), VARIANTS[variant]
-    mcmc = runs.run(framework(name), data, draws // 8, draws, kernel, prior={"tau": 1.0}, **options)
+    warmup, compiled = draws // 8, name == "numpyro"
+    if compiled:  # where a draw costs little, and holds several rounds in the default mode
+        draws *= 4 if draws < 3000 else 12
+    mcmc = runs.run(framework(name), data, warmup, draws, kernel, prior={"tau": 1.0}, **options)
     summary = runs.summary_of(mcmc)
-    runs.assert_pips(summary, truth.pip)
+    runs.assert_pips(summary, truth.pip, runs.PRECISE if compiled else runs.SHORT)
     runs.assert_coefficients(summary, *truth[:3])
     if variant in ("published", "metropolis"):
         assert 0.2 < summary.omega_acceptance[0] < 1

@@ -9,7 +9,7 @@ import pytest
 from tests import cases
 from tests.frameworks import framework
 from tests.sampling import runs
-from wtgs._backend.jax import constants
+from wtgs._backend.jax import constants, engine
 
 BLANKS = 40
 
@@ -24,8 +24,10 @@ def padded(case):
 
 QUICK = {("pyro", "logistic", True), ("numpyro", "binomial", False)}
 ALL = {
-    *itertools.product(["numpyro", "pyro"], cases.EXPECTED, [False]),
-    *itertools.product(["pyro"], cases.ORDINARY, [True]),
+    *itertools.product(["numpyro"], cases.EXPECTED, [False]),
+    *itertools.product(["pyro"], ["duplicates", "large_counts"], [False]),
+    *itertools.product(["numpyro"], ["logistic", "nb_exposure", "duplicates"], [True]),
+    *QUICK,
 }
 
 
@@ -35,13 +37,16 @@ ALL = {
 )
 def test_blocks_leave_the_posterior_as_it_is(name, case, weighted):
     data, prior, pip = padded(case)
-    draws = 12_000 if weighted else 4000 if name == "numpyro" else 2500
-    options = {"block_size": 16, "weighted": weighted, "compact": name == "numpyro"}
+    compiled = name == "numpyro"
+    warmup, draws = (1500, 12_000) if weighted else (300, 2500)
+    draws *= (40 if weighted else 2) if compiled else 1
+    options = {"block_size": 16, "weighted": weighted, "compact": compiled}
     mcmc = runs.run(
-        framework(name), data, draws // 8, draws, prior={"inclusion_prob": prior}, **options
+        framework(name), data, warmup, draws, prior={"inclusion_prob": prior}, **options
     )
     summary = runs.summary_of(mcmc)
-    runs.assert_pips(summary, pip, largest_error=0.04)
+    largest_error = {"rare_events": 0.012, "separation": 0.04}.get(case, runs.PRECISE)
+    runs.assert_pips(summary, pip, largest_error if compiled else 0.04)
     assert summary.pip[6:].mean() == pytest.approx(
         0.03, abs=4 * summary.pip_mcse[6:].mean() / np.sqrt(BLANKS)
     )
@@ -49,7 +54,8 @@ def test_blocks_leave_the_posterior_as_it_is(name, case, weighted):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
-def test_genotypes_stay_narrow_and_outside_the_program(monkeypatch, weighted):
+def test_genotypes_stay_narrow_and_outside_the_program(monkeypatch, no_compilation_cache, weighted):
+    monkeypatch.setattr(engine, "LARGEST_COPIED", 5_000_000)
     monkeypatch.setattr(constants, "LARGEST_CONSTANT", 5_000_000)
     fw, rng = framework("numpyro"), np.random.default_rng(0)
     X = rng.integers(0, 3, (300, 20_000), dtype=np.int8)
@@ -71,22 +77,23 @@ def test_genotypes_stay_narrow_and_outside_the_program(monkeypatch, weighted):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", cases.HARD)
-@pytest.mark.parametrize("name", ["numpyro", "pyro"])
-def test_fresh_hard_problems(name, kind):
-    data = runs.hard_problem(kind, seed=1)
-    summary = runs.summary_of(runs.run(framework(name), data, 500, runs.hard_draws(name, kind)))
+def test_fresh_hard_problems(kind):
+    data, draws = runs.hard_problem(kind, seed=1), runs.hard_draws("numpyro", kind)
+    summary = runs.summary_of(runs.run(framework("numpyro"), data, 500, draws))
     np.testing.assert_allclose(summary.pip, runs.exact(data, num_samples=8000).pip, atol=0.03)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases.HARD)
 def test_hard_cases_among_noise(case):
+    """The draws that hold no noise column follow the posterior of the case by itself."""
     data, fw = cases.load(case), framework("numpyro")
     noise = np.random.default_rng(0).normal(size=(len(data["y"]), 1000))
     data["X"] = np.hstack([data["X"], noise])
     prior = {"inclusion_prob": np.append(np.full(6, 0.3), np.full(1000, 0.005))}
-    short, long = (
-        runs.summary_of(runs.run(fw, data, 1000, draws, seed=draws, prior=prior, compact=True))
-        for draws in ((20_000, 60_000) if case == "separation" else (6000, 18_000))
-    )
-    np.testing.assert_allclose(short.pip, long.pip, atol=0.03)
+    draws = 60_000 if case == "separation" else 18_000
+    mcmc = runs.run(fw, data, 1000, draws, prior=prior, compact=True)
+    active = np.asarray(mcmc.get_samples()["active_index"])
+    gamma, clean = (active[..., None] == np.arange(6)).any(axis=1), (active < 6).all(axis=1)
+    assert clean.mean() > 0.1
+    np.testing.assert_allclose(gamma[clean].mean(axis=0), cases.EXPECTED[case]["pip"], atol=0.03)
