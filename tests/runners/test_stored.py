@@ -47,7 +47,7 @@ def test_an_earlier_release_resumes_to_the_exact_posterior(path):
     # The posterior of that one's own data has two modes, and too many models to enumerate.
     arguments = make.data()["padded"] if name == "compact" else mcmc._args
     mcmc.post_warmup_state, mcmc.progress_bar = mcmc.last_state, False
-    mcmc.num_samples = {"weighted": 40_000, "general": 30_000, "passes": 200}.get(name, 8000)
+    mcmc.num_samples = {"weighted": 160_000, "general": 30_000, "passes": 200}.get(name, 8000)
     summary = wtgs.summarize(framework("numpyro").run(mcmc, *arguments, seed=1))
     runs.assert_pips(summary, (exact.first_pips if commit == "f9a5fc9" else exact.pips)(name))
 

@@ -27,7 +27,8 @@ from wtgs._run.options import Options
 def forced(monkeypatch):
     """Passes whatever the model's size, in neighbourhoods of at most four covariates."""
 
-    def choose(problem, options, costs, *_):
+    def choose(problem, options, costs, data, conditioned, shared=False, like=None):
+        problem = like or problem
         slots = (options.max_active or problem.num_covariates) + 2
         config = sizing._in_passes(problem, options, costs, slots)
         return sizing.Sizing(dataclasses.replace(config, block_size=6))
