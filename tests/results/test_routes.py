@@ -218,8 +218,9 @@ def sparse_effects(fw, size, scale=1.0):
         (lambda X: X[:, ::-1] - X[:, ::-1].mean(axis=0), ("c", "b", "a")),
         (lambda X: np.c_[X[:, 1], X[:, 0] * X[:, 1], X[:, 2] ** 2], ("b", "on[1]", "on[2]")),
         (lambda X: np.tanh(X) + X[:, [1, 2, 0]], ("x0", "x1", "x2")),
+        (lambda X: {grouped_data()[0][0, 0]: X}[X[0, 0]], ("x0", "x1", "x2")),
     ],
-    ids=["plain", "reversed", "products", "mixed"],
+    ids=["plain", "reversed", "products", "mixed", "looked up"],
 )
 def test_a_frame_names_only_what_it_is_the_design_of(design, names):
     fw, (X, y) = framework("pyro"), grouped_data()

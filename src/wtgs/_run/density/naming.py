@@ -14,6 +14,7 @@ from wtgs._reading.design import leaves, replaced
 from wtgs._reading.joint import Flat, Joint
 from wtgs._run.density import pilot
 from wtgs._run.density.proposal import Proposal
+from wtgs._run.host import Host
 from wtgs._run.route import Finished
 
 _FACTORS = np.outer([1.0, -1.0], 2.0 ** np.arange(-4, 4)).ravel()
@@ -73,25 +74,36 @@ def _scaled(frame: Any, factors: np.ndarray) -> Any:
     return type(frame)(values, schema=frame.columns, orient="row")
 
 
-def _follow(proposal: Proposal, finished: Finished, frame: Any, count: int) -> np.ndarray:
-    """Each coefficient's column, or -1: the one whose scaling its slope at zero follows."""
+def _slopes(proposal: Proposal, host: Host) -> np.ndarray:
+    """The likelihood's slope in each coefficient at zero."""
     gating, size = proposal.gating, proposal.gating.joint.coefficients.size
     x = np.concatenate([np.zeros(size), gating.companions.join(np, gating.free)])
     on = proposal.fit.place._replace(gamma=np.ones(gating.joint.indicators.size))
+    return host.compile(partial(pilot.slope_at, gating))(x, proposal.fit.free, on)[1][:size]
 
-    def slope(factors: np.ndarray) -> np.ndarray:
+
+def _follow(proposal: Proposal, finished: Finished, frame: Any, count: int) -> np.ndarray:
+    """Each coefficient's column, or -1: the one whose scaling its slope at zero follows.
+
+    The data flow cannot tell this, as a frame is converted, sorted or centred outside the graph.
+    """
+    start = _slopes(proposal, proposal.host)
+
+    def ratios(factors: np.ndarray) -> np.ndarray:
         scaled = _scaled(frame, factors)
         args, kwargs = replaced(finished.arguments, lambda leaf: scaled if leaf is frame else leaf)
-        function = finished.host_for([*args], kwargs).compile(partial(pilot.slope_at, gating))
-        return function(x, proposal.fit.free, on)[1][:size]
+        try:
+            return _slopes(proposal, finished.host_for([*args], kwargs)) / start
+        except Exception:  # only the data differ from `start`'s, so the model refuses those
+            return np.nan * start
 
     base, digits = len(_FACTORS), -(-count.bit_length() // 4) + _SPARE_DIGITS
     codes = 1 + np.random.default_rng(0).choice(base**digits - 1, count, replace=False)
     # The code zero is that of a coefficient which no column bears on.
     factors = np.roll(_FACTORS, -int(np.argmax(_FACTORS == 1)))
-    start, spelt, valid = slope(np.ones(count)), np.zeros(size, np.int64), np.ones(size, bool)
+    spelt, valid = np.zeros(len(start), np.int64), np.ones(len(start), bool)
     for digit in range(digits):
-        ratio = slope(factors[codes // base**digit % base]) / start
+        ratio = ratios(factors[codes // base**digit % base])
         match = np.isclose(ratio[:, None], factors, 1e-5, 0)
         valid &= match.any(axis=1)
         spelt += match.argmax(axis=1) * base**digit
@@ -101,17 +113,22 @@ def _follow(proposal: Proposal, finished: Finished, frame: Any, count: int) -> n
     return np.where(valid, [column.get(code, -1) for code in spelt.tolist()], -1)
 
 
+def _numeric_columns(value: Any) -> tuple[str, ...] | None:
+    try:
+        columns = column_names(value)
+        return columns if columns and to_numpy(value).size else None
+    except ValueError:  # a column is text, or two have one name
+        return None
+
+
 @np.errstate(all="ignore")
 def frame_columns(
     proposal: Proposal | None, finished: Finished
 ) -> tuple[tuple[str, ...], np.ndarray] | None:
     """The names of a frame that provably is the design, and each coefficient's column or -1."""
-    for _, frame in leaves(finished.arguments, "") if proposal else ():
-        try:
-            if proposal and (columns := column_names(frame)):
-                column = _follow(proposal, finished, frame, len(columns))
-                if (column >= 0).any():
-                    return columns, column
-        except Exception:  # whatever the model makes of scaled data, it only costs the names
-            continue
+    for _, frame in leaves(finished.arguments, ""):
+        if proposal and (columns := _numeric_columns(frame)):
+            column = _follow(proposal, finished, frame, len(columns))
+            if (column >= 0).any():
+                return columns, column
     return None
