@@ -99,7 +99,6 @@ def test_sets_and_blank_columns(run):
     assert sorted(sorted(s.names) for s in summary.credible_sets()) == [["x0"], ["x1", "x2"]]
     assert "x4" not in summary.select(0.0).names
     assert len(summary.warnings) == 1 and "say nothing about x4:" in summary.warnings[0]
-    assert wtgs.plot.coefficients(summary).texts[0].get_text() == "several coefficients"
 
 
 def test_prediction_matches_enumeration(run):

@@ -9,7 +9,6 @@ import numpy as np
 
 from wtgs._inputs import encoding, to_numpy
 from wtgs._inputs.data import read_data
-from wtgs._inputs.frames import is_frame
 from wtgs._problem import Coding, Problem, Rows
 from wtgs._reading.design import leaves, replaced
 
@@ -69,11 +68,10 @@ def rows_of_helper(fitted: Problem, defaults: RowDefaults | None = None) -> Call
 
 def in_fitted_order(fitted: Any, arguments: Any) -> Any:
     """A hand-written model's new arguments, with each frame's columns in the order of the fit."""
-    frames = (value for _, value in leaves(fitted, "") if is_frame(value))
-    orders = {tuple(map(str, frame.columns)) for frame in frames}
+    orders = {encoding.columns_of(value) for _, value in leaves(fitted, "")} - {()}
 
     def change(value: Any) -> Any:
-        own = tuple(map(str, value.columns)) if is_frame(value) else None
+        own = encoding.columns_of(value)
         alike = [order for order in orders if own and sorted(order) == sorted(own)]
         return encoding.reordered(value, alike[0]) if len(alike) == 1 and own != alike[0] else value
 
