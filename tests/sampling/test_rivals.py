@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import expit, softmax
 
 from tests import cases
@@ -196,3 +196,23 @@ def test_exchanges_leave_the_posterior_as_it_is(case, monkeypatch):
     monkeypatch.setattr(sizing, "_exchanges", lambda *_: (table, 0))
     summary = runs.summary_of(runs.run(framework("numpyro"), cases.load(case), 300, 4000))
     runs.assert_pips(summary, cases.EXPECTED[case]["pip"], largest_error=0.03)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    seed=st.integers(0, 1000),
+    N=st.sampled_from([1, 2, 6, 300]),
+    P=st.sampled_from([3, 14]),
+    scale=st.sampled_from([1e-9, 1.0, 1e9]),
+    intercept=st.sampled_from([None, 0.5]),
+    held=st.sampled_from([np.asarray, sparse.csc_array]),
+)
+def test_the_search_bears_copies_constants_and_any_scale(seed, N, P, scale, intercept, held):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.normal(size=(N, 4)), np.ones(N), np.zeros(N)])
+    X = X[:, rng.integers(6, size=P)] + rng.choice([0, 0, 1e7], P)
+    logit = rng.choice([-np.inf, -9, -2, 0, np.inf], P)
+    y, fields = rng.normal(5 * X[:, 0]), {"intercept_precision": intercept}
+    problem = build.problem("normal", held(scale * X), y, inclusion_logit=logit, **fields)
+    table = sizing.choose(problem, Options(), sizing.EAGER, build.target(problem).data, False)[1]
+    assert np.isfinite(logit[abs(table[table != 0]) - 1]).all()
