@@ -71,7 +71,8 @@ class HostDesign:
 
 class _SparseDesign(HostDesign):
     def take(self, indices: Any) -> Any:
-        return matrices.dense(self.rows[np.ravel(indices)]).reshape(*np.shape(indices), -1)
+        shape = *np.shape(indices), self.rows.shape[1]
+        return matrices.dense(self.rows[np.ravel(indices)]).reshape(shape)
 
     def project(self, vector: Any, power: int = 1) -> Any:
         rows = self.rows.astype(np.float64, copy=False)
