@@ -56,17 +56,20 @@ def test_names_reach_every_result(name, kind, tmp_path):
 
 
 @pytest.mark.parametrize("name", FRAMEWORKS)
-def test_a_model_written_by_hand(name):
+@pytest.mark.parametrize("slab", ["Normal", "Laplace"])
+def test_a_model_written_by_hand(name, slab):
     fw = framework(name)
 
     def model(X, y=None):
         on = fw.sample("on", fw.dist.Bernoulli(0.2).expand([X.shape[1]]).to_event(1))
-        w = fw.sample("w", fw.dist.Normal(0.0, 2.0).expand([X.shape[1]]).to_event(1))
+        w = fw.sample("w", getattr(fw.dist, slab)(0.0, 2.0).expand([X.shape[1]]).to_event(1))
         fw.sample("y", fw.dist.Normal(X @ (on * w), 1.0).to_event(1), obs=y)
 
     X = wtgs.named(fw.array(COUNTS, float), WORDS)
     summary = wtgs.summarize(fit(fw, model, X, fw.array(Y)))
     assert summary.names == WORDS and summary.select().names == ("007",)
+    backwards = wtgs.named(fw.array(COUNTS[:, ::-1].copy(), float), WORDS[::-1])
+    np.testing.assert_allclose(summary.predict(backwards).mean, summary.predict().mean, atol=1e-5)
 
 
 def test_forms_of_names():
