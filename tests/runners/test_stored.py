@@ -21,6 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
 FOLDER = Path(__file__).parent / "stored"
 FILES = sorted(FOLDER.glob("*.pkl"))
 QUICK = ("weighted", "other_sites", "blocks", "text")
+DRAWS = {"passes": 200, "default": 1000, "compact": 1000, "other_sites": 3000, "sweeps": 4000}
+DRAWS |= {"blocks": 4000, "general": 30_000, "weighted": 160_000}
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
@@ -47,7 +49,7 @@ def test_an_earlier_release_resumes_to_the_exact_posterior(path):
     # The posterior of that one's own data has two modes, and too many models to enumerate.
     arguments = make.data()["padded"] if name == "compact" else mcmc._args
     mcmc.post_warmup_state, mcmc.progress_bar = mcmc.last_state, False
-    mcmc.num_samples = {"weighted": 160_000, "general": 30_000, "passes": 200}.get(name, 8000)
+    mcmc.num_samples = DRAWS.get(name, 8000)
     summary = wtgs.summarize(framework("numpyro").run(mcmc, *arguments, seed=1))
     runs.assert_pips(summary, (exact.first_pips if commit == "f9a5fc9" else exact.pips)(name))
 

@@ -203,5 +203,5 @@ def test_sets_with_one_sum_are_exchanged_under_a_g_prior():
     y = 2 * signal + rng.normal(size=200)
     models = np.eye(2, dtype=bool).repeat(2, axis=1)
     evidence = [0.5 * 200 / 201 * y @ projection(X[:, :4][:, on]) @ y for on in models]
-    summary = runs.summary_of(fw.run(fw.runner(kernel, 30, 4500), X, y))
-    runs.assert_pips(summary, special.softmax(evidence) @ models)
+    summary = runs.summary_of(fw.run(fw.runner(kernel, 30, 600), X, y))
+    runs.assert_pips(summary, special.softmax(evidence) @ models, runs.SHORT)

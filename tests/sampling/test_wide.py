@@ -39,7 +39,7 @@ def test_blocks_leave_the_posterior_as_it_is(name, case, weighted):
     data, prior, pip = padded(case)
     compiled = name == "numpyro"
     warmup, draws = (1500, 12_000) if weighted else (300, 2500)
-    draws *= (40 if weighted else 2) if compiled else 1
+    draws *= (40 if weighted else 4) if compiled else 1
     options = {"block_size": 16, "weighted": weighted, "compact": compiled}
     mcmc = runs.run(
         framework(name), data, warmup, draws, prior={"inclusion_prob": prior}, **options
