@@ -93,7 +93,7 @@ def test_new_rows_and_conversion_are_checked_too():
 
 
 def test_unknown_argument():
-    with pytest.raises(TypeError, match=r"normal_model takes \(X, y, offset\).*total_count"):
+    with pytest.raises(TypeError, match=r"takes \(X, y, offset, weights\).*total_count"):
         normal_model().problem(X, Y, total_count=3)
 
 

@@ -42,7 +42,8 @@ def gram_scale(target: Target) -> Callable[[Array], Array]:
     """From a Normal likelihood's row weights to their ratio to those at a log dispersion of 0."""
     response = target.data.response
     row = response.observed.argmax()
-    variance = target.bk.xp.exp(2 * response.log_dispersion[row])
+    xp = target.bk.xp
+    variance = xp.exp(2 * response.log_dispersion[row]) / xp.maximum(response.observed[row], 1e-100)
     return lambda weights: weights[row] * variance
 
 
@@ -144,9 +145,9 @@ class Columns:
         return self.predictor(bk.scatter(bk.xp.zeros(len(self.ids)), positions, coefficients))
 
     def squared_length(self, positions: Array, coefficients: Array) -> Array:
-        """Of that predictor."""
+        """Of that predictor, with the rows weighted."""
         linear = self.combine(positions, coefficients)
-        return linear @ linear
+        return (linear * linear) @ self.target.data.response.observed
 
     def locate(self, ids: Array) -> Array:
         """Where some of the block's ids lie in it."""
@@ -258,8 +259,8 @@ class GramColumns(KnownColumns, FetchedColumns):
         return self._scale(quadratic.omega) * self._gram.scores[self.ids]
 
     def squared_length(self, positions: Array, coefficients: Array) -> Array:
-        ones = self.target.bk.xp.ones_like(self.target.data.response.y)
-        return coefficients @ self.group_products(ones, positions[None])[0] @ coefficients
+        weights = self.target.data.response.observed
+        return coefficients @ self.group_products(weights, positions[None])[0] @ coefficients
 
 
 class AllColumns(DirectColumns, FetchedColumns):

@@ -25,7 +25,7 @@ def row_weights(data: Data) -> np.ndarray:
 
 def suits_sweeps(data: Data) -> bool:
     """Whether it saves a draw more time than NumPyro's bar takes to copy it."""
-    rows, columns = data.response.observed.sum(), data.num_includable
+    rows, columns = np.count_nonzero(data.response.observed), data.num_includable
     return bool(rows >= _LEAST_ROWS and columns**2 <= min(_ENTRIES_A_ROW * rows, _MOST_ENTRIES))
 
 
@@ -45,7 +45,7 @@ def gram_of(bk: Backend, data: Data) -> Gram | None:
         x *= root
         if a == b:
             first = x
-            scores[:, a] = (root * [response.y - response.offset, response.observed]) @ x.T
+            scores[:, a] = (root * [response.y - response.offset, response.observed > 0]) @ x.T
         products = first @ x.T
         squares = products.diagonal()[products.diagonal() > 0] if a == b else 1.0
         if np.any(np.abs(np.log(squares)) > np.log(_FLOAT32_RANGE)):

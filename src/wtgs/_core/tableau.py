@@ -240,7 +240,7 @@ def build(
         system = System(omega, ridge, base + slab_log_odds(xp, precision, mean), couplings)
         system = _with_matrix(columns, system)
         return system, *_swept(columns, system, squares, members, scores, noise)
-    weights = target.slab_weight(point.log_dispersion) * xp.ones(len(omega))
+    weights = target.slab_weight(point.log_dispersion) * target.data.response.observed
     lengths = columns.squares(weights)
     slab = _with_matrix(columns, System(weights, RIDGE * xp.maximum(lengths, precision), base))
     # The centred columns are orthogonal to the intercept's, which keeps a prior of its own.

@@ -12,17 +12,23 @@ from wtgs._families.likelihood import Likelihood, Quadratic
 
 
 class PolyaGammaLikelihood(Likelihood):
-    """Rows of the form ``exp(y * psi) / (1 + exp(psi))**shape``, with psi = predictor - shift."""
+    """Rows of the form ``exp(y * psi) / (1 + exp(psi))**shape``, with psi = predictor - shift.
+
+    Here y and the shape are multiplied by the row's weight.
+    """
+
+    def successes(self) -> Array:
+        return self.response.observed * self.response.y
 
     def shape_and_shift(self) -> tuple[Array, Array]:
-        return self.response.total_count, 0.0
+        return self.response.observed * self.response.total_count, 0.0
 
     def log_density(self, predictor: Array) -> Array:
         xp = self.bk.xp
         shape, shift = self.shape_and_shift()
         psi = predictor - shift
         softplus = xp.maximum(psi, 0.0) + self.bk.log1p(xp.exp(-xp.abs(psi)))
-        return psi @ self.response.y - softplus @ shape
+        return psi @ self.successes() - softplus @ shape
 
     def augment(self, key: Key, predictor: Array) -> Quadratic:
         shape, shift = self.shape_and_shift()
@@ -31,7 +37,7 @@ class PolyaGammaLikelihood(Likelihood):
     def given(self, omega: Array) -> Quadratic:
         """The quadratic that these Pólya-Gamma weights define."""
         shape, shift = self.shape_and_shift()
-        return Quadratic(omega, self.response.y - 0.5 * shape + omega * shift)
+        return Quadratic(omega, self.successes() - 0.5 * shape + omega * shift)
 
     def expand(self, predictor: Array) -> Quadratic:
         xp = self.bk.xp
@@ -40,7 +46,7 @@ class PolyaGammaLikelihood(Likelihood):
         decay = xp.exp(-xp.abs(psi))
         mean = shape * xp.where(psi > 0, 1.0, decay) / (1 + decay)
         curvature = shape * decay / (1 + decay) ** 2
-        return Quadratic(curvature, self.response.y - mean + curvature * predictor)
+        return Quadratic(curvature, self.successes() - mean + curvature * predictor)
 
     def saturated(self) -> Array:
         y = self.response.y
@@ -68,7 +74,8 @@ class Binomial(Family):
     counts = "Pass the number of successes (two classes as 0 and 1), not a proportion."
 
     @staticmethod
-    def level(xp: Any, y: Any, total_count: Any, offset: Any) -> Any:
+    def level(xp: Any, y: Any, total_count: Any, offset: Any, weights: Any) -> Any:
+        y, total_count = weights * y, weights * total_count
         odds = (y.sum(-1) + 0.5) / ((total_count - y).sum(-1) + 0.5)
         return xp.log(odds) - (total_count * offset).sum(-1) / total_count.sum(-1).clip(1)
 

@@ -38,7 +38,7 @@ class Family(ABC):
 
     @staticmethod
     @abstractmethod
-    def level(xp: Any, y: Any, total_count: Any, offset: Any) -> Any:
+    def level(xp: Any, y: Any, total_count: Any, offset: Any, weights: Any) -> Any:
         """About the intercept of a fit with no covariates. Rows are along the last axis."""
 
     @staticmethod

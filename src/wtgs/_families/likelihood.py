@@ -14,10 +14,11 @@ class Response(NamedTuple):
     y: Array
     total_count: Array
     observed: Array
+    """Each row's weight: the power of its likelihood. The other fields are not multiplied by it."""
     offset: Array
     log_dispersion: Array
     groups: Array
-    """(pages, 3, G): each distinct pair of y and log_dispersion, and how many rows share it."""
+    """(pages, 3, G): each distinct pair of y and log_dispersion, and the weight of its rows."""
     num_pages: Array
     """How many of those are in use. The rest only keep the shape independent of y."""
 

@@ -20,7 +20,7 @@ class NegativeBinomialLikelihood(PolyaGammaLikelihood):
     def shape_and_shift(self) -> tuple[Array, Array]:
         response = self.response
         log_nu = response.log_dispersion + self.t
-        return response.y + response.observed * self.bk.xp.exp(log_nu), log_nu
+        return response.observed * (response.y + self.bk.xp.exp(log_nu)), log_nu
 
     def log_normaliser(self) -> Array:
         bk, xp = self.bk, self.bk.xp

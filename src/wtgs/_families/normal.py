@@ -10,6 +10,15 @@ from wtgs._families.family import Family
 from wtgs._families.likelihood import Likelihood, Quadratic
 
 
+def moments(xp: Any, values: Any, weights: Any) -> tuple[Any, Any]:
+    """The weighted mean and variance along the last axis. Constants have exactly no variance."""
+    counted, share = weights > 0, weights / weights.sum(-1)[..., None]
+    first = xp.where(counted & (counted.cumsum(-1) == 1), values, 0.0).sum(-1)
+    shifted = values - first[..., None]
+    shift = (share * shifted).sum(-1)
+    return first + shift, (share * (shifted - shift[..., None]) ** 2).sum(-1)
+
+
 class NormalLikelihood(Likelihood):
     def log_density(self, predictor: Array) -> Array:
         residual = self.response.y - predictor
@@ -44,9 +53,8 @@ class Normal(Family):
     dispersion, wrong_dispersion = "sigma", 1.5
 
     @staticmethod
-    def level(xp: Any, y: Any, total_count: Any, offset: Any) -> Any:
-        first = (y - offset)[..., :1]  # from which a constant differs by exactly zero
-        return first[..., 0] + (y - offset - first).mean(-1)
+    def level(xp: Any, y: Any, total_count: Any, offset: Any, weights: Any) -> Any:
+        return moments(xp, y - offset, weights)[0]
 
     @staticmethod
     def distribution(fw: Any, predictor: Any, dispersion: Any, total_count: Any) -> Any:

@@ -14,11 +14,12 @@ _LARGEST_LOG_MEAN = 200.0
 
 class PoissonLikelihood(Likelihood):
     def log_density(self, predictor: Array) -> Array:
-        return predictor @ self.response.y - self._mean(predictor) @ self.response.observed
+        weights = self.response.observed
+        return predictor @ (weights * self.response.y) - self._mean(predictor) @ weights
 
     def expand(self, predictor: Array) -> Quadratic:
         mean = self.response.observed * self._mean(predictor)
-        return Quadratic(mean, self.response.y - mean + mean * predictor)
+        return Quadratic(mean, self.response.observed * self.response.y - mean + mean * predictor)
 
     def saturated(self) -> Array:
         return self.bk.xp.log(self.response.y + 0.5)
@@ -35,9 +36,11 @@ class Counts(Family):
     counts = "Pass raw counts, with the log of any exposure as an offset."
 
     @staticmethod
-    def level(xp: Any, y: Any, total_count: Any, offset: Any) -> Any:
+    def level(xp: Any, y: Any, total_count: Any, offset: Any, weights: Any) -> Any:
+        offset = xp.where(weights > 0, offset, -np.inf)
         top = xp.amax(offset, -1)
-        return xp.log((y.sum(-1) + 0.5) / xp.exp(offset - top[..., None]).sum(-1)) - top
+        exposure = (weights * xp.exp(offset - top[..., None])).sum(-1)
+        return xp.log(((weights * y).sum(-1) + 0.5) / exposure) - top
 
     def mean(self) -> np.ndarray:
         return np.exp(np.minimum(self.predictor, 700.0))

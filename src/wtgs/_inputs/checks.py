@@ -147,6 +147,18 @@ def check_rows(
             )
 
 
+def check_weights(weights: np.ndarray, words: Wording) -> None:
+    check_finite("weights", weights, np.ones(len(weights), bool), words)
+    if (weights < 0).any():
+        row = int((weights < 0).argmax())
+        raise ValueError(
+            f"weights must not be negative, but is {weights[row]:g} in {words.row(row)}. A weight "
+            "is the number of times that its row counts."
+        )
+    if not weights.any():
+        raise ValueError("weights is zero in every row, so there is nothing to fit.")
+
+
 def check_priors(problem: Problem, words: Wording) -> None:
     precision = problem.prior_precision
     for name, good, need in [

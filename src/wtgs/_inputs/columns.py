@@ -76,29 +76,32 @@ def missing_genotype(X: Any, observed: np.ndarray) -> tuple[int, int] | None:
     return (int(holds.argmax()), int(code)) if holds.any() else None
 
 
-def column_moments(X: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's mean and variance (over N) in float64. A constant column's variance is 0.
+def column_moments(X: Any, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's weighted mean and variance in float64. A constant column's variance is 0.
 
-    Sums are of differences from the first row, which keeps them accurate far from the origin.
+    Sums are of differences from the heaviest row, which keeps them accurate far from the origin.
     """
+    each = np.ones(X.shape[0]) if weights is None else weights
+    top = int(each.argmax())
     if is_sharded(X):
-        first, total, squares = _replicated(_sums_on_devices, X)
+        first, total, squares = _replicated(_sums_on_devices, X, each)
     elif sparse.issparse(X):
         # Only a column without zeros can lie far from the origin.
-        first, ones = dense(X[:1])[0] * (np.diff(X.indptr) == X.shape[0]), np.ones(X.shape[0])
-        first = first.astype(np.float64)
-        sums, squares = products(X.T, -first, ones[None], ones)
+        stored = np.diff((X if each.all() else X[each > 0]).indptr)
+        first = (dense(X[top : top + 1])[0] * (stored == np.count_nonzero(each))).astype(np.float64)
+        sums, squares = products(X.T, -first, each[None], each)
         total = sums[:, 0]
     else:
-        first = X[0].astype(np.float64)
+        first = X[top].astype(np.float64)
         total, squares = np.zeros((2, X.shape[1]))
         for rows, columns in _tiles(X):
             # One memory order, so that the rounding does not depend on X's.
             tile = np.subtract(X[rows, columns], first[columns], order="C")
-            total[columns] += tile.sum(axis=0)
-            squares[columns] += np.square(tile, out=tile).sum(axis=0)
-    shift = total / X.shape[0]
-    return first + shift, np.maximum(squares / X.shape[0] - shift**2, 0.0)
+            weighted = tile if weights is None else tile * weights[rows, None]
+            total[columns] += weighted.sum(axis=0)
+            squares[columns] += np.multiply(weighted, tile, out=tile).sum(axis=0)
+    shift = total / each.sum()
+    return first + shift, np.maximum(squares / each.sum() - shift**2, 0.0)
 
 
 def _tiles(X: np.ndarray) -> Iterator[tuple[slice, slice]]:
@@ -143,14 +146,14 @@ def _missing_genotype_on_devices(X: Any, observed: Any) -> tuple[Any, ...]:
     return (column < size) & (coded | ((X >= -2) & (X <= 2))).all(), column, code
 
 
-def _sums_on_devices(X: Any) -> tuple[Any, ...]:
+def _sums_on_devices(X: Any, weights: Any) -> tuple[Any, ...]:
     jax = sys.modules["jax"]
-    first = X[0].astype(np.float64)
+    first = X[weights.argmax()].astype(np.float64)
 
-    def add(sums: tuple[Any, Any], row: Any) -> tuple[tuple[Any, Any], None]:
-        difference = row.astype(np.float64) - first
-        return (sums[0] + difference, sums[1] + difference**2), None
+    def add(sums: tuple[Any, Any], row: tuple[Any, Any]) -> tuple[tuple[Any, Any], None]:
+        difference, weight = row[0].astype(np.float64) - first, row[1]
+        return (sums[0] + weight * difference, sums[1] + weight * difference**2), None
 
     zeros = jax.numpy.zeros_like(first)
-    (total, squares), _ = jax.lax.scan(add, (zeros, zeros), X)
+    (total, squares), _ = jax.lax.scan(add, (zeros, zeros), (X, weights))
     return first, total, squares

@@ -25,6 +25,8 @@ class Data(NamedTuple):
     offset: Any
     coding: Coding | None
     classes: Labels | None
+    weights: Any = None
+    """None if every row counts once."""
 
 
 def read_data(
@@ -36,6 +38,7 @@ def read_data(
     live: Callable[[Any], Any] = lambda value: None,
     coding: Coding | None = None,
     classes: Labels | None = None,
+    weights: Any = None,
 ) -> Data:
     """Convert and check a model's arguments, with a frame's `coding` and y's `classes`.
 
@@ -46,6 +49,7 @@ def read_data(
         "y": y,
         "total_count": 1 if total_count is None else total_count,
         "offset": 0.0 if offset is None else offset,
+        "weights": weights,
     }
     indexed, X = {"X": X, **given} if is_frame(X) else dict(given), encoding.encode(X, coding)
     matrix = live(X.values if isinstance(X, NamedMatrix) else X)
@@ -62,11 +66,11 @@ def read_data(
         if value is None:
             continue
         if (array := live(value)) is not None:
-            vectors[label] = _per_row(array, label, rows, batched=True)
+            vectors[label] = _per_row(array, label, rows, batched=label != "weights")
         else:
             vector, counts = (
                 _vector(value, label, rows),
-                FAMILIES[family].counts and label != "offset",
+                FAMILIES[family].counts and label in ("y", "total_count"),
             )
             vectors[label] = concrete[label] = checks.whole(vector) if counts else vector
 
@@ -83,13 +87,18 @@ def read_data(
         everywhere,
         words,
     )
+    if "weights" in concrete:
+        checks.check_weights(concrete["weights"], words)
+        if (concrete["weights"] == 1).all():
+            del vectors["weights"]
     y, total_count = vectors.get("y"), vectors["total_count"]
     if given["y"] is not indexed["y"] and (concrete.get("total_count", np.ones(1)) != 1).any():
         raise ValueError(
             "y holds classes, so each row is one trial, but total_count is not 1. Pass the number "
             "of successes as y, or leave total_count out."
         )
-    return Data(matrix, names, y, total_count, vectors["offset"], coding, classes)
+    offset = vectors["offset"]
+    return Data(matrix, names, y, total_count, offset, coding, classes, vectors.get("weights"))
 
 
 def find_classes(
@@ -126,8 +135,8 @@ def as_arrays(X: Any, *vectors: Any) -> Any:
 
     Args:
         X: The covariates, rows by columns.
-        *vectors: Any of the response, totals and offset. Each must line up with X's rows. If the
-            first holds two classes, it becomes 0 and 1, with 1 for the success.
+        *vectors: Any of the response, totals, offset and weights. Each must line up with X's
+            rows. If the first holds two classes, it becomes 0 and 1, with 1 for the success.
 
     Returns:
         X alone, or a tuple of X and each vector. They are NumPy arrays, but a frame becomes a

@@ -76,8 +76,8 @@ class Factories(Framework):
                 `formula` extra.
 
         Returns:
-            ``model(X, y=None, total_count=1, offset=0.0)``, with the sites `gamma`, `beta`,
-            `intercept` and `y`.
+            ``model(X, y=None, total_count=1, offset=0.0, weights=None)``, with the sites `gamma`,
+            `beta`, `intercept` and `y`. A row counts as many times as its weight says.
         """
         priors = Priors.read(
             cls.dist.Distribution,
@@ -118,8 +118,8 @@ class Factories(Framework):
                 Gamma, Chi2, Exponential, InverseGamma, HalfNormal, HalfCauchy or Uniform.
 
         Returns:
-            ``model(X, y=None, offset=0.0)``, with the sites `gamma`, `beta`, `intercept`, `y`
-            and, unless it is fixed, `nu`.
+            ``model(X, y=None, offset=0.0, weights=None)``, with the sites `gamma`, `beta`,
+            `intercept`, `y` and, unless it is fixed, `nu`.
         """
         priors = Priors.read(
             cls.dist.Distribution,
@@ -162,8 +162,8 @@ class Factories(Framework):
                 centred on that standard deviation, or on 1 with ``autoscale=False``.
 
         Returns:
-            ``model(X, y=None, offset=0.0)``, with the sites `gamma`, `beta`, `intercept`, `y`
-            and, unless it is fixed, `sigma`.
+            ``model(X, y=None, offset=0.0, weights=None)``, with the sites `gamma`, `beta`,
+            `intercept`, `y` and, unless it is fixed, `sigma`.
         """
         priors = Priors.read(
             cls.dist.Distribution,
@@ -200,7 +200,8 @@ class Factories(Framework):
         those, use `negative_binomial_model`.
 
         Returns:
-            ``model(X, y=None, offset=0.0)``, with the sites `gamma`, `beta`, `intercept` and `y`.
+            ``model(X, y=None, offset=0.0, weights=None)``, with the sites `gamma`, `beta`,
+            `intercept` and `y`.
         """
         priors = Priors.read(
             cls.dist.Distribution,

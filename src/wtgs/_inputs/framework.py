@@ -13,6 +13,8 @@ class Framework(ABC):
     """The array library."""
     dist: Any
     """The module of distributions."""
+    handlers: Any
+    """The module that has `mask` and `scale`."""
     sample: Any
     plate: Any
     bernoulli: Any
@@ -24,7 +26,8 @@ class Framework(ABC):
     poisson: Any
     """Takes the log of the rate."""
     g_prior: Any
-    """Takes X, its centred columns' lengths, the columns' indicators, and sqrt(g) times sigma."""
+    """Takes X, its centred columns' lengths, the columns' indicators, sqrt(g) times sigma, and
+    the rows' weights or None."""
     term_normal: Any
     """Takes the whitened coefficients' sds, and a `Whitening`'s columns, root and inverse."""
 

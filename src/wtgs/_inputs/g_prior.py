@@ -37,11 +37,15 @@ class GPriorBase:
     take: Callable[[Any, Any], Any]
     """``take_along_axis``, on the last."""
 
-    def _bind(self, X: Any, lengths: Any, included: Any, spread: Any) -> tuple[int, ...]:
+    def _bind(
+        self, X: Any, lengths: Any, included: Any, spread: Any, weights: Any
+    ) -> tuple[int, ...]:
         """Keep the parameters, and return the batch shape.
 
-        `lengths` are those of the centred columns, and zero for a constant one.
+        `lengths` are those of the centred columns, and zero for a constant one. They and the
+        products count each row by its weight, or once if `weights` is None.
         """
+        self.weights = self.xp.ones_like(X[:, 0]) if weights is None else weights
         self.X, self.lengths, self.included = X, lengths, included
         self.scale = spread[..., None] / self.xp.where(lengths > 0, lengths, 1.0)
         """The standard deviation that each coefficient would have alone."""
@@ -60,8 +64,9 @@ class GPriorBase:
         used, lengths = self.take(on, index), self.lengths[index]
 
         columns = xp.moveaxis(self.X[:, index], 0, -2)
-        columns = columns - columns[..., :1, :]
-        columns = columns - columns.mean(-2)[..., None, :]
+        columns = columns - columns[..., self.weights.argmax()[None], :]
+        mean = (self.weights[:, None] * columns).sum(-2) / self.weights.sum()
+        columns = (columns - mean[..., None, :]) * self.weights[:, None] ** 0.5
         weight = (used & (lengths > 0)) / xp.where(lengths > 0, lengths, 1.0)
         # Rows beneath keep R invertible: a one for each spare column, and a trace for the others.
         beneath = self._identity() * (~used + 1e-10 * xp.ones_like(lengths))[..., None, :]
@@ -105,7 +110,8 @@ def check_includable(problem: Problem) -> None:
         for name, columns in zip(problem.group_names, members, strict=True):
             if len(columns) > 1 and logit[columns[0]] > -np.inf:
                 together[f"The columns of the group {name!r}"] = columns
-    most, rows = problem.num_rows - 1, np.arange(problem.num_rows)
+    rows = np.flatnonzero(problem.observed)
+    most = len(rows) - 1
     for subject, columns in together.items():
         if len(columns) > most:
             raise ValueError(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from wtgs._families import FAMILIES
+from wtgs._families.normal import moments
 from wtgs._inputs import checks, encoding, formulas, pickles
 from wtgs._inputs.arrays import Encoded, NamedMatrix
 from wtgs._inputs.data import Data, find_classes, read_data
@@ -126,7 +127,7 @@ class HelperModel(ABC):
             if problem.traits.gaussian:
                 sigma = np.exp(problem.log_dispersion[0])
                 if problem.dispersion_prior is not None:
-                    sigma = np.std(data.y - data.offset) or 1.0
+                    sigma = moments(np, data.y - data.offset, problem.row_weights)[1] ** 0.5 or 1.0
                 precision = scaled.precision * (scaled.unit / sigma) ** 2
                 problem = replace(problem, prior_precision=precision)
         words = checks.Wording({"prior_precision": "tau times the variance"}, data.names)
@@ -177,6 +178,8 @@ class HelperModel(ABC):
 
     def _assemble(self, data: Data, logit: np.ndarray, scaled: Scales) -> Problem:
         rows, size = data.X.shape
+        observed = np.ones(rows, dtype=bool) if data.weights is None else data.weights > 0
+        total = rows if data.weights is None else float(data.weights.sum())
         dispersion = self.dispersion
         fixed = dispersion.given if dispersion and dispersion.prior is None else 1.0
         dispersion_prior = dispersion.prior if dispersion else None
@@ -185,10 +188,11 @@ class HelperModel(ABC):
         return Problem(
             family=self.family,
             X=data.X,
-            y=data.y,
+            y=np.where(observed, data.y, 0.0),
             total_count=data.total_count,
             offset=data.offset,
-            observed=np.ones(rows, dtype=bool),
+            observed=observed,
+            weights=data.weights,
             log_dispersion=np.full(rows, math.log(fixed)),
             inclusion_logit=logit,
             prior_mean=np.zeros(size),
@@ -202,10 +206,10 @@ class HelperModel(ABC):
             coding=data.coding,
             classes=data.classes,
             g=self.priors.g,
-            slab_prior=None if self.priors.learned is None else self.priors.learned.prior(rows),
+            slab_prior=None if self.priors.learned is None else self.priors.learned.prior(total),
         )
 
-    def _sample(self, X: Any, y: Any, total_count: Any, offset: Any) -> None:
+    def _sample(self, X: Any, y: Any, total_count: Any, offset: Any, weights: Any) -> None:
         """As the rows of an earlier fit, if there was one with these columns."""
         fw, predicting = self.framework, self.framework.predicting()
         if y is None and not predicting and self.priors.autoscale is not False:
@@ -222,7 +226,7 @@ class HelperModel(ABC):
         classes = find_classes(self.family, y, self.fits.classes)
         if predicting and not isinstance(X, Encoded) and fw.conditioned("beta") is not None:
             self.fits.check_draws(coding, classes)
-        data = read_data(self.family, X, y, total_count, offset, fw.live, coding, classes)
+        data = read_data(self.family, X, y, total_count, offset, fw.live, coding, classes, weights)
         if fitting:
             self.fits.add(coding, classes)
         sample_sites(
@@ -238,12 +242,14 @@ class HelperModel(ABC):
 class BinomialModel(HelperModel):
     """The model that `binomial_model` returns."""
 
-    def __call__(self, X: Any, y: Any = None, total_count: Any = 1, offset: Any = 0.0) -> None:
-        self._sample(X, y, total_count, offset)
+    def __call__(
+        self, X: Any, y: Any = None, total_count: Any = 1, offset: Any = 0.0, weights: Any = None
+    ) -> None:
+        self._sample(X, y, total_count, offset, weights)
 
 
 class DispersedModel(HelperModel):
     """The model that `negative_binomial_model`, `normal_model` or `poisson_model` returns."""
 
-    def __call__(self, X: Any, y: Any = None, offset: Any = 0.0) -> None:
-        self._sample(X, y, 1, offset)
+    def __call__(self, X: Any, y: Any = None, offset: Any = 0.0, weights: Any = None) -> None:
+        self._sample(X, y, 1, offset, weights)

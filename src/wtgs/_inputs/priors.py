@@ -152,7 +152,7 @@ class LearnedSlab(NamedTuple):
             )
         return cls("tau", tau)
 
-    def prior(self, num_rows: int) -> ScalePrior | None:
+    def prior(self, num_rows: float) -> ScalePrior | None:
         if self.site == "tau":
             return scale_prior.from_distribution(self.given)
         hyper = self.given == "hyper-g"

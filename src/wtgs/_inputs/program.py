@@ -1,5 +1,6 @@
 """A helper as an ordinary model, in a framework's own primitives."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ def sample_sites(
             "model with WTGS, or condition on gamma first."
         )
     included, spread = switches.by_column(gamma), None
-    learned = _learned(fw, priors.learned, rows)
+    weights = None if data.weights is None else fw.floats(np.ones(rows)) * fw.floats(data.weights)
+    learned = _learned(fw, priors.learned, rows if weights is None else weights.sum())
 
     if scaled.whitening is not None:
         index, root, inverse, stretch = scaled.whitening
@@ -58,6 +60,7 @@ def sample_sites(
             fw.floats(scaled.lengths),
             included if included.ndim == 1 else included[..., None, :],
             (priors.g * learned) ** 0.5 * (spread if family.gaussian else fw.floats(1.0)),
+            weights,
         )
         beta = _vector(fw, slab)
     effect = included * fw.floats(beta)
@@ -75,7 +78,10 @@ def sample_sites(
     single = isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all()
     total = None if single else _counts(fw, data.total_count)
     likelihood = family.distribution(fw, predictor, spread, total)
-    with fw.plate("rows", rows, dim=-1):
+    with fw.plate("rows", rows, dim=-1), ExitStack() as stack:
+        if weights is not None and not fw.predicting():  # neither framework takes a scale of zero
+            stack.enter_context(fw.handlers.mask(mask=weights > 0))
+            stack.enter_context(fw.handlers.scale(scale=fw.xp.where(weights > 0, weights, 1.0)))
         if data.y is not None:
             y = _counts(fw, data.y) if family.counts else fw.floats(data.y)
             fw.sample("y", likelihood, obs=y)
@@ -109,7 +115,7 @@ def _probability(fw: Framework, priors: Priors, switches: Indicators, data: Data
     return fw.xp.where(probability == 1, probability, shared)
 
 
-def _learned(fw: Framework, slab: LearnedSlab | None, rows: int) -> Any:
+def _learned(fw: Framework, slab: LearnedSlab | None, rows: Any) -> Any:
     """The factor on tau or g."""
     if slab is None:
         return 1.0

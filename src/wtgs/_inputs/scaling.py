@@ -7,6 +7,7 @@ import numpy as np
 
 from wtgs._backend.matrices import dense, on_host
 from wtgs._families import Family
+from wtgs._families.normal import moments
 from wtgs._inputs.columns import column_moments, is_sharded
 from wtgs._inputs.data import Data
 from wtgs._inputs.framework import Framework
@@ -51,22 +52,24 @@ def scales(
     vectors = (data.y, data.total_count, data.offset) if priors.autoscale is not False else ()
     xp: Any = np
     floats: Callable[[Any], Any] = np.asarray
-    if fw is not None and not all(map(_is_concrete, (data.X, *vectors))):
+    if fw is not None and not all(map(_is_concrete, (data.X, data.weights, *vectors))):
         xp, floats = fw.xp, fw.floats
     level, unit = floats(0.0), floats(1.0)
+    weights = floats(np.ones(rows)) * floats(1.0 if data.weights is None else data.weights)
     if vectors and data.y is not None:
-        level, unit = map(floats, _response(xp, family, *map(floats, vectors)))
+        level, unit = map(floats, _response(xp, family, weights, *map(floats, vectors)))
     if not (standardized or priors.scales_slab or priors.scales_intercept):
         return Scales(tau, priors.tau_intercept, unit=unit)
 
     concrete = _is_concrete(data.X)
-    center, variance = map(
-        floats, column_moments(data.X) if concrete else _moments(floats(data.X).T)
-    )
+    if concrete and _is_concrete(data.weights):
+        center, variance = map(floats, column_moments(data.X, data.weights))
+    else:
+        center, variance = moments(xp, floats(dense(data.X) if concrete else data.X).T, weights)
     varies = _varies(center, variance)
     precision, lengths, white = floats(tau), None, None
     if priors.g is not None:
-        squares = rows * xp.where(varies, variance, 1.0)
+        squares = weights.sum() * xp.where(varies, variance, 1.0)
         precision, lengths = squares / priors.g / unit**2, varies * squares**0.5
     elif priors.scales_slab:
         precision = precision * xp.where(varies, variance, _square_or_one(xp, center)) / unit**2
@@ -75,10 +78,11 @@ def scales(
 
     if priors.slab_by_term and (terms := _wide_terms(data, switches)):
         weight = varies / xp.where(varies, variance, 1.0) ** 0.5
+        root = (weights / weights.mean()) ** 0.5
 
         def standard(columns: np.ndarray) -> Any:
             values = dense(data.X[:, columns]) if concrete else data.X[:, columns]
-            return (floats(values) - center[columns]) * weight[columns]
+            return (floats(values) - center[columns]) * weight[columns] * root[:, None]
 
         white = whitening(xp, terms, size, standard)
 
@@ -103,14 +107,14 @@ def _wide_terms(data: Data, switches: Indicators) -> list[np.ndarray]:
 
 
 def _response(
-    xp: Any, family: type[Family], y: Any, total_count: Any, offset: Any
+    xp: Any, family: type[Family], weights: Any, y: Any, total_count: Any, offset: Any
 ) -> tuple[Any, Any]:
     """About the intercept of a fit with no covariates, and the unit of the predictor."""
     zeros = xp.zeros_like(y + total_count + offset)
     y, total_count, offset = y + zeros, total_count + zeros, offset + zeros
-    level, unit = family.level(xp, y, total_count, offset), xp.ones_like(zeros[..., 0])
+    level, unit = family.level(xp, y, total_count, offset, weights), xp.ones_like(zeros[..., 0])
     if family.gaussian:
-        variance = _moments(y - offset)[1]
+        variance = moments(xp, y - offset, weights)[1]
         unit = xp.where(_varies(level, variance), variance, _square_or_one(xp, level)) ** 0.5
     # Under a vectorising plate, scalars have shape (draws, 1).
     return (level, unit) if y.ndim == 1 else (level[..., None], unit[..., None])
@@ -118,13 +122,6 @@ def _response(
 
 def _is_concrete(array: Any) -> bool:
     return array is None or on_host(array) or is_sharded(array)
-
-
-def _moments(values: Any) -> tuple[Any, Any]:
-    """The mean and variance along the last axis."""
-    shifted = values - values[..., :1]  # exactly zero if they are constant
-    shift = shifted.mean(-1)
-    return values[..., 0] + shift, ((shifted - shift[..., None]) ** 2).mean(-1)
 
 
 def _varies(mean: Any, variance: Any) -> Any:

@@ -73,6 +73,12 @@ class Problem:
     slab_prior: ScalePrior | None = None
     """Of the log of a learned factor: on `g` if that is given, and else on the slab's precision.
     The slab then has a mean of zero. In a helper the factor is the site `g` or `tau` itself."""
+    weights: np.ndarray | None = None
+    """(N,): the power of each row's likelihood, zero where it is not `observed`. None for ones."""
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return self.observed.astype(np.float64) if self.weights is None else self.weights
 
     @property
     def traits(self) -> type[Family]:

@@ -6,6 +6,7 @@ otherwise from runs of the model.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,7 @@ def _fix(draws: RegressionDraws, role: str, for_helper: str, verb: str) -> str:
 def _intercept(
     draws: RegressionDraws, picked: Picked, found: NewtonEstimates, names: Sequence[str]
 ) -> Iterator[str]:
-    (value, variance), step, rows = found.intercept, found.intercept_step, len(picked.y)
+    (value, variance), step, rows = found.intercept, found.intercept_step, picked.num_rows
     if picked.intercept_precision is None:
         if step**2 > variance * max(checks.critical_value(rows - 2, 1) ** 2, rows / 4):
             yield (
@@ -132,7 +133,7 @@ def _narrow_slab(
 ) -> Iterator[str]:
     slab = Prior("Normal", picked.prior_mean, picked.prior_precision**-0.5)
     logit, prior, value = picked.inclusion_logit[0], slab.averaged(), effects.value.copy()
-    z = checks.disagreement(effects, prior, len(picked.y) - 2, logit < np.inf) * (logit > -np.inf)
+    z = checks.disagreement(effects, prior, picked.num_rows - 2, logit < np.inf) * (logit > -np.inf)
 
     locs, scales = (np.broadcast_to(x, (len(picked.index), len(names))) for x in slab[1:3])
     columns = [index[index >= 0] for index in picked.index]
@@ -158,10 +159,11 @@ def _wide_slab(
 ) -> Iterator[str]:
     unit = 1.0
     if draws.problem.traits.gaussian:
+        mean = partial(np.average, weights=picked.weights)
         outcome = picked.y - picked.offset.mean(axis=0)
-        level = 0.0 if picked.intercept_precision is None else outcome.mean()
+        level = 0.0 if picked.intercept_precision is None else mean(outcome)
         noise = np.exp(np.median(picked.response.log_dispersion))
-        unit = max(np.sqrt(np.mean((outcome - level) ** 2)), noise)
+        unit = max(np.sqrt(mean((outcome - level) ** 2)), noise)
     # An effect this large moves the predictor by y's whole spread, or by one on the log scale.
     plausible, scale = unit / found.spread, np.median(picked.prior_precision, axis=0) ** -0.5
     odds = np.median(picked.inclusion_logit, axis=0) + checks.evidence(found.effects, plausible)
@@ -177,8 +179,8 @@ def _dispersion(draws: RegressionDraws, picked: Picked) -> Iterator[str]:
     now = np.exp(np.median(response.log_dispersion))
     if problem.traits.gaussian:
         residual = (picked.y - response.predictor) * np.exp(-response.log_dispersion)
-        square = np.mean(residual**2)
-        factor, gain = np.sqrt(square), 0.5 * len(picked.y) * (square - 1 - np.log(square))
+        square = np.average(residual**2, axis=-1, weights=picked.weights).mean()
+        factor, gain = np.sqrt(square), 0.5 * picked.num_rows * (square - 1 - np.log(square))
     else:
         some = slice(None, None, max(1, len(response.predictor) // 4))
         shifts = np.array([0, -16, -8, -4, -2, -1.2, -0.6, 0.6, 1.2, 2, 4, 8])
@@ -187,7 +189,7 @@ def _dispersion(draws: RegressionDraws, picked: Picked) -> Iterator[str]:
             [
                 replace(few, log_dispersion=response.log_dispersion[some] + shift)
                 .log_density(picked.y)
-                .sum(axis=1)
+                .dot(picked.weights)
                 .mean()
                 for shift in shifts
             ]

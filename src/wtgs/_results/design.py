@@ -19,10 +19,17 @@ class Design(NamedTuple):
     """A NumPy matrix of any real dtype, a sparse one, or a sharded JAX one."""
     rows: np.ndarray
     """The positions of the rows that add to the likelihood."""
+    weights: np.ndarray | None = None
+    """Of those rows; None for ones."""
 
     @classmethod
     def of(cls, problem: Problem) -> "Design":
-        return cls(problem.X, np.flatnonzero(problem.observed & (problem.total_count > 0)))
+        rows = np.flatnonzero(problem.observed & (problem.total_count > 0))
+        return cls(problem.X, rows, None if problem.weights is None else problem.weights[rows])
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self.rows)) if self.weights is None else self.weights
 
     def tiles(self) -> Iterator[tuple[slice, Any]]:
         """Blocks of columns over those rows, in X's dtype. Those of a sparse X are sparse."""
@@ -45,13 +52,23 @@ class Design(NamedTuple):
     def extents(self, columns: np.ndarray) -> np.ndarray:
         """The `Extent.rows` of those columns."""
         few = len(columns) * self.X.shape[0] <= _CELLS
-        design = Design(take_columns(self.X, columns), self.rows) if few else self
+        design = self._replace(X=take_columns(self.X, columns)) if few else self
         low, high, mean, variance = np.zeros((4, design.X.shape[1]))
         for part, tile in design.tiles():
             low[part], high[part] = dense(tile.min(axis=0)), dense(tile.max(axis=0))
-            mean[part], variance[part] = column_moments(tile)
+            mean[part], variance[part] = column_moments(tile, self.weights)
         found = Extent.rows(low, high, mean, np.sqrt(variance))
         return found if few else found[columns]
+
+    def unit_columns(self, columns: np.ndarray) -> np.ndarray:
+        """(rows, columns), whose inner products are their correlations. A constant one is zero."""
+        X = take_columns(self.X, columns)[self.rows]
+        X = X - X[0].astype(float)
+        X -= np.average(X, axis=0, weights=self.weights)
+        X *= np.sqrt(self.row_weights)[:, None]
+        norm = np.sqrt(np.einsum("np,np->p", X, X))
+        X /= np.where(norm > 0, norm, 1.0)
+        return X
 
     def correlations(self, columns: np.ndarray) -> np.ndarray:
         """Absolute correlations among `columns`. A constant column has none with another."""
@@ -59,15 +76,16 @@ class Design(NamedTuple):
         result = np.zeros((len(columns), len(columns)), dtype=np.float32)
         if len(rows):
             count = min(len(rows), 1 + len(rows) * len(columns) // (4 * _CELLS))
-            parts = np.array_split(rows, count)
+            shares = np.array_split(self.row_weights[:, None] / self.row_weights.sum(), count)
+            parts = list(zip(np.array_split(rows, count), shares, strict=True))
             origin = dense(X[rows[:1]]).astype(float)  # leaves a constant column exactly zero
-            mean = sum((dense(X[part]) - origin).sum(axis=0) for part in parts) / len(rows)
+            mean = sum((w * (dense(X[part]) - origin)).sum(axis=0) for part, w in parts)
             norm = np.sqrt(
-                sum(((dense(X[part]) - origin - mean) ** 2).sum(axis=0) for part in parts)
+                sum((w * (dense(X[part]) - origin - mean) ** 2).sum(axis=0) for part, w in parts)
             )
             norm[norm == 0] = 1.0
-            for part in parts:
-                unit = ((dense(X[part]) - origin - mean) / norm).astype(np.float32)
+            for part, w in parts:
+                unit = (np.sqrt(w) * (dense(X[part]) - origin - mean) / norm).astype(np.float32)
                 result += unit.T @ unit
         np.fill_diagonal(result, 1.0)
         return np.minimum(np.abs(result, out=result), 1.0, out=result)
@@ -76,10 +94,10 @@ class Design(NamedTuple):
         """Every column's largest absolute correlation with one of `columns`, times its `scale`."""
         result = np.zeros(self.X.shape[1])
         if len(columns) and len(self.rows):
-            targets = scale * _unit(take_columns(self.X, columns)[self.rows])
-            ones = np.ones(len(self.rows))
-            for part, _, found, squares in self.sums(np.vstack([targets.T, ones]), ones, True):
-                squares = squares - found[:, -1] ** 2 / len(ones)
+            targets, weights = scale * self.unit_columns(columns), self.row_weights
+            probes = np.vstack([targets.T * np.sqrt(weights), weights])
+            for part, _, found, squares in self.sums(probes, weights, True):
+                squares = squares - found[:, -1] ** 2 / weights.sum()
                 norm = np.sqrt(np.where(squares > 0, squares, np.inf))
                 result[part] = np.abs(found[:, :-1]).max(axis=1) / norm
         return result
@@ -118,7 +136,7 @@ class Grouped(NamedTuple):
         result, rows = np.zeros((len(indicators),) * 2, np.float32), self.design.rows
         if len(columns) and len(rows):
             present, starts = np.unique(place, return_index=True)
-            unit = _unit(take_columns(self.design.X, columns)[rows]).astype(np.float32)
+            unit = self.design.unit_columns(columns).astype(np.float32)
             for left in range(0, len(columns), step := max(16, _CELLS // len(columns))):
                 block = np.abs(unit[:, left : left + step].T @ unit)
                 closest = np.maximum.reduceat(block, starts, axis=1)
@@ -150,14 +168,6 @@ class Averaged(NamedTuple):
 
 
 Correlated = Design | Grouped | Averaged
-
-
-def _unit(X: np.ndarray) -> np.ndarray:
-    X = X - X[0].astype(float)
-    X -= X.mean(axis=0)
-    norm = np.sqrt(np.einsum("np,np->p", X, X))
-    X /= np.where(norm > 0, norm, 1.0)
-    return X
 
 
 def take_columns(X: Any, columns: np.ndarray) -> np.ndarray:

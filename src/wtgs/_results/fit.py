@@ -29,6 +29,7 @@ class Picked:
     response: Family
     """Over the rows that add to the likelihood."""
     y: np.ndarray
+    weights: np.ndarray
     offset: np.ndarray
     inclusion_logit: np.ndarray
     prior_mean: np.ndarray
@@ -38,6 +39,11 @@ class Picked:
     intercept_precision: np.ndarray | None
     sites: Mapping[str, list[tuple[np.ndarray, Any]]]
     """Other latent sites: the value and the prior in each draw."""
+
+    @property
+    def num_rows(self) -> int:
+        """With each row counted by its weight."""
+        return max(round(self.weights.sum()), 3)
 
 
 def pick(draws: RegressionDraws, weight: np.ndarray, design: Design) -> Picked | None:
@@ -84,6 +90,7 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: Design) -> Picked |
         intercept=intercept,
         response=problem.traits(predictor, log_dispersion, problem.total_count[rows]),
         y=problem.y[rows],
+        weights=design.row_weights,
         offset=offset,
         inclusion_logit=logit,
         prior_mean=field("prior_mean"),
@@ -116,7 +123,7 @@ class NewtonEstimates(NamedTuple):
 
 def newton_estimates(picked: Picked, design: Design, free_noise: bool) -> NewtonEstimates:
     """With `free_noise`, a variance allows for the noise shrinking once its step is taken."""
-    slopes, curvatures = picked.response.derivatives(picked.y)
+    slopes, curvatures = (picked.weights * x for x in picked.response.derivatives(picked.y))
     slope, curvature = slopes.mean(axis=0), curvatures.mean(axis=0)
     information, size = curvature.sum(), design.X.shape[1]
     centred = picked.intercept_precision is not None
@@ -133,7 +140,7 @@ def newton_estimates(picked: Picked, design: Design, free_noise: bool) -> Newton
     if free_noise:
         total = (slopes**2 / curvatures).sum(axis=1).mean()
         left = total - step**2 * information
-        freedom = max(len(slope) - 2, 1)
+        freedom = picked.num_rows - 2
         variance = variance * max(left, 1e-12 * total) / freedom
         left = (left if centred else total) - score * steps
         variances = variances * np.maximum(left, 1e-12 * total) / freedom

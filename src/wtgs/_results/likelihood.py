@@ -7,7 +7,7 @@ from scipy import sparse
 
 from wtgs._backend.matrices import dense
 from wtgs._families import Family
-from wtgs._problem import Rows
+from wtgs._problem import Problem, Rows
 from wtgs._results.design import by_row
 from wtgs._results.weights import flat
 from wtgs._run.draws import RegressionDraws
@@ -62,8 +62,15 @@ def _per_row(
     return varying[..., part][np.unravel_index(picks, varying.shape[:2])]
 
 
+def weighted_log_density(problem: Problem, part: slice, response: Family) -> np.ndarray:
+    """(draws, observed rows of the block): what each adds to the log likelihood."""
+    seen = problem.observed[part]
+    found = response.log_density(problem.y[part])[:, seen]
+    return found if problem.weights is None else found * problem.weights[part][seen]
+
+
 def total_log_likelihood(draws: RegressionDraws, rows: Rows, picks: np.ndarray) -> np.ndarray:
     problem, total = rows.problem, np.zeros(len(picks))
     for part, response in responses(draws, rows, picks):
-        total += response.log_density(problem.y[part])[:, problem.observed[part]].sum(axis=1)
+        total += weighted_log_density(problem, part, response).sum(axis=1)
     return total

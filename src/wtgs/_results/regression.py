@@ -11,7 +11,12 @@ from wtgs._problem import Problem
 from wtgs._results import conflict
 from wtgs._results.design import Correlated, Design, Grouped, uninformed
 from wtgs._results.diagnostics import runaway
-from wtgs._results.likelihood import require_parameters, responses, total_log_likelihood
+from wtgs._results.likelihood import (
+    require_parameters,
+    responses,
+    total_log_likelihood,
+    weighted_log_density,
+)
 from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction, RegressionPrediction
 from wtgs._results.table import count_of, printable
@@ -22,6 +27,8 @@ Arrays = dict[str, np.ndarray]
 
 def _coding_notes(problem: Problem) -> list[str]:
     notes, coding = [], problem.coding
+    if problem.weights is not None:
+        notes.append(f"The rows' weights add up to {problem.weights.sum():,.6g} observations.")
     if problem.classes:
         notes.append(
             "The success is y = {1!r}, and the failure y = {0!r}.".format(*problem.classes)
@@ -111,7 +118,7 @@ class Regression:
         result = np.empty((picks.size, np.count_nonzero(problem.observed)))
         start = 0
         for part, response in responses(self._draws, self._rows, picks.ravel()):
-            block = response.log_density(problem.y[part])[:, problem.observed[part]]
+            block = weighted_log_density(problem, part, response)
             result[:, start : start + block.shape[1]] = block
             start += block.shape[1]
         return result.reshape(*picks.shape, -1)

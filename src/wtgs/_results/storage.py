@@ -52,7 +52,7 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
     }
     return header, {
         **_matrix_parts(problem.X),
-        **_fields("data", problem, ("groups", *BY_ROW)),
+        **_fields("data", problem, ("groups", "weights", *BY_ROW)),
         **_fields("prior", problem, _BY_COLUMN + _PRIORS),
         **_fields("draws", draws, _SCALARS),
         **_fields("rows", draws.rows(), _MOVING),
@@ -308,6 +308,7 @@ def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
         inclusion_prior=optional("inclusion_prior", tuple),
         logit_link=header["logit_link"],
         names=None if header["names"] is None else tuple(header["names"]),
+        weights=arrays["data/weights"].reshape(num_rows) if "data/weights" in arrays else None,
         groups=arrays.get("data/groups"),
         group_names=tuple(header["group_names"]) if "data/groups" in arrays else None,
         coding=Coding.from_plain(header["coding"]) if header.get("coding") else None,

@@ -71,13 +71,14 @@ def _response(problem: Problem) -> Response:
     groups, used = np.zeros((1, 3, 1)), 0
     if problem.traits.counts and problem.traits.dispersion:
         pairs = np.stack([y, log_dispersion])[:, problem.observed]
-        pairs, counts = np.unique(pairs, axis=1, return_counts=True)
+        pairs, kind = np.unique(pairs, axis=1, return_inverse=True)
+        counts = np.bincount(kind.ravel(), problem.row_weights[problem.observed])
         size = max(32, len(y) // 64)
         pages, used = -(-len(y) // size), -(-len(counts) // size)
         flat = np.pad(np.vstack([pairs, counts]), ((0, 0), (0, pages * size - len(counts))))
         groups = flat.reshape(3, pages, size).swapaxes(0, 1)
     total_count, offset = problem.total_count * observed, problem.offset * observed
-    return Response(y, total_count, observed, offset, log_dispersion, groups, used)
+    return Response(y, total_count, problem.row_weights, offset, log_dispersion, groups, used)
 
 
 def _no_neighbours(num_covariates: int) -> Neighbours:

@@ -22,6 +22,8 @@ class Fingerprint(NamedTuple):
     @classmethod
     def of_problem(cls, problem: Problem) -> "Fingerprint":
         vectors = [problem.y, problem.total_count, problem.offset]
+        if problem.weights is not None:
+            vectors.append(problem.weights)
         if on_host(problem.X):
             some = problem.X[:, :: 1 + problem.num_covariates // 256]
             vectors.append(some @ _wave(some.shape[1]))

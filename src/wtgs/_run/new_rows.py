@@ -28,6 +28,7 @@ class RowDefaults(NamedTuple):
 
 def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any) -> Rows:
     optional = ["y", "total_count", "offset"] if fitted.traits.has_total else ["y", "offset"]
+    optional.append("weights")
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     parameters = [inspect.Parameter(name, kind, default=None) for name in optional]
     try:
@@ -50,6 +51,7 @@ def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any)
         offset=data.offset,
         observed=np.ones(size, dtype=bool),
         log_dispersion=np.full(size, defaults.log_dispersion),
+        weights=None,  # a prediction is for one observation
         names=data.names,
     )
     return Rows(problem, data.y is not None)

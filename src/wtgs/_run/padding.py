@@ -27,7 +27,7 @@ _FEW_WIDTHS = tuple(12 << power for power in range(9))
 are far apart. They avoid the powers of two, which widths of about 500 or 1,000 would straddle."""
 _LARGEST_COPY = 1 << 26
 """In bytes. With a larger X in memory, a second copy is worse than another program."""
-_BY_ROW = ("y", "total_count", "offset", "observed", "log_dispersion")
+_BY_ROW = ("y", "total_count", "offset", "observed", "log_dispersion", "weights")
 _BY_COLUMN = {"inclusion_logit": -np.inf, "prior_mean": 0.0, "prior_precision": 1.0, "center": 0.0}
 
 
@@ -49,8 +49,7 @@ def shape_for(problem: Problem, options: Options, covariates: Any, shared: bool)
         return N, P
     if in_memory and covariates.nbytes > _LARGEST_COPY:
         return N, P
-    # A g-prior's slab is a sum over all rows, masked or not.
-    rows = N if problem.g is not None else _round_up(N, _LEAST_ROWS)
+    rows = _round_up(N, _LEAST_ROWS)
     widths = _FEW_WIDTHS if shared and not options.uses_all_covariates else ()
     return rows, next((width for width in widths if width >= P), _round_up(P, _LEAST_COLUMNS))
 

@@ -85,7 +85,7 @@ def _members(
     chosen = chosen[np.cumsum(sizes[chosen]) <= room]
     ids = groups.whole(target, np.concatenate([forced, chosen]), len(forced) + sizes[chosen].sum())
     if config.g_prior:  # which rules out dependent columns
-        columns = gather(target, ids)
+        columns = gather(target, ids) * np.sqrt(target.data.response.observed)
         columns /= np.linalg.norm(columns, axis=1, keepdims=True) + 1e-300
         return ids if np.linalg.matrix_rank(columns, 1e-4) == len(ids) else forced
     return ids

@@ -83,13 +83,15 @@ class GPrior(GPriorBase, dist.Distribution):
     """Zellner's g-prior on the included coefficients."""
 
     support = dist.constraints.real_vector
-    pytree_data_fields = ("X", "lengths", "included", "scale")
+    pytree_data_fields = ("X", "lengths", "included", "scale", "weights")
     xp = jnp
     largest = staticmethod(lambda values, k: jax.lax.top_k(values, k)[1])
     take = staticmethod(lambda values, index: jnp.take_along_axis(values, index, -1))
 
-    def __init__(self, X: Any, lengths: Any, included: Any, spread: Any) -> None:
-        super().__init__(self._bind(X, lengths, included, spread), X.shape[1:])
+    def __init__(
+        self, X: Any, lengths: Any, included: Any, spread: Any, weights: Any = None
+    ) -> None:
+        super().__init__(self._bind(X, lengths, included, spread, weights), X.shape[1:])
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
         return self._log_density(value)
@@ -147,6 +149,7 @@ class NumPyro(Factories):
     module = "wtgs.numpyro"
     xp = jnp
     dist = dist
+    handlers = numpyro.handlers
     sample = staticmethod(numpyro.sample)
     plate = numpyro.plate
     bernoulli = staticmethod(dist.Bernoulli)

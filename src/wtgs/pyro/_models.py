@@ -81,8 +81,10 @@ class GPrior(GPriorBase, dist.TorchDistribution):
     largest = staticmethod(lambda values, k: values.topk(k).indices)
     take = staticmethod(lambda values, index: values.gather(-1, index))
 
-    def __init__(self, X: torch.Tensor, lengths: Any, included: Any, spread: Any) -> None:
-        super().__init__(torch.Size(self._bind(X, lengths, included, spread)), X.shape[1:])
+    def __init__(
+        self, X: torch.Tensor, lengths: Any, included: Any, spread: Any, weights: Any = None
+    ) -> None:
+        super().__init__(torch.Size(self._bind(X, lengths, included, spread, weights)), X.shape[1:])
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         return self._log_density(value)
@@ -163,6 +165,7 @@ class Pyro(Factories):
     module = "wtgs.pyro"
     xp = torch
     dist = dist
+    handlers = pyro.poutine
     sample = staticmethod(pyro.sample)
     plate = pyro.plate
     bernoulli = Bernoulli
