@@ -21,7 +21,7 @@ from wtgs._run.route import Carry, Form, Route
 from wtgs._run.setup import Setup
 from wtgs._run.start import start
 
-_LARGE_PASS = 1 << 22  # entries of X
+LARGE_PASS = 1 << 22  # entries of X
 _EAGER_CHUNK = 16
 
 
@@ -31,7 +31,7 @@ def is_pure(route: Route) -> bool:
 
 
 def _reads_much(setup: Setup) -> bool:
-    return setup.config.block_size is None and setup.covariates.size >= _LARGE_PASS
+    return setup.config.block_size is None and setup.covariates.size >= LARGE_PASS
 
 
 def reads_much(route: Route) -> bool:
@@ -53,6 +53,7 @@ class CoreStepper:
             setup.packed(self.config),
             setup.covariates,
             schedule.nested or _reads_much(setup),
+            schedule.num_chains,
         )
         self.lockstep, self.threadsafe = self._loop.lockstep, self._loop.threadsafe
 

@@ -55,8 +55,9 @@ class _ModelStepper(RouteStepper):
         first = _start(route, form, schedule.adapting, schedule.seed)
         with devices.using(device or devices.host()):
             program, arrays = convert(step, _key(schedule.seed), first, np.int32(0))
-        loop = Loop(program, arrays, device, jax.enable_x64.value)
-        return cls(route, form, schedule.adapting, loop, loop.lockstep, loop.threadsafe)
+        lockstep = device is not None and schedule.num_chains > 1
+        loop = Loop(program, arrays, device, lockstep, jax.enable_x64.value)
+        return cls(route, form, schedule.adapting, loop, lockstep, loop.threadsafe)
 
     def start(self, seed: Seed) -> Carry:
         return _start(self.route, self.form, self.num_warmup, seed)

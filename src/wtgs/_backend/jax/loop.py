@@ -76,12 +76,12 @@ class Loop:
     """Repeats ``key, state = step(arrays, key, state, segment)``, and keeps each ``state[0]``.
 
     `step` is hashable and holds no data, so equal steps on equal shapes share one program.
-    Chains run in lockstep on `device`, or if that is None one at a time on the host.
+    Chains run on `device`, or if that is None on the host. Without `lockstep` they come singly.
     """
 
-    def __init__(self, step: Any, arrays: Any, device: Any, x64: bool) -> None:
+    def __init__(self, step: Any, arrays: Any, device: Any, lockstep: bool, x64: bool) -> None:
         split = [x for x in jax.tree.leaves(arrays) if devices.is_split(x)]
-        self.lockstep, self.threadsafe = device is not None, not split
+        self.lockstep, self.threadsafe = lockstep, not split
         self._step, self._x64 = step, x64
         self._device = devices.default() if split else device or devices.host()
         self._place: Any = SingleDeviceSharding(self._device)
@@ -156,9 +156,10 @@ class _CoreStep:
         return key, (draw, chain)
 
 
-def core_loop(step: Step, data: Any, covariates: Any, worthwhile: bool) -> Loop:
+def core_loop(step: Step, data: Any, covariates: Any, worthwhile: bool, chains: int) -> Loop:
     """For a step that never runs the model, in float64. A key is a `numpy.uint64`."""
     device = device_for([covariates], worthwhile)
     matrix = hosted(covariates, np.asarray if device is None else None)
     arrays = unpack(jax.device_get(data)), matrix
-    return Loop(_CoreStep(step, device is not None), arrays, device, x64=True)
+    lockstep = device is not None and chains > 1
+    return Loop(_CoreStep(step, lockstep), arrays, device, lockstep, x64=True)
