@@ -123,9 +123,7 @@ def main() -> None:
         devices.STAND_IN = jax.devices("cpu")[1]
         jax.config.update("jax_default_device", devices.STAND_IN)
     if devices.accelerator() is None:
-        print(
-            "JAX sees no GPU, so NOTHING WAS MEASURED."
-        )
+        print("JAX sees no GPU, so NOTHING WAS MEASURED.")
         return
     peak = bandwidth(1 << 26)
     print(

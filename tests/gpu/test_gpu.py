@@ -47,10 +47,10 @@ def problem(family):
     X[30:, 1] = X[30:, 0]
     mean = 0.35 * (X[:, 0] + X[:, 1]) - 0.4 * X[:, 2] - 0.3
     y = {
-        "normal": mean + 1.2 * rng.normal(size=120),
+        "normal": mean + 0.8 * rng.normal(size=120),
         "binomial": 1 * (rng.random(120) < 1 / (1 + np.exp(-1.7 * mean))),
         "poisson": rng.poisson(np.exp(0.6 * mean)),
-        "negative_binomial": rng.poisson(np.exp(0.8 * mean) * rng.gamma(3, 1 / 3, 120)),
+        "negative_binomial": rng.poisson(np.exp(1.4 * mean) * rng.gamma(3, 1 / 3, 120)),
     }[family]
     return X, y, oracle.posterior(family, X[:, :4], y).pip
 

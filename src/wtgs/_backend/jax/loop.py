@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from wtgs._backend.engine import Step
 from wtgs._backend.jax import devices
-from wtgs._backend.jax.backend import JaxBackend
+from wtgs._backend.jax.backend import JaxBackend, ShardedBackend
 from wtgs._backend.jax.float64 import unpack
 from wtgs._backend.jax.hosted import hosted
 from wtgs._backend.jax.lockstep import CHAINS, LockstepBackend
@@ -148,9 +148,11 @@ def _part(tree: Any, index: Any) -> Any:
 class _CoreStep:
     step: Step
     lockstep: bool
+    sharding: Any
 
     def __call__(self, arrays: Any, key: Any, state: Any, segment: Any) -> Any:
-        bk = LockstepBackend(key) if self.lockstep else JaxBackend()
+        bk = JaxBackend() if self.sharding is None else ShardedBackend(self.sharding)
+        bk = LockstepBackend(key) if self.lockstep else bk
         key, own = bk.split(key, 2)
         chain, draw, _ = self.step(bk, own, state[1], *arrays, segment, None)
         return key, (draw, chain)
@@ -162,4 +164,5 @@ def core_loop(step: Step, data: Any, covariates: Any, worthwhile: bool, chains: 
     matrix = hosted(covariates, np.asarray if device is None else None)
     arrays = unpack(jax.device_get(data)), matrix
     lockstep = device is not None and chains > 1
-    return Loop(_CoreStep(step, lockstep), arrays, device, lockstep, x64=True)
+    sharding = covariates.sharding if devices.is_split(covariates) else None
+    return Loop(_CoreStep(step, lockstep, sharding), arrays, device, lockstep, x64=True)
