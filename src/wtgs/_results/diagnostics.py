@@ -121,9 +121,6 @@ def _health(health: Health, route: str) -> Iterator[str]:
         yield (
             "The model size reached the sampler's capacity, so larger models were left out of "
             "the posterior. Raise the kernel's max_active, or lower the inclusion probability."
-            if route == "conjugate"
-            else "The model often outgrew the sampler's blocks, so larger models may have been "
-            "left out of the posterior. Raise the kernel's max_active, or use block_size='all'."
         )
     failures = int(np.sum(health.numerical_failures))
     if failures:
