@@ -10,7 +10,7 @@ import pytest
 
 def check():
     import jax
-    from jax.sharding import NamedSharding, PartitionSpec
+    from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
     from tests.driver.fits import PRIOR, summary
     from tests.runners import gaussian
@@ -18,7 +18,7 @@ def check():
     from wtgs.numpyro import WTGS, normal_model
 
     X, y = gaussian.data()
-    sharding = NamedSharding(jax.make_mesh((2,), ("columns",)), PartitionSpec(None, "columns"))
+    sharding = NamedSharding(Mesh(jax.devices(), "columns"), PartitionSpec(None, "columns"))
     kernel = WTGS(normal_model(**PRIOR))
     found = summary(kernel, jax.device_put(X, sharding), y, chains=2, threads=2, draws=500)
     runs.assert_pips(found, runs.exact({"X": X, "y": y}, "normal").pip, 0.02)
