@@ -118,6 +118,6 @@ def test_paired_estimates_are_unbiased_under_a_wrong_surrogate(slab):
         for _ in range(count):
             exact = tab.settle(columns, tab.build(columns, rng, true, point)[1], point)
             model = surrogate.Approximation(columns, rng, exact, wrong)
-            found.append(model.inclusion(rng, model.at_point())[target.data.groups.leaders])
+            found.append(model.inclusion(rng, model.at_point(), None)[target.data.groups.leaders])
     error = np.std(found, axis=0) / len(found) ** 0.5
     np.testing.assert_array_less(np.abs(np.mean(found, axis=0) - posterior @ models), 4 * error)

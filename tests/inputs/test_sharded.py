@@ -11,6 +11,7 @@ def check_sharded():
     import pytest
     from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+    from wtgs._inputs.columns import take_columns
     from wtgs.numpyro._models import binomial_model
 
     model = binomial_model(standardize=True, autoscale=False)
@@ -25,6 +26,7 @@ def check_sharded():
         # Parallel chains set the kernel up under a trace.
         jax.eval_shape(lambda X=X, out=problems: out.append(model.problem(X, y)))
         assert problems[0].X is X
+        np.testing.assert_array_equal(take_columns(X, np.array([4, 1])), values[:, [4, 1]])
         np.testing.assert_allclose(problems[0].center, values.mean(0), rtol=1e-14)
         variance = np.where(np.arange(6) == 4, 1, values.var(0))
         np.testing.assert_allclose(problems[0].prior_precision, 0.01 * variance, rtol=1e-12)

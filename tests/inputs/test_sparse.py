@@ -14,7 +14,7 @@ from wtgs import as_arrays
 from wtgs._backend.matrices import products
 from wtgs._core.neighbours import close_pairs
 from wtgs._inputs import data_warnings
-from wtgs._results.design import Design
+from wtgs._results.design import ObservedColumns
 from wtgs.pyro import binomial_model, normal_model
 
 X = np.array([[0, 1, 2], [1, 0, 5], [1, 1, 0], [0, 0, 7]])
@@ -68,7 +68,7 @@ def test_statistics_match_those_of_the_dense_matrix(seed, masked):
     assert sorted(np.stack([pairs.first, pairs.second], 1).tolist()) == listed
     np.testing.assert_allclose(pairs.correlation, truth[pairs.first, pairs.second], atol=1e-5)
 
-    design, chosen = Design(matrix, np.flatnonzero(rows)), np.array([2, 4])
+    design, chosen = ObservedColumns(matrix, np.flatnonzero(rows)), np.array([2, 4])
     np.testing.assert_allclose(design.closeness(chosen), np.abs(truth[chosen]).max(0), atol=1e-6)
     np.testing.assert_allclose(design.correlations(chosen)[0, 1], abs(truth[2, 4]), atol=1e-6)
     np.testing.assert_array_equal(design.flat_columns()[1], np.ptp(values[rows], axis=0) == 0)
@@ -107,7 +107,7 @@ def test_a_wide_matrix_costs_what_its_entries_do():
     try:
         problem = normal_model(autoscale=True).problem(matrix, rng.normal(size=20_000))
         assert not data_warnings(problem)
-        Design.of(problem).closeness(np.arange(3))
+        ObservedColumns.of(problem).closeness(np.arange(3))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

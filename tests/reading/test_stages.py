@@ -26,7 +26,7 @@ def test_a_conjugate_model_is_read_with_one_program(monkeypatch):
 
     compiled, prepare = [], Program._prepare
     monkeypatch.setattr(Program, "_prepare", lambda *args: compiled.append(1) or prepare(*args))
-    assert route_of(fw, lambda: logistic(fw, linear(fw))).form(0).route == "conjugate"
+    assert route_of(fw, lambda: logistic(fw, linear(fw))).static_shape(0).route == "conjugate"
     assert len(compiled) == 1
 
 

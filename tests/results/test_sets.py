@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.results import synthetic
 from wtgs import Summary
-from wtgs._results.design import Design, Grouped
+from wtgs._results.design import Grouped, ObservedColumns
 
 
 def fit(X, beta, seed=0, power=1.0, **fields):
@@ -206,7 +206,7 @@ def test_groups_are_as_correlated_as_their_closest_columns(seed):
     X, owner, some = rng.normal(size=(6, 40)), rng.integers(11, size=40), rng.permutation(12)[:7]
     each, member = np.abs(np.corrcoef(X.T)), owner == np.arange(12)[:, None]
     expected = (member[:, None, :, None] * member[None, :, None, :] * each).max(axis=(2, 3))
-    grouped = Grouped(Design(X, np.arange(6)), owner, 12)
+    grouped = Grouped(ObservedColumns(X, np.arange(6)), owner, 12)
     np.testing.assert_allclose(grouped.closeness(some), expected[some].max(axis=0))
     np.fill_diagonal(expected, 1.0)
     np.testing.assert_allclose(grouped.correlations(some), expected[np.ix_(some, some)], atol=1e-6)

@@ -42,7 +42,9 @@ def assert_exact(name, z):
 @pytest.mark.parametrize("name", FORMS)
 def test_the_route_taken(name):
     fw = framework("pyro")
-    assert route_of(fw, functools.partial(FORMS[name][0], fw)).form(0).route == FORMS[name][1]
+    assert (
+        route_of(fw, functools.partial(FORMS[name][0], fw)).static_shape(0).route == FORMS[name][1]
+    )
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def estimate(draws):
 def test_other_likelihoods_and_slabs(name):
     fw, (model, route) = framework("numpyro"), likelihoods.MODELS[name]
     mcmc = fw.run(fw.runner(fw.wtgs.WTGS(model), 500, 3000))
-    assert mcmc.last_state.form.route == route
+    assert mcmc.last_state.static.route == route
     (ours, our_error), (exact, its_error) = estimate(mcmc.get_samples()["pip"]), oracle.pips(model)
     error = np.hypot(our_error, its_error)
     assert error.max() < 0.03
@@ -51,7 +51,10 @@ def test_models_as_people_write_them(name):
 
 def test_a_slab_that_underflows_far_out_is_still_conjugate():
     entry = models.MODELS["decaying_slab"]
-    assert route_of(framework("numpyro"), entry.model, *entry.args()).form(0).route == "conjugate"
+    assert (
+        route_of(framework("numpyro"), entry.model, *entry.args()).static_shape(0).route
+        == "conjugate"
+    )
 
 
 def test_sites_that_change_shape_are_refused():

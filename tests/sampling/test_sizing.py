@@ -121,7 +121,7 @@ def test_the_lean_program_matches_enumeration():
     mcmc = runs.run(
         framework("numpyro"), {"X": X, "y": y}, 300, 6000, family="binomial", prior=prior
     )
-    assert not mcmc.last_state.form.config.surrogate
+    assert not mcmc.last_state.static.config.surrogate
     exact = runs.exact({"X": X[:, :4], "y": y, "total_count": 1})
     runs.assert_pips(runs.summary_of(mcmc), exact.pip, largest_error=0.01)
 

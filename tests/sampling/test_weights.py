@@ -15,7 +15,7 @@ from tests.inputs.densities import log_density
 from tests.sampling.runs import assert_pips, summary_of
 from wtgs._core import gram, sampler
 from wtgs._core.position import Position
-from wtgs._results.design import Design, Grouped
+from wtgs._results.design import Grouped, ObservedColumns
 from wtgs._run.data import lay_out
 from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.padding import pad_problem
@@ -160,7 +160,7 @@ def test_added_rows_have_no_weight():
 
 
 def test_correlations_are_those_of_repeated_rows():
-    design = Design.of(helper("normal").problem(**weighted_and_repeated("normal")[0]))
+    design = ObservedColumns.of(helper("normal").problem(**weighted_and_repeated("normal")[0]))
     truth, ids = np.abs(np.corrcoef(X[COPIES].T)), np.arange(P)
     np.testing.assert_allclose(design.correlations(ids), truth, atol=1e-6)
     np.testing.assert_allclose(Grouped(design, ids, P).correlations(ids), truth, atol=1e-6)

@@ -28,6 +28,17 @@ def is_sharded(X: Any) -> bool:
     )
 
 
+def take_columns(X: Any, columns: np.ndarray) -> np.ndarray:
+    """Some columns of any X, as a NumPy array of the same dtype."""
+    if not len(columns):
+        return np.zeros((X.shape[0], 0))
+    if is_sharded(X) and hasattr(X.sharding, "mesh"):  # explicit axes refuse such indexing
+        jax, mesh = sys.modules["jax"], X.sharding.mesh
+        automatic = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
+        X = jax.device_put(X, jax.sharding.NamedSharding(automatic, X.sharding.spec))
+    return dense(X[:, columns])
+
+
 def first_bad_entry(X: Any, observed: np.ndarray) -> tuple[int, int, float] | None:
     """The row, column and value of an observed entry that is NaN, infinite or too large."""
     if np.dtype(X.dtype).kind in "biu":

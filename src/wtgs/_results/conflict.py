@@ -15,7 +15,7 @@ from scipy import special
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._reading.design import leaves
 from wtgs._results import prior_checks as checks
-from wtgs._results.design import Design
+from wtgs._results.design import ObservedColumns
 from wtgs._results.diagnostics import listing
 from wtgs._results.fit import NewtonEstimates, Picked, newton_estimates, pick
 from wtgs._results.prior_checks import FAR, Prior
@@ -36,7 +36,7 @@ def of_problem(
     names: Sequence[str],
 ) -> list[str]:
     """`pip`, `eligible` and `names` are by column."""
-    design = Design.of(draws.problem)
+    design = ObservedColumns.of(draws.problem)
     if draws.missing or len(design.rows) < 3 or (picked := pick(draws, weight, design)) is None:
         return []
     free_noise = draws.problem.traits.gaussian and np.ptp(picked.response.log_dispersion[:, 0]) > 0

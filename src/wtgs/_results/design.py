@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from wtgs._backend.matrices import HUGE, dense, on_host, products
-from wtgs._inputs.columns import column_moments
+from wtgs._inputs.columns import column_moments, take_columns
 from wtgs._problem import Extent, Problem
 
 _CELLS = 1 << 19
 
 
-class Design(NamedTuple):
+class ObservedColumns(NamedTuple):
     X: Any
     """A NumPy matrix of any real dtype, a sparse one, or a sharded JAX one."""
     rows: np.ndarray
@@ -23,7 +23,7 @@ class Design(NamedTuple):
     """Of those rows; None for ones."""
 
     @classmethod
-    def of(cls, problem: Problem) -> "Design":
+    def of(cls, problem: Problem) -> "ObservedColumns":
         rows = np.flatnonzero(problem.observed & (problem.total_count > 0))
         return cls(problem.X, rows, None if problem.weights is None else problem.weights[rows])
 
@@ -118,7 +118,7 @@ class Design(NamedTuple):
 class Grouped(NamedTuple):
     """Indicators with any number of columns. Two are as correlated as their closest columns."""
 
-    design: Design
+    design: ObservedColumns
     owner: np.ndarray
     """Each column's indicator."""
     size: int
@@ -167,12 +167,7 @@ class Averaged(NamedTuple):
         return np.mean([design.closeness(indicators, scale) for design in self.designs], axis=0)
 
 
-Correlated = Design | Grouped | Averaged
-
-
-def take_columns(X: Any, columns: np.ndarray) -> np.ndarray:
-    """Some columns of any X, as a NumPy array of the same dtype."""
-    return dense(X[:, columns]) if len(columns) else np.zeros((X.shape[0], 0))
+Correlated = ObservedColumns | Grouped | Averaged
 
 
 def by_row(X: Any, columns: np.ndarray) -> Any:
@@ -182,6 +177,6 @@ def by_row(X: Any, columns: np.ndarray) -> Any:
 
 def uninformed(problem: Problem) -> np.ndarray:
     """Which columns the data say nothing about: zero, or constant beside an intercept."""
-    zero, constant = Design.of(problem).flat_columns()
+    zero, constant = ObservedColumns.of(problem).flat_columns()
     ones = constant & ~zero & (problem.inclusion_logit == np.inf)
     return constant if problem.intercept_precision is not None or ones.any() else zero

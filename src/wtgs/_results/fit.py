@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._families import Family
-from wtgs._results.design import Design, take_columns
+from wtgs._inputs.columns import take_columns
+from wtgs._results.design import ObservedColumns
 from wtgs._results.weights import flat, systematic
 from wtgs._run.draws import Estimates, RegressionDraws
 
@@ -46,7 +47,7 @@ class Picked:
         return max(round(self.weights.sum()), 3)
 
 
-def pick(draws: RegressionDraws, weight: np.ndarray, design: Design) -> Picked | None:
+def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) -> Picked | None:
     """None if the run did not keep all that the likelihood depends on."""
     problem, rows = draws.problem, design.rows
     count = _PICKS if draws.settings is None else _PICKS_WITH_MODEL
@@ -121,7 +122,7 @@ class NewtonEstimates(NamedTuple):
     """(P,): each column's root mean square about that."""
 
 
-def newton_estimates(picked: Picked, design: Design, free_noise: bool) -> NewtonEstimates:
+def newton_estimates(picked: Picked, design: ObservedColumns, free_noise: bool) -> NewtonEstimates:
     """With `free_noise`, a variance allows for the noise shrinking once its step is taken."""
     slopes, curvatures = (picked.weights * x for x in picked.response.derivatives(picked.y))
     slope, curvature = slopes.mean(axis=0), curvatures.mean(axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from wtgs._reading import named_arguments
 from wtgs._reading.density import Model, Term, is_factor, log_density, pointwise, weights
 from wtgs._results import conflict
-from wtgs._results.design import Correlated, Design, Grouped
+from wtgs._results.design import Correlated, Grouped, ObservedColumns
 from wtgs._results.expansion import left_out
 from wtgs._results.marginal import Marginal
 from wtgs._results.model_prediction import ModelPrediction
@@ -28,7 +28,7 @@ class HandWritten:
     def __init__(self, draws: ModelDraws, weight: np.ndarray) -> None:
         self._draws, self._weight, self.blank = draws, weight, draws.blank
         self.title, self.notes = "Hand-written model: ", list[str]()
-        columns = Design(draws.columns, np.arange(len(draws.columns)))
+        columns = ObservedColumns(draws.columns, np.arange(len(draws.columns)))
         self.design: Correlated = Grouped(columns, draws.column_owner, len(draws.blank))
 
     def scalars(self) -> tuple[Arrays, Arrays]:

@@ -9,7 +9,7 @@ import numpy as np
 from wtgs._inputs import data_warnings
 from wtgs._problem import Problem
 from wtgs._results import conflict
-from wtgs._results.design import Correlated, Design, Grouped, uninformed
+from wtgs._results.design import Correlated, Grouped, ObservedColumns, uninformed
 from wtgs._results.diagnostics import runaway
 from wtgs._results.likelihood import (
     require_parameters,
@@ -53,7 +53,10 @@ class Regression:
         family, rows = problem.family.replace("_", " "), int(problem.observed.sum())
         self.title = f"{family.capitalize()} regression: {count_of(rows, 'row')}, "
         self.notes = _coding_notes(problem)
-        design, groups = Design.of(problem), problem.groups if problem.shares_indicators else None
+        design, groups = (
+            ObservedColumns.of(problem),
+            problem.groups if problem.shares_indicators else None,
+        )
         self.design: Correlated = design if groups is None else Grouped(design, groups, size)
         self.blank = np.bincount(draws.structure.owner, ~uninformed(problem), size) == 0
 
@@ -69,7 +72,7 @@ class Regression:
             found[str(draws.problem.traits.dispersion)] = np.exp(np.minimum(value, 700.0))
         if draws.inclusion_prob is not None and not np.isnan(draws.inclusion_prob).all():
             found["inclusion_prob"] = draws.inclusion_prob
-        if (slab := draws.site_names.get("slab", "")) in draws.sites:
+        if (slab := draws.site_names.get("slab")) is not None and slab in draws.sites:
             found[slab] = draws.sites[slab].reshape(draws.weight.shape)
         return found, {
             name: value.reshape(draws.weight.shape)

@@ -22,7 +22,7 @@ from wtgs._run.collect import collect
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Inner, Sites
 from wtgs._run.interweaving import interweave
-from wtgs._run.route import Carry, Finished, Form, check_shapes, inner_warmup
+from wtgs._run.route import Carry, Finished, StaticShape, check_shapes, inner_warmup
 from wtgs._run.setup import Setup
 from wtgs._run.start import start
 
@@ -135,11 +135,11 @@ class Conjugate:
         }
         return sizes | {layout.extra("pip"): sizes[layout.indicator]}
 
-    def form(self, num_warmup: int) -> Form:
+    def static_shape(self, num_warmup: int) -> StaticShape:
         config = self.setup.stepped.config
         extras, rows = tuple(map(self.extra, EXTRAS[:3])), self.reading.problem.num_rows
         warmup = inner_warmup(self.setup.options, num_warmup)
-        return Form(
+        return StaticShape(
             config, warmup, extras, self.given, rows, masked=tuple(self.idle), groups=self._groups
         )
 
@@ -148,21 +148,21 @@ class Conjugate:
         problem = self.reading.problem
         return checksum(problem.groups)[-1] if problem.shares_indicators else 0
 
-    def mismatch(self, form: Form, z: Sites) -> str | None:
-        old, new = (form.num_rows, form.config.num_covariates), self.reading.problem.X.shape
+    def mismatch(self, static: StaticShape, z: Sites) -> str | None:
+        old, new = (static.num_rows, static.config.num_covariates), self.reading.problem.X.shape
         if old != new:
             return f"ran on an X of shape {old}, but this one has shape {new}"
-        if form.groups != self._groups:
+        if static.groups != self._groups:
             return "ran with its columns in other groups"
         parts = ("likelihood", "has_intercept", "infers_dispersion", "infers_inclusion", "g_prior")
-        same = all(getattr(form.config, k) == getattr(self.setup.config, k) for k in parts)
-        same &= form.config.infers_slab == self.setup.config.infers_slab
+        same = all(getattr(static.config, k) == getattr(self.setup.config, k) for k in parts)
+        same &= static.config.infers_slab == self.setup.config.infers_slab
         same &= set(self.reading.layout.others) <= z.keys()
         return None if same else "ran on a model with other sites or another likelihood"
 
-    def progress(self, form: Form, carry: Carry) -> dict[str, str]:
+    def progress(self, static: StaticShape, carry: Carry) -> dict[str, str]:
         chain = self.setup.engine.unpack(carry.chain)
-        return sites.progress(form.config, chain, int(carry.z[form.extras[2]]))
+        return sites.progress(static.config, chain, int(carry.z[static.extras[2]]))
 
     def draws(self, finished: Finished) -> Draws:
         def make_tracer(model: Any, args: Any, kwargs: Any, constrained: bool = False) -> Any:
@@ -181,9 +181,9 @@ class Conjugate:
             to_framework=self.host.to_framework,
         )
 
-    def health(self, form: Form, chain: Chain) -> Health:
+    def health(self, static: StaticShape, chain: Chain) -> Health:
         includable = self.setup.data.num_includable
-        return health.health(form.config, chain.tally, chain.tuning.stall_ratio, includable)
+        return health.health(static.config, chain.tally, chain.tuning.stall_ratio, includable)
 
     def _potential(self, masked: Collection[str] = ()) -> Any:
         layout, idle = self.reading.layout, {k: x for k, x in self.idle.items() if k in masked}
@@ -230,7 +230,13 @@ class Conjugate:
         return free, values, self._evaluate(values)
 
     def start(
-        self, key: Key, form: Form, params: Sites, constrained: bool, num_warmup: int, given: Sites
+        self,
+        key: Key,
+        static: StaticShape,
+        params: Sites,
+        constrained: bool,
+        num_warmup: int,
+        given: Sites,
     ) -> Carry:
         reading, layout, engine = self.reading, self.reading.layout, self.setup.engine
         start_key, noise_key, others_key, inner_key = engine.split(key, 4)
@@ -241,7 +247,7 @@ class Conjugate:
             free, values, (conditions, slab) = engine.once(
                 self._place, others_key, params, constrained, given
             )
-        target = Target(engine.host, form.config, self.setup.stepped.data)
+        target = Target(engine.host, static.config, self.setup.stepped.data)
 
         def begin(rng: np.random.Generator, position: Position) -> tuple[Chain, sampler.Draw]:
             chain = start(target, rng, num_warmup, position)
@@ -253,12 +259,12 @@ class Conjugate:
         if not layout.conditioned:
             return Carry(z, chain)
         free = {name: free.get(name, z[name]) for name in layout.inner_sites}
-        inner = engine.once(self._inner(form).start, inner_key, free) if free else None
+        inner = engine.once(self._inner(static).start, inner_key, free) if free else None
         left = engine.xp.asarray(num_warmup, np.int32)
         return Carry(z, chain, OtherSites(inner, conditions, slab, draw.refresh_next, left))
 
-    def _inner(self, form: Form) -> Inner:
-        return self.host.inner(self.inner_kernel, form.inner_warmup)
+    def _inner(self, static: StaticShape) -> Inner:
+        return self.host.inner(self.inner_kernel, static.inner_warmup)
 
     def _interweave(self, key: Key, potential: Any, free: Sites, held: Sites) -> Any:
         layout, call = self.reading.layout, self.host.call
@@ -275,10 +281,10 @@ class Conjugate:
         free, new = interweave(self.setup.engine, key, *step)
         return free, new.reshape(old.shape)
 
-    def _move_others(self, form: Form, key: Key, around: OtherSites, values: Sites) -> Any:
+    def _move_others(self, static: StaticShape, key: Key, around: OtherSites, values: Sites) -> Any:
         layout, engine, host = self.reading.layout, self.setup.engine, self.host
         held = {name: value for name, value in values.items() if name not in layout.inner_sites}
-        kernel, potential = self._inner(form), self._potential(form.masked)
+        kernel, potential = self._inner(static), self._potential(static.masked)
         free = kernel.position(around.inner)
         if layout.intercept in free:
             free[layout.intercept] = values[layout.intercept]
@@ -289,34 +295,38 @@ class Conjugate:
         inner = kernel.step(key, around.inner, potential, free, held, warm)
         return inner, host.call(density.constrain, kernel.position(inner), held)
 
-    def pure_step(self, form: Form) -> tuple[PureStep, Inputs]:
+    def pure_step(self, static: StaticShape) -> tuple[PureStep, Inputs]:
         """The step of a chain without other latent sites, and its data."""
-        setup, config, slab = self.setup.stepped, form.config, self._narrowed(self.reading.slab)
+        setup, config, slab = self.setup.stepped, static.config, self._narrowed(self.reading.slab)
         inputs = Inputs(setup.packed(config), setup.matrix(config), slab)
         return PureStep(setup.engine, config, self.reading.layout), inputs
 
-    def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
+    def step(
+        self, key: Key, static: StaticShape, carry: Carry, segment: Any, given: Sites
+    ) -> Carry:
         if carry.other_sites is None:
-            step, inputs = self.pure_step(form)
+            step, inputs = self.pure_step(static)
             return step(inputs, key, carry, segment)
         layout, setup, engine = self.reading.layout, self.setup.stepped, self.setup.engine
         step_key, noise_key, others_key = engine.split(key, 3)
-        advance = partial(engine.advance, _Step(form.config, engine.dtype), step_key, carry.chain)
-        advance = partial(advance, setup.packed(form.config), setup.matrix(form.config), segment)
+        advance = partial(engine.advance, _Step(static.config, engine.dtype), step_key, carry.chain)
+        advance = partial(
+            advance, setup.packed(static.config), setup.matrix(static.config), segment
+        )
         around = carry.other_sites
         before = sites.latent_values(engine.xp, layout, carry.z, around.slab) | dict(given)
 
         def move() -> Any:
             inner, values = around.inner, before
             if layout.others:
-                inner, values = self._move_others(form, others_key, around, before)
+                inner, values = self._move_others(static, others_key, around, before)
             return inner, values, self._evaluate(values)
 
         def stay() -> Any:
-            return self._inner(form).rest(around.inner), before, (around.conditions, around.slab)
+            return self._inner(static).rest(around.inner), before, (around.conditions, around.slab)
 
         inner, values, (conditions, slab) = (
-            engine.cond(around.refresh_next, move, stay) if form.config.weighted else move()
+            engine.cond(around.refresh_next, move, stay) if static.config.weighted else move()
         )
         chain, draw, faults = advance(
             setup.pad(sites.to_conditions(layout, conditions, slab, values))

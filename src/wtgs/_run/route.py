@@ -23,8 +23,8 @@ class Carry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Form:
-    """The shape of a chain, which stays as it was when the chain is resumed on other data."""
+class StaticShape:
+    """All that fixes the shape of a chain. It stays the same if that is resumed on other data."""
 
     config: Any
     """The core's static settings for the route."""
@@ -89,23 +89,31 @@ class Route(Protocol):
     def extra(self, name: str) -> str:
         """The site's name for one of the extras."""
 
-    def form(self, num_warmup: int) -> Form: ...
+    def static_shape(self, num_warmup: int) -> StaticShape: ...
 
-    def mismatch(self, form: Form, z: Sites) -> str | None:
+    def mismatch(self, static: StaticShape, z: Sites) -> str | None:
         """Why a chain of this route cannot be resumed on these data."""
 
     def start(
-        self, key: Key, form: Form, params: Sites, constrained: bool, num_warmup: int, given: Sites
+        self,
+        key: Key,
+        static: StaticShape,
+        params: Sites,
+        constrained: bool,
+        num_warmup: int,
+        given: Sites,
     ) -> Carry:
         """`params` are floats, for any of the latent sites."""
 
-    def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
+    def step(
+        self, key: Key, static: StaticShape, carry: Carry, segment: Any, given: Sites
+    ) -> Carry:
         """A new `segment` marks a resumed chain."""
 
-    def progress(self, form: Form, carry: Carry) -> dict[str, str]:
+    def progress(self, static: StaticShape, carry: Carry) -> dict[str, str]:
         """What a progress bar shows."""
 
-    def health(self, form: Form, chain: Any) -> Health: ...
+    def health(self, static: StaticShape, chain: Any) -> Health: ...
 
     def draws(self, finished: Finished) -> Draws: ...
 

@@ -10,7 +10,7 @@ from wtgs._run.fingerprint import Fingerprint
 from wtgs._run.host import Host, Sites
 from wtgs._run.options import Options
 from wtgs._run.ownership import owned
-from wtgs._run.route import Finished, Form, Route
+from wtgs._run.route import Finished, Route, StaticShape
 
 
 class Settings(NamedTuple):
@@ -76,14 +76,14 @@ class Run:
             )
         return {k: params[k] for k in latent if k in params}, any(k in extras for k in params)
 
-    def misfit(self, form: Form, z: Sites) -> str | None:
+    def misfit(self, static: StaticShape, z: Sites) -> str | None:
         """Why a chain cannot be resumed on this run's data."""
-        route = self.route.form(0).route
-        other = f"took the {form.route} route, but these data take the {route} route"
-        return self.route.mismatch(form, z) if route == form.route else other
+        route = self.route.static_shape(0).route
+        other = f"took the {static.route} route, but these data take the {route} route"
+        return self.route.mismatch(static, z) if route == static.route else other
 
-    def check_resumes(self, form: Form, z: Sites) -> None:
-        if fault := self.misfit(form, z):
+    def check_resumes(self, static: StaticShape, z: Sites) -> None:
+        if fault := self.misfit(static, z):
             raise ValueError(
                 f"The resumed chain {fault}. To start afresh, set `mcmc.post_warmup_state = None`."
             )

@@ -90,7 +90,7 @@ def to_position(
     """A starting point, from values for any of the model's sites."""
     layout = reading.layout
     gamma, beta, intercept, dispersion, probability = (
-        params.get(layout.roles.get(role, ""))
+        params.get(layout.roles[role]) if role in layout.roles else None
         for role in ("indicator", "coefficient", "intercept", "dispersion", "inclusion_prob")
     )
     prior, groups = reading.problem.dispersion_prior, reading.problem.groups

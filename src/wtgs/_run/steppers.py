@@ -17,7 +17,7 @@ from wtgs._run.conjugate import Conjugate, _Step
 from wtgs._run.draws import Health
 from wtgs._run.driver import Schedule, Seed, child
 from wtgs._run.host import Sites
-from wtgs._run.route import Carry, Form, Route
+from wtgs._run.route import Carry, Route, StaticShape
 from wtgs._run.setup import Setup
 from wtgs._run.start import start
 
@@ -92,18 +92,18 @@ class RouteStepper:
     """What steppers share whose state is a route's own `Carry`."""
 
     route: Route
-    form: Form
+    static: StaticShape
     num_warmup: int
 
     @property
     def config(self) -> Any:
-        return self.form.config
+        return self.static.config
 
     def chain(self, state: Carry) -> Any:
         return self.route.host.engine.unpack(state.chain)
 
     def health(self, chain: Any) -> Health:
-        return self.route.health(self.form, chain)
+        return self.route.health(self.static, chain)
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class EagerStepper(RouteStepper):
     def start(self, seed: Seed) -> Carry:
         rng = np.random.default_rng(seed)
         with self.seeded(int(rng.integers(1 << 62))), np.errstate(all="ignore"):
-            return self.route.start(rng, self.form, {}, False, self.num_warmup, {})
+            return self.route.start(rng, self.static, {}, False, self.num_warmup, {})
 
     def advance(
         self, seeds: Sequence[Seed], states: list[Any], count: int, segment: int, keep: bool
@@ -127,7 +127,7 @@ class EagerStepper(RouteStepper):
             draws = []
             with self.seeded(int(rng.integers(1 << 62))), np.errstate(all="ignore"):
                 for _ in range(min(_EAGER_CHUNK, count - first)):
-                    carry = self.route.step(rng, self.form, carry, segment, {})
+                    carry = self.route.step(rng, self.static, carry, segment, {})
                     draws.append({name: np.array(x) for name, x in carry.z.items() if keep})
             yield {name: np.stack([z[name] for z in draws])[None] for name in draws[0]}
         states[0] = carry

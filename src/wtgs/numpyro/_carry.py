@@ -29,7 +29,7 @@ from wtgs._run import health, legacy, stored
 from wtgs._run.conjugate import OtherSites
 from wtgs._run.density import route as density
 from wtgs._run.fingerprint import Fingerprint
-from wtgs._run.route import Carry, Form
+from wtgs._run.route import Carry, StaticShape
 from wtgs._run.run import Run
 from wtgs.numpyro._inner import diverging
 from wtgs.numpyro._shared import SharedStep, share
@@ -46,7 +46,7 @@ class _Offer(NamedTuple):
     device: Any
     """The host, if its chains are kept off an accelerator."""
     steps: dict[Any, tuple[SharedStep, Any]]
-    """Those that were made of the run, by a state's form and shapes."""
+    """Those that were made of the run, by a state's static shape and its arrays' shapes."""
 
 
 class _Handover(threading.local):
@@ -100,7 +100,7 @@ class State:
     rng_key: jax.Array
     segment: Any
     """How often the chain has been resumed."""
-    form: Form
+    static: StaticShape
     run: Run | Fingerprint | None = field(repr=False)
     """A pickle keeps only its fingerprint. Within a program, a run that is carried is None."""
     waiting: int | None = None
@@ -113,21 +113,21 @@ class State:
     def on(self, offer: _Offer) -> "State":
         """With this run. One that the chain does not fit is left for `sample` to refuse."""
         run, chains = offer.run, np.shape(self.segment)
-        if not offer.carried or self.waiting == ALWAYS or run.misfit(self.form, self.z):
+        if not offer.carried or self.waiting == ALWAYS or run.misfit(self.static, self.z):
             return replace(self, run=run, step=None, inputs=None, ticket=None)
         leaves, structure = jax.tree.flatten((self.rng_key, self.carry, self.segment))
         kinds = map(jax.typeof, leaves)
         shapes = [jax.ShapeDtypeStruct(x.shape[len(chains) :], x.dtype) for x in kinds]
-        if (key := (self.form, structure, chains, offer.device, *shapes)) not in offer.steps:
+        if (key := (self.static, structure, chains, offer.device, *shapes)) not in offer.steps:
             example = jax.tree.unflatten(structure, shapes)
-            offer.steps[key] = share(run, self.form, example, chains, offer.device)
+            offer.steps[key] = share(run, self.static, example, chains, offer.device)
         step, inputs = offer.steps[key]
         ticket = np.full(chains, _ticket(run))
         return replace(self, run=run, step=step, inputs=inputs, ticket=ticket)
 
     def settled(self) -> "State":
         """With the run that was handed over, if it waits for one."""
-        offer = handover.offers.get(self.form.given)
+        offer = handover.offers.get(self.static.given)
         if self.waiting is None or offer is None or offer.number <= self.waiting:
             return self
         return (self if self.waiting == ALWAYS else replace(self, waiting=None)).on(offer)
@@ -137,7 +137,7 @@ class State:
         codes = _numbers(self.faults)
         if not any(codes):
             return self
-        health.warn(self.form.config, int(np.bitwise_or.reduce(codes)))
+        health.warn(self.static.config, int(np.bitwise_or.reduce(codes)))
         with jax.core.eval_context():
             return replace(self, faults=self.faults * 0)
 
@@ -145,7 +145,7 @@ class State:
         """The same from within a program, which JAX's persistent cache then does not keep."""
 
         def warn(codes: Any) -> Any:
-            health.warn(self.form.config, int(np.bitwise_or.reduce(np.ravel(codes))))
+            health.warn(self.static.config, int(np.bitwise_or.reduce(np.ravel(codes))))
             return np.uint32(0)
 
         like = jax.ShapeDtypeStruct((), jnp.uint32)
@@ -158,15 +158,15 @@ class State:
     def tree_flatten(self) -> tuple[Any, Any]:
         now = self.settled()
         leaves = *now.carry, now.rng_key, now.segment, now.inputs, now.ticket
-        return leaves, (now.form, None if now.step else now.run, now.waiting, now.step)
+        return leaves, (now.static, None if now.step else now.run, now.waiting, now.step)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, leaves: Any) -> "State":
+    def tree_unflatten(cls, fixed: Any, leaves: Any) -> "State":
         """This is the only code of ours that runs when a program hands its state to the host."""
-        (form, run, waiting, step), (*moving, inputs, ticket) = static, leaves
+        (static, run, waiting, step), (*moving, inputs, ticket) = fixed, leaves
         for number in _numbers(ticket)[:1]:
             run = _runs.get(number)
-        return cls(*moving, form, run, waiting, step, inputs, ticket).reported()  # type: ignore[call-arg]
+        return cls(*moving, static, run, waiting, step, inputs, ticket).reported()  # type: ignore[call-arg]
 
     def _replace(self, **changes: Any) -> "State":
         """The runner resumes a chain by giving it a new key."""
@@ -187,17 +187,17 @@ class State:
 
     @property
     def weight(self) -> jax.Array:
-        return self.z[self.form.extras[0]]
+        return self.z[self.static.extras[0]]
 
     @property
     def pip(self) -> jax.Array:
-        if self.form.extras[1] not in self.z:
+        if self.static.extras[1] not in self.z:
             raise ValueError("A compact run has no `pip` for each draw: use wtgs.summarize.")
-        return self.z[self.form.extras[1]]
+        return self.z[self.static.extras[1]]
 
     @property
     def num_flips(self) -> jax.Array:
-        return self.z[self.form.extras[2]]
+        return self.z[self.static.extras[2]]
 
     @property
     def inner_state(self) -> Any:
@@ -211,22 +211,22 @@ class State:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fingerprint = self.run.fingerprint if isinstance(self.run, Run) else self.run
-        kept = "z", "rng_key", "segment", "form"
+        kept = "z", "rng_key", "segment"
         found = {k: getattr(self, k) for k in kept} | {"chain": self.on_host, "run": fingerprint}
-        found["surroundings"] = self.other_sites
+        found |= {"form": self.static, "surroundings": self.other_sites}
         plain = {name: stored.to_plain(value) for name, value in found.items()}
         return restore, (stored.VERSION, plain | {"waiting": self.waiting == ALWAYS})
 
 
 def restore(version: int, plain: dict[str, Any]) -> State:
     stored.check_version(version)
-    form, around = stored.from_plain(Form, plain["form"]), plain["surroundings"]
+    static, around = stored.from_plain(StaticShape, plain["form"]), plain["surroundings"]
     kinds = (
         (Config, Chain, OtherSites)
-        if form.route == "conjugate"
+        if static.route == "conjugate"
         else (Sizes, Walker, density.OtherSites)
     )
-    form = replace(form, config=stored.from_plain(kinds[0], form.config))
+    static = replace(static, config=stored.from_plain(kinds[0], static.config))
     chain, chains = stored.from_plain(kinds[1], plain["chain"]), plain["chain"]["iteration"].shape
     return State(
         z=plain["z"],
@@ -235,9 +235,9 @@ def restore(version: int, plain: dict[str, Any]) -> State:
         faults=np.zeros(chains, np.uint32),
         rng_key=plain["rng_key"],
         segment=plain.get("segment", jnp.zeros(chains, jnp.int32)),
-        form=form,
+        static=static,
         run=plain.get("run") and Fingerprint(**plain["run"]),
-        waiting=ALWAYS if plain.get("waiting", form.given) else None,
+        waiting=ALWAYS if plain.get("waiting", static.given) else None,
     )
 
 

@@ -16,7 +16,7 @@ from wtgs._run.draws import Draws
 from wtgs._run.driver import Schedule, Seed, Stepper, drive
 from wtgs._run.host import Sites
 from wtgs._run.preparing import prepare
-from wtgs._run.route import Carry, Form, Route
+from wtgs._run.route import Carry, Route, StaticShape
 from wtgs._run.run import Run, Settings
 from wtgs._run.steppers import CoreStepper, RouteStepper, is_pure, reads_much
 from wtgs.numpyro._host import Host
@@ -30,8 +30,8 @@ def _key(seed: Seed) -> np.ndarray:
     return seed.generate_state(jax.eval_shape(jax.random.PRNGKey, 0).size)
 
 
-def _start(route: Route, form: Form, num_warmup: int, seed: Seed) -> Carry:
-    carry = route.start(jax.numpy.asarray(_key(seed)), form, {}, False, num_warmup, {})
+def _start(route: Route, static: StaticShape, num_warmup: int, seed: Seed) -> Carry:
+    carry = route.start(jax.numpy.asarray(_key(seed)), static, {}, False, num_warmup, {})
     return jax.device_get(carry._replace(faults=np.uint32(0)))
 
 
@@ -45,22 +45,22 @@ class _ModelStepper(RouteStepper):
 
     @classmethod
     def of(cls, run: Run, schedule: Schedule) -> "_ModelStepper":
-        route, form = run.route, run.route.form(schedule.adapting)
+        route, static = run.route, run.route.static_shape(schedule.adapting)
 
         def step(key: Any, carry: Carry, segment: Any) -> tuple[Any, Carry]:
             key, own = keys.split(key, 2)
-            return key, route.step(own, form, carry, segment, {})
+            return key, route.step(own, static, carry, segment, {})
 
         device = device_for(run.matrices, schedule.nested or reads_much(route))
-        first = _start(route, form, schedule.adapting, schedule.seed)
+        first = _start(route, static, schedule.adapting, schedule.seed)
         with devices.using(device or devices.host()):
             program, arrays = convert(step, _key(schedule.seed), first, np.int32(0))
         lockstep = device is not None and schedule.num_chains > 1
         loop = Loop(program, arrays, device, lockstep, jax.enable_x64.value)
-        return cls(route, form, schedule.adapting, loop, lockstep, loop.threadsafe)
+        return cls(route, static, schedule.adapting, loop, lockstep, loop.threadsafe)
 
     def start(self, seed: Seed) -> Carry:
-        return _start(self.route, self.form, self.num_warmup, seed)
+        return _start(self.route, self.static, self.num_warmup, seed)
 
     def advance(
         self, seeds: Sequence[Seed], states: list[Any], count: int, segment: int, keep: bool

@@ -28,10 +28,10 @@ def finished(settings: Settings, mcmc: Any) -> Draws:
     if found is None:
         raise ValueError("This MCMC has no draws yet. Call mcmc.run(...) before summarize.")
     state, prefix = found
-    run, form, chain = state.run, state.form, state.on_host
+    run, static, chain = state.run, state.static, state.on_host
     if not isinstance(run, Run):
-        run = recover(settings, Host, arguments(mcmc), run, form.given)
-    fields, names = mcmc.get_extra_fields(True), zip(EXTRAS, form.extras, strict=False)
+        run = recover(settings, Host, arguments(mcmc), run, static.given)
+    fields, names = mcmc.get_extra_fields(True), zip(EXTRAS, static.extras, strict=False)
     samples = {name: fields[prefix + field] for field, name in names if prefix + field in fields}
     samples = jax.tree.map(np.asarray, samples | mcmc.get_samples(group_by_chain=True))
     if not np.ndim(chain.iteration):
@@ -43,4 +43,4 @@ def finished(settings: Settings, mcmc: Any) -> Draws:
             "posterior. Call mcmc.run(...) before summarize."
         )
     batches = chain.batches and health.pip_batches(chain.batches)
-    return run.draws(samples, run.route.health(form, chain), batches)
+    return run.draws(samples, run.route.health(static, chain), batches)

@@ -93,7 +93,7 @@ class WTGS(KernelBase, MCMCKernel):
         run = self._prepare(model_args, kwargs, lambda name: name not in given)
         memory.check_fits(run.wide_sites, 2 * run.route.host.engine.dtype.itemsize, _room())
         params, is_draw = run.starting_point(init_params, "init_params")
-        form = run.route.form(num_warmup)
+        static = run.route.static_shape(num_warmup)
         # In these cases the runner's program holds the data whatever the state does, or is none.
         carried = not (in_gibbs or handover.transformed or _is_eager())
         if not carried:
@@ -102,12 +102,14 @@ class WTGS(KernelBase, MCMCKernel):
         def one(key: Any, params: Any) -> State:
             key, start_key = keys.split(key, 2)
             params = {name: jnp.asarray(value, float) for name, value in params.items()}
-            carry = run.route.start(start_key, form, params, is_draw or in_gibbs, num_warmup, given)
+            carry = run.route.start(
+                start_key, static, params, is_draw or in_gibbs, num_warmup, given
+            )
             if options.compact:
                 left_out = tuple(k for k in run.route.wide_sites if k in run.route.shapes)
                 carry = carry._replace(z=CompactDraws(carry.z, left_out))
             carry = carry._replace(faults=jnp.uint32(0))
-            return State(*carry, key, jnp.int32(0), form, run, ALWAYS if in_gibbs else None)
+            return State(*carry, key, jnp.int32(0), static, run, ALWAYS if in_gibbs else None)
 
         rng_key = keys.for_chain(rng_key)
         state = (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, params)
@@ -128,10 +130,10 @@ class WTGS(KernelBase, MCMCKernel):
             run = state.run
             if not isinstance(run, Run):  # it was pickled, and is stepped without a runner
                 run = self._prepare(model_args, kwargs, lambda name: name not in given)
-            run.check_resumes(state.form, state.z)
+            run.check_resumes(state.static, state.z)
 
             def advance(_: None, key: Any, carry: Carry, segment: Any) -> Carry:
-                return run.route.step(key, state.form, carry, segment, given)
+                return run.route.step(key, state.static, carry, segment, given)
 
         def one(inputs: Any, key: Any, carry: Carry, segment: Any) -> Any:
             key, step_key = keys.split(key, 2)
@@ -158,7 +160,7 @@ class WTGS(KernelBase, MCMCKernel):
 
     def get_diagnostics_str(self, state: State) -> str:
         assert isinstance(state.run, Run)
-        parts = state.run.route.progress(state.form, state.carry)
+        parts = state.run.route.progress(state.static, state.carry)
         if hasattr(state.inner_state, "mean_accept_prob"):
             parts["inner acc. prob"] = f"{float(state.inner_state.mean_accept_prob):.2f}"
         return ", ".join(f"{name}={value}" for name, value in parts.items())

@@ -11,7 +11,7 @@ import numpy as np
 from wtgs._backend.jax import constants, devices
 from wtgs._backend.jax.closure import Converted, convert
 from wtgs._backend.jax.program import now
-from wtgs._run.route import Carry, Form
+from wtgs._run.route import Carry, StaticShape
 from wtgs._run.run import Run
 
 
@@ -33,7 +33,7 @@ class SharedStep:
 
 
 def share(
-    run: Run, form: Form, example: Any, chains: tuple[int, ...], device: Any
+    run: Run, static: StaticShape, example: Any, chains: tuple[int, ...], device: Any
 ) -> tuple[SharedStep, Any]:
     """The step and its carried data. `example` is one chain's key, carry and segment.
 
@@ -42,7 +42,7 @@ def share(
     route = run.route
     with now(), devices.using(device):
         program, arrays = convert(
-            lambda key, carry, segment: route.step(key, form, carry, segment, {}), *example
+            lambda key, carry, segment: route.step(key, static, carry, segment, {}), *example
         )
         derived, read = None, list[Any]()
         if run.deterministic and not run.settings.options.compact:

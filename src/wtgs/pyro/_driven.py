@@ -30,5 +30,5 @@ def fit(settings: Settings, args: Any, kwargs: Any, schedule: Schedule) -> Draws
 
     guard: Any = nullcontext if is_pure(route) else alone
     with guard(0):
-        form = route.form(schedule.adapting)
-    return drive(run, EagerStepper(route, form, schedule.adapting, guard), schedule)
+        static = route.static_shape(schedule.adapting)
+    return drive(run, EagerStepper(route, static, schedule.adapting, guard), schedule)

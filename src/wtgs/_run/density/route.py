@@ -26,7 +26,7 @@ from wtgs._run.density.proposal import Proposal
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Sites
 from wtgs._run.options import Options
-from wtgs._run.route import Carry, Finished, Form, check_shapes, inner_warmup
+from wtgs._run.route import Carry, Finished, StaticShape, check_shapes, inner_warmup
 
 
 class OtherSites(NamedTuple):
@@ -156,24 +156,26 @@ class DensityRoute:
             Data(mobile, np.flatnonzero(own), survey.bounds, working, self._flat.aligned)
         )
 
-    def form(self, num_warmup: int) -> Form:
+    def static_shape(self, num_warmup: int) -> StaticShape:
         extras, warmup = tuple(map(self.extra, EXTRAS[:3])), inner_warmup(self.options, num_warmup)
         masked = (*self.joint.imputed, *self.joint.idle)
-        return Form(self._sizes, warmup, extras, self.given, 0, self.name, self.states, masked)
+        return StaticShape(
+            self._sizes, warmup, extras, self.given, 0, self.name, self.states, masked
+        )
 
-    def mismatch(self, form: Form, z: Sites) -> str | None:
-        old, new = form.config, self._sizes
+    def mismatch(self, static: StaticShape, z: Sites) -> str | None:
+        old, new = static.config, self._sizes
         same = (old.num_indicators, old.num_coefficients) == (
             new.num_indicators,
             new.num_coefficients,
         )
         same &= (old.weighted, old.num_batches) == (new.weighted, new.num_batches)
         same &= all(z[k].shape[z[k].ndim - len(s) :] == s for k, s in self.shapes.items() if k in z)
-        same &= form.states in self._covariates and form.masked == self.form(0).masked
+        same &= static.states in self._covariates and static.masked == self.static_shape(0).masked
         return None if same else "had other sites, shapes or sizes than these data call for"
 
     def _report(
-        self, key: Key, form: Form, free: Sites, place: Place, extras: Sites
+        self, key: Key, static: StaticShape, free: Sites, place: Place, extras: Sites
     ) -> dict[str, Any]:
         joint, xp, compact = self.joint, self.host.engine.xp, self.options.compact
         note = self.survey.sites[joint.indicators.names[0]].note
@@ -185,13 +187,13 @@ class DensityRoute:
 
         values = self.host.call(complete, free, place)
         z = {name: value for name, value in values.items() if name not in self.given}
-        positions = self._covariates[form.states].positions
+        positions = self._covariates[static.states].positions
         extras = {**extras, "pip": extras["pip"][positions]}
         if compact:
-            wide, gamma = self._wide_sites(form.states), place.gamma[positions]
+            wide, gamma = self._wide_sites(static.states), place.gamma[positions]
             z = {name: value for name, value in z.items() if name not in wide}
             del extras["pip"]
-            index = xp.argsort(gamma == 0, stable=True)[: form.config.most_active]
+            index = xp.argsort(gamma == 0, stable=True)[: static.config.most_active]
             index = xp.where(gamma[index] != 0, index, -1).astype(np.int32)
             extras["active_index"] = index
             if self.proposal:
@@ -201,7 +203,13 @@ class DensityRoute:
         return z | {self.extra(name): value for name, value in extras.items()}
 
     def start(
-        self, key: Key, form: Form, params: Sites, constrained: bool, num_warmup: int, given: Sites
+        self,
+        key: Key,
+        static: StaticShape,
+        params: Sites,
+        constrained: bool,
+        num_warmup: int,
+        given: Sites,
     ) -> Carry:
         engine, sizes, size = self.host.engine, self._sizes, self.joint.indicators.size
         free_shapes = {} if constrained else {k: x.shape for k, x in self.survey.free.items()}
@@ -221,10 +229,10 @@ class DensityRoute:
             )
             extras = {"weight": xp.ones((), engine.dtype), "pip": place.gamma}
             extras["num_flips"] = xp.zeros((), np.int32)
-            z = self._report(noise_key, form, free, place, extras)
+            z = self._report(noise_key, static, free, place, extras)
             inner = None
             if self._inner_sites:
-                kernel = self.host.inner(self.inner_kernel, form.inner_warmup)
+                kernel = self.host.inner(self.inner_kernel, static.inner_warmup)
                 inner = kernel.start(inner_key, {name: free[name] for name in self._inner_sites})
             left = xp.asarray(num_warmup, np.int32)
             return z, OtherSites(inner, free, place._replace(given={}), xp.asarray(True), left)
@@ -235,7 +243,9 @@ class DensityRoute:
     def _potential(self, model: Model, own: Sites, held: tuple[Sites, Place]) -> Any:
         return self.joint.potential(model, {**held[0], **own}, held[1])
 
-    def step(self, key: Key, form: Form, carry: Carry, segment: Any, given: Sites) -> Carry:
+    def step(
+        self, key: Key, static: StaticShape, carry: Carry, segment: Any, given: Sites
+    ) -> Carry:
         host, engine, proposal = self.host, self.host.engine, self.proposal
         inner_key, weave_key, step_key, noise_key = engine.split(key, 4)
         inner, free, place, refresh, warmup_left = carry.other_sites
@@ -243,7 +253,7 @@ class DensityRoute:
         if proposal:
             free, place = proposal.stir(weave_key, free, place)
         if inner is not None:
-            kernel, state = host.inner(self.inner_kernel, form.inner_warmup), inner
+            kernel, state = host.inner(self.inner_kernel, static.inner_warmup), inner
             own = {name: free[name] for name in self._inner_sites}
             held = {name: free[name] for name in free if name not in own}, place
 
@@ -254,13 +264,13 @@ class DensityRoute:
             def stay() -> Any:
                 return kernel.rest(state), own
 
-            inner, moved = engine.cond(refresh, move, stay) if form.config.weighted else move()
+            inner, moved = engine.cond(refresh, move, stay) if static.config.weighted else move()
             free = free | moved
 
         point = self._flat.fold(engine.xp, free, place)
         bind, arrays = host.lift(self._flat.functions(), point, free, place)
         surrogate = proposal and (proposal.fit.covariates, proposal.local(free, place))
-        sizes = replace(self._sizes, most_active=form.config.most_active)
+        sizes = replace(self._sizes, most_active=static.config.most_active)
         core = step.Step(sizes, proposal.moves if proposal else None, engine.dtype, bind)
         chain, (point, extras, refresh), faults = engine.advance(
             core, step_key, carry.chain, arrays, self._data, surrogate, point, segment
@@ -268,16 +278,16 @@ class DensityRoute:
         free, place = self._flat.unfold(point, free, place)
         left = engine.xp.maximum(warmup_left - 1, 0)
         around = OtherSites(inner, dict(free), place._replace(given={}), refresh, left)
-        return Carry(self._report(noise_key, form, free, place, extras), chain, around, faults)
+        return Carry(self._report(noise_key, static, free, place, extras), chain, around, faults)
 
-    def progress(self, form: Form, carry: Carry) -> dict[str, str]:
+    def progress(self, static: StaticShape, carry: Carry) -> dict[str, str]:
         gamma = np.asarray(carry.other_sites.place.gamma)
         included = int(gamma[..., self._covariates[self.states].positions].sum())
-        flips = int(carry.z[form.extras[2]])
+        flips = int(carry.z[static.extras[2]])
         return {"route": self.name, "included": str(included), "flips": str(flips)}
 
-    def health(self, form: Form, chain: Any) -> Health:
-        found = health.health(form.config, chain.tally, np.ones(np.shape(chain.iteration)))
+    def health(self, static: StaticShape, chain: Any) -> Health:
+        found = health.health(static.config, chain.tally, np.ones(np.shape(chain.iteration)))
         return found._replace(switches=np.asarray(chain.switches))
 
     def draws(self, finished: Finished) -> Draws:
