@@ -73,5 +73,5 @@ if __name__ == "__main__":
     parser.add_argument("genotypes", nargs="?", type=Path, help="an .npz file with the key X")
     parser.add_argument("--loci", type=int, default=100)
     parser.add_argument("--markers", type=int, default=1000, help="in a locus, on average")
-    parser.add_argument("--draws", type=int, default=300)
+    parser.add_argument("--draws", type=int, default=200)
     compare(parser.parse_args())

@@ -110,7 +110,8 @@ def factors_of_terms(formula: Formula) -> dict[str, list[Factor]]:
         is_basis = not calls.isdisjoint(expressions.BASES)
         factors[key] = Factor(name, columns, tuple(levels.get(name, ())), is_basis)
         labels[key] = _in_term(name, columns)
-    keys = ([factor.expr for factor in term.factors] for term in terms if term.degree)
+    # A number among a term's factors only scales it.
+    keys = ([f.expr for f in term.factors if f.expr in parsed] for term in terms if term.degree)
     found = {":".join(labels[key] for key in own): [factors[key] for key in own] for own in keys}
     return {term: own for term, own in found.items() if term in known}
 

@@ -24,11 +24,13 @@ from wtgs._backend.stages import stage
 
 _MOST_DRAWS = 128
 _CHUNK_BYTES = 1 << 23
-_ONE_THREAD: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 """Handing a round's operations to XLA's threads costs more than it saves."""
+if jax.__version_info__ < (0, 11):  # its older emitters compile in half the time, and run as fast
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def _chunk(step: Any, lockstep: bool, arrays: Any, chains: Any, segment: Any, count: Any) -> Any:
@@ -115,7 +117,7 @@ class Loop:
             slot = _slot((self._step, self.lockstep, self._x64, structure, kinds))
         with slot.lock:
             if slot.program is None:
-                options = _ONE_THREAD if self._device.platform == "cpu" else None
+                options = _CPU_OPTIONS if self._device.platform == "cpu" else None
                 chunk = jax.jit(
                     partial(_chunk, self._step, self.lockstep), out_shardings=self._place
                 )
