@@ -77,7 +77,15 @@ def test_short_weighted_chains_have_no_bias_in_superchains():
     """Normalising each of these chains by itself would be off by many errors."""
     fw, data = framework("pyro"), gaussian.data()
     kernel = fw.wtgs.WTGS(partial(gaussian.plain_model, fw), weighted=True, compact=True)
-    draws = fit(kernel, *map(fw.array, data), chains=1000, warmup=60, draws=3)
+    draws = fit(kernel, *map(fw.array, data), chains=1006, warmup=60, draws=3)
     assert draws.subchains == 63 and draws.weight.shape == (16, 3 * 63)
     np.testing.assert_allclose(draws.pip.weight.sum(axis=1), draws.weight.sum(axis=1), rtol=1e-5)
     runs.assert_pips(Summary(draws), gaussian.plain(*data)["on"], 0.05)
+
+
+@pytest.mark.parametrize(
+    ("chains", "shape"), [(31, (31, 1)), (32, (16, 2)), (100, (20, 5)), (101, (16, 7))]
+)
+def test_chains_are_added_only_if_they_do_not_divide_evenly(chains, shape):
+    schedule = Schedule(10, 10, chains, np.random.SeedSequence(0), 1)
+    assert (schedule.superchains, schedule.subchains) == shape

@@ -21,7 +21,7 @@ from wtgs._run.host import Sites
 from wtgs._run.run import Run
 
 Seed = np.random.SeedSequence
-NUM_SUPERCHAINS = 16
+LEAST_SUPERCHAINS = 16
 
 
 def child(seed: Seed, *path: int) -> Seed:
@@ -39,11 +39,15 @@ class Schedule:
 
     @property
     def nested(self) -> bool:
-        return self.num_chains >= 2 * NUM_SUPERCHAINS
+        return self.num_chains >= 2 * LEAST_SUPERCHAINS
 
     @property
     def superchains(self) -> int:
-        return NUM_SUPERCHAINS if self.nested else self.num_chains
+        """A number that divides the chains evenly if a small one does. Else chains are added."""
+        if not self.nested:
+            return self.num_chains
+        counts = range(LEAST_SUPERCHAINS, min(2 * LEAST_SUPERCHAINS, self.num_chains // 2 + 1))
+        return next((n for n in counts if self.num_chains % n == 0), LEAST_SUPERCHAINS)
 
     @property
     def subchains(self) -> int:
