@@ -13,6 +13,7 @@ from tests.results import synthetic
 from tests.runners import gaussian
 from tests.sampling import runs
 from wtgs import Summary
+from wtgs._run.driver import Schedule
 
 
 def forked(rng, time, draws=40, subchains=16, columns=1):

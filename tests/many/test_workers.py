@@ -22,7 +22,7 @@ def in_turn(kernel, data, **options):
 
 
 @pytest.mark.parametrize("name", [pytest.param("numpyro", marks=pytest.mark.slow), "pyro"])
-def test_a_local_model_gets_processes_in_the_callers_precision(name, monkeypatch):
+def test_a_local_model_gets_processes_in_the_callers_precision(name, monkeypatch, caplog):
     fw, caller = framework(name), os.getpid()
     sample, plate, normal, bernoulli = fw.sample, fw.plate, fw.dist.Normal, fw.dist.Bernoulli
     monkeypatch.setattr("loky.cpu_count", lambda: 2)
@@ -34,13 +34,14 @@ def test_a_local_model_gets_processes_in_the_callers_precision(name, monkeypatch
         sample("y", normal(X @ effects, 1.0).to_event(1), obs=y)
 
     with runs.float64(fw):
-        data = [tuple(map(fw.xp.asarray, dataset(number))) for number in range(2)]
+        array = np.asarray if name == "numpyro" else fw.xp.asarray
+        data = [tuple(map(array, dataset(number))) for number in range(2)]
         kernel = fw.wtgs.WTGS(model)
         fits = wtgs.fit_many(kernel, [data[0], (*data[1], True), (), *data], **SHORT)
         first, second = next(fits), next(fits)
         with pytest.raises(wtgs.FitError, match="Data set 2 failed with TypeError"):
             next(fits)
-        assert not multiprocessing.active_children()
+        assert not multiprocessing.active_children() and "CRITICAL" not in caplog.text
         for found, expected in zip((first, second), in_turn(kernel, data), strict=True):
             assert_array_equal(found.pip, expected.pip)
         assert_allclose(first.predict(data[0][0][:3], None).mean, first.predict().mean[:3])

@@ -153,6 +153,7 @@ def _stream(
 
     with ExitStack() as stack:
         progress, threads = stack.enter_context(tqdm(unit="fit", **bar)), 1
+        pending: deque[Future[Any]] = deque()
         if executor is None:
             first = list(itertools.islice(datasets, min(cores, ahead)))
             count = sum(isinstance(data, Arguments) for data in first) or 1
@@ -162,8 +163,8 @@ def _stream(
             threads, ahead = -(-cores // count), 1 if count == 1 else ahead
             datasets = itertools.chain(iter(first), datasets)
             del first, values
-        pending: deque[Future[Any]] = deque()
-        stack.callback(lambda: [future.cancel() for future in pending])
+        else:  # ours drop their work as they close, and loky's fails if some is cancelled already
+            stack.callback(lambda: [future.cancel() for future in pending])
         for position in itertools.count(start):
             for data in itertools.islice(datasets, ahead - len(pending)):
                 pending.append(_submit(executor, job, position + len(pending), data, threads))
