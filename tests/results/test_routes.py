@@ -153,7 +153,7 @@ def test_warnings_of_the_routes(run):
     draws, one = run[1]._draws, np.ones(1)
     health = Health(one, 0.05 * one, np.nan * one, one > 0, 0 * one)
     text = " ".join(wtgs.Summary(replace(draws, health=health, stuck=(3,), source=None)).warnings)
-    assert "5.0% of the regression route's moves" in text and "block_size='all'" in text
+    assert "5.0% of the regression route's moves" in text and "max_active" in text
     assert "could not move the indicator of x3" in text
 
 

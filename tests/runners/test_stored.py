@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wtgs
+from tests import oracle
 from tests.frameworks import framework
 from tests.runners.stored import exact, make
 from tests.sampling import runs
@@ -51,7 +52,11 @@ def test_an_earlier_release_resumes_to_the_exact_posterior(path):
     mcmc.post_warmup_state, mcmc.progress_bar = mcmc.last_state, False
     mcmc.num_samples = DRAWS.get(name, 8000)
     summary = wtgs.summarize(framework("numpyro").run(mcmc, *arguments, seed=1))
-    runs.assert_pips(summary, (exact.first_pips if commit == "f9a5fc9" else exact.pips)(name))
+    if name == "runner":  # no script keeps its data
+        truth = oracle.posterior("binomial", *map(np.asarray, arguments), inclusion_prob=0.5).pip
+    else:
+        truth = (exact.first_pips if commit == "f9a5fc9" else exact.pips)(name)
+    runs.assert_pips(summary, truth)
 
 
 def test_plain_pickle_is_enough_in_a_new_process(fw):

@@ -29,12 +29,18 @@ class Converted:
     """
 
     jaxpr: Any = field(compare=False, repr=False)
+    """Its first inputs are the arrays, and it has no constants."""
     signature: Hashable = field(repr=False)
+    num_arrays: int
     results: Any
     """Their tree structure."""
 
+    @property
+    def argument_types(self) -> list[np.dtype]:
+        return [atom.aval.dtype for atom in self.jaxpr.invars[self.num_arrays :]]
+
     def __call__(self, arrays: Sequence[Any], *args: Any) -> Any:
-        found = jax.core.eval_jaxpr(self.jaxpr, arrays, *jax.tree.leaves(args))
+        found = jax.core.eval_jaxpr(self.jaxpr, (), *arrays, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.results, found)
 
 
@@ -86,16 +92,14 @@ def _signature(jaxpr: Jaxpr) -> Hashable:
     return _signatures[jaxpr]
 
 
-def _pruned(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
-    """Without the equations and constants that no result depends on."""
-    jaxpr, kept = closed.jaxpr, []
-    live = set(map(id, jaxpr.outvars))
+def _needed(jaxpr: Jaxpr) -> tuple[list[Any], set[int]]:
+    """The equations that some result depends on, and the ids of the variables that those read."""
+    kept, live = [], set(map(id, jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):
         if equation.effects or live.intersection(map(id, equation.outvars)):
             kept.append(equation)
             live.update(map(id, equation.invars))
-    used = {v: x for v, x in zip(jaxpr.constvars, closed.consts, strict=True) if id(v) in live}
-    return jaxpr.replace(constvars=[*used], eqns=kept[::-1]), [*used.values()]
+    return kept[::-1], live
 
 
 @lru_cache(maxsize=64)
@@ -112,8 +116,16 @@ def convert(
     Without `prune`, those include the ones that no result depends on.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, arrays = _pruned(closed) if prune else (closed.jaxpr, list(closed.consts))
-    return _interned(Converted(jaxpr, _signature(jaxpr), jax.tree.structure(shapes))), arrays
+    jaxpr, (equations, live) = closed.jaxpr, _needed(closed.jaxpr)
+    arrays = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    if prune:
+        jaxpr, arrays = (
+            jaxpr.replace(eqns=equations),
+            {v: arrays[v] for v in arrays if id(v) in live},
+        )
+    jaxpr = jaxpr.replace(constvars=[], invars=[*arrays, *jaxpr.invars])
+    program = Converted(jaxpr, _signature(jaxpr), len(arrays), jax.tree.structure(shapes))
+    return _interned(program), [*arrays.values()]
 
 
 @lru_cache(maxsize=32)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec, make_single_device_sharding
 
 from wtgs._backend.engine import Step
 from wtgs._backend.jax import devices
@@ -86,7 +86,7 @@ class Loop:
         self.lockstep, self.threadsafe = lockstep, not split
         self._step, self._x64 = step, x64
         self._device = devices.default() if split else device or devices.host()
-        self._place: Any = SingleDeviceSharding(self._device)
+        self._place: Any = make_single_device_sharding(self._device)
         if split:
             self._place = NamedSharding(split[0].sharding.mesh, PartitionSpec())
         with self._settings():

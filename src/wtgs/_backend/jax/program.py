@@ -61,9 +61,9 @@ class Program:
 
     def __call__(self, *args: Any) -> Any:
         # Indicators keep the integer type that they were traced with.
-        pairs = zip(jax.tree.leaves(args), self._jaxpr.invars, strict=True)
+        pairs = zip(jax.tree.leaves(args), self.lowered.argument_types, strict=True)
         # Copies, since JAX would reuse its float32 conversion of an array that it has seen.
-        leaves = [np.array(x, float if x.dtype.kind == "f" else v.aval.dtype) for x, v in pairs]
+        leaves = [np.array(x, float if x.dtype.kind == "f" else kind) for x, kind in pairs]
         with now(), jax.enable_x64(True):
             self._ready = self._ready or self._prepare(leaves)
             results = self._ready(*leaves)

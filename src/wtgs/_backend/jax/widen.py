@@ -94,8 +94,8 @@ def accurately(function: Callable[[], Any]) -> Any:
 
 
 def _call(program: Converted, arrays: Any, argument: Any) -> Any:
-    pairs = zip(jax.tree.leaves(argument), program.jaxpr.invars, strict=True)
-    inputs = [_cast(value, atom.aval.dtype) for value, atom in pairs]
+    pairs = zip(jax.tree.leaves(argument), program.argument_types, strict=True)
+    inputs = [_cast(value, dtype) for value, dtype in pairs]
     return jax.tree.map(lambda x: _cast(x, np.float64), program(arrays, inputs))
 
 

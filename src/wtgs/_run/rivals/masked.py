@@ -36,7 +36,8 @@ _MOST_BANS = 4
 _LEAST_SHARE = 0.1  # of what is left of a column, for a partner to explain
 _HOPE = 1.2  # on the share that a set explains: the slab and the surrogate both understate it
 _MOST_EXPLAINED = 0.999
-_LENIENCY = 1.1  # on a sketch's z-scores, whose relative error is about 0.045
+_LENIENCY = 1.1
+"""On z-scores. A sketch is off by about 4.5%, and an expansion at one model by as much."""
 _BATCH, _BATCH_ENTRIES = 32, 1 << 16
 _SCORED_AT_ONCE = 1024
 _RESOLUTION = 1e-6  # of a squared correlation in float32
@@ -88,7 +89,7 @@ def _log_odds(given: Given, ids: np.ndarray, rest: Residuals, sets: np.ndarray) 
     """Of adding each row of `sets` as far as each entry. They hold places in `ids`, or -1."""
     model, matrix = given.model, rest.products.blocks(sets)
     ridge = np.maximum(model.precision[ids], rest.round_off)[sets]
-    score, pivot = rest.score[sets] * (_LENIENCY if rest.sketched else 1.0), np.empty(sets.shape)
+    score, pivot = _LENIENCY * rest.score[sets], np.empty(sets.shape)
     for k in range(sets.shape[1]):
         pivot[:, k] = np.maximum(matrix[:, k, k], 0.0) + ridge[:, k]
         slopes = matrix[:, k + 1 :, k] / pivot[:, k, None]
