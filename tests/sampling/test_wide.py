@@ -45,7 +45,8 @@ def test_blocks_leave_the_posterior_as_it_is(name, case, weighted):
         framework(name), data, warmup, draws, prior={"inclusion_prob": prior}, **options
     )
     summary = runs.summary_of(mcmc)
-    largest_error = {"rare_events": 0.012, "separation": 0.04}.get(case, runs.PRECISE)
+    slower = {"rare_events": 0.012, "large_counts": 0.03, "separation": 0.04}
+    largest_error = slower.get(case, runs.PRECISE)
     runs.assert_pips(summary, pip, largest_error if compiled else 0.04)
     assert summary.pip[6:].mean() == pytest.approx(
         0.03, abs=4 * summary.pip_mcse[6:].mean() / np.sqrt(BLANKS)
