@@ -116,7 +116,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
     # On wide data more rounds cover more columns, and a draw has costs in proportion to P.
     rounds = max(rounds, math.ceil((0.01 if options.compact else 0.05) * P / refresh))
     single = options.is_weighted or options.method == "asi"
-    return Config(
+    config = Config(
         method=options.method,
         weighted=options.is_weighted,
         surrogate=options.uses_surrogate and not problem.traits.gaussian,
@@ -141,6 +141,13 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         g_prior=problem.g is not None,
         infers_slab=problem.slab_prior is not None,
     )
+    if not config.keeps_products:
+        return config
+    # There a flip reads no rows but moves a whole group, and a refresh is a few matrix products.
+    flip = _times(costs, 0, width, size, slots)[0] * problem.group_sizes.mean()
+    products = 0 if problem.traits.gaussian else N * width / 4
+    refresh = costs.refresh + costs.row * N + _ENTRY * width * (products + slots**2)
+    return replace(config, flips_per_sweep=float(refresh / flip))
 
 
 def _with_pairs(config: Config, data: Data | None) -> Config:
