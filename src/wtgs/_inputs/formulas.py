@@ -1,7 +1,4 @@
-"""A model formula. formulaic expands its terms and codes its categories.
-
-formulaic would run a factor as Python, so it is shown only a placeholder for each.
-"""
+"""A model formula on a frame's rows. formulaic codes its categories and multiplies them out."""
 
 import ast
 import json
@@ -9,32 +6,19 @@ import math
 import re
 import threading
 import warnings
-from collections.abc import Container, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wtgs._inputs import expressions
-from wtgs._inputs.expressions import BACKTICKED, QUOTED, quoted, unquoted
 from wtgs._inputs.optional import optional
-from wtgs._inputs.references import find_column, positions
+from wtgs._inputs.syntax import MOST_COLUMNS, PLACEHOLDER, Sides, explained, parse
+from wtgs._inputs.syntax import split as split
+from wtgs._inputs.syntax import written_out as written_out
 from wtgs._problem import Formula, Labels
 
-_TOKEN = re.compile(rf"{QUOTED}|%in%|[\w.]+[(\[]?|.", re.DOTALL)
-_FORMULA_SYNTAX = re.compile(r"[-+*/:^()\[\]\s]|%in%|[0-9.]*[0-9]\.?")
 _FILTERS = threading.Lock()  # all threads share the filters of warnings
-_MOST_COLUMNS, _MOST_FACTORS = 250_000, 12
-
-
-class Sides(NamedTuple):
-    response: str | None
-    terms: str
-
-
-class _Factor(NamedTuple):
-    name: str
-    tree: ast.expr
 
 
 class Factor(NamedTuple):
@@ -48,40 +32,13 @@ class Factor(NamedTuple):
     is_basis: bool
 
 
-def split(formula: Any) -> Sides:
-    if not isinstance(formula, str):
-        raise ValueError(f'formula must be text, such as "y ~ a + b", not {formula!r}.')
-    left, right = rf"\s*(?:({BACKTICKED}|[\w.]+)\s*~|~)?", rf"((?>{QUOTED}|[^~])++)"
-    found = re.fullmatch(left + right, formula)
-    if found is None:
-        raise ValueError(
-            f"The formula {formula!r} must have terms, and to the left of any ~ the name of one "
-            "column. Compute any other response as a column first."
-        )
-    return Sides(found[1] and unquoted(found[1]), found[2].strip())
-
-
-def written_out(formula: str, labels: Labels) -> tuple[Sides, Labels]:
-    """With a dot replaced by the other columns; and the columns that its terms read."""
-    response, text = split(formula)
-    others = " + ".join(quoted(name) for name in labels if name != response)
-    text = re.sub(rf"({QUOTED})|(?<![\w.])\.(?![\w.])", lambda m: m[1] or f"({others})", text)
-    trees = (factor.tree for factor in _parse(text)[1].values())
-    needed = {unquoted(node.id) for tree in trees for node in expressions.column_nodes(tree)}
-    place = positions(labels)
-    for name in sorted(needed):
-        find_column(name, len(labels), place, "The formula")
-    if response in needed:
-        raise ValueError(f"The formula has its response {response!r} on both sides. Remove one.")
-    return Sides(response, text), tuple(sorted(needed))
-
-
 def learn(sides: Sides, columns: Mapping[str, Any], symmetric: bool = False) -> Formula:
     """If `symmetric`, a category without stated contrasts has centred dummies in interactions."""
     state: dict[str, Any] = {"transforms": {}, "categories": {}}
     if symmetric:
         state["shares"] = {}
-    formula = _evaluate(Formula(*sides, "", (), ()), columns, state, learning=True)[0]
+    unfitted = Formula(sides.response, sides.terms, "", (), ())
+    formula = _evaluate(unfitted, columns, state, learning=True)[0]
     if not formula.names:
         raise ValueError(f"The formula {sides.terms!r} gives no columns. Add a term that varies.")
     return formula
@@ -101,11 +58,11 @@ def has_state(formula: Formula) -> bool:
 
 def factors_of_terms(formula: Formula) -> dict[str, list[Factor]]:
     """For each term that has columns."""
-    terms, parsed = _parse(formula.text)
+    terms, parsed, *_ = parse(formula.text)
     levels, known = _loaded(formula.state)["categories"], set(formula.terms)
     factors, labels = {}, {}
-    for key, (name, tree) in parsed.items():
-        columns = tuple(dict.fromkeys(unquoted(x.id) for x in expressions.column_nodes(tree)))
+    for key, expression in parsed.items():
+        (name, tree), columns = expression, expression.columns
         calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
         is_basis = not calls.isdisjoint(expressions.BASES)
         factors[key] = Factor(name, columns, tuple(levels.get(name, ())), is_basis)
@@ -134,9 +91,11 @@ def _evaluate(
     formula: Formula, columns: Mapping[str, Any], state: dict[str, Any], learning: bool
 ) -> tuple[Formula, np.ndarray]:
     """The formula with the columns that it gives and its state afterwards; and those columns."""
-    terms, factors = _parse(formula.text)
+    terms, factors, offsets, *_ = parse(formula.text)
+    if offsets:
+        raise ValueError(f"{offsets[0].name} is not supported in a formula. Pass offset=.")
     frame = optional("pandas", "formula").DataFrame(columns)
-    with _explained(formula.text, "fails on these rows"), np.errstate(all="ignore"):
+    with explained(formula.text, "fails on these rows"), np.errstate(all="ignore"):
         evaluate = expressions.Evaluator(frame, state["transforms"], learning, formula.version)
         values = {key: evaluate(factor.tree) for key, factor in factors.items()}
         names = {key: factor.name for key, factor in factors.items()}
@@ -154,7 +113,7 @@ def _evaluate(
                 matrix = np.where([term.degree > 1 for term in term_of.values()], again[1], matrix)
 
     def named(text: str, names: Mapping[str, str]) -> str:
-        return re.sub(r"_factor\d+_", lambda match: names.get(match[0], match[0]), text)
+        return re.sub(PLACEHOLDER, lambda match: names.get(match[0], match[0]), text)
 
     in_terms = {key: _in_term(name, frame) for key, name in names.items()}
     found = formula._replace(
@@ -174,8 +133,8 @@ def _model_matrix(
     categorical = optional("formulaic.parser.types", "formula").Factor.Kind.CATEGORICAL
     known = {key: levels[name] for key, name in names.items() if name in levels}
     widths = {key: len(known[key]) if key in known else _width(values[key]) for key in values}
-    if sum(math.prod(widths.get(f.expr, 1) for f in t.factors) for t in terms) > _MOST_COLUMNS:
-        raise ValueError(f"It has over {_MOST_COLUMNS:,} columns. Build so wide an X yourself.")
+    if sum(math.prod(widths.get(f.expr, 1) for f in t.factors) for t in terms) > MOST_COLUMNS:
+        raise ValueError(f"It has over {MOST_COLUMNS:,} columns. Build so wide an X yourself.")
     spec = formulaic.ModelSpec(
         formula=terms,
         na_action="ignore",
@@ -218,96 +177,6 @@ def _centred(category: Any, shares: dict[str, Any], name: str, learning: bool) -
         return factor_values(plain - shares[name], metadata=dummies.__formulaic_metadata__)
 
     return factor_values(category, encoder=encoder)
-
-
-@contextmanager
-def _explained(text: str, fault: str) -> Iterator[None]:
-    try:
-        yield
-    except ImportError:
-        raise
-    except Exception as error:  # any text and any state may have come from a file
-        cause = str(error).partition(" They are being")[0] or type(error).__name__
-        raise ValueError(f"The formula {text!r} {fault}: {cause}") from error
-
-
-def _parse(text: str) -> tuple[Any, dict[str, _Factor]]:
-    """formulaic's terms, and the factor that each of their placeholders stands for."""
-    formulaic, parser = optional("formulaic", "formula"), optional("formulaic.parser", "formula")
-    with _explained(text, "cannot be read"):
-        skeleton, factors = _with_placeholders(text)
-        try:
-            if _most_terms(parser.DefaultFormulaParser().get_ast(skeleton)) > _MOST_COLUMNS:
-                raise ValueError(f"It expands to over {_MOST_COLUMNS:,} terms.")
-            terms = formulaic.Formula(skeleton)
-        except formulaic.errors.FormulaicError as error:
-            said = str(error).partition("\n")[0]
-            said = re.sub(r"_factor\d+_", lambda match: factors[match[0]].name, said)
-            raise ValueError(said) from None
-        if any(term.degree > _MOST_FACTORS for term in terms):
-            raise ValueError(f"It has an interaction of over {_MOST_FACTORS} factors.")
-    if "1" not in map(str, terms):
-        raise ValueError(
-            f"The formula {text!r} removes the intercept, which the model always has. Leave out "
-            "the 0 or - 1."
-        )
-    used = {factor.expr for term in terms for factor in term.factors}
-    return terms, {key: factor for key, factor in factors.items() if key in used}
-
-
-def _with_placeholders(text: str) -> tuple[str, dict[str, _Factor]]:
-    """Text of only placeholders, numbers, brackets and the operators that combine terms."""
-    skeleton, factors, keys = [], {}, dict[tuple[str, bool], str]()
-    tokens = iter(_TOKEN.findall(text))
-    for token in tokens:
-        if _FORMULA_SYNTAX.fullmatch(token):
-            skeleton.append(token)
-            continue
-        if re.fullmatch(rf"{BACKTICKED}|[\w.]+", token):
-            factor = _Factor(unquoted(token), ast.Name(token))
-        elif token[-1] in "([{":
-            tree = expressions.parse(_enclosed(token, tokens))
-            is_column = isinstance(tree, ast.Name)
-            factor = _Factor((unquoted if is_column else str)(ast.unparse(tree)), tree)
-        else:
-            raise ValueError(f"{token} has no meaning here. Join its terms with +.")
-        identity = factor.name, isinstance(factor.tree, ast.Name)
-        key = keys.setdefault(identity, f"_factor{len(keys)}_")
-        factors[key] = factor
-        skeleton.append(f" {key} ")
-    return "".join(skeleton), factors
-
-
-def _enclosed(opening: str, tokens: Iterator[str]) -> str:
-    """A call up to its closing bracket, or what lies within braces."""
-    parts, depth = [opening], 1
-    for token in tokens:
-        parts.append(token)
-        depth += (token[-1] in "([{") - (token[-1] in ")]}")
-        if not depth:
-            return "".join(parts[1:-1] if opening == "{" else parts)
-    raise ValueError(f"{opening} is not closed.")
-
-
-def _most_terms(node: Any) -> float:
-    """A bound on how many formulaic would list for this syntax tree, before it drops repeats."""
-    steps, count = [], 1.0
-    while hasattr(node, "operator"):  # a long sum is deep on its left
-        steps.append(node)
-        node = node.args[0]
-    for step in reversed(steps):
-        symbol, other = step.operator.symbol, sum(map(_most_terms, step.args[1:]))
-        if symbol in ("**", "^"):
-            if not (power := getattr(step.args[1], "token", "")).isdigit():
-                raise ValueError(f"{symbol} must be followed by a whole number.")
-            count = max(count, 2.0) ** min(int(power), 20)
-        elif symbol == ":":
-            count *= other
-        else:
-            count += other + (symbol == "*") * count * other
-        if count > _MOST_COLUMNS:
-            break
-    return count
 
 
 def _to_plain(value: Any) -> Any:

@@ -41,7 +41,13 @@ class HelperModel(ABC):
         formula: str | None = None,
     ) -> None:
         if formula is not None:
-            formulas.split(formula)
+            sides = formulas.split(formula)
+            if sides.random:
+                raise ValueError(f"{family}_model takes no random intercepts such as (1 | group).")
+            if (sides.survival or sides.strata) and family != "cox":
+                raise ValueError(
+                    f"Surv(...) and strata(...) are for cox_model, not for {family}_model."
+                )
         self.__name__ = f"{family}_model"
         self.framework = framework
         self.family = family
