@@ -49,6 +49,8 @@ class Config:
     g_prior: bool = False
     infers_slab: bool = False
     """Whether tau, or under a g-prior g, has a prior of its own."""
+    num_ancillary: int = 0
+    """The length of `Point.ancillary`."""
 
     @property
     def family(self) -> type[Family]:

@@ -35,3 +35,5 @@ class Position(NamedTuple):
     inclusion_prob: Any = None
     log_slab: Any = None
     """The log of a learned tau or g."""
+    ancillary: Any = None
+    """The values of `Problem.ancillary`, end to end."""

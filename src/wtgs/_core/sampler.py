@@ -136,6 +136,7 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
             config.infers_inclusion,
         ),
         log_slab=scalar(point.log_slab, config.infers_slab),
+        ancillary=scalar(point.ancillary, config.num_ancillary > 0),
     )
     return Draw(
         position=position,

@@ -104,6 +104,8 @@ class Point(NamedTuple):
     """Of the ladder of slabs. Between draws it is always the first."""
     log_slab: Array = 0.0
     """The log of a learned factor: on the covariates' prior precisions, or on g."""
+    ancillary: Array = None
+    """A vector of further parameters, such as cutpoints; None if there are none."""
 
 
 class Target(NamedTuple):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -31,10 +31,15 @@ class Family(ABC):
     """The name of that parameter, if it has one."""
     wrong_dispersion: ClassVar[float] = np.inf
     """The least factor of error in it that is worth a warning, however many rows show it."""
+    levels: ClassVar[Literal["ordered", "unordered"] | None] = None
+    """Set if y holds positions among several classes. `mean` then has a last axis for the
+    classes, with the probability of each."""
 
     predictor: np.ndarray
     log_dispersion: np.ndarray
     total_count: np.ndarray
+    ancillary: np.ndarray | None = None
+    """(draws, entries): the values of the model's further sites, such as cutpoints."""
 
     @staticmethod
     @abstractmethod

@@ -24,7 +24,7 @@ class _Declared(NamedTuple):
 
 def holds_labels(column: Any) -> bool:
     """Whether a series, array or list holds text or categories."""
-    if _declared(column) is not None:
+    if declared_by(column) is not None:
         return True
     if is_instance(column, "polars", "Series"):
         return bool(column.dtype == sys.modules["polars"].String)
@@ -36,15 +36,15 @@ def holds_labels(column: Any) -> bool:
 
 def find_levels(column: Any, subject: str, words: Wording) -> Labels:
     """Those that occur, in the order of the column's categories or else sorted."""
-    used, declared = set(_labels(column, subject, words)), _declared(column)
+    used, declared = set(labels(column, subject, words)), declared_by(column)
     return tuple(level for level in (declared and declared.levels) or sorted(used) if level in used)
 
 
 def covariate_levels(column: Any, subject: str, words: Wording) -> Labels:
     """The levels of a column of X, unless it is unlikely to be meant as a category."""
     levels, rows = find_levels(column, subject, words), len(column)
-    if _declared(column) is None:
-        spelling.refuse_numbers(Counter(_labels(column, subject, words)), subject)
+    if declared_by(column) is None:
+        spelling.refuse_numbers(Counter(labels(column, subject, words)), subject)
         spelling.refuse_twins(levels, subject)
     if len(levels) == rows > 2 or len(levels) > max(rows / 2, spelling.FEW):
         raise ValueError(
@@ -57,7 +57,7 @@ def covariate_levels(column: Any, subject: str, words: Wording) -> Labels:
 
 def response_classes(y: Any, words: Wording) -> Labels:
     """The failure and the success of a binomial y that holds labels."""
-    declared, used = _declared(y), find_levels(y, "y", words)
+    declared, used = declared_by(y), find_levels(y, "y", words)
     if declared is None:
         spelling.refuse_twins(used, "y")
         spelling.refuse_missing(used, "y")
@@ -79,12 +79,12 @@ def response_classes(y: Any, words: Wording) -> Labels:
 
 def codes(column: Any, levels: Labels, subject: str, words: Wording) -> np.ndarray:
     """Each row's position in `levels`."""
-    labels, place = _labels(column, subject, words), {level: k for k, level in enumerate(levels)}
-    found = np.array([place.get(label, -1) for label in labels], int)
+    given, place = labels(column, subject, words), {level: k for k, level in enumerate(levels)}
+    found = np.array([place.get(label, -1) for label in given], int)
     if (found < 0).any():
         row = int(found.argmin())
         raise ValueError(
-            f"{subject} has the level {labels[row]!r} in {words.row(row)}, which the model was not "
+            f"{subject} has the level {given[row]!r} in {words.row(row)}, which the model was not "
             f"fitted to. Its levels are {listed(levels)}. Recode or drop such rows."
         )
     return found
@@ -103,7 +103,7 @@ def _items(column: Any) -> list[Any]:
     return list(column)
 
 
-def _declared(column: Any) -> _Declared | None:
+def declared_by(column: Any) -> _Declared | None:
     """None for text and numbers."""
     dtype = getattr(column, "dtype", None)
     arrow = getattr(dtype, "pyarrow_dtype", getattr(column, "type", None))
@@ -126,7 +126,8 @@ def _label(item: Any) -> str:
     return str(int(item) if real and float(item).is_integer() else item)
 
 
-def _labels(column: Any, subject: str, words: Wording) -> list[str]:
+def labels(column: Any, subject: str, words: Wording) -> list[str]:
+    """Each row's, as text."""
     items, pandas = _items(column), sys.modules.get("pandas")
     absent = getattr(pandas, "NA", None)
     try:

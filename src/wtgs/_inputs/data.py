@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._families import FAMILIES
-from wtgs._inputs import categories, checks, encoding, spelling
+from wtgs._inputs import categories, checks, encoding, levels, spelling
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
 from wtgs._inputs.columns import is_sharded
 from wtgs._inputs.frames import is_frame, is_instance
@@ -60,7 +60,10 @@ def read_data(
     rows = matrix.shape[0]
 
     vectors, concrete = {}, {}
-    if classes is not None:
+    if classes is not None and FAMILIES[family].levels:
+        column, words = response_column(y)
+        given["y"] = levels.positions(column, classes, words, live)
+    elif classes is not None:
         given["y"] = _successes(y, classes)
     for label, value in given.items():
         if value is None:
@@ -105,7 +108,7 @@ def find_classes(
     family: str, y: Any, known: Callable[[Labels], Labels | None] = lambda levels: None
 ) -> Labels | None:
     """Of a binomial y that holds labels: those `known` for its levels, or else its own."""
-    y, words = _column(y)
+    y, words = response_column(y)
     if not FAMILIES[family].has_total or not categories.holds_labels(y):
         return None
     return known(categories.find_levels(y, "y", words)) or categories.response_classes(y, words)
@@ -113,13 +116,14 @@ def find_classes(
 
 def _successes(y: Any, classes: Labels) -> Any:
     """Numbers are counts of successes, unless the classes are numbers themselves."""
-    column, words = _column(y)
+    column, words = response_column(y)
     if y is None or not (categories.holds_labels(column) or all(map(spelling.is_number, classes))):
         return y
     return categories.codes(column, classes, "y", words)
 
 
-def _column(y: Any) -> tuple[Any, checks.Wording]:
+def response_column(y: Any) -> tuple[Any, checks.Wording]:
+    """y, taken out of any frame of one column, and the words for its rows."""
     if is_frame(y) and y.shape[1] == 1:
         y = y[y.columns[0]]
     return y, checks.Wording({}, None, y.index if is_instance(y, "pandas", "Series") else None)

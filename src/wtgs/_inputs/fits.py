@@ -62,7 +62,8 @@ class Fits:
                     stacklevel=2,
                 )
         if classes and classes not in self._classes:
-            _check_fitted(classes, "which class is the success")
+            two = len(classes) == 2
+            _check_fitted(classes, "which class is the success" if two else "y's classes")
 
     def _needs_no_fit(self, coding: Coding) -> bool:
         if coding.formula:
@@ -95,8 +96,8 @@ class Fits:
         found = [classes for classes in list(self._classes) if set(levels) <= set(classes)]
         if len(found) > 1:
             raise ValueError(
-                f"This model was fitted with more than one coding of the class {levels[0]!r}, so "
-                f"it cannot tell which fit the draws are from. {_ADVICE}"
+                "This model was fitted with more than one coding of y's classes, so it cannot "
+                f"tell which fit the draws are from. {_ADVICE}"
             )
         return found[0] if found else None
 

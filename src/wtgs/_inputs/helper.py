@@ -24,7 +24,7 @@ from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._inputs.program import sample_sites
 from wtgs._inputs.scaling import Scales, scales
 from wtgs._inputs.sparse import to_dense
-from wtgs._problem import Coding, Problem
+from wtgs._problem import Coding, Labels, Problem
 
 
 class HelperModel(ABC):
@@ -66,8 +66,14 @@ class HelperModel(ABC):
             arguments[self.dispersion.site] = self.dispersion.given
         if self.formula is not None:
             arguments["formula"] = self.formula
-        state = pickles.versioned(arguments=arguments, fits=self.fits.to_plain())
+        state = pickles.versioned(
+            arguments=arguments | self._own_arguments(), fits=self.fits.to_plain()
+        )
         return self._factory(), (), state
+
+    def _own_arguments(self) -> dict[str, Any]:
+        """Those of its factory that the other helpers lack."""
+        return {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = pickles.opened(state, "model")
@@ -171,8 +177,17 @@ class HelperModel(ABC):
         X, y = arguments.pop("X"), arguments.pop("y", None)
         coding = encoding.recall(X, self.fits.old_codings) or self._learn(X)
         y = encoding.response(X, self._response) if y is None else y
-        classes = find_classes(self.family, y, self.fits.old_order)
+        classes = self._classes(y, self.fits.old_order)
         return read_data(self.family, X, y, **arguments, coding=coding, classes=classes)
+
+    def _classes(self, y: Any, known: Callable[[Labels], Labels | None]) -> Labels | None:
+        return find_classes(self.family, y, known)
+
+    def _conditioned_y(self) -> Any:
+        return self.framework.conditioned("y")
+
+    def _check_draws(self, coding: Coding | None, classes: Labels | None) -> None:
+        self.fits.check_draws(coding, classes)
 
     def _learn(self, X: Any) -> Coding | None:
         return encoding.learn(X, self.formula, symmetric=self.priors.slab_by_term)
@@ -219,7 +234,7 @@ class HelperModel(ABC):
         """As the rows of an earlier fit, if there was one with these columns."""
         fw, predicting = self.framework, self.framework.predicting()
         if y is None and not predicting and self.priors.autoscale is not False:
-            y = fw.conditioned("y")
+            y = self._conditioned_y()
         if y is None and not predicting:
             y = encoding.response(X, self._response)
         fitting = not predicting and (y is not None or fw.conditioned("y") is not None)
@@ -229,9 +244,9 @@ class HelperModel(ABC):
         else:
             known = self.fits.coding(labels, fitting) if labels else None
             coding = known or self._learn(X)
-        classes = find_classes(self.family, y, self.fits.classes)
+        classes = self._classes(y, self.fits.classes)
         if predicting and not isinstance(X, Encoded) and fw.conditioned("beta") is not None:
-            self.fits.check_draws(coding, classes)
+            self._check_draws(coding, classes)
         data = read_data(self.family, X, y, total_count, offset, fw.live, coding, classes, weights)
         if fitting:
             self.fits.add(coding, classes)

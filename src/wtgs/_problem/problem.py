@@ -7,6 +7,7 @@ import numpy as np
 
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._families import FAMILIES, Family
+from wtgs._problem.ancillary import AncillarySite
 from wtgs._problem.coding import Coding, Labels
 
 
@@ -64,7 +65,8 @@ class Problem:
     coding: Coding | None = None
     """How X was made of a frame, if a helper was given one."""
     classes: Labels | None = None
-    """The failure and the success, if y was given as text or categories."""
+    """The labels of the classes, if `y` holds positions among them. For a binomial y that was
+    given as text or categories, they are the failure and the success."""
     slab_precision: Any = None
     """A sparse (P, P) matrix, if the slab is correlated within groups. It then has a mean of zero,
     and `prior_precision` holds the inverses of its marginal variances."""
@@ -75,6 +77,7 @@ class Problem:
     The slab then has a mean of zero. In a helper the factor is the site `g` or `tau` itself."""
     weights: np.ndarray | None = None
     """(N,): the power of each row's likelihood, zero where it is not `observed`. None for ones."""
+    ancillary: tuple[AncillarySite, ...] = ()
 
     @property
     def row_weights(self) -> np.ndarray:

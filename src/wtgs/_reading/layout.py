@@ -59,6 +59,8 @@ class Layout:
     zero_excluded: bool = False
     slab: str | None = None
     """A helper's learned tau or g."""
+    ancillary: tuple[tuple[str, int], ...] = ()
+    """A helper's further continuous sites, each with its number of entries."""
     prefix: str = ""
     """Put before the name of an extra that one of the model's own sites has taken."""
     taken: tuple[str, ...] = ()

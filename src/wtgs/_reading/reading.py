@@ -45,7 +45,9 @@ def of_helper(model: HelperModel, problem: Problem) -> Reading:
     shapes = tuple(
         (name, sizes.get(role, ())) for role, name in names.items() if role != "observed"
     )
+    shapes += tuple((site.name, site.shape) for site in problem.ancillary)
     layout = Layout(model.family, shapes=shapes, zero_excluded=True, **names)  # type: ignore[arg-type]
+    layout = replace(layout, ancillary=tuple((site.name, site.size) for site in problem.ancillary))
     return Reading(problem, layout, Anchor(), Slab(0.0, 0.0), {}, {})
 
 

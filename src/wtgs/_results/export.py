@@ -9,7 +9,7 @@ from wtgs._results.expansion import left_out, rebuilt, sites_at, take
 from wtgs._results.model_view import Reported
 from wtgs._results.netcdf import distinct_names, unused
 from wtgs._results.weights import check_count, systematic, within_chains
-from wtgs._run.draws import Draws
+from wtgs._run.draws import Draws, RegressionDraws
 
 _DEFAULT_EXPANSION = 20_000_000
 
@@ -27,8 +27,8 @@ def resample(
 
 
 def _axes(draws: Draws, columns: np.ndarray) -> dict[str, tuple[str, np.ndarray, list[str]]]:
-    """For a site that has all the indicators, or all the coefficients: its axis, the entries that
-    go with `columns`, and their names."""
+    """For a site that has all the indicators, all the coefficients or labelled entries: its axis,
+    the entries that go with `columns`, and their names."""
     structure, found = draws.structure, {}
     size, owner = len(structure.names), structure.owner
     by_covariate = "covariate", columns, [structure.names[j] for j in columns]
@@ -39,6 +39,9 @@ def _axes(draws: Draws, columns: np.ndarray) -> dict[str, tuple[str, np.ndarray,
         own = "coefficient", chosen, [structure.coefficient_names[j] for j in chosen]
         paired = len(owner) == size and ((owner == np.arange(size)) | (owner > size)).all()
         found[structure.coefficient_sites.names[0]] = by_covariate if paired else own
+    for site in draws.problem.ancillary if isinstance(draws, RegressionDraws) else ():
+        if site.labels is not None:
+            found[site.name] = f"{site.name}_dim", np.arange(site.size), list(site.labels)
     return found
 
 

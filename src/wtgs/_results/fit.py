@@ -84,12 +84,13 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
         size = np.count_nonzero(free[index] & (index >= 0)) / len(picks)
         logit = np.where(free, np.log((a + size) / (b + free.sum() - size)), logit)
     shift = 0.0 if problem.center is None else (problem.center[index] * value).sum(axis=1)
+    ancillary = None if draws.ancillary is None else scalar(draws.ancillary)
     known = {name for setting in settings for name in setting.priors}
     return Picked(
         index=index,
         value=value,
         intercept=intercept,
-        response=problem.traits(predictor, log_dispersion, problem.total_count[rows]),
+        response=problem.traits(predictor, log_dispersion, problem.total_count[rows], ancillary),
         y=problem.y[rows],
         weights=design.row_weights,
         offset=offset,

@@ -40,8 +40,10 @@ def responses(
         np.zeros((len(picks), 1)) if scalar is None else flat(scalar)[picks, None].astype(float)
         for scalar in (draws.intercept, draws.log_dispersion)
     )
+    ancillary = None if draws.ancillary is None else flat(draws.ancillary)[picks].astype(float)
     X = by_row(problem.X, columns)
-    step = max(1, _CELLS // max(len(picks), len(columns)))
+    width = len(problem.classes) if problem.classes and problem.traits.levels else 1
+    step = max(1, _CELLS // max(len(picks) * width, len(columns)))
     for start in range(0, problem.num_rows, step):
         part = slice(start, start + step)
         offset = _per_row(problem.offset, rows.offset, picks, part)
@@ -51,7 +53,7 @@ def responses(
         )
         if problem.logit_link:
             predictor += log_dispersion
-        yield part, problem.traits(predictor, log_dispersion, problem.total_count[part])
+        yield part, problem.traits(predictor, log_dispersion, problem.total_count[part], ancillary)
 
 
 def _per_row(

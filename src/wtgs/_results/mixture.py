@@ -95,7 +95,7 @@ class MixedPrediction(Prediction):
     """Each run predicts by its own coding of the rows."""
 
     def __init__(self, runs: Sequence[Prediction]) -> None:
-        self._runs, self.sites = runs, runs[0].sites
+        self._runs, self.sites, self.classes = runs, runs[0].sites, runs[0].classes
 
     def __getitem__(self, site: str) -> Prediction:
         return MixedPrediction([run[site] for run in self._runs])

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
 from wtgs._families import Family
+from wtgs._inputs.optional import optional
 from wtgs._problem import Problem, Rows
 from wtgs._results.likelihood import require_parameters, responses
 from wtgs._results.weights import quantiles, systematic, tails
@@ -21,11 +23,17 @@ class Prediction(ABC):
 
     sites: tuple[str, ...]
     """The model's observed sites. If it has several, choose one with ``prediction[name]``."""
+    classes: tuple[str, ...] | None = None
+    """For a response with several classes, their labels. `mean` and `mean_interval` then have an
+    axis for the classes after that for the rows, and a simulated response is a position here."""
 
     @property
     @abstractmethod
     def mean(self) -> np.ndarray:
-        """The expected response of each row; for one trial, the probability of success."""
+        """The expected response of each row; for one trial, the probability of success.
+
+        With several `classes` it is (rows, classes), and holds the probability of each.
+        """
 
     @abstractmethod
     def interval(self, prob: float = 0.95, *, seed: int | None = 0) -> np.ndarray:
@@ -46,6 +54,12 @@ class Prediction(ABC):
 
         It needs y, and is NaN in a masked row.
         """
+
+    def to_frame(self) -> Any:
+        """`mean` as a pandas frame, with a column for each class. It needs the `pandas` extra."""
+        mean = np.atleast_1d(self.mean)
+        names = self.classes or (["mean"] if mean.ndim == 1 else None)
+        return optional("pandas", "pandas").DataFrame(mean, columns=names)
 
     def __getitem__(self, site: str) -> "Prediction":
         if site not in self.sites:
@@ -72,14 +86,19 @@ class RegressionPrediction(Prediction):
         self._all = np.flatnonzero(weight)
         self._weight = weight.ravel()[self._all]
         self._resampled = systematic(weight.ravel(), RESAMPLED)
-        self._mean = self._by_row(self._all, lambda response, y: self._weight @ response.mean())
+        self._mean = self._by_row(
+            self._all, lambda response, y: np.tensordot(self._weight, response.mean(), 1)
+        )
         self.sites = (draws.site_names["observed"],)
+        self.classes = draws.problem.classes if draws.problem.traits.levels else None
 
     @property
     def mean(self) -> np.ndarray:
         return self._mean
 
     def interval(self, prob: float = 0.95, *, seed: int | None = 0) -> np.ndarray:
+        if self._draws.problem.traits.levels == "unordered":
+            raise ValueError("Unordered classes have no interval. `mean` has their probabilities.")
         levels, rng = tails(prob), np.random.default_rng(seed)
         return self._by_row(
             self._resampled, lambda response, y: quantiles(response.sample(rng), None, levels).T
@@ -88,7 +107,8 @@ class RegressionPrediction(Prediction):
     def mean_interval(self, prob: float = 0.95) -> np.ndarray:
         levels = tails(prob)
         return self._by_row(
-            self._resampled, lambda response, y: quantiles(response.mean(), None, levels).T
+            self._resampled,
+            lambda response, y: np.moveaxis(quantiles(response.mean(), None, levels), 0, -1),
         )
 
     @cached_property

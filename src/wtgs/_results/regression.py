@@ -29,7 +29,10 @@ def _coding_notes(problem: Problem) -> list[str]:
     notes, coding = [], problem.coding
     if problem.weights is not None:
         notes.append(f"The rows' weights add up to {problem.weights.sum():,.6g} observations.")
-    if problem.classes:
+    if problem.classes and problem.traits.levels:
+        joint = " < " if problem.traits.levels == "ordered" else ", "
+        notes.append(f"The classes of y are {joint.join(map(repr, problem.classes))}.")
+    elif problem.classes:
         notes.append(
             "The success is y = {1!r}, and the failure y = {0!r}.".format(*problem.classes)
         )
@@ -74,14 +77,22 @@ class Regression:
             found["inclusion_prob"] = draws.inclusion_prob
         if (slab := draws.site_names.get("slab")) is not None and slab in draws.sites:
             found[slab] = draws.sites[slab].reshape(draws.weight.shape)
+        own = {*draws.site_names.values(), *(site.name for site in draws.problem.ancillary)}
+        for site in draws.problem.ancillary:
+            if site.listed and site.name in draws.sites:
+                values = draws.sites[site.name].reshape(*draws.weight.shape, site.size)
+                found |= dict(zip(site.entry_names, np.moveaxis(values, -1, 0), strict=True))
         return found, {
             name: value.reshape(draws.weight.shape)
             for name, value in draws.sites.items()
-            if name not in draws.site_names.values() and value.size == draws.weight.size
+            if name not in own and value.size == draws.weight.size
         }
 
     def continuous(self) -> Arrays:
         found = {"intercept": self._draws.intercept, "dispersion": self._draws.log_dispersion}
+        found |= {
+            site.name: self._draws.sites.get(site.name) for site in self._draws.problem.ancillary
+        }
         return {role: array for role, array in found.items() if array is not None}
 
     def faults(

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._problem import Coding, Problem, Rows
+from wtgs._problem import AncillarySite, Coding, Problem, Rows
 from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred
 from wtgs._results.sets import CredibleSet
@@ -48,6 +48,7 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
         "group_names": problem.group_names,
         "coding": problem.coding and problem.coding.to_plain(),
         "classes": problem.classes,
+        "ancillary": problem.ancillary,
         "roles": dict(draws.site_names),
     }
     return header, {
@@ -313,6 +314,7 @@ def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
         group_names=tuple(header["group_names"]) if "data/groups" in arrays else None,
         coding=Coding.from_plain(header["coding"]) if header.get("coding") else None,
         classes=tuple(header["classes"]) if header.get("classes") else None,
+        ancillary=tuple(map(AncillarySite.from_plain, header.get("ancillary", ()))),
         **by_row,
         **by_column,
     )

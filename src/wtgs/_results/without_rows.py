@@ -59,6 +59,8 @@ def strip(draws: Draws) -> tuple[Draws, tuple[str, ...]]:
         draws = replace(draws, observed=observed, columns=np.zeros((0, 0)), column_owner=none)
     structure = draws.structure
     own = {*structure.indicator_sites.names, *structure.switched_sites}
+    if isinstance(draws, RegressionDraws):
+        own |= {site.name for site in draws.problem.ancillary if site.listed}
     widths = {len(structure.names), len(structure.owner)} - counts
 
     def is_result(name: str, shape: tuple[int, ...]) -> bool:

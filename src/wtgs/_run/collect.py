@@ -125,6 +125,7 @@ def regression_draws(
         return sites[roles[role]].reshape(shape) if roles[role] in sites else np.full(shape, np.nan)
 
     lost = [r for r in ("intercept", "dispersion") if r in roles and roles[r] not in sites]
+    lost += [site.name for site in problem.ancillary if site.name not in sites]
     return RegressionDraws(
         **vars(replace(common, missing=(*common.missing, *lost))),
         problem=problem,

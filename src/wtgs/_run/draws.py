@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._problem import Problem, Rows
+from wtgs._problem import Problem, Rows, ancillary
 from wtgs._reading.joint import Flat
 from wtgs._reading.sites import Shape, Trace
 from wtgs._run.host import Host
@@ -155,6 +155,11 @@ class RegressionDraws(CommonDraws):
     @cached_property
     def structure(self) -> Structure:
         return Structure.of(self.problem, self.site_names)
+
+    @cached_property
+    def ancillary(self) -> np.ndarray | None:
+        """(chains, draws, entries) of `Problem.ancillary`; None if it has none, or one is lost."""
+        return ancillary.joined(np, self.problem.ancillary, self.sites, *self.weight.shape)
 
 
 class Estimates(NamedTuple):

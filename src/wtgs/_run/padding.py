@@ -96,7 +96,8 @@ def pad_covariates(covariates: Any, shape: tuple[int, int]) -> Any:
 
 def pad_values(values: Values, shape: tuple[int, int]) -> Values:
     """A starting point, or what a model's other sites move, for the padded problem."""
-    return values._replace(**_vectors(values, values._fields, shape))
+    names = [name for name in values._fields if name != "ancillary"]
+    return values._replace(**_vectors(values, names, shape))
 
 
 def crop(draw: Draw, layout: Layout) -> Draw:

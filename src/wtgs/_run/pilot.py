@@ -71,6 +71,7 @@ class Trial(NamedTuple):
             intercept=self.target.data.priors[:, SHIFT] @ beta,
             log_dispersion=point.log_dispersion,
             log_slab=point.log_slab,
+            ancillary=point.ancillary,
         )
 
     def search(self) -> Found:

@@ -8,6 +8,7 @@ from wtgs._core.position import Conditions, Position
 from wtgs._core.sampler import Draw
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._core.state import Chain
+from wtgs._problem import ancillary
 from wtgs._reading import Layout, Reading, Slab
 from wtgs._run.host import Sites
 
@@ -43,6 +44,9 @@ def to_sites(xp: Any, layout: Layout, draw: Draw, slab: Slab, noise: Any) -> dic
         values[layout.inclusion_prob] = position.inclusion_prob
     if layout.slab:
         values[layout.slab] = xp.exp(position.log_slab)
+    start = 0
+    for name, size in layout.ancillary:
+        values[name] = position.ancillary[..., start : (start := start + size)]
     sites = {name: xp.reshape(value, layout.shape(name)) for name, value in values.items()}
     return sites | {layout.extra(name): value for name, value in extras.items()}
 
@@ -103,6 +107,11 @@ def to_position(
         log_slab = _log_scale(xp, slab_prior, params[layout.slab], constrained)
     if probability is not None:
         probability = (probability if constrained else 1 / (1 + xp.exp(-probability))).reshape(())
+    further = {
+        site.name: params[site.name] if constrained else site.constrain(xp, params[site.name])
+        for site in reading.problem.ancillary
+        if site.name in params
+    }
     return Position(
         gamma=None if gamma is None else gamma.reshape(-1),
         beta=None if beta is None else slab.shift + slab.factor * beta.reshape(-1),
@@ -110,6 +119,7 @@ def to_position(
         log_dispersion=dispersion,
         inclusion_prob=probability,
         log_slab=log_slab,
+        ancillary=ancillary.joined(xp, reading.problem.ancillary, further),
     )
 
 

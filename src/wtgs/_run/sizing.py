@@ -140,6 +140,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         group_shapes=_group_shapes(problem),
         g_prior=problem.g is not None,
         infers_slab=problem.slab_prior is not None,
+        num_ancillary=sum(site.size for site in problem.ancillary),
     )
     if not config.keeps_products:
         return config

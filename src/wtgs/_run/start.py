@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 from wtgs._core import focus, groups
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
+from wtgs._core.config import Config
 from wtgs._core.ladder import NUM_RUNGS
 from wtgs._core.position import Position
 from wtgs._core.scale_prior import LARGEST_LOG_SLAB
@@ -128,13 +129,16 @@ def _point(target: Target, rng: np.random.Generator, given: Position) -> Point:
     spare = (0, config.num_slots - len(members))
     slots = np.pad(members, spare, constant_values=config.padding).astype(np.int64)
     point = Point(slots, None, t, inclusion_logit, log_slab=_log_slab(target, rng, given.log_slab))
+    point = point._replace(ancillary=given.ancillary)
     coefficients = _coefficients(target.tabulated_at(point), rng, members, t, given)
     return point._replace(coefficients=np.pad(coefficients, spare))
 
 
-def _check(given: Position, num_covariates: int) -> None:
+def _check(given: Position, config: Config) -> None:
+    size = (config.num_covariates,)
+    shapes = {"gamma": size, "beta": size, "ancillary": (config.num_ancillary,)}
     for name, value in given._asdict().items():
-        shape = (num_covariates,) if name in ("gamma", "beta") else ()
+        shape = shapes.get(name, ())
         if value is not None and np.shape(value) != shape:
             raise ValueError(f"The initial {name} has shape {np.shape(value)}, not {shape}.")
         if value is not None and not np.isfinite(value).all():
@@ -160,7 +164,7 @@ def _blank_walk(target: Target) -> Walk:
 def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Position) -> Chain:
     """`target` must have the NumPy back end."""
     config, response = target.config, target.data.response
-    _check(given, config.num_covariates)
+    _check(given, config)
     point = _point(target, rng, given)
     likelihood = target.likelihood(point.log_dispersion)
     center = likelihood.saturated()
