@@ -67,7 +67,7 @@ def test_only_an_anchor_whose_noise_stands_out_is_worth_the_time(log_boost, luck
 
 def test_a_wrong_surrogate_costs_no_accuracy_thanks_to_the_correction(warmed, monkeypatch):
     target, chain, exact = warmed
-    omega, kappa = chain.tuning.surrogate
+    omega, kappa, _ = chain.tuning.surrogate
     tilted = Quadratic(1.3 * omega, 1.3 * kappa + 0.01 * target.data.covariates[1])
     chain = chain._replace(tuning=chain.tuning._replace(surrogate=tilted))
     assert agrees(pips(target, chain), exact)

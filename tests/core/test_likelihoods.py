@@ -32,7 +32,7 @@ def test_density_and_expansion_are_accurate_at_any_count_and_dispersion(family, 
     total, predictor = np.full(4, float(largest)), np.log(y + 1) + rng.normal(size=4)
     problem = build.problem(family, np.ones((4, 1)), y, total_count=total, observed=observed)
     likelihood = build.target(problem).likelihood(t)
-    omega, kappa = likelihood.expand(predictor)
+    omega, kappa, _ = likelihood.expand(predictor)
     with mpmath.workdps(50):
         rows = [
             [

@@ -64,7 +64,7 @@ def test_priors_and_likelihood_are_those_of_repeated_rows(family, matrix, priors
         likelihood = build.target(problem).likelihood(0.4)
         columns = sparse.csc_array(problem.X).toarray()
         predictor = problem.offset + 0.05 * columns.sum(axis=1)
-        omega, kappa = likelihood.expand(predictor)
+        omega, kappa, _ = likelihood.expand(predictor)
         total = likelihood.log_density(predictor) + likelihood.log_normaliser()
         return [total, *omega @ columns, *kappa @ columns]
 

@@ -128,7 +128,7 @@ class Columns:
 
     def residual_products(self, quadratic: Quadratic, log_dispersion: Array) -> Array:
         """Each column's weighted inner product with the working response less the offset."""
-        return self.project(quadratic.kappa - quadratic.omega * self.target.offset(log_dispersion))
+        return self.project(quadratic.slope(self.target.offset(log_dispersion)))
 
     def group_products(self, weights: Array, positions: Array) -> Array:
         """(groups, width, width): the weighted inner products within each row of `positions`."""

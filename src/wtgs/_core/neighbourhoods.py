@@ -34,7 +34,7 @@ class Neighbourhood(Columns):
 
     def _against(self, quadratic: Quadratic, linear: Array) -> Array:
         predictor = linear + self.target.offset(self._log_dispersion)
-        return self.project(quadratic.kappa - quadratic.omega * predictor)
+        return self.project(quadratic.slope(predictor))
 
 
 class _KnownNeighbourhood(Neighbourhood, KnownColumns):

@@ -128,7 +128,7 @@ def choose_block(
     """The point after any exchange, a block for it, and whether that overflowed."""
     point = chain.point
     if target.config.has_exchanges:
-        point = exchange.move(target, exchange_key, point, chain.tuning.surrogate)
+        point = exchange.move(target, exchange_key, point, chain.tuning.fitted(target))
     block, overflow = blocks.choose(target, block_key, chain.plan, point, chain.warming_up)
     if chain.attention is not None:
         block = block._replace(attention=chain.attention[block.ids].astype(target.bk.xp.float64))

@@ -7,7 +7,7 @@ from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block
 from wtgs._core.focus import Focus
 from wtgs._core.tableau import System, Tableau
-from wtgs._core.target import Point
+from wtgs._core.target import Point, Target
 from wtgs._families.likelihood import Quadratic
 
 
@@ -22,6 +22,10 @@ class Tuning(NamedTuple):
     dispersion_width: Array = 2.0
     stall_ratio: Array = 4.0
     xi: Array = 5.0
+
+    def fitted(self, target: Target) -> Quadratic:
+        """The surrogate as moves take it. A chain keeps only its diagonal form."""
+        return target.likelihood(0.0).coupled(self.surrogate, self.center)
 
 
 class Pace(NamedTuple):

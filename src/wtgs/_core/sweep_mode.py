@@ -58,7 +58,7 @@ def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain
     if target.config.infers_slab:
         linear = columns.combine(columns.positions(point), point.coefficients)
         columns, point, _ = hyperparameters.update_slab(columns, keys[7], point, linear)
-    model = surrogate.working_model(columns, keys[3], point, tuning.surrogate)
+    model = surrogate.working_model(columns, keys[3], point, tuning.fitted(target))
     start, count = model.enter(keys[4], True), model.num_proposals(duration)
     state, seen, expected = model.tested(keys[5], start, duration, count, cues.climbing)
     pip = model.inclusion(keys[6], state.tableau, expected)

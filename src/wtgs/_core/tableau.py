@@ -7,6 +7,7 @@ duplicated columns round-off then grows as H/τ; with the inverse itself it grow
 
 A slab may add to H off its diagonal: within a group, or everywhere under a g-prior. The g-prior's
 determinant then changes with the model, and a second tableau of the prior alone keeps that.
+Where a quadratic couples the rows, Ω is its whole curvature, diag(ω) - VᵀV.
 """
 
 from typing import Any, NamedTuple
@@ -54,6 +55,8 @@ class System(NamedTuple):
     """Under a g-prior, that of its precision matrix alone, whose `omega` is its weight."""
     matrix: Array | None = None
     """(B, B): all of H, if it is kept."""
+    images: Array | None = None
+    """(B, M): the columns under a quadratic's coupling. H lacks their products."""
 
     @property
     def weights(self) -> Array:
@@ -74,6 +77,8 @@ def _unexplained(
     if system.matrix is not None:
         return bk.xp.concatenate([system.matrix[j], taken]) - explained
     products = columns.products(system.weights, j)
+    if system.images is not None:
+        products -= system.images @ system.images[j]
     products = bk.put(products, j, products[j] + system.ridge[j])
     if system.couplings:
         products += columns.coupled(system.couplings, bk.xp.arange(len(products)) == j)
@@ -170,7 +175,10 @@ def _within_groups(columns: Columns, system: System) -> list[Array]:
             continue
         prior = system.ridge[at][..., None] * xp.eye(at.shape[1])
         prior += system.couplings[number] if system.couplings else 0.0
-        found.append(columns.group_products(system.weights, at) + prior)
+        own = columns.group_products(system.weights, at) + prior
+        if system.images is not None:
+            own -= system.images[at] @ xp.swapaxes(system.images[at], 1, 2)
+        found.append(own)
     return found
 
 
@@ -179,6 +187,8 @@ def _with_matrix(columns: Columns, system: System) -> System:
         return system
     bk = columns.target.bk
     matrix = columns.all_products(system.weights) + bk.xp.diag(system.ridge)
+    if system.images is not None:
+        matrix -= system.images @ system.images.T
     for (at, *_), coupling in zip(columns.buckets, system.couplings, strict=False):
         matrix = bk.scatter_add(matrix, (at[..., None], at[:, None]), coupling)
     return system._replace(matrix=matrix)
@@ -193,6 +203,8 @@ def _swept(
     # Zeros pick out M, since XLA would compile and run a copy for a slice.
     whitened = factor.dot(xp.concatenate([xp.zeros(width), scores[members]]))
     excluded, fitted = source < width, whitened.dot(factor)[source]
+    if system.images is not None:
+        squares = squares - (system.images * system.images).sum(axis=1)
     group_pivots = []
     for (at, *_), own in zip(columns.buckets, _within_groups(columns, system), strict=True):
         rows = factor.T[source[at]]
@@ -233,19 +245,21 @@ def build(
         base = xp.where(columns.leads | xp.isinf(base), base, 0.0)
     if scores is None:
         scores = columns.residual_products(quadratic, point.log_dispersion)
-    scores = scores + precision * mean
+    scores, images = scores + precision * mean, None
+    if quadratic.coupling is not None:
+        images = quadratic.coupling.apply(columns.at(xp.arange(len(base))))
 
     if not target.config.g_prior:
         ridge, couplings = xp.maximum(precision, floor * squares), tuple(columns.couplings())
         system = System(omega, ridge, base + slab_log_odds(xp, precision, mean), couplings)
-        system = _with_matrix(columns, system)
+        system = _with_matrix(columns, system._replace(images=images))
         return system, *_swept(columns, system, squares, members, scores, noise)
     weights = target.slab_weight(point.log_dispersion) * target.data.response.observed
     lengths = columns.squares(weights)
     slab = _with_matrix(columns, System(weights, RIDGE * xp.maximum(lengths, precision), base))
     # The centred columns are orthogonal to the intercept's, which keeps a prior of its own.
     ridge = xp.where(columns.ids == 0, precision - lengths, slab.ridge + RIDGE * squares)
-    system = _with_matrix(columns, System(omega, ridge, base, slab=slab))
+    system = _with_matrix(columns, System(omega, ridge, base, slab=slab, images=images))
     tableau, log_evidence = _swept(columns, system, squares + lengths, members, scores, noise)
     alone = _swept(columns, slab, lengths, members, scores, noise)[0]
     return system, tableau._replace(slab=alone), log_evidence

@@ -3,9 +3,10 @@
 The `predictor` here includes the offset. For the negative binomial it is the log mean.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from wtgs._backend import Array, Backend, Key
+from wtgs._families.risk_sets import RiskSets
 
 
 class Response(NamedTuple):
@@ -21,6 +22,17 @@ class Response(NamedTuple):
     """(pages, 3, G): each distinct pair of y and log_dispersion, and the weight of its rows."""
     num_pages: Array
     """How many of those are in use. The rest only keep the shape independent of y."""
+    risk_sets: RiskSets | None = None
+
+
+class Coupling(Protocol):
+    """A matrix V with a column for each row of the data."""
+
+    def apply(self, vectors: Array) -> Array:
+        """V times each vector along the last axis."""
+
+    def transposed(self, vector: Array) -> Array:
+        """Vᵀ times one."""
 
 
 class Quadratic(NamedTuple):
@@ -28,9 +40,20 @@ class Quadratic(NamedTuple):
 
     omega: Array
     kappa: Array
+    coupling: Coupling | None = None
+    """Makes the curvature ``diag(omega) - VᵀV``, for a likelihood that is no sum over rows."""
 
     def log_density(self, predictor: Array) -> Array:
-        return predictor @ self.kappa - 0.5 * (predictor * predictor) @ self.omega
+        total = predictor @ self.kappa - 0.5 * (predictor * predictor) @ self.omega
+        if self.coupling is None:
+            return total
+        return total + 0.5 * (self.coupling.apply(predictor) ** 2).sum(axis=-1)
+
+    def slope(self, predictor: Array) -> Array:
+        slope = self.kappa - self.omega * predictor
+        if self.coupling is None:
+            return slope
+        return slope + self.coupling.transposed(self.coupling.apply(predictor))
 
 
 class Likelihood:
@@ -56,6 +79,10 @@ class Likelihood:
     def expand(self, predictor: Array) -> Quadratic:
         """The second-order Taylor expansion at `predictor`."""
         raise NotImplementedError
+
+    def coupled(self, quadratic: Quadratic, center: Array) -> Quadratic:
+        """With the same slope at `center`, and any curvature between rows that `expand` lacks."""
+        return quadratic
 
     def saturated(self) -> Array:
         """A predictor that fits each row by itself."""
