@@ -9,7 +9,8 @@ import numpy as np
 
 from wtgs._backend import Array, Backend
 from wtgs._core.columns import read
-from wtgs._core.target import LOGIT, Data, Gram
+from wtgs._core.products import Gram, StudyGram
+from wtgs._core.target import LOGIT, Data
 
 _MOST_COLUMNS = 4096
 _COLUMNS_A_ROW = 8  # with more, the products are longer to read than the columns themselves
@@ -29,7 +30,7 @@ def suits_sweeps(data: Data) -> bool:
     return bool(rows >= _LEAST_ROWS and columns**2 <= min(_ENTRIES_A_ROW * rows, _MOST_ENTRIES))
 
 
-def gram_of(bk: Backend, data: Data) -> Gram | None:
+def gram_of(bk: Backend, data: Data) -> Gram | StudyGram | None:
     """None where it would not pay, or float32 lacks the range. `bk` is a NumPy back end."""
     if data.gram is not None:
         return data.gram
@@ -59,8 +60,9 @@ def gram_of(bk: Backend, data: Data) -> Gram | None:
     return Gram(parts, *scores)
 
 
-def less(bk: Backend, gram: Gram, scores: Array, ids: Array, coefficients: Array) -> Array:
+def less(bk: Backend, gram: Gram | StudyGram, scores: Array, ids: Array, coefficients: Array) -> Array:
     """Every column's product with the residual, once these effects are taken from that too."""
+    assert isinstance(gram, Gram), "a study has no passes"
     xp, used = bk.xp, coefficients != 0
     order = xp.sort(xp.where(used, xp.arange(len(ids)), len(ids)))
 

@@ -94,6 +94,12 @@ def close_pairs(
     return pairs._replace(correlation=np.clip(pairs.correlation, -1, 1))
 
 
+def correlated_pairs(R: np.ndarray, least: float, most: int) -> Pairs:
+    """As `close_pairs`, from the columns' correlation matrix."""
+    pairs = _largest(lambda rows, at: R[rows, at].astype(np.float32), len(R), len(R), least, most)
+    return pairs._replace(correlation=np.clip(pairs.correlation, -1, 1))
+
+
 def _candidates(
     columns: "_Columns", least: float, most: int, on_device: OnDevice | None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -203,12 +209,19 @@ def _nearby(
         first = np.repeat(np.arange(len(vectors)), most)
         pairs = Pairs(first, largest[0].ravel().astype(int), largest[1].ravel())
         return pairs.where(abs(pairs.correlation) > bar).closest(most)
+    return _largest(lambda rows, at: vectors[rows] @ vectors[at].T, len(vectors), window, bar, most)
+
+
+def _largest(
+    read: Callable[[slice, slice], np.ndarray], count: int, window: int, bar: float, most: int
+) -> Pairs:
+    """Likewise in a symmetric matrix of `count` rows, of which `read` gives a block."""
     later, tiles = np.triu(np.ones((_TILE, _TILE), np.float32), 1), []
-    for start in range(0, len(vectors), _TILE):
-        tile, reach = vectors[start : start + _TILE], vectors[: start + _TILE + window]
-        size, floor, found = len(tile), np.float32(bar), []
-        for at in range(start, len(reach), _SPAN):
-            products = tile @ reach[at : at + _SPAN].T
+    for start in range(0, count, _TILE):
+        size, reach = min(_TILE, count - start), min(start + _TILE + window, count)
+        floor, found = np.float32(bar), []
+        for at in range(start, reach, _SPAN):
+            products = read(slice(start, start + size), slice(at, min(at + _SPAN, reach)))
             if at == start:
                 products[:, :size] *= later[:size, :size]
             likeness = abs(products)

@@ -136,9 +136,12 @@ def find(fit: Fit, surveyed: Array) -> Masked:
     target = fit.target
     xp, members = target.bk.xp, fit.point.members
     outside = _shortlist(fit, surveyed[:, 1], surveyed[:, 2])
-    x, count = gather(target, outside), len(outside)
-    cross = x @ fit.weighted.T
-    gram, slope, score = (x * fit.omega) @ x.T, cross @ fit.covariance, x @ fit.residual
+    if target.data.gram is None:
+        x = gather(target, outside)
+        gram, cross, score = (x * fit.omega) @ x.T, x @ fit.weighted.T, x @ fit.residual
+    else:
+        gram, (cross, score) = fit.products(outside[:, None], outside), fit.against(outside)
+    count, slope = len(outside), cross @ fit.covariance
     ridge = target.data.priors[outside, PRECISION] + RIDGE * xp.diag(gram)
     adding = gram - slope @ cross.T + xp.diag(ridge)
     ids = xp.concatenate([outside, members])

@@ -5,8 +5,8 @@ Only the sampler's speed depends on it, so it ignores the slab's mean.
 
 from wtgs._backend import Array
 from wtgs._backend.matrices import HUGE
-from wtgs._core.columns import gather, gram_scale
-from wtgs._core.target import LOGIT, PRECISION, SHIFT, Gram, Point, Target
+from wtgs._core.columns import gather, gram_scale, gram_scores
+from wtgs._core.target import LOGIT, PRECISION, SHIFT, Point, Target
 from wtgs._families.likelihood import Quadratic
 
 
@@ -20,19 +20,36 @@ class Fit:
 
     def __init__(self, target: Target, quadratic: Quadratic, point: Point) -> None:
         xp = target.bk.xp
-        if target.data.gram is not None:  # whose scores are those of y itself
-            quadratic = Quadratic(quadratic.omega, quadratic.omega * target.data.response.y)
         self.target, self.point, self.quadratic = target, point, quadratic
-        self.omega = quadratic.omega
-        self.priors = target.data.priors[point.members].astype(xp.float64)
-        self.included = included = gather(target, point.members)
-        self.weighted = included * self.omega
-        gram = self.weighted @ included.T
+        self.omega, members = quadratic.omega, point.members
+        self.priors = target.data.priors[members].astype(xp.float64)
+        residual = quadratic.kappa - self.omega * target.offset(point.log_dispersion)
+        self.residual_sum, known = residual.sum(), target.data.gram
+        if known is None:
+            self.included = gather(target, members)
+            self.weighted = self.included * self.omega
+            gram, scores = self.weighted @ self.included.T, self.included @ residual
+        else:
+            self._scale = gram_scale(target)(self.omega)
+            self._scores, self.sums = gram_scores(target, quadratic), self._scale * known.sums
+            gram, scores = self.products(members[:, None], members), self._scores[members]
         ridge = self.priors[:, PRECISION] + 1e-10 * xp.diag(gram)
         self.covariance = xp.linalg.inv(gram + xp.diag(ridge))
-        residual = quadratic.kappa - self.omega * target.offset(point.log_dispersion)
-        self.mean = self.covariance @ (included @ residual)
-        self.residual = residual - self.mean @ self.weighted
+        self.mean = self.covariance @ scores
+        if known is None:
+            self.residual = residual - self.mean @ self.weighted
+            self.residual_sum = self.residual.sum()
+        else:
+            self.residual_sum -= self.mean @ self.sums[members]
+
+    def products(self, i: Array, j: Array) -> Array:
+        """The weighted products of the columns with these ids, from the Gram matrix."""
+        return self._scale * self.target.products(i, j)
+
+    def against(self, ids: Array) -> tuple[Array, Array]:
+        """Those columns' products with the model's, and with its residual; likewise."""
+        cross = self.products(self.point.members[:, None], ids).T
+        return cross, self._scores[ids] - cross @ self.mean
 
     def log_odds(self, score: Array, precision: Array, prior: Array) -> Array:
         """Of including a column, from its score, its precision and its row of the priors."""
@@ -58,10 +75,11 @@ class _Scan:
         self._fit, bk, config = fit, fit.target.bk, fit.target.config
         empty = fit.point.members == config.padding
         # One empty slot will do for all, where shapes may depend on values.
-        kept = ~empty | (empty.cumsum() == 1) if bk.eager else slice(None)
-        self._members, self._mean = fit.point.members[kept], fit.mean[kept]
-        leading = [fit.residual, fit.omega] if config.has_pairs else [fit.residual]
-        self._probes, self._leading = bk.xp.vstack([*leading, fit.weighted[kept]]), len(leading)
+        self._kept = kept = ~empty | (empty.cumsum() == 1) if bk.eager else slice(None)
+        self._mean, self._leading = fit.mean[kept], 1 + config.has_pairs
+        if fit.target.data.gram is None:
+            leading = [fit.residual, fit.omega][: self._leading]
+            self._probes = bk.xp.vstack([*leading, fit.weighted[kept]])
         self._covariance = fit.covariance[kept][:, kept]
         self._variance = bk.xp.diag(self._covariance)
         self._rival = bk.xp.logaddexp(0.0, fit.staying[kept])  # what a replacement has to beat
@@ -74,16 +92,13 @@ class _Scan:
         found = target.bk.products(chunk, prior[:, SHIFT], self._probes, omega, rough)
         return self._scored(*found, prior)
 
-    def of_gram(self, gram: Gram) -> Array:
+    def of_gram(self) -> Array:
         """For all covariates."""
-        target, xp = self._fit.target, self._fit.target.bk.xp
-        ids, scale = xp.arange(len(gram.scores)), gram_scale(target)(self._fit.omega)
-        cross = gram.parts[self._members].astype(xp.float64).sum(axis=1)
-        leading = [gram.scores - self._mean @ cross, gram.sums][: self._leading]
-        products = scale * xp.vstack([*leading, cross]).T
-        squares = scale * gram.parts[ids, 0, ids].astype(xp.float64)
-        squares += scale * gram.parts[ids, 1, ids].astype(xp.float64)
-        return self._scored(products, squares, target.data.priors.astype(xp.float64))[1:-1]
+        fit, xp, priors = self._fit, self._fit.target.bk.xp, self._fit.target.data.priors
+        ids = xp.arange(len(priors))
+        cross, score = fit.against(ids)
+        products = xp.vstack([*[score, fit.sums][: self._leading], cross.T[self._kept]]).T
+        return self._scored(products, fit.products(ids, ids), priors.astype(xp.float64))[1:-1]
 
     def _scored(self, products: Array, squares: Array, prior: Array) -> Array:
         """From some columns' products with the probes, sums of squares, and rows of the priors."""
@@ -100,7 +115,7 @@ class _Scan:
         if fit.target.config.has_pairs:
             total = fit.omega.sum()
             center = products[:, 1] / total
-            found += [score - center * fit.residual.sum(), squares - center * center * total]
+            found += [score - center * fit.residual_sum, squares - center * center * total]
         return xp.stack(found, axis=1).astype(xp.float32)
 
 
@@ -114,5 +129,5 @@ def survey(fit: Fit) -> Array:
     if data.gram is None:
         found = bk.design(data.covariates).map_chunks(scan.of_rows, 2 * fit.target.config.num_slots)
     else:
-        found = scan.of_gram(data.gram)
+        found = scan.of_gram()
     return bk.xp.pad(found, ((1, 1), (0, 0)))

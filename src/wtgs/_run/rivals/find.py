@@ -3,7 +3,7 @@
 import numpy as np
 
 from wtgs._backend import matrices
-from wtgs._core.columns import gather, gram_scale, predictor_at
+from wtgs._core.columns import GramView, gather, gram_scale, gram_scores, predictor_at
 from wtgs._core.neighbours import Pairs, is_small
 from wtgs._core.tableau import slab_log_odds
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Neighbours, Point, Target
@@ -32,28 +32,40 @@ def linear_model(target: Target, point: Point, quadratic: Quadratic) -> LinearMo
         return matrices.products(columns, priors[ids, SHIFT], vectors * root[part], omega[part])
 
     precision, mean, gram, noise = priors[:, PRECISION], priors[:, MEAN], None, None
-    residual = quadratic.kappa - omega * target.offset(point.log_dispersion)
-    linear = np.pad(target.bk.design(data.covariates).project(residual), 1)
     if data.gram is not None:
-        gram = np.add(*data.gram.parts.swapaxes(0, 1), dtype=float)
-        gram *= gram_scale(target)(omega)
-    elif is_small(data.covariates.T):
-        columns = take(ids)
-        gram = columns @ columns.T
+        gram = GramView(target, ids, gram_scale(target)(omega))
+        linear = gram_scores(target, quadratic)
+    else:
+        residual = quadratic.kappa - omega * target.offset(point.log_dispersion)
+        linear = np.pad(target.bk.design(data.covariates).project(residual), 1)
+        linear += priors[:, SHIFT] * residual.sum()
+        if is_small(data.covariates.T):
+            columns = take(ids)
+            gram = columns @ columns.T
     if target.config.stretches:
-        slope = quadratic.kappa - omega * predictor_at(target, point)
-        noise = Noise(data.response.observed.sum(), 0.5 * (slope * slope / (omega + 1e-100)).sum())
+        noise = Noise(data.response.observed.sum(), _misfit(target, point, quadratic))
+    has_rows = target.config.family.has_rows
     return LinearModel(
         take=take,
         products=products,
-        length=len(omega),
+        length=len(omega) if has_rows else int(data.response.observed.sum()),
         entries=data.covariates.size / target.config.num_covariates,
         precision=precision,
-        linear=linear + priors[:, SHIFT] * residual.sum() + precision * mean,
+        linear=linear + precision * mean,
         base=priors[:, LOGIT] + point.inclusion_logit + slab_log_odds(np, precision, mean),
         noise=noise,
         gram=gram,
+        has_rows=has_rows,
     )
+
+
+def _misfit(target: Target, point: Point, quadratic: Quadratic) -> float:
+    """What a perfect fit would gain under the quadratic."""
+    likelihood, omega = target.likelihood(point.log_dispersion), quadratic.omega
+    if target.config.family.gaussian:
+        return -likelihood.log_density(predictor_at(target, point))
+    slope = quadratic.kappa - omega * predictor_at(target, point)
+    return 0.5 * (slope * slope / (omega + 1e-100)).sum()
 
 
 def _pairs(neighbours: Neighbours | None) -> Pairs:
@@ -70,8 +82,9 @@ def find(target: Target, point: Point, quadratic: Quadratic) -> search.Found:
     sets = masked.sets(given, pairs)
     replacements, alike = lasso.substitutes(given)
     replacements += masked.replacements(given, pairs)
-    size = min(_SHORTLIST, max(_MOST_ENTRIES // model.length, 2 * search.ENTRANTS))
-    outside = search.distinct([*(each.entrants for each in replacements), alike])[:size]
+    size = max(_MOST_ENTRIES // len(quadratic.omega), 2 * search.ENTRANTS)
+    outside = search.distinct([*(each.entrants for each in replacements), alike])
+    outside = outside[: min(size, _SHORTLIST)]
     ids = np.union1d(np.concatenate([outside, *sets]), given.included)
     correction = search.TrueLikelihood(target, quadratic, point.log_dispersion, given)
     return search.run(given, ids, correction, sets, replacements)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wtgs._backend.numpy import NumPyBackend
+from wtgs._core.columns import GramView
 
 SKETCH = 256
 """Without a Gram matrix, longer columns are compared through a random sketch of this length."""
@@ -48,8 +49,10 @@ class LinearModel(NamedTuple):
     """What the priors add to the log odds of inclusion; not finite if that is fixed."""
     noise: Noise | None = None
     """None if its scale is known."""
-    gram: np.ndarray | None = None
-    """The inner products of all pairs of columns, if they are few."""
+    gram: np.ndarray | GramView | None = None
+    """The inner products of all pairs of columns, if they are few or known."""
+    has_rows: bool = True
+    """If not, only `gram` can be read."""
 
     def others(self, included: np.ndarray) -> np.ndarray:
         """The ids that may be added to these."""
@@ -60,7 +63,7 @@ class LinearModel(NamedTuple):
     def block(self, ids: np.ndarray) -> np.ndarray:
         """The inner products among these columns."""
         if self.gram is not None:
-            return self.gram[ids].take(ids, axis=1)
+            return self.gram[ids[:, None], ids]
         columns = self.take(ids)
         return columns @ columns.T
 
@@ -209,6 +212,13 @@ class Given:
     def residual(self, vectors: np.ndarray) -> np.ndarray:
         return vectors - vectors @ self.columns.T @ self.covariance @ self.columns
 
+    def residual_products(self, some: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """(some, others): the products of what the included columns leave of them, by `gram`."""
+        gram = self.model.gram
+        assert gram is not None
+        one, other = (self._whitener @ gram[self.included[:, None], ids] for ids in (some, others))
+        return gram[some[:, None], others] - one.T @ other
+
     def _chunks(self, ids: np.ndarray, width: int, length: int) -> list[np.ndarray]:
         """For `width` products with `length` rows of each column."""
         entries = len(ids) * (self.model.entries * length / self.model.length + width)
@@ -250,10 +260,10 @@ class Given:
     def residuals(self, ids: np.ndarray) -> Residuals:
         model, linear = self.model, self.model.linear[ids]
         if model.gram is not None:
-            white, matrix = model.gram[self.included].T[ids] @ self._whitener.T, model.block(ids)
-            round_off = RIDGE * matrix.diagonal() + 1e-100
-            matrix -= white @ white.T.copy()
-            squares, score = np.maximum(matrix.diagonal(), 0.0), linear - white @ self._white
+            matrix, round_off = self.residual_products(ids, ids), RIDGE * model.gram[ids, ids]
+            white = self._whitener @ model.gram[self.included[:, None], ids]
+            squares, score = np.maximum(matrix.diagonal(), 0.0), linear - self._white @ white
+            round_off += 1e-100
             return Residuals(ProductMatrix(matrix), squares, round_off, score, sketched=False)
         columns, included, cross = self._read(ids)
         slopes = cross @ self.covariance

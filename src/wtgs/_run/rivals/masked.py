@@ -24,6 +24,7 @@ from wtgs._run.rivals.linear import (
 from wtgs._run.rivals.search import NEGLIGIBLE, Replacement, distinct
 
 _FEW_COLUMNS, _FEW_ENTRIES = 4096, 1 << 28  # up to these, the graph is not needed
+_FEW_MARKERS = 256  # without rows: the leads that are searched
 _POOL_COLUMNS, _POOL_ENTRIES = 1 << 15, 1 << 25
 _MOST_COMPARISONS = 1 << 21  # of the best leads with the whole pool, at each step
 _MOST_GLANCES, _GLANCE = 1 << 27, 64  # the same for the other leads, once and in a short sketch
@@ -134,6 +135,27 @@ def _recruits(given: Given, ids: np.ndarray, leads: np.ndarray, partners: np.nda
 
     A set's last members need not resemble any one of the others.
     """
+    share = (_shares if given.model.has_rows else _known_shares)(given, ids, leads, partners)
+    most = _RECRUITS if given.model.has_rows else _FEW_MARKERS // 2
+    return ids[np.argsort(-share)[: min(most, (share > _LEAST_SHARE).sum())]]
+
+
+def _known_shares(
+    given: Given, ids: np.ndarray, leads: np.ndarray, partners: np.ndarray
+) -> np.ndarray:
+    """For each of `ids`, the most that it explains of what a partner leaves of a lead."""
+    leads, partners = leads[:_BATCH], partners[:_BATCH]
+    probed = np.concatenate([leads, partners, ids])
+    own, known = (given.residual_products(some, probed) for some in (leads, partners))
+    first = np.arange(len(leads))
+    slope = own[first, len(leads) + first] / (known[first, len(leads) + first] + 1e-100)
+    own -= (slope * ~np.isin(partners, given.included))[:, None] * known
+    explained = own[:, 2 * len(leads) :] ** 2 / np.maximum(own[first, first], 1e-100)[:, None]
+    return explained.max(axis=0) / given.scan(ids, lambda found: found.pivot)
+
+
+def _shares(given: Given, ids: np.ndarray, leads: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """The same by a pass over X."""
     model = given.model
     work = len(ids) * (model.entries + _BATCH) + _MOST_PROBES * model.length
     count = int(np.clip(_PROBE_WORK / work, _LEAST_PROBES, _MOST_PROBES))
@@ -141,8 +163,7 @@ def _recruits(given: Given, ids: np.ndarray, leads: np.ndarray, partners: np.nda
     known *= ~np.isin(partners[:count], given.included)[:, None]
     probes -= known * (np.vecdot(probes, known) / (np.vecdot(known, known) + 1e-100))[:, None]
     probes /= np.linalg.norm(probes, axis=1, keepdims=True) + 1e-100
-    share = given.scan(ids, lambda found: (found.products**2).max(axis=1) / found.pivot, probes)
-    return ids[np.argsort(-share)[: min(_RECRUITS, (share > _LEAST_SHARE).sum())]]
+    return given.scan(ids, lambda found: (found.products**2).max(axis=1) / found.pivot, probes)
 
 
 def _batches(places: np.ndarray, size: int = _BATCH) -> list[np.ndarray]:
@@ -181,6 +202,7 @@ def _seeded(given: Given, others: np.ndarray, pairs: Pairs) -> tuple[np.ndarray,
     if not len(leads):
         return leads, leads, leads
     size = min(_POOL_COLUMNS, int(_POOL_ENTRIES / (given.model.entries + 1)) + 2)
+    size = size if given.model.has_rows else _FEW_MARKERS
     leads, partners = leads[:size], partners[:size]
     pool = np.intersect1d(np.append(leads, partners), others)
     pool = np.union1d(pool, _recruits(given, np.setdiff1d(others, pool), leads, partners))
@@ -194,7 +216,7 @@ def sets(given: Given, pairs: Pairs) -> list[np.ndarray]:
     """
     model, others = given.model, given.model.others(given.included)
     few = len(others) <= _FEW_COLUMNS and len(others) * model.entries <= _FEW_ENTRIES
-    few |= model.gram is not None
+    few = few or model.gram is not None if model.has_rows else len(others) <= 2 * _FEW_MARKERS
     pool, best, lesser = (others, others, others[:0]) if few else _seeded(given, others, pairs)
     if len(pool) < 2:
         return []

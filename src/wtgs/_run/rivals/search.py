@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._core import exchange
-from wtgs._core.columns import gather
+from wtgs._core.columns import linear_predictor
 from wtgs._core.target import Target
 from wtgs._families.likelihood import Quadratic
 from wtgs._run.rivals.linear import Given, LinearModel
@@ -54,7 +54,7 @@ class TrueLikelihood:
             self._suited = self._suited_to(self._predictor(start.included, start.mean))
 
     def _predictor(self, ids: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        return mean @ gather(self._target, ids) + self._target.offset(self._t)
+        return linear_predictor(self._target, ids, mean) + self._target.offset(self._t)
 
     def _suited_to(self, predictor: np.ndarray) -> float:
         return self._target.likelihood(0.0).rough_log_dispersion(predictor)
