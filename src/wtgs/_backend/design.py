@@ -21,6 +21,9 @@ class Design(Protocol):
     def take(self, indices: Any) -> Any:
         """Those covariates, dense and in their own dtype."""
 
+    def entries(self, indices: Any, rows: Any) -> Any:
+        """Of a dense matrix on one device, for covariates and rows that broadcast."""
+
     def project(self, vector: Any, power: int = 1) -> Any:
         """``covariates**power @ vector`` in float64."""
 
@@ -46,6 +49,9 @@ class HostDesign:
 
     def take(self, indices: Any) -> Any:
         return self.rows[indices]
+
+    def entries(self, indices: Any, rows: Any) -> Any:
+        return self.rows[indices, rows]
 
     def project(self, vector: Any, power: int = 1) -> Any:
         rows = self.rows
@@ -82,6 +88,9 @@ class _SparseDesign(HostDesign):
 class _PaddedDesign(HostDesign):
     def take(self, indices: Any) -> Any:
         return self.rows[np.ravel(indices)].reshape(*np.shape(indices), -1)
+
+    def entries(self, indices: Any, rows: Any) -> Any:
+        return self.rows.values[indices, rows]
 
     def project(self, vector: Any, power: int = 1) -> Any:
         values = self.rows.values

@@ -11,6 +11,7 @@ from wtgs._families.likelihood import Quadratic
 
 # Up to this many entries, a float64 copy of all the columns is cheaper than reading X in place.
 _COPY_LIMIT = 1 << 19
+_MOST_HELD = 256
 
 
 class Block(NamedTuple):
@@ -35,6 +36,7 @@ def read(bk: Backend, data: Data, ids: Array) -> Array:
 
 
 def gather(target: Target, ids: Array) -> Array:
+    assert target.config.family.has_rows
     return read(target.bk, target.data, ids)
 
 
@@ -47,9 +49,45 @@ def gram_scale(target: Target) -> Callable[[Array], Array]:
     return lambda weights: weights[row] * variance
 
 
+def gram_scores(target: Target, quadratic: Quadratic) -> Array:
+    """By id, each column's weighted product with the working response less the offset."""
+    assert target.data.gram is not None
+    weights = quadratic.omega if target.config.family.has_rows else quadratic.kappa
+    return gram_scale(target)(weights) * target.data.gram.scores
+
+
+class GramView:
+    """The Gram matrix of some ids times `scale`, by position. Only what is indexed is read."""
+
+    def __init__(self, target: Target, ids: Array, scale: Array = 1.0) -> None:
+        self._target, self._ids, self._scale = target, ids, scale
+
+    def __getitem__(self, index: Array) -> Array:
+        if isinstance(index, tuple):
+            return self._scale * self._target.products(*(self._ids[part] for part in index))
+        return self._scale * self._target.products(self._ids[index][..., None], self._ids)
+
+    def diagonal(self) -> Array:
+        return self._scale * self._target.products(self._ids, self._ids)
+
+
+def _without_rows(target: Target, ids: Array, coefficients: Array, products: Array) -> Array:
+    assert target.data.gram is not None
+    explained = target.data.gram.scores[ids] @ coefficients
+    return target.bk.xp.concatenate([explained[None], coefficients, products @ coefficients])
+
+
+def linear_predictor(target: Target, ids: Array, coefficients: Array) -> Array:
+    """Without its offset. `_families.summary_statistics` says what it is if there are no rows."""
+    if target.config.family.has_rows:
+        return coefficients @ gather(target, ids)
+    return _without_rows(target, ids, coefficients, target.products(ids[:, None], ids))
+
+
 def predictor_at(target: Target, point: Point) -> Array:
     """With its offset."""
-    return point.coefficients @ gather(target, point.members) + target.offset(point.log_dispersion)
+    linear = linear_predictor(target, point.members, point.coefficients)
+    return linear + target.offset(point.log_dispersion)
 
 
 class Columns:
@@ -251,16 +289,28 @@ class GramColumns(KnownColumns, FetchedColumns):
     """A block of the Gram matrix. Its flips read no rows."""
 
     def _load(self) -> None:
-        assert self.target.data.gram is not None
-        self._gram = self.target.data.gram
-        self._products = self._gram.between(self.ids, self.ids)
+        self._products = self.target.products(self.ids[:, None], self.ids)
 
     def residual_products(self, quadratic: Quadratic, log_dispersion: Array) -> Array:
-        return self._scale(quadratic.omega) * self._gram.scores[self.ids]
+        return gram_scores(self.target, quadratic)[self.ids]
 
     def squared_length(self, positions: Array, coefficients: Array) -> Array:
         weights = self.target.data.response.observed
         return coefficients @ self.group_products(weights, positions[None])[0] @ coefficients
+
+
+class StudyColumns(GramColumns):
+    """A block of a study's markers. A wide one reads only the products that a flip needs."""
+
+    def _load(self) -> None:
+        if self.target.config.weighted or len(self.ids) > _MOST_HELD:
+            self._products = GramView(self.target, self.ids)
+        else:
+            super()._load()
+
+    def combine(self, positions: Array, coefficients: Array) -> Array:
+        products = self._products[positions[:, None], positions]
+        return _without_rows(self.target, self.ids[positions], coefficients, products)
 
 
 class AllColumns(DirectColumns, FetchedColumns):
@@ -283,6 +333,8 @@ class AllColumns(DirectColumns, FetchedColumns):
 
 
 def columns_of(target: Target, block: Block, single_flip: bool = False) -> Columns:
+    if not target.config.family.has_rows:
+        return StudyColumns(target, block)
     if target.data.gram is not None and not single_flip:
         return GramColumns(target, block)
     size = target.config.width * len(target.data.response.y)

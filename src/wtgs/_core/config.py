@@ -96,7 +96,8 @@ class Config:
     @property
     def stretches(self) -> bool:
         """Whether an exchange moves the dispersion, which must set neither a mean nor the slab."""
-        return self.infers_dispersion and not (self.logit_link or self.slab_follows_sigma)
+        sets_mean = self.logit_link or self.family.dispersion_scales_effects
+        return self.infers_dispersion and not (sets_mean or self.slab_follows_sigma)
 
     @property
     def slab_follows_sigma(self) -> bool:

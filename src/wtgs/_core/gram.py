@@ -60,7 +60,9 @@ def gram_of(bk: Backend, data: Data) -> Gram | StudyGram | None:
     return Gram(parts, *scores)
 
 
-def less(bk: Backend, gram: Gram | StudyGram, scores: Array, ids: Array, coefficients: Array) -> Array:
+def less(
+    bk: Backend, gram: Gram | StudyGram, scores: Array, ids: Array, coefficients: Array
+) -> Array:
     """Every column's product with the residual, once these effects are taken from that too."""
     assert isinstance(gram, Gram), "a study has no passes"
     xp, used = bk.xp, coefficients != 0

@@ -22,15 +22,20 @@ def update_dispersion(
     predictor, and the rise in the log density.
 
     Where the predictor is a logit, the intercept moves against log nu, so that the means stay.
+    Where the dispersion scales the effects, they move with it.
     """
     target = columns.target
     bk, config = target.bk, target.config
     compensated = config.logit_link and config.has_intercept
-    moves_slab = compensated or config.slab_follows_sigma
+    scaled = config.family.dispersion_scales_effects
+    moves_slab = compensated or scaled or config.slab_follows_sigma
     positions = columns.positions(point) if moves_slab else None
 
     def moved(change: Array) -> tuple[Point, Array]:
         new = point._replace(log_dispersion=point.log_dispersion + change)
+        if scaled:
+            factor = bk.xp.exp(change)
+            return new._replace(coefficients=factor * point.coefficients), factor * linear
         if not compensated:
             return new, linear
         coefficients = point.coefficients - change * (point.members == 0)
@@ -43,6 +48,8 @@ def update_dispersion(
         total = likelihood.log_density(new_linear + target.offset(t)) + likelihood.log_normaliser()
         if moves_slab:
             total += columns.log_prior(positions, new.coefficients, t)
+        if scaled:
+            total += change * (point.members != config.padding).sum()
         return total + target.log_dispersion_prior(t)
 
     wide_key, slice_key = bk.split(key, 2)

@@ -90,6 +90,8 @@ def with_partitions(target: Target, lasting: bool = False) -> Target:
     If it is `lasting`, with one offset and dispersion for many passes, a Gram matrix may pay.
     """
     config, data, partitions = target.config, target.data, None
+    if not config.family.has_rows:
+        return target
     lasting = config.family.gaussian and (lasting or data.gram is not None)
     wanted = config.keeps_products or (suits_sweeps(data) and not config.weighted)
     if config.in_passes:

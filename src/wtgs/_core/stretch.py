@@ -57,7 +57,7 @@ class Stretch:
         true += self._columns.log_prior(self._members, stretched, t)
         jacobian = self._included.sum() * target.bk.xp.log(spread)
         slab = self._columns.log_prior(self._members, plain, t)
-        return true + jacobian - self._surrogate.log_density(predictor) - slab
+        return true + jacobian - likelihood.log_surrogate(self._surrogate, predictor) - slab
 
 
 def across(

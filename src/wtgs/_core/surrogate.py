@@ -210,7 +210,8 @@ class Approximation(WorkingModel):
 
     def log_correction(self, linear: Array) -> Array:
         predictor = linear + self._offset
-        return self._likelihood.log_density(predictor) - self._surrogate.log_density(predictor)
+        true = self._likelihood.log_density(predictor)
+        return true - self._likelihood.log_surrogate(self._surrogate, predictor)
 
     def log_likelihood(self, tableau: Tableau) -> Array:
         return self._likelihood.log_density(self.linear(tableau) + self._offset)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from wtgs._backend import Array, Backend
 from wtgs._core.config import Config
 from wtgs._core.position import Conditions
+from wtgs._core.products import Gram, StudyGram
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._families.likelihood import Likelihood, Response
 
@@ -32,21 +33,6 @@ class Partitions(NamedTuple):
     """(ways, neighbourhoods, B, B): XᵀΩX for a Normal likelihood, at a log dispersion of zero."""
 
 
-class Gram(NamedTuple):
-    """For a Normal likelihood at a log dispersion of zero, by id."""
-
-    parts: Array
-    """(P + 2, 2, P + 2): XᵀΩX as a sum of two float32s, which a step reads where they lie."""
-    scores: Array
-    """XᵀΩ(y - offset)."""
-    sums: Array
-    """XᵀΩ1."""
-
-    def between(self, ids: Array, others: Array) -> Array:
-        """(ids, others) in float64."""
-        return self.parts[ids[:, None], :, others].astype("float64").sum(axis=-1)
-
-
 class Groups(NamedTuple):
     """Columns that share an indicator. The vectors are int32, and all but the last by id."""
 
@@ -67,7 +53,8 @@ class Groups(NamedTuple):
 
 class Data(NamedTuple):
     covariates: Array
-    """(P, N): X with a covariate to a row, in its own dtype. Only the back end can read it."""
+    """(P, N): X with a covariate to a row, in its own dtype. Only the back end can read it.
+    For a family without rows it is the LD matrix, which only `gram` reads."""
     priors: Array
     """(P + 2, 4) float32, by id: prior log odds, slab mean and precision, and a constant that is
     added to the column (one for the intercept, minus the centre for a covariate)."""
@@ -80,7 +67,7 @@ class Data(NamedTuple):
     """Tells one run of a runner from the next, when a chain is resumed."""
     neighbours: Neighbours | None = None
     partitions: Partitions | None = None
-    gram: Gram | None = None
+    gram: Gram | StudyGram | None = None
     exchanges: Array | None = None
     """As `exchange.table` makes them."""
     groups: Groups | None = None
@@ -132,6 +119,11 @@ class Target(NamedTuple):
         precision = precision.astype(xp.float64) * self.at(point).slab_factor
         scaled = Conditions(prior_precision=xp.clip(precision, 1e-37, 1e37).astype(xp.float32))
         return self.under(scaled)._replace(slab_factor=1.0)
+
+    def products(self, i: Array, j: Array) -> Array:
+        """The Gram matrix's entries for ids that broadcast."""
+        assert self.data.gram is not None
+        return self.data.gram.entries(self.bk, self.data.covariates, i, j)
 
     def likelihood(self, log_dispersion: Array) -> Likelihood:
         return self.config.family.likelihood(self.bk, self.data.response, log_dispersion)

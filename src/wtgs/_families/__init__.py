@@ -5,9 +5,10 @@ from wtgs._families.family import Family
 from wtgs._families.negative_binomial import NegativeBinomial
 from wtgs._families.normal import Normal
 from wtgs._families.poisson import Poisson
+from wtgs._families.summary_statistics import OwnLD, PanelLD
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Binomial, NegativeBinomial, Normal, Poisson)
+    family.name: family for family in (Binomial, NegativeBinomial, Normal, Poisson, OwnLD, PanelLD)
 }
 
 __all__ = ["FAMILIES", "Family"]

@@ -21,6 +21,8 @@ class Family(ABC):
     """Whether latent weights make it exactly Gaussian in the predictor."""
     gaussian: ClassVar[bool] = False
     """Whether it is so without them. Its predictor then has the units of y."""
+    has_rows: ClassVar[bool] = True
+    """If not, the data are summary statistics, and the class has no instances."""
     counts: ClassVar[str | None] = None
     """If y must hold whole numbers, the advice for one that does not."""
     has_total: ClassVar[bool] = False
@@ -29,6 +31,8 @@ class Family(ABC):
     """What the exponential of a coefficient is called, if it has a meaning."""
     dispersion: ClassVar[str | None] = None
     """The name of that parameter, if it has one."""
+    dispersion_scales_effects: ClassVar[bool] = False
+    """Whether the likelihood's best coefficients are in proportion to it."""
     wrong_dispersion: ClassVar[float] = np.inf
     """The least factor of error in it that is worth a warning, however many rows show it."""
     levels: ClassVar[Literal["ordered", "unordered"] | None] = None

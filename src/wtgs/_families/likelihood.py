@@ -68,6 +68,10 @@ class Likelihood:
         """Up to terms free of the predictor. Several predictors may be stacked."""
         raise NotImplementedError
 
+    def log_surrogate(self, surrogate: Quadratic, predictor: Array) -> Array:
+        """The log density of a quadratic that stands in for this."""
+        return surrogate.log_density(predictor)
+
     def log_normaliser(self) -> Array:
         """The terms that `log_density` leaves out and that depend on `t`."""
         return 0.0

@@ -3,6 +3,6 @@
 from wtgs._problem.ancillary import AncillarySite
 from wtgs._problem.coding import Coding, Formula, Labels
 from wtgs._problem.extent import Extent
-from wtgs._problem.problem import Problem, Rows
+from wtgs._problem.problem import Problem, Rows, Study
 
-__all__ = ["AncillarySite", "Coding", "Extent", "Formula", "Labels", "Problem", "Rows"]
+__all__ = ["AncillarySite", "Coding", "Extent", "Formula", "Labels", "Problem", "Rows", "Study"]

@@ -11,6 +11,20 @@ from wtgs._problem.ancillary import AncillarySite
 from wtgs._problem.coding import Coding, Labels
 
 
+class Study(NamedTuple):
+    """What goes with summary statistics. The problem's X is then the LD matrix, and its y is z."""
+
+    n: float
+    panel_size: float | None
+    """None if the LD matrix is the study's own."""
+    ridge: float = 0.0
+    """Is added to its diagonal, to make up for rounding."""
+
+    def correlations(self, z: np.ndarray) -> np.ndarray:
+        """Of each marker with the trait."""
+        return z / np.sqrt(z * z + self.n - 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A spike-and-slab regression with checked data. Vectors are float64 NumPy arrays.
@@ -78,6 +92,7 @@ class Problem:
     weights: np.ndarray | None = None
     """(N,): the power of each row's likelihood, zero where it is not `observed`. None for ones."""
     ancillary: tuple[AncillarySite, ...] = ()
+    study: Study | None = None
 
     @property
     def row_weights(self) -> np.ndarray:

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from wtgs._backend.matrices import on_host
-from wtgs._core.neighbours import OnDevice, beyond_chance, close_pairs
+from wtgs._core.neighbours import OnDevice, beyond_chance, close_pairs, correlated_pairs
+from wtgs._core.products import Gram
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Gram, Groups, Neighbours
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Groups, Neighbours
 from wtgs._families.likelihood import Response
 from wtgs._problem import Problem
+from wtgs._run import study
 
 # Up to this many covariates, each one's share of epsilon is attention enough for a masked pair.
 _FEW = 12
@@ -66,6 +68,8 @@ def _groups(problem: Problem) -> tuple[Groups | None, np.ndarray]:
 
 
 def _response(problem: Problem) -> Response:
+    if problem.study is not None:
+        return study.response(problem)
     observed = problem.observed.astype(np.float64)
     y, log_dispersion = problem.y * observed, problem.log_dispersion * observed
     groups, used = np.zeros((1, 3, 1)), 0
@@ -90,10 +94,13 @@ def _neighbours(problem: Problem, covariates: Any, on_device: OnDevice | None) -
     P = problem.num_covariates
     if P <= _FEW or not on_host(covariates):  # no one host holds a split X
         return None
-    table, least = _no_neighbours(P), beyond_chance(int(problem.observed.sum()), P)
-    pairs = close_pairs(
-        covariates.T, least, most=table.partner.shape[1], rows=problem.observed, on_device=on_device
-    )
+    table, rows = _no_neighbours(P), problem.observed
+    most = table.partner.shape[1]
+    if problem.study is None:
+        pairs = close_pairs(covariates.T, beyond_chance(int(rows.sum()), P), most, rows, on_device)
+    else:
+        people = int(problem.study.panel_size or problem.study.n)
+        pairs = correlated_pairs(covariates, beyond_chance(people, P), most)
     place = pairs.first + 1, pairs.rank
     table.partner[place], table.correlation[place] = pairs.second + 1, pairs.correlation
     return table
@@ -105,7 +112,8 @@ def lay_out(problem: Problem, covariates: Any, on_device: OnDevice | None = None
     Shapes depend on X's shape and the family alone: a compiled step may be reused on that basis.
     """
     return _without_neighbours(problem, covariates)._replace(
-        neighbours=_neighbours(problem, covariates, on_device)
+        neighbours=_neighbours(problem, covariates, on_device),
+        gram=problem.study and study.gram(problem),
     )
 
 
@@ -124,8 +132,11 @@ def lay_out_padded(problem: Problem, covariates: Any, real: Data) -> Data:
         )
     gram, added = real.gram, (0, len(data.priors) - len(real.priors))
     if gram is not None:
-        parts = np.pad(gram.parts, (added, (0, 0), added))
-        gram = Gram(parts, np.pad(gram.scores, added), np.pad(gram.sums, added))
+        gram = gram._replace(scores=np.pad(gram.scores, added), sums=np.pad(gram.sums, added))
+        if isinstance(gram, Gram):
+            gram = gram._replace(parts=np.pad(gram.parts, (added, (0, 0), added)))
+        else:
+            gram = gram._replace(loading=np.pad(gram.loading, added))
     return data._replace(neighbours=neighbours, groups=groups, gram=gram)
 
 

@@ -107,7 +107,7 @@ def _times(costs: Costs, rows: int, width: int, size: float, slots: int) -> tupl
 
 def _configure(problem: Problem, options: Options, costs: Costs, size: int, slots: int) -> Config:
     """For models of about `size` columns, with room for `slots`."""
-    N, P = problem.num_rows, problem.num_covariates
+    N, P = problem.num_rows * problem.traits.has_rows, problem.num_covariates
     block_size = _block_size(options, problem, size, slots)
     width = block_size or P + 2
     slots = min(slots, P + 1, width - 1)
@@ -185,7 +185,7 @@ def _prefers_passes(problem: Problem, options: Options, size: int) -> bool:
     """For models with `size` columns that may be dropped. A g-prior ties all neighbourhoods."""
     N, P, sizes = problem.num_rows, problem.num_covariates, problem.group_sizes
     indicators = (size - sizes.max() + 1) / sizes.mean()
-    if not options.allows_passes or indicators < _LARGE or problem.g is not None:
+    if not options.allows_passes or indicators < _LARGE or problem.g is not None or problem.study:
         return False
     slots = _slots_for(problem, size, volatile=False)
     block, width = _block_size(options, problem, size, slots), TRACED.neighbourhood

@@ -99,7 +99,7 @@ def _coefficients(
     config, response = target.config, target.data.response
     rows = response.observed > 0
     priors = target.data.priors[members].astype(np.float64)
-    if not rows.any() or not len(members):
+    if not (rows.any() and len(members) and config.family.has_rows):
         return priors[:, MEAN]
     columns = gather(target, members)[:, rows]
     level = (target.likelihood(t).saturated() - target.offset(t))[rows]

@@ -28,6 +28,9 @@ class DenseDesign:
     def take(self, indices: Array) -> Array:
         return self.rows.at[indices].get(mode="promise_in_bounds")
 
+    def entries(self, indices: Array, rows: Array) -> Array:
+        return self.rows.at[indices, rows].get(mode="promise_in_bounds")
+
     def project(self, vector: Array, power: int = 1) -> Array:
         if power == 1 and self.rows.dtype == jnp.float64:
             return self.rows @ vector
@@ -70,6 +73,13 @@ class HostedDesign(DenseDesign):
         _, length = self._hosted.shape
         like = jax.ShapeDtypeStruct((*jnp.shape(indices), length), self._hosted.dtype)
         return self._hosted.call(lambda rows, at: _HOST.design(rows).take(at), like, indices)
+
+    def entries(self, indices: Array, rows: Array) -> Array:
+        if self.rows is not None:
+            return super().entries(indices, rows)
+        shape = jnp.broadcast_shapes(jnp.shape(indices), jnp.shape(rows))
+        like = jax.ShapeDtypeStruct(shape, self._hosted.dtype)
+        return self._hosted.call(lambda X, *at: _HOST.design(X).entries(*at), like, indices, rows)
 
     def project(self, vector: Array, power: int = 1) -> Array:
         if self.rows is not None:

@@ -52,9 +52,13 @@ def after_refresh(
     bk, xp, tuning, info = target.bk, target.bk.xp, chain.tuning, seen.surrogate
     blend = partial(_blend, tuning)
     old, new = tuning.surrogate, target.likelihood(chain.point.log_dispersion).expand(predictor)
-    center, curvature = blend(tuning.center, predictor), blend(old.omega, new.omega)
-    slope = blend(old.kappa - old.omega * tuning.center, new.kappa - new.omega * predictor)
-    surrogate = Quadratic(curvature, slope + curvature * center)
+    curvature = blend(old.omega, new.omega)
+    if target.config.family.gaussian:  # its expansion is the same at every predictor
+        center, surrogate = tuning.center, Quadratic(curvature, blend(old.kappa, new.kappa))
+    else:
+        center = blend(tuning.center, predictor)
+        slope = blend(old.kappa - old.omega * tuning.center, new.kappa - new.omega * predictor)
+        surrogate = Quadratic(curvature, slope + curvature * center)
     if not target.config.family.augmented:
         # A mean would long remember the curvature at a far-off start, so take Newton's steps.
         newton = predictor, _damped(target, chain, predictor, new)
