@@ -51,7 +51,8 @@ def read_data(
         "offset": 0.0 if offset is None else offset,
         "weights": weights,
     }
-    indexed, X = {"X": X, **given} if is_frame(X) else dict(given), encoding.encode(X, coding)
+    indexed = {"X": X, **given} if is_frame(X) else dict(given)
+    X, from_formula = encoding.encode(X, coding), encoding.offset(X, coding)
     matrix = live(X.values if isinstance(X, NamedMatrix) else X)
     checked = matrix is None
     if checked:
@@ -101,6 +102,10 @@ def read_data(
             "of successes as y, or leave total_count out."
         )
     offset = vectors["offset"]
+    if from_formula is not None and is_instance(offset, "torch", "Tensor"):
+        offset = offset + (1.0 * offset).new_tensor(from_formula)
+    elif from_formula is not None:
+        offset = offset + from_formula
     return Data(matrix, names, y, total_count, offset, coding, classes, vectors.get("weights"))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from wtgs._inputs import categories, checks, formulas
 from wtgs._inputs.arrays import Encoded, NamedMatrix, distinct_names, to_numpy
+from wtgs._inputs.columns import LARGEST
 from wtgs._inputs.frames import is_frame, is_instance
 from wtgs._inputs.optional import optional
 from wtgs._inputs.references import positions
@@ -115,6 +116,34 @@ def encode(X: Any, coding: Coding | None) -> Any:
     else:
         values = reordered(X, coding.columns)
     return NamedMatrix(values, coding.names, coding)
+
+
+def has_offset(coding: Coding | None) -> bool:
+    return bool(coding and formulas.offsets_of(coding.formula))
+
+
+def offset(X: Any, coding: Coding | None) -> np.ndarray | None:
+    """(N,): the sum of a formula's offsets, on a frame that `encode` takes. None without any.
+
+    A run's own X has none either, since the offset that goes with it is the whole one.
+    """
+    if not (coding and coding.formula and has_offset(coding)) or isinstance(X, Encoded):
+        return None
+    terms, X = formulas.offsets_of(coding.formula), _as_row(X, coding)
+    if not is_frame(X):
+        raise ValueError(f"The formula has {terms[0].name}, so it needs the rows as a data frame.")
+    total = np.zeros(X.shape[0])
+    for term in terms:
+        columns = _for_formula(X, replace(coding, columns=term.columns))
+        values = formulas.offset(coding.formula, term, columns)
+        for row in np.flatnonzero(~(abs(values) <= LARGEST))[:1].tolist():
+            causes = " and ".join(f"{name} is {x[row]}" for name, x in columns.items())
+            raise ValueError(
+                f"The formula's {term.name} is {values[row]} in {_wording(X).row(row)}, where "
+                f"{causes}. Drop such rows, or correct their values."
+            )
+        total += values
+    return total
 
 
 def columns_of(value: Any) -> Labels:

@@ -13,7 +13,7 @@ import numpy as np
 
 from wtgs._inputs import expressions
 from wtgs._inputs.optional import optional
-from wtgs._inputs.syntax import MOST_COLUMNS, PLACEHOLDER, Sides, explained, parse
+from wtgs._inputs.syntax import MOST_COLUMNS, PLACEHOLDER, Expression, Sides, explained, parse
 from wtgs._inputs.syntax import split as split
 from wtgs._inputs.syntax import written_out as written_out
 from wtgs._problem import Formula, Labels
@@ -87,17 +87,31 @@ def apply(formula: Formula, columns: Mapping[str, Any]) -> np.ndarray:
     return matrix
 
 
+def offsets_of(formula: Formula | None) -> tuple[Expression, ...]:
+    return parse(formula.text).offsets if formula and "offset" in formula.text else ()
+
+
+def offset(formula: Formula, term: Expression, columns: Mapping[str, Any]) -> np.ndarray:
+    """(N,): the values of one of its offsets, which need not be finite."""
+    frame, state = optional("pandas", "formula").DataFrame(columns), _loaded(formula.state)
+    with explained(formula.text, "fails on these rows"), np.errstate(all="ignore"):
+        value = expressions.Evaluator(frame, state["transforms"], False, formula.version)(term.tree)
+        if _is_categorical(value) or np.ndim(value) != 1:
+            raise ValueError(f"{term.name} must be one number a row, not a category or a basis.")
+        return np.asarray(value, np.float64)
+
+
 def _evaluate(
     formula: Formula, columns: Mapping[str, Any], state: dict[str, Any], learning: bool
 ) -> tuple[Formula, np.ndarray]:
     """The formula with the columns that it gives and its state afterwards; and those columns."""
     terms, factors, offsets, *_ = parse(formula.text)
-    if offsets:
-        raise ValueError(f"{offsets[0].name} is not supported in a formula. Pass offset=.")
     frame = optional("pandas", "formula").DataFrame(columns)
     with explained(formula.text, "fails on these rows"), np.errstate(all="ignore"):
         evaluate = expressions.Evaluator(frame, state["transforms"], learning, formula.version)
         values = {key: evaluate(factor.tree) for key, factor in factors.items()}
+        for offset in offsets if learning else ():  # for what its transforms take from the rows
+            evaluate(offset.tree)
         names = {key: factor.name for key, factor in factors.items()}
         spec, matrix = _model_matrix(terms, values, names, frame, state["categories"])
         term_of = {j: term for term, indices in spec.term_indices.items() for j in indices}
@@ -151,11 +165,13 @@ def _model_matrix(
     return spec, np.asarray(matrix, np.float64)
 
 
-def _width(value: Any) -> int:
+def _is_categorical(value: Any) -> bool:
     kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
-    if expressions.is_category(value) or (kind and kind.value == "categorical"):
-        return len(set(value))
-    return expressions.width(value)
+    return expressions.is_category(value) or bool(kind and kind.value == "categorical")
+
+
+def _width(value: Any) -> int:
+    return len(set(value)) if _is_categorical(value) else expressions.width(value)
 
 
 def _centred(category: Any, shares: dict[str, Any], name: str, learning: bool) -> Any:

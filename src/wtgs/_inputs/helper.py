@@ -14,7 +14,7 @@ from scipy import sparse
 from wtgs._families import FAMILIES
 from wtgs._families.normal import moments
 from wtgs._inputs import checks, encoding, formulas, pickles
-from wtgs._inputs.arrays import Encoded, NamedMatrix
+from wtgs._inputs.arrays import Encoded, NamedMatrix, to_numpy
 from wtgs._inputs.data import Data, find_classes, read_data
 from wtgs._inputs.fits import Fits
 from wtgs._inputs.framework import Framework
@@ -126,6 +126,10 @@ class HelperModel(ABC):
             logit = np.log(probability) - np.log1p(-probability)
         scaled = scales(self.priors, FAMILIES[self.family], data, switches)
         problem = self._assemble(data, logit, scaled)
+        if encoding.has_offset(data.coding):
+            given = self._bind(args, kwargs).get("offset")
+            by_formula = given is None or not to_numpy(given, "offset").any()
+            problem = replace(problem, offset_by_formula=by_formula)
         if scaled.whitening is not None:
             problem = replace(
                 problem,
@@ -153,6 +157,8 @@ class HelperModel(ABC):
             X = arguments["X"]
             values = X.values if isinstance(X, NamedMatrix) else problem.X
             arguments["X"] = Encoded(values, problem.names, problem.coding)
+            if encoding.has_offset(problem.coding):
+                arguments["offset"] = problem.offset
         elif sparse.issparse(problem.X):
             arguments["X"] = problem.X
         if problem.classes is not None or arguments.get("y") is None:

@@ -92,6 +92,11 @@ class Problem:
     weights: np.ndarray | None = None
     """(N,): the power of each row's likelihood, zero where it is not `observed`. None for ones."""
     ancillary: tuple[AncillarySite, ...] = ()
+    offset_by_formula: bool = False
+    """Whether a formula gave all of `offset`, so that new rows need no other."""
+    parents: np.ndarray | None = None
+    """(indicators, A) int, under heredity: all the indicators that each one needs, and then -1.
+    Each comes after its own. ``inclusion_logit`` is given those, and without them it is -inf."""
     study: Study | None = None
 
     @property

@@ -264,6 +264,8 @@ class _Columns:
             coding, terms = Coding((name,), levels), [name]
         else:
             terms = [k for k, parts in self._terms.items() if any(name in f.columns for f in parts)]
+            if not terms:
+                raise ValueError(f"{name!r} is only in an offset, so it has no fitted effect.")
         names = [column for term in terms for column in coding.parts[term]]
         if coding.expands:
             frame: dict[str, Any] = {

@@ -22,7 +22,8 @@ class RowDefaults(NamedTuple):
 
     @classmethod
     def of(cls, fitted: Problem) -> "RowDefaults":
-        used = {"total_count": fitted.total_count != 1, "offset": fitted.offset != 0}
+        offset = (fitted.offset != 0) & (not fitted.offset_by_formula)
+        used = {"total_count": fitted.total_count != 1, "offset": offset}
         return cls(float(fitted.log_dispersion[0]), tuple(k for k in used if used[k].any()))
 
 
