@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.helper import BinomialModel, DispersedModel
 from wtgs._inputs.priors import Dispersion, Priors
+from wtgs._inputs.study_model import SummaryStatisticsModel
 
 Arguments = ParamSpec("Arguments")
 Model = TypeVar("Model")
@@ -215,3 +216,43 @@ class Factories(Framework):
             g,
         )
         return DispersedModel(cls, "poisson", priors, None, formula)
+
+    @classmethod
+    def summary_statistics_model(
+        cls,
+        inclusion_prob: Any = None,
+        tau: Any = None,
+        *,
+        panel_size: int | None = None,
+        always_include: Any = (),
+        sigma: Any = None,
+    ) -> SummaryStatisticsModel:
+        """Fine-mapping from z-scores and an LD matrix: `normal_model` on standardised data.
+
+        Args:
+            inclusion_prob: As for `binomial_model`. A Series or a dict gives each marker its own.
+            tau: Precision of the effects, which are in standard deviations of the trait for each
+                of a marker: a number, one a marker, or a distribution. By default it is learned,
+                under a prior that makes an effect's expected z-score Cauchy with a scale of 3.
+            panel_size: The number of other people whose genotypes gave R. The likelihood then
+                allows for its sampling error. Leave it out if R is from the study itself.
+            always_include: Indices or names of markers that are in every model.
+            sigma: As for `normal_model`. It cannot be given with `panel_size`.
+
+        Returns:
+            ``model(R, z, n)``, of the markers' signed correlations, their z-scores and the study's
+            size. Its sites are `gamma`, `beta`, `tau` unless that is fixed, and `sigma` or with a
+            panel `inflation`: the factor by which the panel's error raises the variance of z.
+        """
+        priors = Priors.read(
+            cls.dist.Distribution,
+            inclusion_prob,
+            tau,
+            None,
+            always_include,
+            False,
+            True,
+            None,
+            None,
+        )
+        return SummaryStatisticsModel(cls, priors, sigma, panel_size)

@@ -16,6 +16,7 @@ class Framework(ABC):
     handlers: Any
     """The module that has `mask` and `scale`."""
     sample: Any
+    factor: Any
     plate: Any
     bernoulli: Any
     """Takes `probs` or `logits`."""

@@ -110,7 +110,7 @@ class Dispersion(NamedTuple):
                 raise ValueError(f"{site}={value!r} is not a prior. {options}")
             return cls(site, value, ScalePrior())
         if not _is_distribution(value, site, distribution_type):
-            return cls(site, _positive_number(value, site), None)
+            return cls(site, positive_number(value, site), None)
         _check_parameters(value, site)
         prior = scale_prior.from_distribution(value)
         if prior is None:
@@ -234,12 +234,12 @@ class Priors:
             probability,
             beta,
             slab,
-            None if tau_intercept is None else _positive_number(tau_intercept, "tau_intercept"),
+            None if tau_intercept is None else positive_number(tau_intercept, "tau_intercept"),
             read_references(always_include, "always_include"),
             bool(standardize),
             autoscale,
             read_groups(groups),
-            None if g is None else _positive_number(g, "g"),
+            None if g is None else positive_number(g, "g"),
             learned,
         )
 
@@ -307,7 +307,7 @@ def _constant(value: Any, label: str) -> np.ndarray:
     return to_numpy(value, label)
 
 
-def _positive_number(value: Any, label: str) -> float:
+def positive_number(value: Any, label: str) -> float:
     array = _constant(value, label)
     if array.ndim:
         raise ValueError(f"{label} must be a single number, but has shape {array.shape}.")

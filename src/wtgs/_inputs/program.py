@@ -54,7 +54,7 @@ def sample_sites(
         with covariates:
             beta = fw.sample("beta", fw.dist.Normal(fw.floats(0.0), scale))
     else:
-        spread = _dispersion(fw, dispersion, scaled.unit)
+        spread = sample_dispersion(fw, dispersion, scaled.unit)
         slab = fw.g_prior(
             matrix,
             fw.floats(scaled.lengths),
@@ -74,7 +74,7 @@ def sample_sites(
     predictor = fw.floats(data.offset) + intercept + _product(fw, matrix, effect)
 
     if priors.g is None:
-        spread = _dispersion(fw, dispersion, scaled.unit)
+        spread = sample_dispersion(fw, dispersion, scaled.unit)
     single = isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all()
     total = None if single else _counts(fw, data.total_count)
     likelihood = family.distribution(fw, predictor, spread, total)
@@ -128,7 +128,7 @@ def _learned(fw: Framework, slab: LearnedSlab | None, rows: Any) -> Any:
     return fw.floats(fw.sample(slab.site, prior))
 
 
-def _dispersion(fw: Framework, dispersion: Dispersion | None, unit: Any) -> Any:
+def sample_dispersion(fw: Framework, dispersion: Dispersion | None, unit: Any) -> Any:
     if dispersion is None:
         return None
     site, value, prior = dispersion

@@ -115,6 +115,28 @@ class ObservedColumns(NamedTuple):
             yield part, origin, *products(tile.T, -origin, probes, weights, rough)
 
 
+class Markers(NamedTuple):
+    """Standardised columns that are known by their correlations."""
+
+    R: np.ndarray
+
+    def extents(self, columns: np.ndarray) -> np.ndarray:
+        one = np.ones(len(columns))
+        return Extent.rows(-2 * one, 2 * one, 0 * one, one)
+
+    def correlations(self, columns: np.ndarray) -> np.ndarray:
+        result = np.abs(self.R[columns[:, None], columns].astype(np.float32))
+        np.fill_diagonal(result, 1.0)
+        return np.minimum(result, 1.0, out=result)
+
+    def closeness(self, columns: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+        return (np.abs(self.R[columns]).T * scale).max(axis=1, initial=0.0)
+
+
+def columns_of(problem: Problem) -> ObservedColumns | Markers:
+    return ObservedColumns.of(problem) if problem.study is None else Markers(problem.X.T)
+
+
 class Grouped(NamedTuple):
     """Indicators with any number of columns. Two are as correlated as their closest columns."""
 
@@ -167,7 +189,7 @@ class Averaged(NamedTuple):
         return np.mean([design.closeness(indicators, scale) for design in self.designs], axis=0)
 
 
-Correlated = ObservedColumns | Grouped | Averaged
+Correlated = ObservedColumns | Markers | Grouped | Averaged
 
 
 def by_row(X: Any, columns: np.ndarray) -> Any:

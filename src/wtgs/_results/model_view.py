@@ -10,6 +10,7 @@ from wtgs._results.hand_written import HandWritten
 from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction
 from wtgs._results.regression import Regression
+from wtgs._results.study import StudyView
 from wtgs._run.draws import Draws, RegressionDraws
 
 Arrays = dict[str, np.ndarray]
@@ -54,5 +55,5 @@ class ModelView(Reported, Protocol):
 
 def view_of(draws: Draws, weight: np.ndarray) -> ModelView:
     if isinstance(draws, RegressionDraws):
-        return Regression(draws, weight)
+        return (Regression if draws.problem.study is None else StudyView)(draws, weight)
     return HandWritten(draws, weight)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._problem import AncillarySite, Coding, Problem, Rows
+from wtgs._problem import AncillarySite, Coding, Problem, Rows, Study
 from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred
 from wtgs._results.sets import CredibleSet
@@ -49,6 +49,7 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
         "coding": problem.coding and problem.coding.to_plain(),
         "classes": problem.classes,
         "offset_by_formula": problem.offset_by_formula,
+        "study": problem.study and problem.study._asdict(),
         "ancillary": problem.ancillary,
         "roles": dict(draws.site_names),
     }
@@ -317,6 +318,7 @@ def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
         groups=arrays.get("data/groups"),
         group_names=tuple(header["group_names"]) if "data/groups" in arrays else None,
         coding=Coding.from_plain(header["coding"]) if header.get("coding") else None,
+        study=Study(**header["study"]) if header.get("study") else None,
         classes=tuple(header["classes"]) if header.get("classes") else None,
         ancillary=tuple(map(AncillarySite.from_plain, header.get("ancillary", ()))),
         **by_row,

@@ -23,7 +23,7 @@ from wtgs._results import (
     table,
 )
 from wtgs._results.coefficients import FIGURES, Coefficients, Per, increases
-from wtgs._results.design import ObservedColumns
+from wtgs._results.design import columns_of
 from wtgs._results.diagnostics import blank_columns, diagnose
 from wtgs._results.marginal import Marginal
 from wtgs._results.model_view import Reported, view_of
@@ -247,7 +247,7 @@ class Summary:
         if self._findings is not None and self._findings.extents is not None:
             rows = self._findings.extents[columns]
         elif isinstance(self._draws, RegressionDraws):
-            rows = ObservedColumns.of(self._draws.problem).extents(columns)
+            rows = columns_of(self._draws.problem).extents(columns)
         else:
             raise ValueError(
                 f"wtgs does not know the columns' sd in a model written by hand on the "
@@ -383,9 +383,7 @@ class Summary:
             view, defaults, extents = self._view, None, None
             if isinstance(draws, RegressionDraws):
                 defaults = RowDefaults.of(draws.problem) if draws.helper else None
-                extents = ObservedColumns.of(draws.problem).extents(
-                    np.arange(draws.problem.num_covariates)
-                )
+                extents = columns_of(draws.problem).extents(np.arange(draws.problem.num_covariates))
             draws, lost = strip(draws)
             findings = Findings(
                 view.title,

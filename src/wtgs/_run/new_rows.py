@@ -12,6 +12,11 @@ from wtgs._inputs.data import read_data
 from wtgs._problem import Coding, Problem, Rows
 from wtgs._reading.design import leaves, replaced
 
+NO_ROWS = (
+    "A fit to summary statistics has no rows to predict. For a score, multiply standardised "
+    "genotypes by summary.coefficients().averaged_mean."
+)
+
 
 class RowDefaults(NamedTuple):
     """What a helper's new rows take over from the fitted ones."""
@@ -64,6 +69,8 @@ def rows_of_helper(fitted: Problem, defaults: RowDefaults | None = None) -> Call
     def rows(*args: Any, **kwargs: Any) -> Rows:
         if not (args or kwargs):
             return Rows(fitted, True)
+        if fitted.study is not None:
+            raise ValueError(NO_ROWS)
         return _helper_rows(fitted, defaults or RowDefaults.of(fitted), args, kwargs)
 
     return rows

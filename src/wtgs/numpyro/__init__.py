@@ -12,6 +12,7 @@ from wtgs.numpyro._models import (
     negative_binomial_model,
     normal_model,
     poisson_model,
+    summary_statistics_model,
 )
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "negative_binomial_model",
     "normal_model",
     "poisson_model",
+    "summary_statistics_model",
 ]

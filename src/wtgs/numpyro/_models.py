@@ -151,6 +151,7 @@ class NumPyro(Factories):
     dist = dist
     handlers = numpyro.handlers
     sample = staticmethod(numpyro.sample)
+    factor = staticmethod(numpyro.factor)
     plate = numpyro.plate
     bernoulli = staticmethod(dist.Bernoulli)
     binomial = BinomialLogits
@@ -208,3 +209,4 @@ binomial_model = NumPyro.public(NumPyro.binomial_model)
 negative_binomial_model = NumPyro.public(NumPyro.negative_binomial_model)
 normal_model = NumPyro.public(NumPyro.normal_model)
 poisson_model = NumPyro.public(NumPyro.poisson_model)
+summary_statistics_model = NumPyro.public(NumPyro.summary_statistics_model)

@@ -6,7 +6,13 @@ _require("wtgs.pyro", "pyro", "torch", "pyro")
 
 from wtgs.pyro._finished import restore as _restore  # noqa: F401  (pickles name it)
 from wtgs.pyro._kernel import ASI, TGS, WGS, WTGS
-from wtgs.pyro._models import binomial_model, negative_binomial_model, normal_model, poisson_model
+from wtgs.pyro._models import (
+    binomial_model,
+    negative_binomial_model,
+    normal_model,
+    poisson_model,
+    summary_statistics_model,
+)
 
 __all__ = [
     "ASI",
@@ -17,4 +23,5 @@ __all__ = [
     "negative_binomial_model",
     "normal_model",
     "poisson_model",
+    "summary_statistics_model",
 ]

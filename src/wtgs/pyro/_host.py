@@ -47,8 +47,8 @@ class Host:
     def like(self) -> torch.Tensor:
         """A tensor in the dtype and on the device that the draws should have."""
         if isinstance(self.model, HelperModel):
-            X = named_arguments(self.model, self.args, self.kwargs).get("X")
-            return self.model.framework(X).floats(0.0)
+            named = named_arguments(self.model, self.args, self.kwargs)
+            return self.model.framework(named.get("X", named.get("R"))).floats(0.0)
         found = self._evaluator.like
         latent = [found[name] for name in self._evaluator.latent if found[name].is_floating_point()]
         return max(latent, key=torch.Tensor.element_size, default=torch.zeros(()))

@@ -167,6 +167,7 @@ class Pyro(Factories):
     dist = dist
     handlers = pyro.poutine
     sample = staticmethod(pyro.sample)
+    factor = staticmethod(pyro.factor)
     plate = pyro.plate
     bernoulli = Bernoulli
     binomial = Binomial
@@ -227,3 +228,4 @@ binomial_model = Pyro.public(Pyro.binomial_model)
 negative_binomial_model = Pyro.public(Pyro.negative_binomial_model)
 normal_model = Pyro.public(Pyro.normal_model)
 poisson_model = Pyro.public(Pyro.poisson_model)
+summary_statistics_model = Pyro.public(Pyro.summary_statistics_model)

@@ -1,0 +1,48 @@
+"""The `ModelView` of a fit to summary statistics."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from wtgs._results.design import Markers
+from wtgs._results.marginal import Marginal
+from wtgs._results.prediction import Prediction
+from wtgs._results.regression import Arrays, Regression
+from wtgs._run.draws import RegressionDraws
+from wtgs._run.new_rows import NO_ROWS
+
+_LEAST_SIGMA = 0.03
+
+
+class StudyView(Regression):
+    def __init__(self, draws: RegressionDraws, weight: np.ndarray) -> None:
+        self._draws, self._weight, self._rows = draws, weight, draws.rows()
+        problem, study = draws.problem, draws.problem.study
+        assert study is not None
+        panel = "" if study.panel_size is None else f"a panel of {study.panel_size:,.0f}, "
+        self.title = f"Summary statistics: {study.n:,.0f} people, {panel}"
+        self.notes = ["Effects are in standard deviations of the trait for each of a marker."]
+        self.design = Markers(problem.X.T)
+        self.blank = np.zeros(problem.num_covariates, bool)
+
+    def faults(
+        self, pip: np.ndarray, eligible: np.ndarray, parameters: Mapping[str, Marginal]
+    ) -> list[str]:
+        if "sigma" in parameters and not parameters["sigma"].quantile(0.5) > _LEAST_SIGMA:
+            return [
+                "These markers would explain all of the trait, so R and z are not from one sample "
+                "of n people, and these draws are wrong. Check n, and give panel_size if R comes "
+                "from other people."
+            ]
+        return []
+
+    def total(self, picks: np.ndarray) -> None:
+        return None
+
+    def predict(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Prediction:
+        raise ValueError(NO_ROWS)
+
+    def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
+        """The z-scores are one observation, so there is no pointwise log likelihood."""
+        return {"z": self._draws.problem.y}, {}, {}
