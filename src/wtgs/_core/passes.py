@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import clocks, exchange, flips, hyperparameters, paired
+from wtgs._core import clocks, cutpoints, exchange, flips, hyperparameters, paired
 from wtgs._core.columns import AllColumns, Block, Columns
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.neighbourhoods import Neighbourhood, first_fit, neighbourhood
@@ -161,7 +161,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
         point = exchange.move(target, exchange_key, point, old.tuning.surrogate)
         order = xp.argsort(point.members)
         point = point._replace(members=point.members[order], coefficients=point.coefficients[order])
-    keys = bk.split(key, 6 + config.infers_slab)
+    keys = bk.split(key, 6 + config.infers_slab + (config.num_cutpoints > 1))
     ids = xp.arange(config.padding + 1)
     columns: Columns = AllColumns(target, Block(ids, xp.zeros(len(ids))))
     start = _spread_out(columns, point, clocks.resumed(bk, keys[5], old.clocks, len(ids)))
@@ -171,12 +171,15 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     if config.infers_slab:
         columns, point, linear = hyperparameters.update_slab(columns, keys[6], point, linear)
         target = columns.target
+    if config.num_cutpoints > 1:
+        columns, point, linear = cutpoints.update(columns, keys[-1], point, linear)
+        target = columns.target
     if config.infers_dispersion:
         jump = 2 * cues.reflect * (old.mirror - point.log_dispersion)
         point, linear, rise = hyperparameters.update_dispersion(
             columns, keys[1], point, linear, old.tuning.dispersion_width, jump
         )
-    if config.infers_slab or config.infers_dispersion:
+    if config.infers_slab or config.infers_dispersion or config.num_cutpoints > 1:
         model = bk.scatter(start.model, (point.members, 1), point.coefficients)
         start = start._replace(model=model, fit=linear)
     t, nothing = point.log_dispersion, xp.zeros(len(start.fit))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from wtgs._backend import Array, Key
 from wtgs._core import (
     blocks,
+    cutpoints,
     exchange,
     flips,
     focus,
@@ -138,7 +139,7 @@ def choose_block(
 def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     """Draw a block, update what omega would hold back, draw omega, and rebuild the tableau."""
     bk, config = target.bk, target.config
-    keys = bk.split(key, 9 + config.infers_slab)
+    keys = bk.split(key, 9 + config.infers_slab + (config.num_cutpoints > 1))
     point, block, overflow = choose_block(target, keys[8], keys[0], chain)
     chain, columns = chain._replace(point=point), columns_of(target, block)
     info, estimates, rise = NO_MOVE, None, 0.0
@@ -160,6 +161,9 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     linear = columns.combine(columns.positions(point), point.coefficients)
     if config.infers_slab:
         columns, point, linear = hyperparameters.update_slab(columns, keys[9], point, linear)
+    if config.num_cutpoints > 1:
+        columns, point, linear = cutpoints.update(columns, keys[-1], point, linear)
+        target = columns.target
     if config.infers_dispersion and not config.metropolis:
         mirror = chain.mirror
         jump = 0.0 if mirror is None else 2 * cues.reflect * (mirror - point.log_dispersion)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import batches, ladder
+from wtgs._core import batches, cutpoints, ladder
 from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import SHIFT, Groups, Point, Target
@@ -126,17 +126,18 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
         pip, gamma = (None if x is None else x[groups.leaders - 1] for x in (pip, gamma))
     probability = 1 / (1 + xp.exp(-point.inclusion_logit))
     limits = xp.finfo(dtype)
+    intercept = priors[members, SHIFT] @ point.coefficients
     position = Position(
         gamma=gamma,
         beta=None if model is None else model[:, 1],
-        intercept=scalar(priors[members, SHIFT] @ point.coefficients, config.has_intercept),
+        intercept=scalar(intercept, config.has_intercept),
         log_dispersion=scalar(point.log_dispersion, config.infers_dispersion),
         inclusion_prob=scalar(
             xp.minimum(xp.maximum(probability, limits.tiny), 1 - limits.eps),
             config.infers_inclusion,
         ),
         log_slab=scalar(point.log_slab, config.infers_slab),
-        ancillary=scalar(point.ancillary, config.num_ancillary > 0),
+        ancillary=scalar(cutpoints.reported(target, point, intercept), config.num_ancillary > 0),
     )
     return Draw(
         position=position,

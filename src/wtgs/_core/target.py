@@ -51,6 +51,15 @@ class Groups(NamedTuple):
     τ^½ R τ^½, and R has determinant one. None if every R is the identity."""
 
 
+class CutpointPrior(NamedTuple):
+    """With the intercept's prior, which is that of minus their location."""
+
+    weights: Array
+    """Their location is their mean under these."""
+    mean_range: Array
+    """The prior mean of the distance from the first to the last."""
+
+
 class Data(NamedTuple):
     covariates: Array
     """(P, N): X with a covariate to a row, in its own dtype. Only the back end can read it.
@@ -75,6 +84,7 @@ class Data(NamedTuple):
     """Of a g-prior, which then stands in place of the covariates' slabs in `priors`."""
     slab_prior: ScalePrior | None = None
     """Of `Point.log_slab`. The covariates' slabs then have a mean of zero."""
+    cutpoint_prior: CutpointPrior | None = None
 
 
 class Point(NamedTuple):
@@ -105,18 +115,25 @@ class Target(NamedTuple):
     """Multiplies the precision that `data` gives the covariates' slab. `at` sets it."""
 
     def at(self, point: Point) -> "Target":
-        """The posterior given the point's tau or g, if that is learned."""
+        """The posterior given the point's cutpoints, and its tau or g if that is learned."""
+        if self.config.num_cutpoints:
+            self = self.with_cutpoints(point.ancillary[: self.config.num_cutpoints])
         if not self.config.infers_slab:
             return self
         power = -1 if self.config.g_prior else 1
         return self._replace(slab_factor=self.bk.xp.exp(power * point.log_slab))
 
+    def with_cutpoints(self, cutpoints: Array) -> "Target":
+        response = self.data.response._replace(cutpoints=cutpoints)
+        return self._replace(data=self.data._replace(response=response))
+
     def tabulated_at(self, point: Point) -> "Target":
         """Roughly the same, with the factor in `Data.priors`, for searches that read only those."""
+        self = self.at(point)
         if not self.config.infers_slab:
             return self
         xp, precision = self.bk.xp, self.data.priors[1:-1, PRECISION]
-        precision = precision.astype(xp.float64) * self.at(point).slab_factor
+        precision = precision.astype(xp.float64) * self.slab_factor
         scaled = Conditions(prior_precision=xp.clip(precision, 1e-37, 1e37).astype(xp.float32))
         return self.under(scaled)._replace(slab_factor=1.0)
 

@@ -34,6 +34,10 @@ class PolyaGammaLikelihood(Likelihood):
         shape, shift = self.shape_and_shift()
         return self.given(polya_gamma.draw(self.bk, key, shape, predictor - shift))
 
+    def mean_omega(self, predictor: Array) -> Array:
+        shape, shift = self.shape_and_shift()
+        return shape * polya_gamma.unit_moments(self.bk.xp, predictor - shift)[0]
+
     def given(self, omega: Array) -> Quadratic:
         """The quadratic that these Pólya-Gamma weights define."""
         shape, shift = self.shape_and_shift()

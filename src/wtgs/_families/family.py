@@ -44,6 +44,7 @@ class Family(ABC):
     total_count: np.ndarray
     ancillary: np.ndarray | None = None
     """(draws, entries): the values of the model's further sites, such as cutpoints."""
+    num_classes: int = 0
 
     @staticmethod
     @abstractmethod

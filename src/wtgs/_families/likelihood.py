@@ -22,6 +22,8 @@ class Response(NamedTuple):
     """(pages, 3, G): each distinct pair of y and log_dispersion, and the weight of its rows."""
     num_pages: Array
     """How many of those are in use. The rest only keep the shape independent of y."""
+    cutpoints: Array = None
+    """Of ordered classes, at the chain's present point. `Target.at` sets them."""
     risk_sets: RiskSets | None = None
 
 

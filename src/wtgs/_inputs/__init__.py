@@ -8,9 +8,11 @@ from wtgs._inputs.factories import Factories
 from wtgs._inputs.g_prior import GPriorBase
 from wtgs._inputs.helper import HelperModel
 from wtgs._inputs.naming import named
+from wtgs._inputs.ordinal import CutpointsBase
 from wtgs._inputs.term_prior import TermNormalBase
 
 __all__ = [
+    "CutpointsBase",
     "Factories",
     "GPriorBase",
     "HelperModel",

@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.helper import BinomialModel, DispersedModel
+from wtgs._inputs.ordinal import OrdinalModel
 from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._inputs.study_model import SummaryStatisticsModel
 
@@ -179,6 +180,51 @@ class Factories(Framework):
         )
         dispersion = Dispersion.read(sigma, "sigma", cls.dist.Distribution)
         return DispersedModel(cls, "normal", priors, dispersion, formula)
+
+    @classmethod
+    def ordinal_model(
+        cls,
+        inclusion_prob: Any = None,
+        tau: Any = None,
+        *,
+        tau_intercept: float | None = None,
+        always_include: Any = (),
+        standardize: bool = False,
+        autoscale: bool | None = None,
+        groups: Any = None,
+        g: float | str | None = None,
+        formula: str | None = None,
+        levels: Any = None,
+        cutpoint_range: float = 10.0,
+    ) -> OrdinalModel:
+        """Proportional odds regression for ordered classes, with a spike-and-slab prior.
+
+        The log odds of a class above the k-th are ``offset + X @ (gamma * beta) - cutpoints[k]``.
+        The cutpoints' location has the prior that `tau_intercept` gives an intercept. The other
+        arguments are those of `binomial_model`.
+
+        Args:
+            levels: y's classes, from the lowest. By default they are the levels of an ordered
+                categorical, with or without rows, or the numbers that y holds. Text needs them.
+            cutpoint_range: The mean of the exponential prior on the distance from the first
+                cutpoint to the last. The others are uniform between those.
+
+        Returns:
+            ``model(X, y=None, offset=0.0, weights=None)``, with the sites `gamma`, `beta`,
+            `cutpoints` and `y`, which holds each class's position from zero.
+        """
+        priors = Priors.read(
+            cls.dist.Distribution,
+            inclusion_prob,
+            tau,
+            tau_intercept,
+            always_include,
+            standardize,
+            autoscale,
+            groups,
+            g,
+        )
+        return OrdinalModel(cls, priors, formula, levels, cutpoint_range)
 
     @classmethod
     def poisson_model(

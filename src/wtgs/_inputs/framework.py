@@ -31,6 +31,8 @@ class Framework(ABC):
     the rows' weights or None."""
     term_normal: Any
     """Takes the whitened coefficients' sds, and a `Whitening`'s columns, root and inverse."""
+    cutpoints: Any
+    """Takes the mean and sd of their location, their weights in it, and their mean range."""
 
     @abstractmethod
     def __init__(self, X: Any) -> None: ...

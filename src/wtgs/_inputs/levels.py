@@ -97,7 +97,8 @@ def positions(y: Any, classes: Labels, words: Wording, live: Live) -> Any:
     y = y.values if isinstance(y, Positions) else y
     if _is_traced(y, live):
         values = np.array(classes, float) if named else np.arange(len(classes))
-        return ((live(y)[..., None] == values) * (1 + np.arange(len(classes)))).sum(-1) - 1
+        # A value that is no class gets a position past the last, whose density is not finite.
+        return ((live(y)[..., None] == values).cumsum(-1) == 0).sum(-1)
     if not named and live(y) is not None and y.ndim > 1:  # under a vectorising plate
         return y
     y = _numbers(y)

@@ -69,21 +69,28 @@ def sample_sites(
     if scaled.center is not None:
         center = fw.floats(scaled.center)
         location = location - effect @ (center if effect.ndim == 1 else center[:, None])
-    prior = fw.dist.Normal(location, fw.floats(scaled.intercept_precision**-0.5))
-    intercept = fw.floats(fw.sample("intercept", prior))
+    sd, cutpoints = fw.floats(scaled.intercept_precision**-0.5), None
+    if family.levels == "ordered":
+        intercept, cutpoints = 0.0, helper.sample_cutpoints(fw, data, location, sd)
+    else:
+        intercept = fw.floats(fw.sample("intercept", fw.dist.Normal(location, sd)))
     predictor = fw.floats(data.offset) + intercept + _product(fw, matrix, effect)
 
     if priors.g is None:
         spread = sample_dispersion(fw, dispersion, scaled.unit)
     single = isinstance(data.total_count, np.ndarray) and (data.total_count == 1).all()
     total = None if single else _counts(fw, data.total_count)
-    likelihood = family.distribution(fw, predictor, spread, total)
+    likelihood = family.distribution(
+        fw, predictor, spread if cutpoints is None else cutpoints, total
+    )
     with fw.plate("rows", rows, dim=-1), ExitStack() as stack:
         if weights is not None and not fw.predicting():  # neither framework takes a scale of zero
             stack.enter_context(fw.handlers.mask(mask=weights > 0))
             stack.enter_context(fw.handlers.scale(scale=fw.xp.where(weights > 0, weights, 1.0)))
         if data.y is not None:
             y = _counts(fw, data.y) if family.counts else fw.floats(data.y)
+            if family.levels and not isinstance(data.y, np.ndarray):
+                y = data.y  # positions, which must stay integers
             fw.sample("y", likelihood, obs=y)
         elif priors.autoscale is False:
             fw.sample("y", likelihood)

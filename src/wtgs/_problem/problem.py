@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._core.scale_prior import ScalePrior
+from wtgs._core.target import CutpointPrior
 from wtgs._families import FAMILIES, Family
 from wtgs._problem.ancillary import AncillarySite
 from wtgs._problem.coding import Coding, Labels
@@ -36,6 +37,7 @@ class Problem:
     - binomial: the log odds; no dispersion.
     - negative_binomial: the log mean (with ``logit_link``, the log mean less log nu); nu.
     - normal: the mean; the standard deviation sigma.
+    - ordinal: the log odds of a class above a cutpoint at zero; no dispersion.
     - poisson: the log mean; no dispersion.
     """
 
@@ -92,6 +94,9 @@ class Problem:
     weights: np.ndarray | None = None
     """(N,): the power of each row's likelihood, zero where it is not `observed`. None for ones."""
     ancillary: tuple[AncillarySite, ...] = ()
+    cutpoint_prior: CutpointPrior | None = None
+    """For ordered classes, in tuples. The first ancillary site then holds the cutpoints, and the
+    intercept, which has no site, is minus their location."""
     offset_by_formula: bool = False
     """Whether a formula gave all of `offset`, so that new rows need no other."""
     parents: np.ndarray | None = None
@@ -106,6 +111,11 @@ class Problem:
     @property
     def traits(self) -> type[Family]:
         return FAMILIES[self.family]
+
+    @property
+    def num_classes(self) -> int:
+        """Zero unless `y` holds positions among several."""
+        return len(self.classes) if self.classes and self.traits.levels else 0
 
     @property
     def num_rows(self) -> int:

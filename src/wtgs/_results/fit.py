@@ -67,6 +67,11 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
 
     index, value = flat(draws.index)[picks], flat(draws.value)[picks].astype(float)
     intercept, offset = scalar(draws.intercept), field("offset")[:, rows]
+    ancillary = None if draws.ancillary is None else scalar(draws.ancillary)
+    if ancillary is not None and problem.cutpoint_prior:  # their location stands for an intercept
+        cutpoints = ancillary[:, : problem.num_classes - 1]
+        intercept = -cutpoints @ problem.cutpoint_prior.weights
+        cutpoints += intercept[:, None]
     log_dispersion = scalar(draws.log_dispersion)[:, None] + field("log_dispersion")[:, rows]
     columns = np.unique(index[index >= 0])
     X = take_columns(problem.X, columns)
@@ -84,13 +89,14 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
         size = np.count_nonzero(free[index] & (index >= 0)) / len(picks)
         logit = np.where(free, np.log((a + size) / (b + free.sum() - size)), logit)
     shift = 0.0 if problem.center is None else (problem.center[index] * value).sum(axis=1)
-    ancillary = None if draws.ancillary is None else scalar(draws.ancillary)
     known = {name for setting in settings for name in setting.priors}
     return Picked(
         index=index,
         value=value,
         intercept=intercept,
-        response=problem.traits(predictor, log_dispersion, problem.total_count[rows], ancillary),
+        response=problem.traits(
+            predictor, log_dispersion, problem.total_count[rows], ancillary, problem.num_classes
+        ),
         y=problem.y[rows],
         weights=design.row_weights,
         offset=offset,
@@ -98,7 +104,9 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
         prior_mean=field("prior_mean"),
         prior_precision=field("prior_precision"),
         intercept_mean=field("intercept_mean") - shift,
-        intercept_precision=None if draws.intercept is None else field("intercept_precision"),
+        intercept_precision=None
+        if problem.intercept_precision is None
+        else field("intercept_precision"),
         sites={
             name: [
                 (value.ravel(), setting.priors[name])

@@ -42,8 +42,7 @@ def responses(
     )
     ancillary = None if draws.ancillary is None else flat(draws.ancillary)[picks].astype(float)
     X = by_row(problem.X, columns)
-    width = len(problem.classes) if problem.classes and problem.traits.levels else 1
-    step = max(1, _CELLS // max(len(picks) * width, len(columns)))
+    step = max(1, _CELLS // max(len(picks) * (problem.num_classes or 1), len(columns)))
     for start in range(0, problem.num_rows, step):
         part = slice(start, start + step)
         offset = _per_row(problem.offset, rows.offset, picks, part)
@@ -53,7 +52,12 @@ def responses(
         )
         if problem.logit_link:
             predictor += log_dispersion
-        yield part, problem.traits(predictor, log_dispersion, problem.total_count[part], ancillary)
+        yield (
+            part,
+            problem.traits(
+                predictor, log_dispersion, problem.total_count[part], ancillary, problem.num_classes
+            ),
+        )
 
 
 def _per_row(

@@ -8,7 +8,7 @@ from wtgs._backend.matrices import on_host
 from wtgs._core.neighbours import OnDevice, beyond_chance, close_pairs, correlated_pairs
 from wtgs._core.products import Gram
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Groups, Neighbours
+from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, CutpointPrior, Data, Groups, Neighbours
 from wtgs._families.likelihood import Response
 from wtgs._problem import Problem
 from wtgs._run import study
@@ -155,4 +155,6 @@ def _without_neighbours(problem: Problem, covariates: Any) -> Data:
         groups=groups,
         g=problem.g,
         slab_prior=problem.slab_prior,
+        cutpoint_prior=problem.cutpoint_prior
+        and CutpointPrior(*map(np.array, problem.cutpoint_prior)),
     )

@@ -8,13 +8,12 @@ import numpy as np
 from scipy import linalg
 
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import ladder, sampler, stretch
+from wtgs._core import cutpoints, ladder, sampler, stretch
 from wtgs._core.columns import gather, predictor_at
 from wtgs._core.config import Config
 from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
 from wtgs._core.target import LOGIT, PRECISION, SHIFT, Data, Point, Target
-from wtgs._families import polya_gamma
 from wtgs._families.binomial import PolyaGammaLikelihood
 from wtgs._families.likelihood import Quadratic
 from wtgs._run.rivals.find import find
@@ -54,7 +53,7 @@ class Trial(NamedTuple):
         One draw that comes near is enough, as it is for warm-up to bring in the ladder.
         """
         late = list(zip(self.sizes, self.points, strict=True))[_DRAWS // 2 :]
-        return max(size + _to_separation(self.target, point) for size, point in late)
+        return max(size + _to_separation(self.target.at(point), point) for size, point in late)
 
     @property
     def gamma(self) -> np.ndarray:
@@ -65,13 +64,14 @@ class Trial(NamedTuple):
         """The last point, with these covariates added at no effect."""
         point, beta = self.points[-1], np.zeros(self.target.config.padding + 1)
         beta[point.members] = point.coefficients
+        intercept = self.target.data.priors[:, SHIFT] @ beta
         return Position(
             gamma=np.isin(np.arange(len(beta)), [*point.members, *ids])[1:-1],
             beta=beta[1:-1],
-            intercept=self.target.data.priors[:, SHIFT] @ beta,
+            intercept=intercept,
             log_dispersion=point.log_dispersion,
             log_slab=point.log_slab,
-            ancillary=point.ancillary,
+            ancillary=cutpoints.reported(self.target, point, intercept),
         )
 
     def search(self) -> Found:
@@ -111,7 +111,7 @@ class Trial(NamedTuple):
         """Whether omega held these models back, or could hold back one that was not tried."""
         if self.target.config.family.gaussian:
             return False
-        if not self.target.config.family.augmented:
+        if not self.target.config.family.augmented or self.target.config.num_cutpoints:
             return True
         worst = max(_worst_stall(self.target, point) for point in self.points[_DRAWS // 2 :])
         return not worst < _WORST_STALL or _may_separate(self.target, self.size)
@@ -144,11 +144,6 @@ def _to_separation(target: Target, point: Point) -> int:
     return round(np.nan_to_num(ladder.to_separation(information, target.config.num_covariates)))
 
 
-def _mean_omega(likelihood: PolyaGammaLikelihood, predictor: np.ndarray) -> np.ndarray:
-    shape, shift = likelihood.shape_and_shift()
-    return shape * polya_gamma.unit_moments(np, predictor - shift)[0]
-
-
 def _broad_fit(target: Target, point: Point) -> Quadratic:
     """The likelihood's expansion, with some curvature given to the rows that have next to none.
 
@@ -158,7 +153,7 @@ def _broad_fit(target: Target, point: Point) -> Quadratic:
     local = likelihood.expand(predictor)
     if not isinstance(likelihood, PolyaGammaLikelihood):
         return local
-    spread = _mean_omega(likelihood, predictor)
+    spread = likelihood.mean_omega(predictor)
     added = np.maximum(spread * local.omega.sum() / (spread.sum() + 1e-100) - local.omega, 0.0)
     return Quadratic(local.omega + added, local.kappa + added * predictor)
 
@@ -168,7 +163,7 @@ def _worst_stall(target: Target, point: Point) -> float:
     likelihood, columns = target.likelihood(point.log_dispersion), gather(target, point.members)
     assert isinstance(likelihood, PolyaGammaLikelihood)
     predictor = predictor_at(target, point)
-    omega = _mean_omega(likelihood, predictor)
+    omega = likelihood.mean_omega(predictor)
     prior = np.diag(target.data.priors[point.members, PRECISION])
     stated, true = (
         (columns * weights) @ columns.T + prior

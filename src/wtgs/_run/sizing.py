@@ -140,6 +140,7 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         group_shapes=_group_shapes(problem),
         g_prior=problem.g is not None,
         infers_slab=problem.slab_prior is not None,
+        num_cutpoints=len(problem.cutpoint_prior.weights) if problem.cutpoint_prior else 0,
         num_ancillary=sum(site.size for site in problem.ancillary),
     )
     if not config.keeps_products:
@@ -307,6 +308,11 @@ def choose(
     """
     if options.omega_update == "metropolis" and problem.traits.gaussian:
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
+    if options.uses_metropolis and problem.cutpoint_prior:
+        raise ValueError(
+            "The paper's Metropolis move for omega does not cover ordered classes: leave out "
+            "`published` and `omega_update`."
+        )
     if conditioned:  # the other sites move only between draws, so long draws would starve them
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))
     like, forced = like or problem, int((problem.inclusion_logit == np.inf).sum())

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.special import expit, logit
 
-from wtgs._core import focus, groups
+from wtgs._core import cutpoints, focus, groups
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
 from wtgs._core.config import Config
@@ -124,6 +124,8 @@ def _point(target: Target, rng: np.random.Generator, given: Position) -> Point:
         a, b, _ = target.data.inclusion_prior
         probability = rng.beta(a, b) if given.inclusion_prob is None else given.inclusion_prob
         inclusion_logit = float(np.clip(logit(probability), -30, 30))
+    if config.num_cutpoints:
+        given = cutpoints.started(target, rng, given)
     t = _log_dispersion(target, rng, given.log_dispersion)
     members = _members(target, rng, inclusion_logit, given.gamma)
     spare = (0, config.num_slots - len(members))
@@ -166,7 +168,7 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     config, response = target.config, target.data.response
     _check(given, config)
     point = _point(target, rng, given)
-    likelihood = target.likelihood(point.log_dispersion)
+    likelihood = target.at(point).likelihood(point.log_dispersion)
     center = likelihood.saturated()
     tuning = Tuning(likelihood.expand(center), center, xi=config.xi or 5.0)
     chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, np.array(Tally(), float))

@@ -11,6 +11,7 @@ from wtgs.numpyro._models import (
     binomial_model,
     negative_binomial_model,
     normal_model,
+    ordinal_model,
     poisson_model,
     summary_statistics_model,
 )
@@ -23,6 +24,7 @@ __all__ = [
     "binomial_model",
     "negative_binomial_model",
     "normal_model",
+    "ordinal_model",
     "poisson_model",
     "summary_statistics_model",
 ]

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import betaln, gammaln
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from wtgs._inputs import Factories, GPriorBase, NamedMatrix, TermNormalBase
+from wtgs._inputs import CutpointsBase, Factories, GPriorBase, NamedMatrix, TermNormalBase
 from wtgs.numpyro import _private
 
 jax.tree_util.register_dataclass(NamedMatrix, ["values"], ["names", "coding"])
@@ -117,6 +117,27 @@ class TermNormal(TermNormalBase, dist.Distribution):
         return self._draw(jax.random.normal(key, self.shape(sample_shape)))
 
 
+class Cutpoints(CutpointsBase, dist.Distribution):
+    """The prior of an ordinal model's cutpoints."""
+
+    support = dist.constraints.ordered_vector
+    pytree_data_fields = ("loc", "scale", "weights")
+    pytree_aux_fields = ("mean_range",)
+    xp = jnp
+
+    def __init__(self, loc: Any, scale: Any, weights: Any, mean_range: float) -> None:
+        super().__init__(*self._bind(loc, scale, weights, mean_range))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        return self._log_density(value)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        (first, second), shape = jax.random.split(key), self.shape(sample_shape)
+        return self._draw(
+            jax.random.normal(first, shape[:-1]), jax.random.exponential(second, shape)
+        )
+
+
 class FlatOnLog(dist.Distribution):
     """The improper density 1/x on the positive numbers."""
 
@@ -159,6 +180,7 @@ class NumPyro(Factories):
     poisson = Poisson
     g_prior = GPrior
     term_normal = TermNormal
+    cutpoints = Cutpoints
 
     def __init__(self, X: Any) -> None:
         """JAX's precision is global, so X has no say in it."""
@@ -208,5 +230,6 @@ class NumPyro(Factories):
 binomial_model = NumPyro.public(NumPyro.binomial_model)
 negative_binomial_model = NumPyro.public(NumPyro.negative_binomial_model)
 normal_model = NumPyro.public(NumPyro.normal_model)
+ordinal_model = NumPyro.public(NumPyro.ordinal_model)
 poisson_model = NumPyro.public(NumPyro.poisson_model)
 summary_statistics_model = NumPyro.public(NumPyro.summary_statistics_model)

@@ -10,6 +10,7 @@ from wtgs.pyro._models import (
     binomial_model,
     negative_binomial_model,
     normal_model,
+    ordinal_model,
     poisson_model,
     summary_statistics_model,
 )
@@ -22,6 +23,7 @@ __all__ = [
     "binomial_model",
     "negative_binomial_model",
     "normal_model",
+    "ordinal_model",
     "poisson_model",
     "summary_statistics_model",
 ]

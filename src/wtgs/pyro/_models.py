@@ -10,7 +10,7 @@ from pyro.contrib.autoname.scoping import ScopeMessenger
 from pyro.poutine.condition_messenger import ConditionMessenger
 from torch.nn.functional import logsigmoid
 
-from wtgs._inputs import Factories, GPriorBase, TermNormalBase
+from wtgs._inputs import CutpointsBase, Factories, GPriorBase, TermNormalBase
 from wtgs.pyro import _private
 
 
@@ -112,6 +112,25 @@ class TermNormal(TermNormalBase, dist.TorchDistribution):
             return self._draw(self.scale.new_empty(self.shape(torch.Size(sample_shape))).normal_())
 
 
+class Cutpoints(CutpointsBase, dist.TorchDistribution):
+    """The prior of an ordinal model's cutpoints."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.ordered_vector
+    xp = torch
+
+    def __init__(self, loc: Any, scale: Any, weights: torch.Tensor, mean_range: float) -> None:
+        super().__init__(*self._bind(loc, scale, weights, mean_range))
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return self._log_density(value)
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        with torch.no_grad():
+            noise = self.weights.new_empty(self.shape(torch.Size(sample_shape))).exponential_()
+            return self._draw(torch.randn_like(noise[..., 0]), noise)
+
+
 class FlatOnLog(dist.TorchDistribution):
     """The improper density 1/x on the positive numbers."""
 
@@ -175,6 +194,7 @@ class Pyro(Factories):
     poisson = Poisson
     g_prior = GPrior
     term_normal = TermNormal
+    cutpoints = Cutpoints
 
     def __init__(self, X: Any) -> None:
         """Follow a tensor's device, and its precision if it has one; else torch's defaults."""
@@ -227,5 +247,6 @@ class Pyro(Factories):
 binomial_model = Pyro.public(Pyro.binomial_model)
 negative_binomial_model = Pyro.public(Pyro.negative_binomial_model)
 normal_model = Pyro.public(Pyro.normal_model)
+ordinal_model = Pyro.public(Pyro.ordinal_model)
 poisson_model = Pyro.public(Pyro.poisson_model)
 summary_statistics_model = Pyro.public(Pyro.summary_statistics_model)

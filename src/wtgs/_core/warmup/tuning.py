@@ -50,7 +50,7 @@ def after_refresh(
 ) -> Chain:
     """Fit the surrogate to the likelihood's mean slope and curvature, and tune the moves' steps."""
     bk, xp, tuning, info = target.bk, target.bk.xp, chain.tuning, seen.surrogate
-    blend = partial(_blend, tuning)
+    target, blend = target.at(chain.point), partial(_blend, tuning)
     old, new = tuning.surrogate, target.likelihood(chain.point.log_dispersion).expand(predictor)
     curvature = blend(old.omega, new.omega)
     if target.config.family.gaussian:  # its expansion is the same at every predictor

@@ -1,0 +1,121 @@
+"""An ordinal likelihood's cutpoints: their prior, their start and their move.
+
+The intercept carries their location, so that every flip and every draw of the coefficients moves
+it too. `Point.ancillary` starts with the rest: cutpoints whose weighted mean is zero. The model's
+own are those less the intercept.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from wtgs._backend import Array, Key
+from wtgs._core import slice as slicing
+from wtgs._core.columns import Columns
+from wtgs._core.position import Position
+from wtgs._core.target import Point, Target
+from wtgs._families.ordinal import class_sizes, log_gap_terms, marginal_cutpoints
+
+_GAPS_PER_ROUND = 8
+_GAP_BRACKET = 6.0  # in standard deviations of the log of a gap
+_SCALE_BRACKET = 1.0
+
+
+def log_spacing_prior(xp: Any, cutpoints: Any, mean_range: Any) -> Any:
+    """Of their gaps, up to a constant. It needs two cutpoints or more.
+
+    The range from the first to the last is exponential, and the others are uniform within it.
+    """
+    spread = cutpoints[..., -1] - cutpoints[..., 0]
+    return -spread / mean_range - (cutpoints.shape[-1] - 2) * xp.log(spread)
+
+
+def _sizes(target: Target) -> Array:
+    response, count = target.data.response, target.config.num_cutpoints + 1
+    return class_sizes(target.bk.xp, response.y, response.observed, count)
+
+
+def started(target: Target, rng: np.random.Generator, given: Position) -> Position:
+    """With the model's cutpoints, or some near the marginal ones, in the terms of a `Point`."""
+    prior, count = target.data.cutpoint_prior, target.config.num_cutpoints
+    assert prior is not None
+    if given.ancillary is None:
+        cutpoints = marginal_cutpoints(np, _sizes(target)) * np.exp(0.3 * rng.normal())
+        return given._replace(ancillary=cutpoints - prior.weights @ cutpoints)
+    cutpoints, rest = np.split(np.asarray(given.ancillary, np.float64), [count])
+    gaps = np.diff(cutpoints, prepend=cutpoints[0])
+    if (gaps < 0).any():
+        raise ValueError(f"The initial cutpoints must increase, but are {cutpoints}.")
+    cutpoints = cutpoints[0] + np.maximum(gaps, 1e-8).cumsum()  # float32 may have tied two
+    location = prior.weights @ cutpoints
+    return given._replace(intercept=-location, ancillary=np.append(cutpoints - location, rest))
+
+
+def reported(target: Target, point: Point, intercept: Array) -> Array:
+    """`Position.ancillary` of a point with this intercept."""
+    if not target.config.num_cutpoints:
+        return point.ancillary
+    is_cutpoint = target.bk.xp.arange(len(point.ancillary)) < target.config.num_cutpoints
+    return point.ancillary - intercept * is_cutpoint
+
+
+def update(columns: Columns, key: Key, point: Point, linear: Array) -> tuple[Columns, Point, Array]:
+    """Slice-sample the logs of some gaps in turn, then a factor on cutpoints and coefficients.
+
+    Given the predictor, the gaps are nearly independent, each like a Gamma variable whose shape is
+    its class's size. Slices suit them however rare the class. Strong effects leave only the common
+    scale loose. Returns the columns under the new cutpoints, the new point, and its linear
+    predictor.
+    """
+    target, t = columns.target, point.log_dispersion
+    bk, xp, prior, count = (
+        target.bk,
+        target.bk.xp,
+        target.data.cutpoint_prior,
+        target.config.num_cutpoints,
+    )
+    assert prior is not None
+    first_key, gap_key, scale_key = bk.split(key, 3)
+    sizes, offset = _sizes(target), target.offset(t)
+    # A gap is known no better than the fewest of the rows under it, in it and over it.
+    under = xp.cumsum(sizes)
+    support = xp.minimum(sizes[1:-1], xp.minimum(under[:-2], under[-1] - under[1:-1]))
+    widths = _GAP_BRACKET / xp.sqrt(support + 0.6)
+
+    def log_density(cutpoints: Array, predictor: Array) -> Array:
+        total = target.with_cutpoints(cutpoints).likelihood(t).log_density(predictor + offset)
+        total += sizes[1:-1] @ log_gap_terms(xp, cutpoints)
+        total += log_spacing_prior(xp, cutpoints, prior.mean_range)
+        return bk.select((cutpoints[1:] > cutpoints[:-1]).all(), total, -xp.inf)
+
+    first = xp.floor(bk.uniform(first_key) * (count - 1)).astype(xp.int64)
+
+    def move_gap(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (old, before), k = carry, (first + step) % (count - 1)
+        above = 1.0 * (xp.arange(count) > k)
+        direction = (old[k + 1] - old[k]) * (above - prior.weights @ above)
+
+        def along(change: Array) -> Array:
+            return log_density(old + xp.expm1(change) * direction, linear) + change
+
+        change, rise = slicing.step(bk, bk.fold(gap_key, step), along, widths[k], start=before)
+        return old + xp.expm1(change) * direction, before + rise - change
+
+    # Round-off in the weighted mean would otherwise be scaled up over a long chain.
+    cutpoints = point.ancillary[:count] - prior.weights @ point.ancillary[:count]
+    steps, start = min(count - 1, _GAPS_PER_ROUND), (cutpoints, log_density(cutpoints, linear))
+    cutpoints, before = bk.for_loop(steps, move_gap, start)
+
+    positions = columns.positions(point)
+    dimension = (point.members != target.config.padding).sum() + count - 1
+
+    def scaled(change: Array) -> Array:
+        factor = xp.exp(change)
+        slab = columns.log_prior(positions, factor * point.coefficients, t)
+        return log_density(factor * cutpoints, factor * linear) + slab + dimension * change
+
+    before += columns.log_prior(positions, point.coefficients, t)
+    factor = xp.exp(slicing.step(bk, scale_key, scaled, _SCALE_BRACKET, start=before)[0])
+    ancillary = xp.concatenate([factor * cutpoints, point.ancillary[count:]])
+    point = point._replace(coefficients=factor * point.coefficients, ancillary=ancillary)
+    return columns.with_slab_of(point), point, factor * linear
