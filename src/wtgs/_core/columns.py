@@ -27,7 +27,10 @@ class Block(NamedTuple):
 
 def read(bk: Backend, data: Data, ids: Array) -> Array:
     """The columns with these ids, as the rows of a float64 matrix."""
-    xp = bk.xp
+    xp, stack = bk.xp, data.stack
+    if stack is not None:
+        terms, which = stack.split(ids)
+        return stack.columns(stack.centred(bk, data.covariates, terms), which)
     index = xp.minimum(xp.maximum(ids - 1, 0), len(data.priors) - 3)
     values = bk.design(data.covariates).take(index).astype(xp.float64)
     values *= (index == ids - 1)[..., None]
@@ -142,7 +145,7 @@ class Columns:
         return moved
 
     def _scale_slab(self, factor: Array) -> None:
-        covariate = (self.ids > 0) & (self.ids < self.target.config.padding)
+        covariate = self.target.is_effect(self.ids)
         self.prior_precision = self.prior_precision * self.target.bk.xp.where(covariate, factor, 1)
 
     def at(self, positions: Array) -> Array:
@@ -181,6 +184,19 @@ class Columns:
         """The same for the columns at these positions."""
         bk = self.target.bk
         return self.predictor(bk.scatter(bk.xp.zeros(len(self.ids)), positions, coefficients))
+
+    def after_flips(
+        self, score: Callable[[Array], Array], steps: Array, members: Array, slopes: Array
+    ) -> Array:
+        """By position, the `score` of what flipping its indicator adds to the linear predictor.
+
+        Each of its columns adds its step times what is left of it by the (B, K) `slopes` on the
+        members. An included column is left only those slopes.
+        """
+        everywhere = self.target.bk.xp.arange(len(self.ids))
+        excluded = (everywhere[:, None] != members).all(axis=1)
+        left = excluded[:, None] * self.at(everywhere) - slopes @ self.at(members)
+        return score(self.group_sums(steps[:, None] * left))
 
     def squared_length(self, positions: Array, coefficients: Array) -> Array:
         """Of that predictor, with the rows weighted."""
@@ -229,7 +245,7 @@ class Columns:
         squares = self.prior_precision[positions] * deviation * deviation
         if target.config.g_prior:
             ids, weight = self.ids[positions], target.slab_weight(log_dispersion)
-            slope = (ids > 0) & (ids < target.config.padding)
+            slope = target.is_effect(ids)
             length = self.squared_length(positions, slope * coefficients)
             log_root = slope.sum() * bk.xp.log(weight)
             return -0.5 * (squares @ (1.0 - slope) + weight * length - log_root)
@@ -332,9 +348,64 @@ class AllColumns(DirectColumns, FetchedColumns):
         return bk.xp.concatenate([bk.xp.zeros(1), products, bk.xp.zeros(1)])
 
 
+class StackedColumns(Columns):
+    """Of a stacked design. It holds each term's N values once, and works on those."""
+
+    def _load(self) -> None:
+        bk, data = self.target.bk, self.target.data
+        assert data.stack is not None
+        self._stack, depth = data.stack, data.stack.depth
+        # A block has whole terms, after id 0 if it has that. What is left over is padding.
+        self._first = int(self.target.config.block_size is None)
+        heads = self.ids[self._first : len(self.ids) - depth : depth]
+        self._values = self._stack.centred(bk, data.covariates, self._stack.split(heads)[0])
+        self._stop = self._first + len(heads) * depth
+        self._margins = self._first, len(self.ids) - self._stop
+
+    def _by_position(self, by_term: Array) -> Array:
+        return self.target.bk.xp.pad(by_term.ravel(), self._margins)
+
+    def at(self, positions: Array) -> Array:
+        terms, which = self._stack.split(positions + 1 - self._first)
+        place = self.target.bk.xp.clip(terms, 0, len(self._values) - 1)
+        return self._stack.columns((place == terms)[..., None] * self._values[place], which)
+
+    def project(self, vector: Array) -> Array:
+        return self._by_position(self._values @ self._stack.folded(vector).T)
+
+    def squares(self, weights: Array) -> Array:
+        return self._by_position(self._values**2 @ self._stack.folded(weights, 2).T)
+
+    def all_products(self, weights: Array) -> Array:
+        contrasts, (count, rows) = self._stack.contrasts, self._values.shape
+        depth, pairs = self._stack.depth, contrasts.T[:, None] * contrasts.T
+        weighted = self._values[:, None, None] * (pairs @ weights.reshape(-1, rows))
+        found = (weighted.reshape(-1, rows) @ self._values.T).reshape(count * depth, depth, count)
+        return self.target.bk.xp.pad(found.swapaxes(1, 2).reshape(len(found), -1), self._margins)
+
+    def predictor(self, coefficients: Array) -> Array:
+        """Several may be stacked."""
+        lead, (count, rows) = coefficients.shape[:-1], self._values.shape
+        by_term = coefficients[..., self._first : self._stop].reshape(*lead, count, -1)
+        sums = (by_term.swapaxes(-1, -2).reshape(-1, count) @ self._values).reshape(*lead, -1, rows)
+        each = enumerate(self._stack.contrasts.T)
+        return sum(column[:, None] * sums[..., d, None, :] for d, column in each).reshape(*lead, -1)
+
+    def after_flips(
+        self, score: Callable[[Array], Array], steps: Array, members: Array, slopes: Array
+    ) -> Array:
+        xp, depth = self.target.bk.xp, self._stack.depth
+        held = 1.0 * (members[:, None] == xp.arange(len(steps)))
+        left = xp.diag(1.0 * (held.sum(axis=0) == 0)) - slopes @ held
+        changes = self.group_sums(steps[:, None] * left)[self._first : self._stop : depth]
+        return self._by_position(xp.repeat(score(self.predictor(changes)), depth))
+
+
 def columns_of(target: Target, block: Block, single_flip: bool = False) -> Columns:
     if not target.config.family.has_rows:
         return StudyColumns(target, block)
+    if target.data.stack is not None:
+        return StackedColumns(target, block)
     if target.data.gram is not None and not single_flip:
         return GramColumns(target, block)
     size = target.config.width * len(target.data.response.y)

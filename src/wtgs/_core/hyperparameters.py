@@ -72,8 +72,8 @@ def update_slab(
     assert prior is not None
     power = -1 if target.config.g_prior else 1  # of the learned factor in the slab's precision
     centred_key, non_centred_key = bk.split(key, 2)
-    positions, held = columns.positions(point), point.coefficients * (point.members == 0)
-    size = ((point.members > 0) & (point.members < target.config.padding)).sum()
+    positions, scaled = columns.positions(point), target.is_effect(point.members)
+    held, size = point.coefficients * ~scaled, scaled.sum()
     energy = columns.log_prior(positions, held, t)
     energy = xp.maximum(energy - columns.log_prior(positions, point.coefficients, t), 0.0)
 
@@ -86,7 +86,8 @@ def update_slab(
         return slab + log_prior(point.log_slab + change)
 
     log_slab = point.log_slab + slicing.step(bk, centred_key, centred, _CENTRED_BRACKET)[0]
-    likelihood, intercept = target.likelihood(t), held.sum()
+    likelihood = target.likelihood(t)
+    intercept = held.sum() if target.data.stack is None else columns.combine(positions, held)
     fixed, effects = intercept + target.offset(t), (size > 0) * (linear - intercept)
 
     def non_centred(change: Array) -> Array:

@@ -44,10 +44,9 @@ def inclusion(
     bk, xp, width = columns.target.bk, columns.target.bk.xp, len(tableau.sign)
     excluded, factor = tableau.sign > 0, tableau.factor
     slopes = factor[:, sources(bk, tableau.members, width)].T @ factor[:, width:]
-    # What is left of each column once the included coefficients have made way for it.
-    left = excluded[:, None] * columns.at(xp.arange(width)) - slopes @ columns.at(tableau.members)
-    change = columns.group_sums(_steps(columns, key, tableau)[:, None] * left)
-    rise = log_correction(linear + change) - log_correction(linear)
+    flips = _steps(columns, key, tableau), tableau.members, slopes
+    flipped = columns.after_flips(lambda change: log_correction(linear + change), *flips)
+    rise = flipped - log_correction(linear)
     log_odds = flip_log_odds(columns, system, tableau) + rise
     chance = xp.where(xp.isnan(log_odds), 0.0, 1 / (1 + xp.exp(-log_odds)))
     return xp.where(excluded, chance, 1 - chance)

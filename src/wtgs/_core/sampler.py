@@ -106,7 +106,10 @@ def _by_group(target: Target, groups: Groups, point: Point) -> tuple[Array, Arra
 def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
     """The chain's position and the draw's extras, with floats in `dtype`."""
     bk, xp, config, point = target.bk, target.bk.xp, target.config, chain.point
-    priors, members = target.data.priors, point.members
+    priors, members, stack = target.data.priors, point.members, target.data.stack
+    if stack is not None:
+        own, intercepts = stack.own_coefficients(members, point.coefficients)
+        point = point._replace(coefficients=own, ancillary=intercepts)
 
     def scalar(value: Array, present: bool = True) -> Array:
         return xp.asarray(value, dtype) if present else None
@@ -124,12 +127,18 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
     if (groups := target.data.groups) is not None:
         index, value = _by_group(target, groups, point)
         pip, gamma = (None if x is None else x[groups.leaders - 1] for x in (pip, gamma))
+    beta = None if model is None else model[:, 1]
+    if stack is not None:  # whose first group is the intercepts
+        index, value = xp.maximum(index - 1, -1), ((index > 0) * value.T).T
+        pip, gamma = (None if x is None else x[1:] for x in (pip, gamma))
+        beta = None if beta is None else beta[stack.depth :]
     probability = 1 / (1 + xp.exp(-point.inclusion_logit))
     limits = xp.finfo(dtype)
     intercept = priors[members, SHIFT] @ point.coefficients
+    ancillary = cutpoints.reported(target, point, intercept)
     position = Position(
         gamma=gamma,
-        beta=None if model is None else model[:, 1],
+        beta=beta,
         intercept=scalar(intercept, config.has_intercept),
         log_dispersion=scalar(point.log_dispersion, config.infers_dispersion),
         inclusion_prob=scalar(
@@ -137,7 +146,7 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
             config.infers_inclusion,
         ),
         log_slab=scalar(point.log_slab, config.infers_slab),
-        ancillary=scalar(cutpoints.reported(target, point, intercept), config.num_ancillary > 0),
+        ancillary=scalar(ancillary, ancillary is not None),
     )
     return Draw(
         position=position,

@@ -258,7 +258,8 @@ def build(
     lengths = columns.squares(weights)
     slab = _with_matrix(columns, System(weights, RIDGE * xp.maximum(lengths, precision), base))
     # The centred columns are orthogonal to the intercept's, which keeps a prior of its own.
-    ridge = xp.where(columns.ids == 0, precision - lengths, slab.ridge + RIDGE * squares)
+    intercept = ~target.is_effect(columns.ids) & (columns.ids < target.config.padding)
+    ridge = xp.where(intercept, precision - lengths, slab.ridge + RIDGE * squares)
     system = _with_matrix(columns, System(omega, ridge, base, slab=slab, images=images))
     tableau, log_evidence = _swept(columns, system, squares + lengths, members, scores, noise)
     alone = _swept(columns, slab, lengths, members, scores, noise)[0]

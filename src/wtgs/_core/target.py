@@ -8,6 +8,7 @@ from wtgs._core.config import Config
 from wtgs._core.position import Conditions
 from wtgs._core.products import Gram, StudyGram
 from wtgs._core.scale_prior import ScalePrior
+from wtgs._core.stack import Stack
 from wtgs._families.likelihood import Likelihood, Response
 
 LOGIT, MEAN, PRECISION, SHIFT = range(4)
@@ -85,6 +86,8 @@ class Data(NamedTuple):
     slab_prior: ScalePrior | None = None
     """Of `Point.log_slab`. The covariates' slabs then have a mean of zero."""
     cutpoint_prior: CutpointPrior | None = None
+    stack: Stack | None = None
+    """If the columns and rows are not those of `covariates`, but are stacked from them."""
 
 
 class Point(NamedTuple):
@@ -133,7 +136,8 @@ class Target(NamedTuple):
         if not self.config.infers_slab:
             return self
         xp, precision = self.bk.xp, self.data.priors[1:-1, PRECISION]
-        precision = precision.astype(xp.float64) * self.slab_factor
+        effect = self.is_effect(xp.arange(1, self.config.padding))
+        precision = precision.astype(xp.float64) * xp.where(effect, self.slab_factor, 1)
         scaled = Conditions(prior_precision=xp.clip(precision, 1e-37, 1e37).astype(xp.float32))
         return self.under(scaled)._replace(slab_factor=1.0)
 
@@ -141,6 +145,11 @@ class Target(NamedTuple):
         """The Gram matrix's entries for ids that broadcast."""
         assert self.data.gram is not None
         return self.data.gram.entries(self.bk, self.data.covariates, i, j)
+
+    def is_effect(self, ids: Array) -> Array:
+        """Whether each id is a covariate's column, and not an intercept's or the padding."""
+        intercepts = 0 if self.data.stack is None else self.data.stack.depth
+        return (ids > intercepts) & (ids < self.config.padding)
 
     def likelihood(self, log_dispersion: Array) -> Likelihood:
         return self.config.family.likelihood(self.bk, self.data.response, log_dispersion)

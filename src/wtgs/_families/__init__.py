@@ -2,6 +2,7 @@
 
 from wtgs._families.binomial import Binomial
 from wtgs._families.family import Family
+from wtgs._families.multinomial import Multinomial
 from wtgs._families.negative_binomial import NegativeBinomial
 from wtgs._families.normal import Normal
 from wtgs._families.ordinal import Ordinal
@@ -10,7 +11,16 @@ from wtgs._families.summary_statistics import OwnLD, PanelLD
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Binomial, NegativeBinomial, Normal, Ordinal, Poisson, OwnLD, PanelLD)
+    for family in (
+        Binomial,
+        Multinomial,
+        NegativeBinomial,
+        Normal,
+        Ordinal,
+        Poisson,
+        OwnLD,
+        PanelLD,
+    )
 }
 
 __all__ = ["FAMILIES", "Family"]

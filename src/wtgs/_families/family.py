@@ -26,6 +26,8 @@ class Family(ABC):
     counts: ClassVar[str | None] = None
     """If y must hold whole numbers, the advice for one that does not."""
     has_total: ClassVar[bool] = False
+    by_class: ClassVar[bool] = False
+    """Whether each class but the first has a predictor, and so coefficients, of its own."""
     log_link: ClassVar[bool] = False
     ratio: ClassVar[str | None] = None
     """What the exponential of a coefficient is called, if it has a meaning."""

@@ -177,7 +177,7 @@ def check_priors(problem: Problem, words: Wording) -> None:
             )
     if problem.intercept_precision is not None and not 0 < problem.intercept_precision < np.inf:
         raise ValueError(f"{words.field('intercept_precision')} must be positive and finite.")
-    if not np.isfinite(problem.intercept_mean):
+    if not np.isfinite(problem.intercept_mean).all():
         raise ValueError(f"{words.field('intercept_mean')} must be finite.")
 
 

@@ -35,6 +35,8 @@ class Problem:
     is zero where that is None. By family, the predictor and the dispersion are:
 
     - binomial: the log odds; no dispersion.
+    - multinomial: a predictor for each of the `contrasts`, with an intercept and a column of `beta`
+      of its own. The priors are those of the log odds between any two classes.
     - negative_binomial: the log mean (with ``logit_link``, the log mean less log nu); nu.
     - normal: the mean; the standard deviation sigma.
     - ordinal: the log odds of a class above a cutpoint at zero; no dispersion.
@@ -63,7 +65,8 @@ class Problem:
     """(P,) precision of each coefficient's Normal slab."""
     intercept_precision: float | None
     """None if the model has no intercept."""
-    intercept_mean: float = 0.0
+    intercept_mean: Any = 0.0
+    """A number, or one for each of the `contrasts`."""
     center: np.ndarray | None = None
     """(P,). If given, the intercept's prior is on ``intercept + center @ (gamma * beta)``."""
     dispersion_prior: ScalePrior | None = None
@@ -124,6 +127,20 @@ class Problem:
     @property
     def num_covariates(self) -> int:
         return int(self.X.shape[1])
+
+    @property
+    def contrasts(self) -> Labels:
+        """If each class but the first has its own coefficients, what they are log odds of."""
+        first, *others = self.classes if self.classes and self.traits.by_class else ("",)
+        return tuple(f"{label} vs {first}" for label in others)
+
+    @property
+    def depth(self) -> int:
+        return len(self.contrasts)
+
+    @property
+    def coefficient_shape(self) -> tuple[int, ...]:
+        return (self.num_covariates, self.depth) if self.depth else (self.num_covariates,)
 
     @property
     def group_sizes(self) -> np.ndarray:

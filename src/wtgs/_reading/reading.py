@@ -41,7 +41,7 @@ class Reading:
 def of_helper(model: HelperModel, problem: Problem) -> Reading:
     """A helper knows its own reading."""
     names = model.site_names
-    sizes = {"indicator": (len(problem.group_sizes),), "coefficient": (problem.num_covariates,)}
+    sizes = {"indicator": (len(problem.group_sizes),), "coefficient": problem.coefficient_shape}
     shapes = tuple(
         (name, sizes.get(role, ())) for role, name in names.items() if role != "observed"
     )

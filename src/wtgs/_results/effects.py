@@ -125,11 +125,35 @@ def estimate(fits: Sequence[Fit], points: Points, prob: float, ratio: str | None
     )
 
 
+def by_contrast(points: Points, contrasts: tuple[str, ...]) -> Points:
+    """Where each column has a coefficient for each of these: with a curve for each."""
+    if not contrasts:
+        return points
+    count, size = len(contrasts), len(points.values)
+    by, labels = "class", np.array(contrasts, object).repeat(size)
+    if points.by_values is not None:
+        by, labels = (
+            f"{by}, {points.by}",
+            labels + ", " + np.tile(points.by_values, count).astype(str),
+        )
+    spread = np.eye(count)[:, None, None]
+    changes = [
+        (
+            (columns[:, None] * count + np.arange(count)).ravel(),
+            (change[..., None] * spread).reshape(count * size, -1),
+        )
+        for columns, change in points.changes
+    ]
+    values = np.tile(points.values, count)
+    return points._replace(values=values, by=by, by_values=labels, changes=changes)
+
+
 def of_basis(fits: Sequence[Fit], term: str, at: Any, basis: Any) -> Points:
     """For a group of columns that the user made."""
     structure = fits[0].draws.structure
     group = find_column(term, len(structure.names), positions(structure.names), "effect")
-    columns, matrix = np.flatnonzero(structure.owner == group), to_numpy(basis, "basis")
+    columns = np.flatnonzero(structure.owner[:: structure.per_column] == group)
+    matrix = to_numpy(basis, "basis")
     if at is None or np.ndim(at) != 1 or matrix.shape != (len(at), len(columns)):
         raise ValueError(
             f"basis needs a row for each value in at=, and a column for each of the {len(columns)} "
@@ -191,7 +215,7 @@ class _Columns:
                 "route. Pass at= and basis=, the values of the covariate's columns there."
             )
         self._fits, self._groups = fits, draws.structure.names
-        self._coding = coding = coding_of(draws) or Coding(draws.structure.coefficient_names)
+        self._coding = coding = coding_of(draws) or Coding(draws.structure.column_names)
         self._levels, self._in_x = dict(coding.levels), positions(coding.names)
         self._terms = formulas.factors_of_terms(coding.formula) if coding.formula else {}
 

@@ -1,5 +1,6 @@
 """Equally weighted draws, for the frameworks' `Predictive` and for ArviZ."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from wtgs._run.draws import Draws, RegressionDraws
 
 _DEFAULT_EXPANSION = 20_000_000
 
-Groups = dict[str, tuple[dict[str, np.ndarray], dict[str, str]]]
-"""Each group's arrays, and the name of the one axis that some of them have."""
+Groups = dict[str, tuple[dict[str, np.ndarray], dict[str, list[str]]]]
+"""Each group's arrays, and the names of the axes that some of them have."""
 
 
 def resample(
@@ -30,18 +31,22 @@ def _axes(draws: Draws, columns: np.ndarray) -> dict[str, tuple[str, np.ndarray,
     """For a site that has all the indicators, all the coefficients or labelled entries: its axis,
     the entries that go with `columns`, and their names."""
     structure, found = draws.structure, {}
-    size, owner = len(structure.names), structure.owner
+    each = structure.per_column
+    size, owner = len(structure.names), structure.owner[::each]
     by_covariate = "covariate", columns, [structure.names[j] for j in columns]
     if len(structure.indicator_sites.names) == 1:
         found[structure.indicator_sites.names[0]] = by_covariate
     if len(structure.coefficient_sites.names) == 1:
         chosen = np.flatnonzero(np.isin(owner, [*columns, size]))
-        own = "coefficient", chosen, [structure.coefficient_names[j] for j in chosen]
         paired = len(owner) == size and ((owner == np.arange(size)) | (owner > size)).all()
-        found[structure.coefficient_sites.names[0]] = by_covariate if paired else own
+        axis, chosen = ("covariate", columns) if paired else ("coefficient", chosen)
+        names = by_covariate[2] if paired else [structure.column_names[j] for j in chosen]
+        entries = (chosen[:, None] * each + np.arange(each)).ravel()
+        found[structure.coefficient_sites.names[0]] = axis, entries, names
     for site in draws.problem.ancillary if isinstance(draws, RegressionDraws) else ():
         if site.labels is not None:
-            found[site.name] = f"{site.name}_dim", np.arange(site.size), list(site.labels)
+            axis = "class" if site.labels == structure.contrasts else f"{site.name}_dim"
+            found[site.name] = axis, np.arange(site.size), list(site.labels)
     return found
 
 
@@ -69,6 +74,12 @@ def to_arviz(
     posterior |= {k: rebuilt(draws, k, picks, entries.get(k), "covariates") for k in absent}
     coords: dict[str, Any] = {axis: labels for axis, _, labels in axes.values()}
     coords["covariate"] = [draws.structure.names[j] for j in columns]
+    dims = {name: [axis] for name, (axis, _, _) in axes.items()}
+    if contrasts := draws.structure.contrasts:
+        coords["class"], (name,) = list(contrasts), draws.structure.coefficient_sites.names
+        dims[name].append("class")
+        if name in posterior:
+            posterior[name] = posterior[name].reshape(*picks.shape, -1, len(contrasts))
 
     # Resampling has spent the weights: left as they were, they would be applied twice.
     stats = {"weight": np.ones(picks.shape), "source_draw": picks % weight.shape[1]}
@@ -79,11 +90,11 @@ def to_arviz(
 
     observed, pointwise, rows = view.data(picks if log_likelihood else None)
     labels = distinct_names({*posterior, *observed, *pointwise})
-    by_row = {name: "row" if len(rows) == 1 else f"{labels[name]}_row" for name in rows}
-    coords |= {by_row[name]: numbers for name, numbers in rows.items()}
+    by_row = {name: ["row" if len(rows) == 1 else f"{labels[name]}_row"] for name in rows}
+    coords |= {by_row[name][0]: numbers for name, numbers in rows.items()}
     groups: Groups = {
-        "posterior": (posterior, {name: axis for name, (axis, _, _) in axes.items()}),
-        "sample_stats": (stats, {"pip": "covariate"}),
+        "posterior": (posterior, dims),
+        "sample_stats": (stats, {"pip": ["covariate"]}),
         "observed_data": (observed, by_row),
         "log_likelihood": (pointwise, by_row),
     }
@@ -96,7 +107,7 @@ def _renamed(groups: Groups, labels: dict[str, str]) -> Groups:
     for group, (arrays, axes) in groups.items():
         own = {name: name if group == "sample_stats" else labels[name] for name in arrays}
         numbered = (f"{own[k]}_dim_{i}" for k, x in arrays.items() for i in range(np.ndim(x) + 1))
-        taken = {"chain", "draw", *axes.values(), *numbered}
+        taken = {"chain", "draw", *chain(*axes.values()), *numbered}
         own |= {k: unused(x, {*taken, *labels.values()}) for k, x in own.items() if x in taken}
         found[group] = (
             {own[name]: array for name, array in arrays.items()},
@@ -110,11 +121,11 @@ def _assemble(az: Any, groups: Groups, coords: dict[str, Any]) -> Any:
     modern = int(az.__version__.split(".")[0]) >= 1
     datasets = {}
     for group, (arrays, axes) in groups.items():
-        dims = {name: [axis] for name, axis in axes.items() if name in arrays}
+        dims = {name: own for name, own in axes.items() if name in arrays}
         leading = [] if group == "observed_data" else ["chain", "draw"]
         datasets[group] = az.dict_to_dataset(
             arrays,
-            coords={axis: coords[axis] for (axis,) in dims.values()},
+            coords={axis: coords[axis] for axis in chain(*dims.values())},
             dims=dims,
             attrs={"inference_library": "wtgs"},
             **{"sample_dims" if modern else "default_dims": leading},

@@ -31,10 +31,11 @@ def responses(
     problem = rows.problem
     index, value = flat(draws.coefficient_index)[picks], flat(draws.value)[picks]
     included = index >= 0
-    columns, place = np.unique(index[included], return_inverse=True)
+    each = draws.structure.per_column
+    columns, place = np.unique(index[included] // each, return_inverse=True)
+    where = np.nonzero(included)[0] * each + index[included] % each, place
     effects = sparse.csr_array(
-        (value[included].astype(float), (np.nonzero(included)[0], place)),
-        shape=(len(picks), len(columns)),
+        (value[included].astype(float), where), shape=(len(picks) * each, len(columns))
     )
     intercept, shared = (
         np.zeros((len(picks), 1)) if scalar is None else flat(scalar)[picks, None].astype(float)
@@ -47,9 +48,11 @@ def responses(
         part = slice(start, start + step)
         offset = _per_row(problem.offset, rows.offset, picks, part)
         log_dispersion = shared + _per_row(problem.log_dispersion, rows.log_dispersion, picks, part)
-        predictor = (
-            effects @ np.ascontiguousarray(dense(X[part]).T, dtype=float) + intercept + offset
-        )
+        predictor = effects @ np.ascontiguousarray(dense(X[part]).T, dtype=float)
+        if problem.depth:
+            predictor = predictor.reshape(len(picks), each, -1).swapaxes(1, 2)
+        else:
+            predictor += intercept + offset
         if problem.logit_link:
             predictor += log_dispersion
         yield (

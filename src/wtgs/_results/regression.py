@@ -61,7 +61,8 @@ class Regression:
             problem.groups if problem.shares_indicators else None,
         )
         self.design: Correlated = design if groups is None else Grouped(design, groups, size)
-        self.blank = np.bincount(draws.structure.owner, ~uninformed(problem), size) == 0
+        owner = draws.structure.owner[:: draws.structure.per_column]
+        self.blank = np.bincount(owner, ~uninformed(problem), size) == 0
 
     def scalars(self) -> tuple[Arrays, Arrays]:
         draws, found = self._draws, {}
@@ -99,6 +100,8 @@ class Regression:
         self, pip: np.ndarray, eligible: np.ndarray, parameters: Mapping[str, Marginal]
     ) -> list[str]:
         draws, structure = self._draws, self._draws.structure
+        if structure.contrasts:  # the checks of the priors take one predictor a row
+            return data_warnings(draws.problem)
         owner, names = structure.owner, structure.coefficient_names
         by_column = replace(draws, index=draws.coefficient_index)
         # Degenerate data are at odds with any prior, through no fault of the prior's.

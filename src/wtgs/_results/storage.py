@@ -306,7 +306,7 @@ def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
         family=header["family"],
         X=X,
         intercept_precision=optional("intercept_precision", float),
-        intercept_mean=float(arrays["prior/intercept_mean"]),
+        intercept_mean=arrays["prior/intercept_mean"].tolist(),
         center=arrays.get("prior/center"),
         dispersion_prior=optional("dispersion_prior", ScalePrior._make),
         inclusion_prior=optional("inclusion_prior", tuple),

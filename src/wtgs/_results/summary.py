@@ -176,10 +176,9 @@ class Summary:
         draws, structure, terms = self._draws, self._draws.structure, Terms.of(self._draws)
         ratio, names = ratio_name(draws) if ratios else None, structure.coefficient_names
         pip = np.append(self.pip, [1.0, np.nan])[structure.owner]
-        visits, scale = (
-            estimates.Visits.of(draws, self._weight),
-            increases(per, names, terms, self._extents),
-        )
+        visits = estimates.Visits.of(draws, self._weight)
+        scale = increases(per, structure.column_names, terms, self._extents)
+        scale, terms = scale.repeat(structure.per_column), terms.by_contrast(structure.contrasts)
         given = estimates.given_inclusion(visits, self._moments, prob)
         figures = scale * np.array([*given, *estimates.averaged(visits, self._moments, pip, prob)])
         if ratio:
@@ -236,6 +235,7 @@ class Summary:
             raise ValueError(
                 "basis= takes no reference, by or given. To compare with a value, subtract its row."
             )
+        points = effects.by_contrast(points, self._draws.structure.contrasts)
         return effects.estimate(fits, points, prob, ratio)
 
     @property

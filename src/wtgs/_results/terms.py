@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from wtgs._inputs import formulas
 from wtgs._problem import Coding
-from wtgs._run.draws import Draws, RegressionDraws
+from wtgs._run.draws import Draws, RegressionDraws, by_contrast
 
 
 class Terms(NamedTuple):
-    """By the names of the coefficients."""
+    """By the names of the columns, or after `by_contrast` of the coefficients."""
 
     baselines: dict[str, str]
     """For each dummy of a category, the level that it is compared with, named like a dummy."""
@@ -39,6 +39,14 @@ class Terms(NamedTuple):
             if len(dropped) == 1:
                 baselines |= dict.fromkeys(names, f"{name}[{dropped[0]}]")
         return cls(baselines, bases, frozenset(interactions))
+
+    def by_contrast(self, contrasts: tuple[str, ...]) -> "Terms":
+        """Where each column has a coefficient for each of these."""
+        baselines, bases, interactions = (
+            {name: x for column, x in found.items() for name in by_contrast(column, contrasts)}
+            for found in (self.baselines, self.bases, dict.fromkeys(self.interactions, ""))
+        )
+        return Terms(baselines, bases, frozenset(interactions))
 
 
 def coding_of(draws: Draws) -> Coding | None:

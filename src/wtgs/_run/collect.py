@@ -114,8 +114,9 @@ def regression_draws(
 ) -> RegressionDraws:
     """As of a helper. `roles` name the sites, and `exponent` is as in `Layout`."""
     owner = np.arange(problem.num_covariates) if problem.groups is None else problem.groups
+    owner = owner.repeat(problem.depth or 1)
     indicators = Flat(((roles["indicator"], problem.group_sizes.shape),))
-    coefficients = Flat(((roles["coefficient"], owner.shape),))
+    coefficients = Flat(((roles["coefficient"], problem.coefficient_shape),))
     common = common_draws(indicators, coefficients, owner, sites, extras)
     shape = common.weight.shape
 
@@ -149,7 +150,7 @@ def _as_sampled(
     if layout.zero_excluded and layout.indicator not in sites:
         groups = reading.problem.groups
         leaders = slice(None) if groups is None else np.unique(groups, return_index=True)[1]
-        found[layout.indicator] = beta[..., leaders]
+        found[layout.indicator] = beta[..., :: reading.problem.depth or 1][..., leaders]
     if layout.rescaled and "active_value" in extras:
         del found[layout.coefficient]
     elif layout.rescaled:

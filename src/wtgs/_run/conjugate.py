@@ -17,7 +17,7 @@ from wtgs._core.position import Conditions, Position
 from wtgs._core.state import Chain, Info
 from wtgs._core.target import Target
 from wtgs._reading import EXTRAS, Layout, Reading, Slab, density, evaluate, refusals
-from wtgs._run import health, padding, sites
+from wtgs._run import health, padding, sites, stacking
 from wtgs._run.collect import collect
 from wtgs._run.draws import Draws, Health
 from wtgs._run.host import Host, Inner, Sites
@@ -150,6 +150,10 @@ class Conjugate:
 
     def mismatch(self, static: StaticShape, z: Sites) -> str | None:
         old, new = (static.num_rows, static.config.num_covariates), self.reading.problem.X.shape
+        if depth := self.reading.problem.depth:
+            if depth * (new[1] + 1) != old[1]:
+                return "ran on another number of columns or classes"
+            old = old[0], new[1]
         if old != new:
             return f"ran on an X of shape {old}, but this one has shape {new}"
         if static.groups != self._groups:
@@ -249,13 +253,17 @@ class Conjugate:
                 self._place, others_key, params, constrained, given
             )
         target = Target(engine.host, static.config, self.setup.stepped.data)
+        stacked = target.data.stack is not None
 
         def begin(rng: np.random.Generator, position: Position) -> tuple[Chain, sampler.Draw]:
+            if stacked:
+                position = stacking.position(target.data, position)
             chain = start(target, rng, num_warmup, position)
             return chain, sampler.report(target, chain, Info.at_rest(chain), engine.dtype)
 
         position = sites.to_position(engine.xp, reading, slab, params, constrained)
-        chain, draw = engine.begin(begin, start_key, self.setup.stepped.pad(position))
+        position = position if stacked else self.setup.stepped.pad(position)
+        chain, draw = engine.begin(begin, start_key, position)
         z = engine.once(self._report, noise_key, draw, slab, values)
         if not layout.conditioned:
             return Carry(z, chain)

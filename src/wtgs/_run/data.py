@@ -11,7 +11,7 @@ from wtgs._core.scale_prior import ScalePrior
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, CutpointPrior, Data, Groups, Neighbours
 from wtgs._families.likelihood import Response
 from wtgs._problem import Problem
-from wtgs._run import study
+from wtgs._run import stacking, study
 
 # Up to this many covariates, each one's share of epsilon is attention enough for a masked pair.
 _FEW = 12
@@ -111,9 +111,11 @@ def lay_out(problem: Problem, covariates: Any, on_device: OnDevice | None = None
 
     Shapes depend on X's shape and the family alone: a compiled step may be reused on that basis.
     """
+    neighbours = _neighbours(problem, covariates, on_device)
+    if neighbours is not None and problem.depth:
+        neighbours = stacking.neighbours(neighbours, problem.depth)
     return _without_neighbours(problem, covariates)._replace(
-        neighbours=_neighbours(problem, covariates, on_device),
-        gram=problem.study and study.gram(problem),
+        neighbours=neighbours, gram=problem.study and study.gram(problem)
     )
 
 
@@ -122,7 +124,8 @@ def lay_out_padded(problem: Problem, covariates: Any, real: Data) -> Data:
 
     A draw then has as many indicators as columns, however many groups there are.
     """
-    data, P = _without_neighbours(problem, covariates), problem.num_covariates
+    data = _without_neighbours(problem, covariates)
+    P = len(data.priors) - 2
     neighbours, groups = _no_neighbours(P), data.groups
     for table, found in zip(neighbours, real.neighbours or (), strict=False):
         table[: len(found)] = found[:, : table.shape[1]]
@@ -141,6 +144,10 @@ def lay_out_padded(problem: Problem, covariates: Any, real: Data) -> Data:
 
 
 def _without_neighbours(problem: Problem, covariates: Any) -> Data:
+    if problem.depth:
+        data = _without_neighbours(stacking.stacked(problem), covariates)
+        response = data.response._replace(by_class=stacking.by_class(problem))
+        return data._replace(response=response, stack=stacking.stack_of(problem))
     groups, precision = _groups(problem)
     priors = _priors(problem, precision)
     governed = np.isfinite(priors[slice(None) if groups is None else groups.leaders, LOGIT]).sum()

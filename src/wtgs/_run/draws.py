@@ -53,6 +53,11 @@ class Setting(NamedTuple):
     """Their own priors, where those are a scalar's `ScalePrior` or a kind, location and scale."""
 
 
+def by_contrast(column: str, contrasts: tuple[str, ...]) -> list[str]:
+    """The names of a column's coefficients."""
+    return [f"{column} ({label})" for label in contrasts] or [column]
+
+
 class Structure(NamedTuple):
     """A model's P indicators, which a summary calls covariates, and the D coefficients."""
 
@@ -64,6 +69,10 @@ class Structure(NamedTuple):
     owner: np.ndarray
     """(D,): each coefficient's indicator; P if it is always on, and P + 1 if it has no effect."""
     coefficient_sites: Flat
+    contrasts: tuple[str, ...] = ()
+    """If each column has a coefficient for each of several classes, their labels."""
+    columns: tuple[str, ...] = ()
+    """The columns' names, in that case."""
 
     @classmethod
     def of(cls, problem: Problem, site_names: Mapping[str, str]) -> "Structure":
@@ -73,8 +82,21 @@ class Structure(NamedTuple):
         optional = np.zeros(len(names), bool)
         optional[owner] = np.isfinite(problem.inclusion_logit)
         indicators = Flat(((site_names["indicator"], (len(names),)),))
-        coefficients = Flat(((site_names["coefficient"], (size,)),))
-        return cls(names, optional, indicators, columns, owner, coefficients)
+        coefficients = Flat(((site_names["coefficient"], problem.coefficient_shape),))
+        if not (contrasts := problem.contrasts):
+            return cls(names, optional, indicators, columns, owner, coefficients)
+        each = tuple(name for column in columns for name in by_contrast(column, contrasts))
+        owner = owner.repeat(len(contrasts))
+        return cls(names, optional, indicators, each, owner, coefficients, contrasts, columns)
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        return self.columns or self.coefficient_names
+
+    @property
+    def per_column(self) -> int:
+        """The number of coefficients that each column has. They are next to each other."""
+        return len(self.contrasts) or 1
 
     @property
     def switched_sites(self) -> tuple[str, ...]:

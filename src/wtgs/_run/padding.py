@@ -115,4 +115,5 @@ def crop(draw: Draw, layout: Layout) -> Draw:
 def crop_batches(batches: PipBatches | None, problem: Problem) -> PipBatches | None:
     if batches is None:
         return None
-    return batches._replace(weighted_sum=batches.weighted_sum[..., : problem.num_covariates])
+    sums = batches.weighted_sum[..., problem.depth :: problem.depth or 1]
+    return batches._replace(weighted_sum=sums[..., : problem.num_covariates])

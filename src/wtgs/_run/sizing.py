@@ -16,7 +16,7 @@ from wtgs._core.neighbours import CLOSE
 from wtgs._core.position import Position
 from wtgs._core.target import Data
 from wtgs._problem import Problem
-from wtgs._run import pilot
+from wtgs._run import pilot, stacking
 from wtgs._run.options import Options
 from wtgs._run.rivals import search
 
@@ -306,6 +306,10 @@ def choose(
     If the program is `shared` by many fits, the values of the data decide only its room, which is
     a power of two. `like` is the problem as the program gets it, if that is padded.
     """
+    if problem.depth:
+        problem, like = stacking.stacked(problem), like and stacking.stacked(like)
+        if options.max_active is not None:  # the intercepts are one more group
+            options = replace(options, max_active=options.max_active + 1)
     if options.omega_update == "metropolis" and problem.traits.gaussian:
         raise ValueError("A Normal likelihood has no omega to update: leave `omega_update` out.")
     if options.uses_metropolis and problem.cutpoint_prior:

@@ -6,6 +6,7 @@ Only the sampler's speed depends on it, so it ignores the slab's mean.
 from wtgs._backend import Array
 from wtgs._backend.matrices import HUGE
 from wtgs._core.columns import gather, gram_scale, gram_scores
+from wtgs._core.stack import Stack
 from wtgs._core.target import LOGIT, PRECISION, SHIFT, Point, Target
 from wtgs._families.likelihood import Quadratic
 
@@ -92,6 +93,22 @@ class _Scan:
         found = target.bk.products(chunk, prior[:, SHIFT], self._probes, omega, rough)
         return self._scored(*found, prior)
 
+    def of_stack(self, stack: Stack) -> Array:
+        """For all the columns of a stacked design. The intercepts' are of no interest."""
+        bk, data = self._fit.target.bk, self._fit.target.data
+        folded = stack.folded(self._probes), stack.folded(self._fit.omega, 2)
+        rough = len(stack.center) * folded[1].shape[1] >= HUGE
+
+        def of_chunk(chunk: Array, index: Array) -> Array:
+            products, squares = stack.products(bk, chunk, index, *folded, rough)
+            prior = data.priors[stack.covariate_ids(index).ravel()].astype(bk.xp.float64)
+            found = self._scored(products.reshape(len(prior), -1), squares.ravel(), prior)
+            return found.reshape(*squares.shape, -1)
+
+        width = 2 * stack.depth * self._fit.target.config.num_slots
+        found = bk.design(data.covariates).map_chunks(of_chunk, width)
+        return bk.xp.pad(found.reshape(-1, found.shape[-1]), ((stack.depth, 0), (0, 0)))
+
     def of_gram(self) -> Array:
         """For all covariates."""
         fit, xp, priors = self._fit, self._fit.target.bk.xp, self._fit.target.data.priors
@@ -126,7 +143,9 @@ def survey(fit: Fit) -> Array:
     for pairs, the score and the precision of the centred column by itself follow.
     """
     scan, bk, data = _Scan(fit), fit.target.bk, fit.target.data
-    if data.gram is None:
+    if data.stack is not None:
+        found = scan.of_stack(data.stack)
+    elif data.gram is None:
         found = bk.design(data.covariates).map_chunks(scan.of_rows, 2 * fit.target.config.num_slots)
     else:
         found = scan.of_gram()

@@ -8,6 +8,7 @@ from wtgs._core.neighbours import Pairs, is_small
 from wtgs._core.tableau import slab_log_odds
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Neighbours, Point, Target
 from wtgs._families.likelihood import Quadratic
+from wtgs._run import stacking
 from wtgs._run.rivals import lasso, masked, search
 from wtgs._run.rivals.linear import Given, LinearModel, Noise
 
@@ -28,6 +29,8 @@ def linear_model(target: Target, point: Point, quadratic: Quadratic) -> LinearMo
     def products(
         ids: np.ndarray, vectors: np.ndarray, part: slice
     ) -> tuple[np.ndarray, np.ndarray]:
+        if data.stack is not None:
+            return stacking.products(target, ids, vectors * root[part], omega, part)
         columns = data.covariates[ids - 1, part]
         return matrices.products(columns, priors[ids, SHIFT], vectors * root[part], omega[part])
 
@@ -35,6 +38,8 @@ def linear_model(target: Target, point: Point, quadratic: Quadratic) -> LinearMo
     if data.gram is not None:
         gram = GramView(target, ids, gram_scale(target)(omega))
         linear = gram_scores(target, quadratic)
+    elif data.stack is not None:
+        linear = stacking.project(target, quadratic.kappa)
     else:
         residual = quadratic.kappa - omega * target.offset(point.log_dispersion)
         linear = np.pad(target.bk.design(data.covariates).project(residual), 1)
@@ -44,12 +49,13 @@ def linear_model(target: Target, point: Point, quadratic: Quadratic) -> LinearMo
             gram = columns @ columns.T
     if target.config.stretches:
         noise = Noise(data.response.observed.sum(), _misfit(target, point, quadratic))
+    copies = 1 if data.stack is None else len(data.stack.contrasts)
     has_rows = target.config.family.has_rows
     return LinearModel(
         take=take,
         products=products,
         length=len(omega) if has_rows else int(data.response.observed.sum()),
-        entries=data.covariates.size / target.config.num_covariates,
+        entries=copies * data.covariates.size / data.covariates.shape[0],
         precision=precision,
         linear=linear + precision * mean,
         base=priors[:, LOGIT] + point.inclusion_logit + slab_log_odds(np, precision, mean),
