@@ -76,6 +76,11 @@ class NumPyBackend:
         np.add.at(array, indices, values.astype(array.dtype))
         return array
 
+    def sum_by(self, index: Array, values: Array, size: int) -> Array:
+        if values.ndim == 1:
+            return np.bincount(index, values, size)
+        return np.stack([np.bincount(index, row, size) for row in values])
+
     def unique(self, values: Array, size: int, fill: int) -> Array:
         ordered = np.sort(values)
         ordered[1:][ordered[1:] == ordered[:-1]] = fill

@@ -58,6 +58,9 @@ class Backend(Protocol):
 
     def scatter_add(self, array: Array, indices: Array, values: Array) -> Array: ...
 
+    def sum_by(self, index: Array, values: Array, size: int) -> Array:
+        """Along the last axis of a vector or matrix, the sum at each index below `size`."""
+
     def unique(self, values: Array, size: int, fill: int) -> Array:
         """The `size` smallest distinct values in order, padded with `fill`."""
 

@@ -90,7 +90,7 @@ def linear_predictor(target: Target, ids: Array, coefficients: Array) -> Array:
 def predictor_at(target: Target, point: Point) -> Array:
     """With its offset."""
     linear = linear_predictor(target, point.members, point.coefficients)
-    return linear + target.offset(point.log_dispersion)
+    return linear + target.at(point).offset(point.log_dispersion)
 
 
 class Columns:
@@ -112,6 +112,15 @@ class Columns:
     def _load(self) -> None:
         self._values = gather(self.target, self.ids)
         self._squares = self._values * self._values
+
+    @property
+    def plain(self) -> "Columns":
+        """X's own columns, for a g-prior: see `intercepts.shear`."""
+        return self
+
+    def settled(self, point: Point) -> Point:
+        """The point, with whatever moves along with its coefficients."""
+        return point
 
     @property
     def buckets(self) -> tuple[Bucket, ...]:
@@ -138,7 +147,7 @@ class Columns:
         return scaled
 
     def with_slab_of(self, point: Point) -> "Columns":
-        """After its learned tau or g has moved."""
+        """After anything that `Target.at` reads of it has moved."""
         moved = copy.copy(self)
         moved.target = self.target.at(point)
         moved._scale_slab(moved.target.slab_factor / self.target.slab_factor)

@@ -51,6 +51,8 @@ class Config:
     """Whether tau, or under a g-prior g, has a prior of its own."""
     num_ancillary: int = 0
     """The length of `Point.ancillary`."""
+    random_levels: tuple[int, ...] = ()
+    """The number of levels of each term of random intercepts."""
     num_cutpoints: int = 0
     """Its first entries, for an ordinal likelihood."""
 

@@ -103,5 +103,5 @@ def with_partitions(target: Target, lasting: bool = False) -> Target:
                 each = (gather(target, row) for row in ids[way, :count])
                 products[way, :count] = [(x * weights) @ x.T for x in each]
             partitions = partitions._replace(products=products)
-    gram = gram_of(target.bk, data) if lasting and wanted else None
+    gram = gram_of(target.bk, data) if lasting and wanted and data.random is None else None
     return target._replace(data=data._replace(partitions=partitions, gram=gram))

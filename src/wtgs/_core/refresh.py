@@ -15,6 +15,8 @@ from wtgs._core import (
     surrogate,
 )
 from wtgs._core.columns import Block, Columns, columns_of
+from wtgs._core.intercepts import moves as intercepts
+from wtgs._core.intercepts.shear import sheared
 from wtgs._core.state import Chain, Tally
 from wtgs._core.surrogate import NO_MOVE, SurrogateInfo
 from wtgs._core.tableau import System, Tableau, build, settle
@@ -52,6 +54,8 @@ class RefreshInfo(NamedTuple):
     dispersion_change: Array = 0.0
     dispersion_rise: Array = 0.0
     """In the log density."""
+    random_acceptance: Array = None
+    """Of the Hamiltonian step for random intercepts."""
 
 
 class Seen(NamedTuple):
@@ -97,7 +101,8 @@ def _under_surrogate(
         nothing = Estimates(*[xp.full(len(columns.ids), fill) for fill in (-1.0, xp.nan)])
 
     def move() -> tuple[Point, SurrogateInfo, Estimates | None]:
-        model = surrogate.Approximation(columns, build_key, point, tuned.surrogate)
+        moving_columns = sheared(columns, point, tuned.surrogate)
+        model = surrogate.Approximation(moving_columns, build_key, point, tuned.surrogate)
         state = model.enter(slice_key, moving)
         state, info = model.sweep(sweep_key, state, duration, moving * num_proposals)
         estimates = None
@@ -108,7 +113,7 @@ def _under_surrogate(
             estimates = Estimates(
                 exact, flips.conditional_pip(columns, model.system, state.tableau)
             )
-        return settle(columns, state.tableau, point), info, estimates
+        return settle(model.columns, state.tableau, point), info, estimates
 
     moved, info, estimates = bk.cond(
         wanted & (point.rung == 0), move, lambda: (point, NO_MOVE, nothing)
@@ -136,9 +141,27 @@ def choose_block(
     return point, block, overflow
 
 
+def update_random(
+    columns: Columns, key: Key, point: Point, chain: Chain
+) -> tuple[Columns, Point, Array]:
+    """Move any random intercepts and their sds, with omega integrated out.
+
+    Returns the columns at the new point, that point, and `RefreshInfo.random_acceptance`.
+    """
+    target, tuned = columns.target, chain.tuning
+    if not target.config.random_levels:
+        return columns, point, None
+    linear = columns.combine(columns.positions(point), point.coefficients)
+    point, acceptance = intercepts.update(
+        target, key, point, linear, tuned.surrogate, tuned.random_step, chain.climbing
+    )
+    return columns.with_slab_of(point), point, acceptance
+
+
 def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     """Draw a block, update what omega would hold back, draw omega, and rebuild the tableau."""
     bk, config = target.bk, target.config
+    key, random_key, draw_key = bk.split(key, 3) if config.random_levels else (key, None, None)
     keys = bk.split(key, 9 + config.infers_slab + (config.num_cutpoints > 1))
     point, block, overflow = choose_block(target, keys[8], keys[0], chain)
     chain, columns = chain._replace(point=point), columns_of(target, block)
@@ -158,6 +181,7 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
         point = hyperparameters.update_inclusion(target, keys[2], point)
     if config.surrogate:
         point, info, estimates = _under_surrogate(columns, keys[1], point, chain, cues)
+    columns, point, random_acceptance = update_random(columns, random_key, point, chain)
     linear = columns.combine(columns.positions(point), point.coefficients)
     if config.infers_slab:
         columns, point, linear = hyperparameters.update_slab(columns, keys[9], point, linear)
@@ -171,7 +195,7 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
             columns, keys[3], point, linear, chain.tuning.dispersion_width, jump
         )
     likelihood = target.likelihood(point.log_dispersion)
-    predictor = linear + target.offset(point.log_dispersion)
+    predictor = linear + columns.target.offset(point.log_dispersion)
 
     omega, omega_acceptance = chain.omega, 0.0
     collapsed = config.surrogate or config.has_exchanges or config.infers_slab
@@ -186,6 +210,9 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
         assert isinstance(after, PolyaGammaLikelihood)
         quadratic = after.given(omega)
 
+    if config.random_levels:
+        point = intercepts.draw(target, draw_key, point, linear, quadratic)
+        columns = sheared(columns, point, quadratic)
     system, tableau, _ = build(columns, keys[6], quadratic, point)
     tally = Tally(
         refreshes=1,
@@ -196,7 +223,8 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
         overflows=overflow,
     )
     kept = omega if config.metropolis else None
-    seen = RefreshInfo(info, point.log_dispersion - chain.point.log_dispersion, rise)
+    change = point.log_dispersion - chain.point.log_dispersion
+    seen = RefreshInfo(info, change, rise, random_acceptance)
     return Refreshed(
         point, kept, block, columns, system, tableau, predictor, tally, estimates, seen
     )

@@ -103,6 +103,14 @@ def _by_group(target: Target, groups: Groups, point: Point) -> tuple[Array, Arra
     return xp.where(size > 0, xp.searchsorted(groups.leaders, members), -1), values
 
 
+def ancillary_at(target: Target, point: Point, intercept: Array) -> Array:
+    """`Position.ancillary` of a point with this intercept."""
+    own, xp = cutpoints.reported(target, point, intercept), target.bk.xp
+    if not target.config.random_levels:
+        return own
+    return xp.concatenate([x for x in (own, xp.exp(point.log_sd), point.random) if x is not None])
+
+
 def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
     """The chain's position and the draw's extras, with floats in `dtype`."""
     bk, xp, config, point = target.bk, target.bk.xp, target.config, chain.point
@@ -135,7 +143,7 @@ def report(target: Target, chain: Chain, info: Info, dtype: Any) -> Draw:
     probability = 1 / (1 + xp.exp(-point.inclusion_logit))
     limits = xp.finfo(dtype)
     intercept = priors[members, SHIFT] @ point.coefficients
-    ancillary = cutpoints.reported(target, point, intercept)
+    ancillary = ancillary_at(target, point, intercept)
     position = Position(
         gamma=gamma,
         beta=beta,

@@ -22,6 +22,8 @@ class Tuning(NamedTuple):
     dispersion_width: Array = 2.0
     stall_ratio: Array = 4.0
     xi: Array = 5.0
+    random_step: Array = None
+    """The length of a Hamiltonian step for random intercepts."""
 
     def fitted(self, target: Target) -> Quadratic:
         """The surrogate as moves take it. A chain keeps only its diagonal form."""

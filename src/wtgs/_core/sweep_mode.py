@@ -5,7 +5,16 @@ from typing import NamedTuple
 from wtgs._backend import Array, Key
 from wtgs._core import asi, flips, hyperparameters, surrogate
 from wtgs._core.columns import columns_of
-from wtgs._core.refresh import Cues, Refreshed, RefreshInfo, Seen, choose_block, refresh
+from wtgs._core.intercepts.shear import sheared
+from wtgs._core.refresh import (
+    Cues,
+    Refreshed,
+    RefreshInfo,
+    Seen,
+    choose_block,
+    refresh,
+    update_random,
+)
 from wtgs._core.state import Chain, Info, Tally
 from wtgs._core.tableau import lost_precision, settle
 from wtgs._core.target import Target
@@ -50,6 +59,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
 def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, Seen]:
     """Sweep under the surrogate alone, and test each sweep against the true density."""
     bk, xp, tuning = target.bk, target.bk.xp, old.tuning
+    key, random_key = bk.split(key, 2) if target.config.random_levels else (key, None)
     keys = bk.split(key, 7 + target.config.infers_slab)
     point, block, overflow = choose_block(target, keys[0], keys[1], old)
     if target.config.infers_inclusion:
@@ -58,6 +68,8 @@ def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain
     if target.config.infers_slab:
         linear = columns.combine(columns.positions(point), point.coefficients)
         columns, point, _ = hyperparameters.update_slab(columns, keys[7], point, linear)
+    columns, point, acceptance = update_random(columns, random_key, point, old)
+    columns = sheared(columns, point, tuning.surrogate)
     model = surrogate.working_model(columns, keys[3], point, tuning.fitted(target))
     start, count = model.enter(keys[4], True), model.num_proposals(duration)
     state, seen, expected = model.tested(keys[5], start, duration, count, cues.climbing)
@@ -77,6 +89,15 @@ def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain
     chain = old._replace(
         point=bk.select(sound, point, old.point), counts=old.counts + bk.vector(tally)
     )
-    predictor = model.linear(state.tableau) + target.offset(point.log_dispersion)
+    predictor = model.linear(state.tableau) + columns.target.offset(point.log_dispersion)
     info = Info(block.ids, pip, 1.0, seen.num_flips)
-    return chain, info, Seen(predictor, tuning.surrogate.omega, RefreshInfo(seen), sound)
+    return (
+        chain,
+        info,
+        Seen(
+            predictor,
+            tuning.surrogate.omega,
+            RefreshInfo(seen, random_acceptance=acceptance),
+            sound,
+        ),
+    )

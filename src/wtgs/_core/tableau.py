@@ -139,7 +139,7 @@ def flip(columns: Columns, system: System, old: Tableau, j: Array, noise: Array)
     new = Tableau(members, factor, *_pivoted(columns, old, j, row, scale, noise, members))
     if system.slab is None or old.slab is None:
         return new
-    return new._replace(slab=flip(columns, system.slab, old.slab, j, 0.0))
+    return new._replace(slab=flip(columns.plain, system.slab, old.slab, j, 0.0))
 
 
 def _factor(columns: Columns, system: System, members: Array) -> Array:
@@ -255,14 +255,16 @@ def build(
         system = _with_matrix(columns, system._replace(images=images))
         return system, *_swept(columns, system, squares, members, scores, noise)
     weights = target.slab_weight(point.log_dispersion) * target.data.response.observed
-    lengths = columns.squares(weights)
-    slab = _with_matrix(columns, System(weights, RIDGE * xp.maximum(lengths, precision), base))
+    lengths = columns.plain.squares(weights)
+    slab = _with_matrix(
+        columns.plain, System(weights, RIDGE * xp.maximum(lengths, precision), base)
+    )
     # The centred columns are orthogonal to the intercept's, which keeps a prior of its own.
     intercept = ~target.is_effect(columns.ids) & (columns.ids < target.config.padding)
     ridge = xp.where(intercept, precision - lengths, slab.ridge + RIDGE * squares)
     system = _with_matrix(columns, System(omega, ridge, base, slab=slab, images=images))
     tableau, log_evidence = _swept(columns, system, squares + lengths, members, scores, noise)
-    alone = _swept(columns, slab, lengths, members, scores, noise)[0]
+    alone = _swept(columns.plain, slab, lengths, members, scores, noise)[0]
     return system, tableau._replace(slab=alone), log_evidence
 
 
@@ -276,7 +278,8 @@ def redrawn(bk: Backend, key: Key, tableau: Tableau) -> Tableau:
 def settle(columns: Columns, tableau: Tableau, point: Point) -> Point:
     """The point with the tableau's model and draw."""
     members = tableau.members
-    return point._replace(members=columns.ids[members], coefficients=tableau.draw[members])
+    point = point._replace(members=columns.ids[members], coefficients=tableau.draw[members])
+    return columns.settled(point)
 
 
 def lost_precision(columns: Columns, system: System, tableau: Tableau) -> Array:

@@ -1,6 +1,7 @@
 """The posterior being sampled: its data as the core holds them, and its parts."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Backend
@@ -61,6 +62,15 @@ class CutpointPrior(NamedTuple):
     """The prior mean of the distance from the first to the last."""
 
 
+class RandomDesign(NamedTuple):
+    """The terms of random intercepts."""
+
+    index: Array
+    """(terms, N) int32: each row's level, numbered within its term."""
+    prior: ScalePrior
+    """Of each one's log sd."""
+
+
 class Data(NamedTuple):
     covariates: Array
     """(P, N): X with a covariate to a row, in its own dtype. Only the back end can read it.
@@ -85,6 +95,7 @@ class Data(NamedTuple):
     """Of a g-prior, which then stands in place of the covariates' slabs in `priors`."""
     slab_prior: ScalePrior | None = None
     """Of `Point.log_slab`. The covariates' slabs then have a mean of zero."""
+    random: RandomDesign | None = None
     cutpoint_prior: CutpointPrior | None = None
     stack: Stack | None = None
     """If the columns and rows are not those of `covariates`, but are stacked from them."""
@@ -106,6 +117,10 @@ class Point(NamedTuple):
     """The log of a learned factor: on the covariates' prior precisions, or on g."""
     ancillary: Array = None
     """A vector of further parameters, such as cutpoints; None if there are none."""
+    random: Array = None
+    """The random intercepts, term after term; None if there are none."""
+    log_sd: Array = None
+    """Of each of those terms."""
 
 
 class Target(NamedTuple):
@@ -116,9 +131,15 @@ class Target(NamedTuple):
     """Makes a block's `surrogate.WorkingModel`, if the family stands in for the true density."""
     slab_factor: Array = 1.0
     """Multiplies the precision that `data` gives the covariates' slab. `at` sets it."""
+    random_offset: Array = None
+    """(N,): what the random intercepts add to the offset. `at` sets it."""
 
     def at(self, point: Point) -> "Target":
-        """The posterior given the point's cutpoints, and its tau or g if that is learned."""
+        """The posterior given the point's random intercepts, cutpoints, and learned tau or g."""
+        if self.data.random is not None and point.random is not None:
+            starts = accumulate(self.config.random_levels[:-1], initial=0)
+            each = zip(self.data.random.index, starts, strict=True)
+            self = self._replace(random_offset=sum(point.random[k + first] for k, first in each))
         if self.config.num_cutpoints:
             self = self.with_cutpoints(point.ancillary[: self.config.num_cutpoints])
         if not self.config.infers_slab:
@@ -158,7 +179,9 @@ class Target(NamedTuple):
         response = self.data.response
         if self.config.logit_link:
             return response.offset + response.log_dispersion + log_dispersion
-        return response.offset
+        return (
+            response.offset if self.random_offset is None else response.offset + self.random_offset
+        )
 
     def slab_weight(self, log_dispersion: Array) -> Array:
         """The w for which a g-prior has the precision matrix w XᵀX, of the centred columns."""

@@ -52,8 +52,15 @@ class NamedMatrix:
         return f"NamedMatrix(shape={np.shape(self.values)}, names=({shown}{more}))"
 
 
+@dataclass(frozen=True, repr=False)
 class Encoded(NamedMatrix):
     """A run's own X, which a helper takes as it is, whatever else it has been fitted to."""
+
+    level_index: Any = None
+    """As in `Problem`."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"level_index": self.level_index}
 
 
 def column_names(value: Any, label: str = "X") -> tuple[str, ...] | None:

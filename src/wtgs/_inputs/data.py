@@ -27,6 +27,8 @@ class Data(NamedTuple):
     classes: Labels | None
     weights: Any = None
     """None if every row counts once."""
+    level_index: np.ndarray | None = None
+    """Of random intercepts, as in `Problem`."""
 
 
 def read_data(
@@ -51,6 +53,7 @@ def read_data(
         "offset": 0.0 if offset is None else offset,
         "weights": weights,
     }
+    level_index = encoding.level_index(X, coding)
     indexed = {"X": X, **given} if is_frame(X) else dict(given)
     X, from_formula = encoding.encode(X, coding), encoding.offset(X, coding)
     matrix = live(X.values if isinstance(X, NamedMatrix) else X)
@@ -106,7 +109,9 @@ def read_data(
         offset = offset + (1.0 * offset).new_tensor(from_formula)
     elif from_formula is not None:
         offset = offset + from_formula
-    return Data(matrix, names, y, total_count, offset, coding, classes, vectors.get("weights"))
+    return Data(
+        matrix, names, y, total_count, offset, coding, classes, vectors.get("weights"), level_index
+    )
 
 
 def find_classes(

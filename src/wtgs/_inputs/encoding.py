@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._inputs import categories, checks, formulas
+from wtgs._inputs import categories, checks, formulas, random_intercepts
 from wtgs._inputs.arrays import Encoded, NamedMatrix, distinct_names, to_numpy
 from wtgs._inputs.columns import LARGEST
 from wtgs._inputs.frames import is_frame, is_instance
@@ -48,7 +48,8 @@ def learn(X: Any, formula: str | None = None, symmetric: bool = False) -> Coding
     if sides is not None:
         columns = _for_formula(X, coding)
         learnt = formulas.learn(sides, columns, symmetric)
-        coding = Coding(read, levels, learnt, _extents(learnt, columns))
+        random = random_intercepts.learn(sides.random, column, words)
+        coding = Coding(read, levels, learnt, _extents(learnt, columns), random)
     distinct_names(coding.names, "With its dummies, X has more than one column named")
     return coding
 
@@ -144,6 +145,21 @@ def offset(X: Any, coding: Coding | None) -> np.ndarray | None:
             )
         total += values
     return total
+
+
+def level_index(X: Any, coding: Coding | None) -> np.ndarray | None:
+    """For the coding's random intercepts, as in `Problem`."""
+    if coding is None or not coding.random:
+        return None
+    if isinstance(X, Encoded):
+        return X.level_index
+    _require_frame(X := _as_row(X, coding))
+    for name in {name for term in coding.random for name in term.columns} - {*columns_of(X)}:
+        raise ValueError(
+            f"The new rows lack the column {name!r}, which says whose random intercept each has. "
+            "For a new group, give it a level that the model was not fitted to."
+        )
+    return random_intercepts.level_index(coding.random, _reader(X), _wording(X))
 
 
 def columns_of(value: Any) -> Labels:

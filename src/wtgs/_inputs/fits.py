@@ -67,7 +67,7 @@ class Fits:
 
     def _needs_no_fit(self, coding: Coding) -> bool:
         if coding.formula:
-            return not formulas.has_state(coding.formula)
+            return not (formulas.has_state(coding.formula) or coding.random)
         return not coding.levels and (self._unnamed or coding.is_positional)
 
     def coding(self, labels: Labels, fitting: bool) -> Coding | None:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from wtgs._families import FAMILIES
 from wtgs._families.normal import moments
-from wtgs._inputs import checks, encoding, formulas, pickles
+from wtgs._inputs import checks, encoding, formulas, pickles, random_intercepts
 from wtgs._inputs.arrays import Encoded, NamedMatrix, to_numpy
 from wtgs._inputs.data import Data, find_classes, read_data
 from wtgs._inputs.fits import Fits
@@ -42,7 +42,7 @@ class HelperModel(ABC):
     ) -> None:
         if formula is not None:
             sides = formulas.split(formula)
-            if sides.random:
+            if sides.random and FAMILIES[family].levels == "unordered":
                 raise ValueError(f"{family}_model takes no random intercepts such as (1 | group).")
             if (sides.survival or sides.strata) and family != "cox":
                 raise ValueError(
@@ -130,6 +130,7 @@ class HelperModel(ABC):
             given = self._bind(args, kwargs).get("offset")
             by_formula = given is None or not to_numpy(given, "offset").any()
             problem = replace(problem, offset_by_formula=by_formula)
+        problem = random_intercepts.added(problem, data.level_index, scaled.unit)
         if scaled.whitening is not None:
             problem = replace(
                 problem,
@@ -156,7 +157,7 @@ class HelperModel(ABC):
         if problem.coding is not None and problem.names is not None:
             X = arguments["X"]
             values = X.values if isinstance(X, NamedMatrix) else problem.X
-            arguments["X"] = Encoded(values, problem.names, problem.coding)
+            arguments["X"] = Encoded(values, problem.names, problem.coding, problem.level_index)
             if encoding.has_offset(problem.coding):
                 arguments["offset"] = problem.offset
         elif sparse.issparse(problem.X):

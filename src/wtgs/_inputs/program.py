@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from wtgs._families import Family
+from wtgs._inputs import random_intercepts
 from wtgs._inputs.checks import whole
 from wtgs._inputs.data import Data
 from wtgs._inputs.framework import Framework
@@ -75,6 +76,9 @@ def sample_sites(
     else:
         intercept = fw.floats(fw.sample("intercept", fw.dist.Normal(location, sd)))
     predictor = fw.floats(data.offset) + intercept + _product(fw, matrix, effect)
+    if data.coding is not None and data.level_index is not None:
+        terms = data.coding.random
+        predictor = predictor + random_intercepts.sample(fw, terms, data.level_index, scaled.unit)
 
     if priors.g is None:
         spread = sample_dispersion(fw, dispersion, scaled.unit)

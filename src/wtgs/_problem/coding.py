@@ -26,6 +26,25 @@ class Formula(NamedTuple):
     """Of the rules that it is evaluated by. A formula that was stored without one has 1."""
 
 
+class RandomTerm(NamedTuple):
+    """A formula's ``(1 | group)``: an intercept for each combination of some columns' values."""
+
+    columns: Labels
+    levels: Labels
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+    @property
+    def site(self) -> str:
+        return f"intercept_{self.name}"
+
+    @property
+    def sd_site(self) -> str:
+        return f"sd_{self.name}"
+
+
 @dataclass(frozen=True)
 class Coding:
     columns: Labels
@@ -35,6 +54,8 @@ class Coding:
     formula: Formula | None = None
     extents: Mapping[str, Extent] = field(default_factory=dict, compare=False)
     """Of each numeric column that a formula reads. They have no part in how a row is coded."""
+    random: tuple[RandomTerm, ...] = ()
+    """Their columns are among `columns` only if the formula reads them elsewhere too."""
 
     @property
     def expands(self) -> bool:
@@ -72,6 +93,7 @@ class Coding:
     def to_plain(self) -> dict[str, Any]:
         formula = self.formula and self.formula._asdict()
         plain = {"columns": self.columns, "levels": dict(self.levels), "formula": formula}
+        plain["random"] = [tuple(term) for term in self.random]
         return plain | {"extents": {name: tuple(x) for name, x in self.extents.items()}}
 
     @classmethod
@@ -85,4 +107,5 @@ class Coding:
             name: Extent(low, high, mean, sd, tuple(values))
             for name, (low, high, mean, sd, values) in plain.get("extents", {}).items()
         }
-        return cls(tuple(plain["columns"]), levels, formula, extents)
+        random = tuple(RandomTerm(*map(tuple, term)) for term in plain.get("random", ()))
+        return cls(tuple(plain["columns"]), levels, formula, extents, random)

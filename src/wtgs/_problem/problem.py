@@ -9,7 +9,7 @@ from wtgs._core.scale_prior import ScalePrior
 from wtgs._core.target import CutpointPrior
 from wtgs._families import FAMILIES, Family
 from wtgs._problem.ancillary import AncillarySite
-from wtgs._problem.coding import Coding, Labels
+from wtgs._problem.coding import Coding, Labels, RandomTerm
 
 
 class Study(NamedTuple):
@@ -97,6 +97,12 @@ class Problem:
     weights: np.ndarray | None = None
     """(N,): the power of each row's likelihood, zero where it is not `observed`. None for ones."""
     ancillary: tuple[AncillarySite, ...] = ()
+    """The family's own, then the sd of each of `random_terms`, and then their intercepts."""
+    level_index: np.ndarray | None = None
+    """(N, terms) int: each row's level of each of `random_terms`, whose intercepts add to its
+    predictor. In new rows, a level that the fit did not have comes after those that it did."""
+    sd_prior: ScalePrior | None = None
+    """Of the log of each of those terms' sd."""
     cutpoint_prior: CutpointPrior | None = None
     """For ordered classes, in tuples. The first ancillary site then holds the cutpoints, and the
     intercept, which has no site, is minus their location."""
@@ -106,6 +112,14 @@ class Problem:
     """(indicators, A) int, under heredity: all the indicators that each one needs, and then -1.
     Each comes after its own. ``inclusion_logit`` is given those, and without them it is -inf."""
     study: Study | None = None
+
+    @property
+    def random_terms(self) -> tuple[RandomTerm, ...]:
+        return () if self.coding is None else self.coding.random
+
+    @property
+    def family_sites(self) -> tuple[AncillarySite, ...]:
+        return self.ancillary[: len(self.ancillary) - 2 * len(self.random_terms)]
 
     @property
     def row_weights(self) -> np.ndarray:

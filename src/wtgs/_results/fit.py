@@ -9,6 +9,7 @@ import numpy as np
 from wtgs._families import Family
 from wtgs._inputs.columns import take_columns
 from wtgs._results.design import ObservedColumns
+from wtgs._results.random_intercepts import row_effects
 from wtgs._results.weights import flat, systematic
 from wtgs._run.draws import Estimates, RegressionDraws
 
@@ -54,6 +55,7 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
     picks = systematic(weight.ravel(), max(8, min(count, _CELLS // len(rows))))
     try:
         settings = [] if draws.settings is None else list(draws.settings(picks))
+        random = row_effects(draws, problem, picks, rows)
     except ValueError:
         return None
 
@@ -66,7 +68,7 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
         return np.zeros(len(picks)) if array is None else flat(array)[picks].astype(float)
 
     index, value = flat(draws.index)[picks], flat(draws.value)[picks].astype(float)
-    intercept, offset = scalar(draws.intercept), field("offset")[:, rows]
+    intercept, offset = scalar(draws.intercept), field("offset")[:, rows] + random
     ancillary = None if draws.ancillary is None else scalar(draws.ancillary)
     if ancillary is not None and problem.cutpoint_prior:  # their location stands for an intercept
         cutpoints = ancillary[:, : problem.num_classes - 1]

@@ -9,6 +9,7 @@ from wtgs._backend.matrices import dense
 from wtgs._families import Family
 from wtgs._problem import Problem, Rows
 from wtgs._results.design import by_row
+from wtgs._results.random_intercepts import row_effects
 from wtgs._results.weights import flat
 from wtgs._run.draws import RegressionDraws
 
@@ -47,6 +48,7 @@ def responses(
     for start in range(0, problem.num_rows, step):
         part = slice(start, start + step)
         offset = _per_row(problem.offset, rows.offset, picks, part)
+        offset = offset + row_effects(draws, problem, picks, part)
         log_dispersion = shared + _per_row(problem.log_dispersion, rows.log_dispersion, picks, part)
         predictor = effects @ np.ascontiguousarray(dense(X[part]).T, dtype=float)
         if problem.depth:

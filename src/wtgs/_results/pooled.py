@@ -9,6 +9,7 @@ from wtgs._problem import Extent
 from wtgs._results import estimates, mixture, sets, storage
 from wtgs._results.design import Averaged
 from wtgs._results.diagnostics import listing
+from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction
 from wtgs._results.summary import Summary
 from wtgs._results.terms import coding_of
@@ -53,6 +54,11 @@ def _traits(summary: Summary, with_rows: bool) -> dict[str, Any]:
         "observed sites": tuple((name, y.shape) for name, y in observed.items()),
         "formula": coding and coding.formula and coding.formula.text,
         "levels of a category": coding.levels if coding else (),
+        "levels of a random intercept": tuple(
+            (term.name, level)
+            for term in (coding.random if coding else ())
+            for level in term.levels
+        ),
         "covariates": structure.names,
         "coefficients": structure.coefficient_names,
         "groups": tuple(structure.owner.tolist()),
@@ -193,6 +199,11 @@ class PooledSummary(Summary):
             raise needs_rows("Finding credible sets over imputations")
         self._design = Averaged([part._design for part in self.imputations])
         return super().credible_sets(coverage, purity)
+
+    def random_intercepts(self, group: str) -> dict[str, Marginal]:
+        """As for one run."""
+        each = [part.random_intercepts(group) for part in self.imputations]
+        return {k: mixture.marginal([run[k] for run in each], self._weight) for k in each[0]}
 
     def resample(self, num_draws: int | None = None, *, seed: int | None = 0) -> dict[str, Any]:
         """As for one run, with an equal share of the draws from each imputation."""

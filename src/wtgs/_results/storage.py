@@ -55,7 +55,7 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
     }
     return header, {
         **_matrix_parts(problem.X),
-        **_fields("data", problem, ("groups", "weights", *BY_ROW)),
+        **_fields("data", problem, ("groups", "weights", "level_index", *BY_ROW)),
         **_fields("prior", problem, _BY_COLUMN + _PRIORS),
         "prior/parents": problem.parents,
         **_fields("draws", draws, _SCALARS),
@@ -321,6 +321,7 @@ def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
         study=Study(**header["study"]) if header.get("study") else None,
         classes=tuple(header["classes"]) if header.get("classes") else None,
         ancillary=tuple(map(AncillarySite.from_plain, header.get("ancillary", ()))),
+        level_index=arrays.get("data/level_index"),
         **by_row,
         **by_column,
     )

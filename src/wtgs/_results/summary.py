@@ -17,6 +17,7 @@ from wtgs._results import (
     export,
     inclusion,
     pickles,
+    random_intercepts,
     selection,
     sets,
     storage,
@@ -197,6 +198,14 @@ class Summary:
             _forced=(pip == 1) & ~np.append(structure.optional, [False, False])[structure.owner],
             _notes=(*self._view.notes, *(f"Warning: {text}" for text in self.warnings)),
         )
+
+    def random_intercepts(self, group: str) -> dict[str, Marginal]:
+        """The posterior of each level's intercept, for the formula's ``(1 | group)``.
+
+        Their sd is ``parameters[f"sd_{group}"]``.
+        """
+        nested, found = self._draws.subchains > 1, random_intercepts.by_level(self._draws, group)
+        return {level: Marginal(values, self._weight, nested) for level, values in found.items()}
 
     def effect(
         self,

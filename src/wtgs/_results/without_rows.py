@@ -48,6 +48,7 @@ def strip(draws: Draws) -> tuple[Draws, tuple[str, ...]]:
     if isinstance(draws, RegressionDraws):
         problem, counts = draws.problem, {draws.problem.num_rows}
         empty: dict[str, Any] = {name: getattr(problem, name)[:0] for name in BY_ROW}
+        empty["level_index"] = None
         problem = replace(problem, X=np.zeros((0, problem.num_covariates)), weights=None, **empty)
         draws = replace(draws, problem=problem, rows=lambda: Rows(problem, True))
     else:

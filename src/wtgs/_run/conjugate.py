@@ -162,6 +162,7 @@ class Conjugate:
         same = all(getattr(static.config, k) == getattr(self.setup.config, k) for k in parts)
         same &= static.config.infers_slab == self.setup.config.infers_slab
         same &= static.config.num_ancillary == self.setup.config.num_ancillary
+        same &= static.config.random_levels == self.setup.config.random_levels
         same &= set(self.reading.layout.others) <= z.keys()
         return None if same else "ran on a model with other sites or another likelihood"
 

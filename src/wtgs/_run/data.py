@@ -8,7 +8,17 @@ from wtgs._backend.matrices import on_host
 from wtgs._core.neighbours import OnDevice, beyond_chance, close_pairs, correlated_pairs
 from wtgs._core.products import Gram
 from wtgs._core.scale_prior import ScalePrior
-from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, CutpointPrior, Data, Groups, Neighbours
+from wtgs._core.target import (
+    LOGIT,
+    MEAN,
+    PRECISION,
+    SHIFT,
+    CutpointPrior,
+    Data,
+    Groups,
+    Neighbours,
+    RandomDesign,
+)
 from wtgs._families.likelihood import Response
 from wtgs._problem import Problem
 from wtgs._run import stacking, study
@@ -83,6 +93,12 @@ def _response(problem: Problem) -> Response:
         groups = flat.reshape(3, pages, size).swapaxes(0, 1)
     total_count, offset = problem.total_count * observed, problem.offset * observed
     return Response(y, total_count, problem.row_weights, offset, log_dispersion, groups, used)
+
+
+def _random(problem: Problem) -> RandomDesign | None:
+    if problem.level_index is None or problem.sd_prior is None:
+        return None
+    return RandomDesign(np.ascontiguousarray(problem.level_index.T, np.int32), problem.sd_prior)
 
 
 def _no_neighbours(num_covariates: int) -> Neighbours:
@@ -162,6 +178,7 @@ def _without_neighbours(problem: Problem, covariates: Any) -> Data:
         groups=groups,
         g=problem.g,
         slab_prior=problem.slab_prior,
+        random=_random(problem),
         cutpoint_prior=problem.cutpoint_prior
         and CutpointPrior(*map(np.array, problem.cutpoint_prior)),
     )

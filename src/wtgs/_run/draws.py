@@ -180,8 +180,8 @@ class RegressionDraws(CommonDraws):
 
     @cached_property
     def ancillary(self) -> np.ndarray | None:
-        """(chains, draws, entries) of `Problem.ancillary`; None if it has none, or one is lost."""
-        return ancillary.joined(np, self.problem.ancillary, self.sites, *self.weight.shape)
+        """(chains, draws, entries) of the family's own; None if it has none, or one is lost."""
+        return ancillary.joined(np, self.problem.family_sites, self.sites, *self.weight.shape)
 
 
 class Estimates(NamedTuple):

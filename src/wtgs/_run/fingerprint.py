@@ -24,6 +24,8 @@ class Fingerprint(NamedTuple):
         vectors = [problem.y, problem.total_count, problem.offset]
         if problem.weights is not None:
             vectors.append(problem.weights)
+        if problem.level_index is not None:
+            vectors.extend(problem.level_index.T)
         if on_host(problem.X):
             some = problem.X[:, :: 1 + problem.num_covariates // 256]
             vectors.append(some @ _wave(some.shape[1]))

@@ -59,6 +59,7 @@ def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any)
         log_dispersion=np.full(size, defaults.log_dispersion),
         weights=None,  # a prediction is for one observation
         names=data.names,
+        level_index=data.level_index,
     )
     return Rows(problem, data.y is not None)
 

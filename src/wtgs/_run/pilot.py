@@ -8,9 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import cutpoints, ladder, sampler, stretch
+from wtgs._core import ladder, sampler, stretch
 from wtgs._core.columns import gather, predictor_at
 from wtgs._core.config import Config
+from wtgs._core.intercepts.searching import whitened
 from wtgs._core.partitions import with_partitions
 from wtgs._core.position import Position
 from wtgs._core.target import LOGIT, PRECISION, SHIFT, Data, Point, Target
@@ -71,7 +72,7 @@ class Trial(NamedTuple):
             intercept=intercept,
             log_dispersion=point.log_dispersion,
             log_slab=point.log_slab,
-            ancillary=cutpoints.reported(self.target, point, intercept),
+            ancillary=sampler.ancillary_at(self.target, point, intercept),
         )
 
     def search(self) -> Found:
@@ -86,7 +87,9 @@ class Trial(NamedTuple):
         counts = target.config.stretches and not target.config.family.gaussian
         if counts and target.data.response.observed.sum() <= _FEW_ROWS:
             fits.append(stretch.impartial(target, fits[0]))
-        lists, fuller = zip(*(find(target, point, fit) for fit in fits), strict=True)
+        lists, fuller = zip(
+            *(find(whitened(target, point, fit), point, fit) for fit in fits), strict=True
+        )
         return self._in_groups(Found(merged([*lists]), max(fuller, key=len)))
 
     def _in_groups(self, found: Found) -> Found:

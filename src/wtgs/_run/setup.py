@@ -80,7 +80,8 @@ class Setup:
     @property
     def _lasting(self) -> bool:
         """Whether the rows' offsets and weights stay as they are from draw to draw."""
-        return not {"offset", "log_dispersion"} & set(self._layout.moving)
+        moved = {"offset", "log_dispersion"} & set(self._layout.moving)
+        return not (moved or self.problem.random_terms)
 
     def matrix(self, config: Config) -> Any:
         """X as a step takes it. Other sites' moves would need all of it in the program anyway."""

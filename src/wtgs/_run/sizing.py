@@ -141,7 +141,8 @@ def _configure(problem: Problem, options: Options, costs: Costs, size: int, slot
         g_prior=problem.g is not None,
         infers_slab=problem.slab_prior is not None,
         num_cutpoints=len(problem.cutpoint_prior.weights) if problem.cutpoint_prior else 0,
-        num_ancillary=sum(site.size for site in problem.ancillary),
+        num_ancillary=sum(site.size for site in problem.family_sites),
+        random_levels=tuple(len(term.levels) for term in problem.random_terms),
     )
     if not config.keeps_products:
         return config
@@ -187,6 +188,8 @@ def _prefers_passes(problem: Problem, options: Options, size: int) -> bool:
     N, P, sizes = problem.num_rows, problem.num_covariates, problem.group_sizes
     indicators = (size - sizes.max() + 1) / sizes.mean()
     if not options.allows_passes or indicators < _LARGE or problem.g is not None or problem.study:
+        return False
+    if problem.random_terms:  # a pass would hold them, and so stick
         return False
     slots = _slots_for(problem, size, volatile=False)
     block, width = _block_size(options, problem, size, slots), TRACED.neighbourhood
@@ -316,6 +319,11 @@ def choose(
         raise ValueError(
             "The paper's Metropolis move for omega does not cover ordered classes: leave out "
             "`published` and `omega_update`."
+        )
+    if problem.random_terms and (options.is_weighted or options.uses_metropolis):
+        raise ValueError(
+            "Random intercepts need the kernel's default mode. Leave out `weighted`, `published` "
+            "and `omega_update`."
         )
     if conditioned:  # the other sites move only between draws, so long draws would starve them
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))

@@ -1,6 +1,7 @@
 """A chain's first state: dispersed, so that chains which disagree show it."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -9,6 +10,7 @@ from wtgs._core import cutpoints, focus, groups
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
 from wtgs._core.config import Config
+from wtgs._core.intercepts import moves as intercepts
 from wtgs._core.ladder import NUM_RUNGS
 from wtgs._core.position import Position
 from wtgs._core.scale_prior import LARGEST_LOG_SLAB
@@ -136,9 +138,26 @@ def _point(target: Target, rng: np.random.Generator, given: Position) -> Point:
     return point._replace(coefficients=np.pad(coefficients, spare))
 
 
+def _with_random(target: Target, rng: np.random.Generator, point: Point, given: Any) -> Point:
+    """With the `given` sds and random intercepts, or ones that suit the point's residuals."""
+    counts, design = target.config.random_levels, target.data.random
+    assert design is not None
+    if given is not None:
+        sd, random = np.split(np.asarray(given, np.float64), [len(counts)])
+        if (sd <= 0).any():
+            raise ValueError("The initial sd of a random intercept is not positive.")
+        return point._replace(random=random, log_sd=np.log(sd))
+    log_sd = design.prior.quantile(rng.uniform(0.25, 0.75, len(counts)))
+    point = point._replace(random=np.zeros(sum(counts)), log_sd=log_sd)
+    likelihood = target.at(point).likelihood(point.log_dispersion)
+    linear = point.coefficients @ gather(target, point.members)
+    return intercepts.draw(target, rng, point, linear, likelihood.expand(likelihood.saturated()))
+
+
 def _check(given: Position, config: Config) -> None:
     size = (config.num_covariates,)
-    shapes = {"gamma": size, "beta": size, "ancillary": (config.num_ancillary,)}
+    further = config.num_ancillary + len(config.random_levels) + sum(config.random_levels)
+    shapes = {"gamma": size, "beta": size, "ancillary": (further,)}
     for name, value in given._asdict().items():
         shape = shapes.get(name, ())
         if value is not None and np.shape(value) != shape:
@@ -167,10 +186,17 @@ def start(target: Target, rng: np.random.Generator, num_warmup: int, given: Posi
     """`target` must have the NumPy back end."""
     config, response = target.config, target.data.response
     _check(given, config)
+    random = None
+    if config.random_levels and given.ancillary is not None:
+        own, random = np.split(given.ancillary, [config.num_ancillary])
+        given = given._replace(ancillary=own if len(own) else None)
     point = _point(target, rng, given)
+    if config.random_levels:
+        point = _with_random(target, rng, point, random)
     likelihood = target.at(point).likelihood(point.log_dispersion)
     center = likelihood.saturated()
     tuning = Tuning(likelihood.expand(center), center, xi=config.xi or 5.0)
+    tuning = tuning._replace(random_step=1.0 if config.random_levels else None)
     chain = Chain(point, tuning, Pace(np.zeros(NUM_RUNGS)), 0, num_warmup, np.array(Tally(), float))
 
     num_ids = config.padding + 1

@@ -72,6 +72,9 @@ class JaxBackend:
     def scatter_add(self, array: Array, indices: Array, values: Array) -> Array:
         return array.at[indices].add(values.astype(array.dtype), mode="promise_in_bounds")
 
+    def sum_by(self, index: Array, values: Array, size: int) -> Array:
+        return jax.ops.segment_sum(values.T, index, size, mode="promise_in_bounds").T
+
     def unique(self, values: Array, size: int, fill: int) -> Array:
         ordered = lax.sort(values, is_stable=False)
         repeated = jnp.concatenate([jnp.zeros(1, bool), ordered[1:] == ordered[:-1]])

@@ -5,6 +5,7 @@ from functools import partial
 from wtgs._backend import Array, Backend
 from wtgs._core import blocks, ladder
 from wtgs._core.config import Config
+from wtgs._core.intercepts.searching import whitened
 from wtgs._core.state import BlockAdaptation, Chain, Info
 from wtgs._core.target import Data, Target
 from wtgs._core.warmup import pairs, scan
@@ -27,7 +28,8 @@ def note_visits(bk: Backend, chain: Chain, info: Info) -> Chain:
 def _adapt(target: Target, chain: Chain) -> Chain:
     bk, xp, old = target.bk, target.bk.xp, chain.adaptation
     assert old is not None
-    fit = scan.Fit(target.tabulated_at(chain.point), chain.tuning.surrogate, chain.point)
+    searched = whitened(target.tabulated_at(chain.point), chain.point, chain.tuning.surrogate)
+    fit = scan.Fit(searched, chain.tuning.surrogate, chain.point)
     surveyed = scan.survey(fit)
     found = surveyed[:, 0]
     if chain.attention is not None:

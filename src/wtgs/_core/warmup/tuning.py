@@ -7,6 +7,7 @@ from wtgs._core import blocks, flips, ladder
 from wtgs._core.asi import ASIInfo
 from wtgs._core.columns import Columns
 from wtgs._core.focus import Focus
+from wtgs._core.intercepts import moves as intercepts
 from wtgs._core.refresh import RefreshInfo
 from wtgs._core.state import Chain, Pace, Scaling, Tuning
 from wtgs._core.surrogate import POOR, STALLED
@@ -71,6 +72,11 @@ def after_refresh(
         duration = _clip(bk, duration, _SURROGATE_DURATIONS)
     if target.config.infers_dispersion:
         width = blend(width, _BRACKET * abs(seen.dispersion_change))
+    if target.config.random_levels:
+        step = _nudge(
+            bk, tuning, tuning.random_step, seen.random_acceptance - intercepts.ACCEPTANCE
+        )
+        tuning = tuning._replace(random_step=_clip(bk, step, intercepts.STEP_SIZES))
     tuning = tuning._replace(
         surrogate=surrogate,
         center=center,
