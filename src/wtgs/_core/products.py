@@ -5,6 +5,8 @@ Both are for a Normal likelihood at a log dispersion of zero, and are read by id
 
 from typing import NamedTuple
 
+import numpy as np
+
 from wtgs._backend import Array, Backend
 
 
@@ -20,20 +22,45 @@ class Gram(NamedTuple):
         """In float64, for ids that broadcast."""
         return self.parts[i, :, j].astype(bk.xp.float64).sum(axis=-1)
 
+    def padded(self, added: int) -> "Gram":
+        """With so many more ids, whose columns are zero."""
+        ends = 0, added
+        parts = np.pad(self.parts, (ends, (0, 0), ends))
+        return Gram(parts, np.pad(self.scores, ends), np.pad(self.sums, ends))
+
+
+class PanelTerms(NamedTuple):
+    """``outer(spread, spread) * R**2 + left @ right.T`` by marker, as `_problem.panel` makes them."""
+
+    spread: Array
+    left: Array
+    right: Array
+
 
 class StudyGram(NamedTuple):
-    """``weight * (R + ridge * I + outer(loading, loading))``, where R stands in place of X."""
+    """``weight * (R + ridge * I + panel)``, where the LD matrix R stands in place of X."""
 
     scores: Array
     sums: Array
-    loading: Array
     weight: Array
     ridge: Array
     num_markers: Array
     """The ids beyond these are padding."""
+    panel: PanelTerms | None = None
 
     def entries(self, bk: Backend, covariates: Array, i: Array, j: Array) -> Array:
         row, column = (bk.xp.clip(ids - 1, 0, self.num_markers - 1) for ids in (i, j))
-        found = bk.design(covariates).entries(row, column).astype(bk.xp.float64)
-        found = (row == i - 1) * (column == j - 1) * (found + self.ridge * (i == j))
-        return self.weight * (found + self.loading[i] * self.loading[j])
+        r = bk.design(covariates).entries(row, column).astype(bk.xp.float64)
+        found = r + self.ridge * (i == j)
+        if self.panel is not None:
+            spread, left, right = self.panel
+            found += spread[row] * spread[column] * r * r + bk.xp.vecdot(left[row], right[column])
+        return self.weight * (row == i - 1) * (column == j - 1) * found
+
+    def padded(self, added: int) -> "StudyGram":
+        """With so many more ids, whose columns are zero."""
+        scores, sums = (np.pad(x, (0, added)) for x in (self.scores, self.sums))
+        panel = self.panel and PanelTerms(
+            *(np.resize(x, (len(x) + added, *x.shape[1:])) for x in self.panel)
+        )
+        return self._replace(scores=scores, sums=sums, panel=panel)

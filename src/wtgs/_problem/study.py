@@ -8,7 +8,8 @@ import numpy as np
 
 from wtgs._core.products import StudyGram
 from wtgs._families.likelihood import Response
-from wtgs._problem import Problem
+from wtgs._problem import panel
+from wtgs._problem.problem import Problem
 
 
 def response(problem: Problem) -> Response:
@@ -20,7 +21,9 @@ def response(problem: Problem) -> Response:
 def gram(problem: Problem) -> StudyGram:
     study = problem.study
     assert study is not None
-    r, share = np.pad(study.correlations(problem.y), 1), 1 / (study.panel_size or np.inf)
+    r, ridge, terms = study.correlations(problem.y), study.ridge, None
     weight = (study.n - 1) * np.exp(-2 * problem.log_dispersion[0])
-    loading = r * np.sqrt((study.n - 1) * share)
-    return StudyGram(weight * r, 0 * r, loading, weight, study.ridge + share, len(problem.y))
+    if study.panel_size is not None:
+        ridge += 1 / study.panel_size
+        terms = panel.terms(problem.X.T, r * np.sqrt(study.n - 1), study.panel_size)
+    return StudyGram(weight * np.pad(r, 1), np.zeros(len(r) + 2), weight, ridge, len(r), terms)
