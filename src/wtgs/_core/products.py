@@ -30,7 +30,7 @@ class Gram(NamedTuple):
 
 
 class PanelTerms(NamedTuple):
-    """``outer(spread, spread) * R**2 + left @ right.T`` by marker, as `_problem.panel` makes them."""
+    """``outer(spread, spread) * R**2 + left @ right.T`` by marker: see `_problem.panel`."""
 
     spread: Array
     left: Array

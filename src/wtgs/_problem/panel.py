@@ -20,8 +20,10 @@ SCALE_VARIANCE = 1.0
 
 
 def _absorbed(R: np.ndarray, spread: np.ndarray, leads: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """A and C, both (P, leads). The errors have the covariance ``E = outer(spread, spread) * R**2``,
-    and what a regression on the leads leaves of them has ``E - A Cᵀ - C Aᵀ``."""
+    """A and C, both (P, leads). The errors' covariance is ``E = outer(spread, spread) * R**2``.
+
+    What a regression on the leads leaves of them has ``E - A Cᵀ - C Aᵀ``.
+    """
     near = R[leads].astype(float)
     slopes, cross = (
         np.linalg.solve(near[:, leads], near).T,

@@ -6,7 +6,6 @@ import numpy as np
 
 from wtgs._backend.matrices import on_host
 from wtgs._core.neighbours import OnDevice, beyond_chance, close_pairs, correlated_pairs
-from wtgs._core.products import Gram
 from wtgs._core.scale_prior import ScalePrior
 from wtgs._core.target import (
     LOGIT,
@@ -20,8 +19,8 @@ from wtgs._core.target import (
     RandomDesign,
 )
 from wtgs._families.likelihood import Response
-from wtgs._problem import Problem
-from wtgs._run import stacking, study
+from wtgs._problem import Problem, study
+from wtgs._run import stacking
 
 # Up to this many covariates, each one's share of epsilon is attention enough for a masked pair.
 _FEW = 12
@@ -149,13 +148,7 @@ def lay_out_padded(problem: Problem, covariates: Any, real: Data) -> Data:
         groups = groups._replace(
             leaders=np.pad(groups.leaders, (0, P - len(groups.leaders)), "edge")
         )
-    gram, added = real.gram, (0, len(data.priors) - len(real.priors))
-    if gram is not None:
-        gram = gram._replace(scores=np.pad(gram.scores, added), sums=np.pad(gram.sums, added))
-        if isinstance(gram, Gram):
-            gram = gram._replace(parts=np.pad(gram.parts, (added, (0, 0), added)))
-        else:
-            gram = gram._replace(loading=np.pad(gram.loading, added))
+    gram = real.gram and real.gram.padded(len(data.priors) - len(real.priors))
     return data._replace(neighbours=neighbours, groups=groups, gram=gram)
 
 
