@@ -11,8 +11,9 @@ from tests.core import build
 from wtgs._core import blocks, exchange, focus, gram, ladder, sampler, surrogate
 from wtgs._core import scale_prior as _scale_prior
 from wtgs._core.position import Conditions, Position
-from wtgs._core.target import Target
+from wtgs._core.target import CutpointPrior, Target
 from wtgs._families.likelihood import Quadratic
+from wtgs._problem import AncillarySite
 from wtgs._run.data import lay_out
 from wtgs._run.start import start
 
@@ -20,12 +21,15 @@ STEPS, BATCHES = 4000, 40
 BROAD = np.array([[0.1], [0.05]])
 SLAB_MEAN, SLAB_SD, INTERCEPT_SD, DISPERSION = 0.3, 0.8, 0.7, (0.5, 0.6)
 LEARNED = 0.6, 0.9
+CUTPOINTS = CutpointPrior((0.1, 0.5, 0.3, 0.1), 3.0)
 
 
 def respond(rng, problem, position):
     predictor = problem.offset + position.intercept + problem.X @ position.beta
     if problem.family == "binomial":
         return rng.binomial(problem.total_count.astype(int), expit(predictor))
+    if problem.family == "ordinal":
+        return np.searchsorted(position.ancillary + position.intercept, rng.logistic(predictor))
     if problem.family == "poisson":
         return rng.poisson(np.exp(predictor))
     scale = np.exp(position.log_dispersion + problem.log_dispersion)
@@ -33,6 +37,15 @@ def respond(rng, problem, position):
         return rng.normal(predictor, scale)
     mean = np.exp(predictor) * (scale if problem.logit_link else 1)
     return rng.poisson(rng.gamma(scale, mean / scale))
+
+
+def cutpoint_errors(position):
+    """Of their range, which is exponential, and of the inner ones, which are uniform within it."""
+    cutpoints = position.ancillary + position.intercept
+    width = np.ptp(cutpoints)
+    uniform, shares = -np.expm1(-width / CUTPOINTS.mean_range), np.diff(cutpoints) / width
+    assert abs(cutpoints @ CUTPOINTS.weights) < 1e-9
+    return [uniform - 1 / 2, uniform**2 - 1 / 3, *shares - 1 / 3, shares @ shares - 1 / 2]
 
 
 def eager_step(target, rng, chain):
@@ -102,6 +115,9 @@ def worst_z_score(
     if dispersed:
         fields["dispersion_prior"] = _scale_prior.log_normal(*DISPERSION)
         fields["log_dispersion"] = np.zeros(N) if "g" in fields else np.linspace(-0.3, 0.3, N)
+    if family == "ordinal":
+        site = AncillarySite("cutpoints", tuple("abcd"), "ordered")
+        fields |= {"cutpoint_prior": CUTPOINTS, "ancillary": (site,)}
     h = min(0.4, 1.5 / (owner[-1] + 1))
     problem = build.problem(
         family,
@@ -167,6 +183,7 @@ def worst_z_score(
                 (intercept / INTERCEPT_SD) ** 2 - 1,
                 *([] if t is None else [t, t * t - 1]),
                 *([] if s is None else [s, s * s - 1, s * (at.gamma.mean() - h)]),
+                *(cutpoint_errors(at) if family == "ordinal" else []),
                 *([] if at.inclusion_prob is None else [at.inclusion_prob - h]),
             ]
         )
@@ -197,6 +214,9 @@ SETTINGS = {
     "groups by their products": ("normal", GROUPS | {"config": {"num_slots": 48}}),
     "groups by a Gram matrix": ("normal", GROUPS_IN_BLOCKS | {"N": 6, "by_gram": True}),
     "a g-prior by a Gram matrix": ("normal", G_PRIOR | EXCHANGES | {"by_gram": True}),
+    "ordinal on the ladder": ("ordinal", EXCHANGES | {"rungs": (0, -1, -2, -3)}),
+    "ordinal in passes": ("ordinal", PASSES),
+    "ordinal under a g-prior": ("ordinal", G_PRIOR | {"learned": True, "focused": 8}),
     "poisson in groups": ("poisson", GROUPS | GROUP_EXCHANGES),
     "poisson in blocks": ("poisson", BLOCKS),
     "poisson in passes": ("poisson", PASSES),
@@ -246,6 +266,7 @@ SETTINGS |= LEARNING
 SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
 SLOW += "groups in focus", "groups in passes", "groups by their products", "poisson in blocks"
 SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
+SLOW += "ordinal on the ladder", "ordinal in passes", "ordinal under a g-prior"
 SLOW += tuple(LEARNING)[2:]
 
 

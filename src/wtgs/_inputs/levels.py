@@ -54,8 +54,9 @@ def find(
             return found
         if not isinstance(y, Positions) or _is_traced(y.values, live):
             raise ValueError(
-                "The model has not been fitted and cannot see y's values, so it does not know the "
-                "classes. List them when you make it, as in levels=['low', 'mid', 'high']."
+                f"y is {'missing' if y is None else 'traced by JAX'}, and the model has not been "
+                "fitted, so it does not know the classes. Pass y as data, or list them when you "
+                "make the model, as in levels=['low', 'mid', 'high']."
             )
         return _checked(tuple(map(str, range(int(to_numpy(y.values, "y").max()) + 1))))
     is_text, declared = categories.holds_labels(y), categories.declared_by(y)
