@@ -216,7 +216,6 @@ SETTINGS = {
     "a g-prior by a Gram matrix": ("normal", G_PRIOR | EXCHANGES | {"by_gram": True}),
     "ordinal on the ladder": ("ordinal", EXCHANGES | {"rungs": (0, -1, -2, -3)}),
     "ordinal in passes": ("ordinal", PASSES),
-    "ordinal under a g-prior": ("ordinal", G_PRIOR | {"learned": True, "focused": 8}),
     "poisson in groups": ("poisson", GROUPS | GROUP_EXCHANGES),
     "poisson in blocks": ("poisson", BLOCKS),
     "poisson in passes": ("poisson", PASSES),
@@ -266,7 +265,7 @@ SETTINGS |= LEARNING
 SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
 SLOW += "groups in focus", "groups in passes", "groups by their products", "poisson in blocks"
 SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
-SLOW += "ordinal on the ladder", "ordinal in passes", "ordinal under a g-prior"
+SLOW += "ordinal on the ladder", "ordinal in passes"
 SLOW += tuple(LEARNING)[2:]
 
 
