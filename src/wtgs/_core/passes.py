@@ -158,7 +158,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     point, rise = old.point, 0.0
     if config.has_exchanges:
         key, exchange_key = bk.split(key, 2)
-        point = exchange.move(target, exchange_key, point, old.tuning.surrogate)
+        point = exchange.move(target, exchange_key, point, old.tuning.fitted(target))
         order = xp.argsort(point.members)
         point = point._replace(members=point.members[order], coefficients=point.coefficients[order])
     keys = bk.split(key, 6 + config.infers_slab + (config.num_cutpoints > 1))
@@ -187,6 +187,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     stalled = not config.family.augmented or (
         config.surrogate and (old.tuning.stall_ratio > STALLED) | (bk.uniform(keys[2]) < 0.125)
     )
+    surrogate = old.tuning.fitted(target)
     way = bk.uniform(keys[3], partitions.counts.shape).argmax()
 
     def predictor(progress: _Progress) -> Array:
@@ -195,7 +196,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
 
     def one_pass(number: Array, carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
         omega_key, pass_key = bk.split(bk.fold(keys[4], number), 2)
-        exact, quadratic = False, old.tuning.surrogate
+        exact, quadratic = False, surrogate
         if config.family.augmented:
             exact = not config.surrogate or number == stalled
             augmented = target.likelihood(t).augment(omega_key, predictor(carry[0]))

@@ -1,6 +1,7 @@
 """The response's distributions, one to a file. The rest of the package names none of them."""
 
 from wtgs._families.binomial import Binomial
+from wtgs._families.cox import Cox
 from wtgs._families.family import Family
 from wtgs._families.multinomial import Multinomial
 from wtgs._families.negative_binomial import NegativeBinomial
@@ -13,6 +14,7 @@ FAMILIES: dict[str, type[Family]] = {
     family.name: family
     for family in (
         Binomial,
+        Cox,
         Multinomial,
         NegativeBinomial,
         Normal,

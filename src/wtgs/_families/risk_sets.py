@@ -190,7 +190,7 @@ def _unrolled(count: int, body: Callable[[int, Array], Array], value: Array) -> 
     return value
 
 
-def log_denominators(
+def exact_log_denominators(
     xp: Any, tree: Tree, predictor: Array, loop: Callable[..., Array] = _unrolled
 ) -> Array:
     """(..., terms), accurate whatever the predictor, at a cost of N log N."""
@@ -203,3 +203,15 @@ def log_denominators(
     others, tied = sums[..., tree.heads[:-1]], sums[..., tree.heads[-1]] + tree.log_share
     top = xp.maximum(xp.amax(others, -2), tied)
     return top + xp.log(xp.exp(others - top[..., None, :]).sum(-2) + xp.exp(tied - top))
+
+
+def log_partial_likelihood(
+    xp: Any, floats: Callable[[Any], Array], sets: RiskSets, events: np.ndarray, predictor: Array
+) -> Array:
+    """In a framework's arrays and precision. `events` are the rows' times their weights."""
+    tree = sets.tree._replace(
+        log_weight=floats(sets.tree.log_weight), log_share=floats(sets.tree.log_share)
+    )
+    predictor = predictor - predictor.mean(-1)[..., None]
+    logs = exact_log_denominators(xp, tree, predictor)
+    return predictor @ floats(events) - logs @ floats(sets.terms.count)

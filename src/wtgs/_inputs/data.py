@@ -29,6 +29,9 @@ class Data(NamedTuple):
     """None if every row counts once."""
     level_index: np.ndarray | None = None
     """Of random intercepts, as in `Problem`."""
+    follow_up: Any = None
+    """With `strata`, as in `Problem`."""
+    strata: Labels | None = None
 
 
 def read_data(
@@ -76,13 +79,13 @@ def read_data(
             vectors[label] = _per_row(array, label, rows, batched=label != "weights")
         else:
             vector, counts = (
-                _vector(value, label, rows),
+                row_vector(value, label, rows),
                 FAMILIES[family].counts and label in ("y", "total_count"),
             )
             vectors[label] = concrete[label] = checks.whole(vector) if counts else vector
 
     names = column_names(X)
-    words = checks.Wording({}, names, _shared_index(indexed))
+    words = checks.Wording({}, names, shared_index(indexed))
     everywhere = np.ones(rows, dtype=bool)
     if checked:
         checks.check_matrix(matrix, everywhere, words)
@@ -170,12 +173,12 @@ def as_arrays(X: Any, *vectors: Any) -> Any:
         for label, value in zip(given, vectors, strict=True)
     }
     names = column_names(encoded)
-    words = checks.Wording({}, names, _shared_index({"X": X, **given}))
+    words = checks.Wording({}, names, shared_index({"X": X, **given}))
     everywhere = np.ones(rows, dtype=bool)
     checks.check_matrix(matrix, everywhere, words)
     for label, array in arrays.items():
         if array is not None:
-            checks.check_finite(label, _vector(array, label, rows), everywhere, words)
+            checks.check_finite(label, row_vector(array, label, rows), everywhere, words)
 
     matrix = _safe_in_32_bits(matrix)
     first = (
@@ -205,7 +208,7 @@ def _matrix(X: Any) -> Any:
     return values
 
 
-def _vector(value: Any, label: str, rows: int) -> np.ndarray:
+def row_vector(value: Any, label: str, rows: int) -> np.ndarray:
     array = _per_row(to_numpy(value, label), label, rows)
     return np.full(rows, array, dtype=np.float64)
 
@@ -225,7 +228,7 @@ def _per_row(array: Any, label: str, rows: int, batched: bool = False) -> Any:
     )
 
 
-def _shared_index(arguments: Mapping[str, Any]) -> Any:
+def shared_index(arguments: Mapping[str, Any]) -> Any:
     """The index of the pandas arguments, which must all have the same; None if there are none."""
     indexed = [
         (label, value.index)

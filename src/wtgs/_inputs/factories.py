@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+from wtgs._inputs.cox import CoxModel
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.helper import BinomialModel, DispersedModel
 from wtgs._inputs.ordinal import OrdinalModel
@@ -93,6 +94,48 @@ class Factories(Framework):
             g,
         )
         return BinomialModel(cls, "binomial", priors, None, formula)
+
+    @classmethod
+    def cox_model(
+        cls,
+        inclusion_prob: Any = None,
+        tau: Any = None,
+        *,
+        always_include: Any = (),
+        standardize: bool = False,
+        autoscale: bool | None = None,
+        groups: Any = None,
+        g: float | str | None = None,
+        formula: str | None = None,
+    ) -> CoxModel:
+        """Cox's proportional hazards regression with a spike-and-slab prior.
+
+        The hazard is its stratum's baseline times ``exp(offset + X @ (gamma * beta))``. The
+        likelihood is the partial one, with Efron's rule for ties. The other arguments are those
+        of `binomial_model`.
+
+        Args:
+            formula: May name the follow-up's columns too, as in ``"Surv(time, event) ~ age +
+                strata(centre)"``, or with ``Surv(entry, time, event)`` for delayed entry.
+
+        Returns:
+            ``model(X, time, event, strata=None, entry=None, offset=0.0, weights=None)``, with the
+            sites `gamma` and `beta`, and the factor `survival`. `event` is 1 for an event at that
+            time, and 0 for censoring. A row is at risk after its `entry`, among the rows with its
+            label in `strata`.
+        """
+        priors = Priors.read(
+            cls.dist.Distribution,
+            inclusion_prob,
+            tau,
+            None,
+            always_include,
+            standardize,
+            autoscale,
+            groups,
+            g,
+        )
+        return CoxModel(cls, priors, formula)
 
     @classmethod
     def negative_binomial_model(

@@ -61,7 +61,8 @@ class HelperModel(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As the public factory and its arguments, so that a pickle names nothing private."""
-        arguments = self.priors.arguments()
+        taken = inspect.signature(self._factory()).parameters
+        arguments = {name: x for name, x in self.priors.arguments().items() if name in taken}
         if self.dispersion is not None:
             arguments[self.dispersion.site] = self.dispersion.given
         if self.formula is not None:
@@ -245,20 +246,25 @@ class HelperModel(ABC):
         if y is None and not predicting:
             y = encoding.response(X, self._response)
         fitting = not predicting and (y is not None or fw.conditioned("y") is not None)
-        labels = encoding.labels_of(X)
-        if isinstance(X, Encoded):
-            coding = X.coding
-        else:
-            known = self.fits.coding(labels, fitting) if labels else None
-            coding = known or self._learn(X)
         classes = self._classes(y, self.fits.classes)
-        if predicting and not isinstance(X, Encoded) and fw.conditioned("beta") is not None:
-            self._check_draws(coding, classes)
+        coding = self._coding(X, fitting, classes)
         data = read_data(self.family, X, y, total_count, offset, fw.live, coding, classes, weights)
+        self._sample_sites(data, fitting)
+
+    def _coding(self, X: Any, fitting: bool, classes: Labels | None = None) -> Coding | None:
+        if isinstance(X, Encoded):
+            return X.coding
+        labels = encoding.labels_of(X)
+        coding = (self.fits.coding(labels, fitting) if labels else None) or self._learn(X)
+        if self.framework.predicting() and self.framework.conditioned("beta") is not None:
+            self._check_draws(coding, classes)
+        return coding
+
+    def _sample_sites(self, data: Data, fitting: bool) -> None:
         if fitting:
-            self.fits.add(coding, classes)
+            self.fits.add(data.coding, data.classes)
         sample_sites(
-            fw(data.X),
+            self.framework(data.X),
             FAMILIES[self.family],
             self.priors,
             self.dispersion,

@@ -73,12 +73,17 @@ def sample_sites(
     sd, cutpoints = fw.floats(scaled.intercept_precision**-0.5), None
     if family.levels == "ordered":
         intercept, cutpoints = 0.0, helper.sample_cutpoints(fw, data, location, sd)
+    elif data.follow_up is not None:
+        intercept = 0.0
     else:
         intercept = fw.floats(fw.sample("intercept", fw.dist.Normal(location, sd)))
     predictor = fw.floats(data.offset) + intercept + _product(fw, matrix, effect)
     if data.coding is not None and data.level_index is not None:
         terms = data.coding.random
         predictor = predictor + random_intercepts.sample(fw, terms, data.level_index, scaled.unit)
+    if data.follow_up is not None:
+        helper.observe(fw, data, predictor)
+        return
 
     if priors.g is None:
         spread = sample_dispersion(fw, dispersion, scaled.unit)

@@ -24,6 +24,8 @@ class Formula(NamedTuple):
     """The categories whose dummies are centred in interactions."""
     version: int = 2
     """Of the rules that it is evaluated by. A formula that was stored without one has 1."""
+    survival: Labels = ()
+    """The columns in a left side of `Surv(...)`."""
 
 
 class RandomTerm(NamedTuple):
@@ -101,7 +103,8 @@ class Coding:
         levels = tuple((name, tuple(levels)) for name, levels in plain["levels"].items())
         formula = None
         if found := plain["formula"]:
-            labels = {key: tuple(found.get(key, ())) for key in ("names", "terms", "centred")}
+            keys = "names", "terms", "centred", "survival"
+            labels = {key: tuple(found.get(key, ())) for key in keys}
             formula = Formula(**{"version": 1, **found, **labels})
         extents = {
             name: Extent(low, high, mean, sd, tuple(values))

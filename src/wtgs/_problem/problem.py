@@ -41,6 +41,7 @@ class Problem:
     - normal: the mean; the standard deviation sigma.
     - ordinal: the log odds of a class above a cutpoint at zero; no dispersion.
     - poisson: the log mean; no dispersion.
+    - cox: the log hazard ratio, with no intercept; no dispersion.
     """
 
     family: str
@@ -96,6 +97,10 @@ class Problem:
     The slab then has a mean of zero. In a helper the factor is the site `g` or `tau` itself."""
     weights: np.ndarray | None = None
     """(N,): the power of each row's likelihood, zero where it is not `observed`. None for ones."""
+    follow_up: np.ndarray | None = None
+    """(N, 3), for survival times: each row's entry, time and stratum. `y` then marks the events."""
+    strata: Labels | None = None
+    """The labels of those strata, if any were given."""
     ancillary: tuple[AncillarySite, ...] = ()
     """The family's own, then the sd of each of `random_terms`, and then their intercepts."""
     level_index: np.ndarray | None = None

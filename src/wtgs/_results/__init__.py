@@ -11,6 +11,7 @@ from wtgs._results.runner import summarize
 from wtgs._results.selection import Model, Selection
 from wtgs._results.sets import CredibleSet
 from wtgs._results.summary import Summary
+from wtgs._results.survival_prediction import SurvivalPrediction
 
 __all__ = [
     "Coefficients",
@@ -23,6 +24,7 @@ __all__ = [
     "Prediction",
     "Selection",
     "Summary",
+    "SurvivalPrediction",
     "load",
     "pool",
     "summarize",

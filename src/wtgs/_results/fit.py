@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._families import Family
+from wtgs._families.cox import Cox, PartialLikelihood
 from wtgs._inputs.columns import take_columns
 from wtgs._results.design import ObservedColumns
 from wtgs._results.random_intercepts import row_effects
@@ -84,6 +85,9 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
         predictor += log_dispersion
     if not (np.isfinite(predictor).all() and np.isfinite(log_dispersion).all()):
         return None
+    if problem.follow_up is not None:
+        partial = PartialLikelihood.of(problem.follow_up[rows], problem.y[rows], design.row_weights)
+        predictor = np.array([*map(partial.poisson_form, predictor)])
 
     logit = field("inclusion_logit")
     if problem.inclusion_prior is not None:
@@ -138,7 +142,7 @@ def newton_estimates(picked: Picked, design: ObservedColumns, free_noise: bool) 
     slopes, curvatures = (picked.weights * x for x in picked.response.derivatives(picked.y))
     slope, curvature = slopes.mean(axis=0), curvatures.mean(axis=0)
     information, size = curvature.sum(), design.X.shape[1]
-    centred = picked.intercept_precision is not None
+    centred = picked.intercept_precision is not None or isinstance(picked.response, Cox)
     share, step = curvature / information, slope.sum() / information
     remaining = slope - step * curvature if centred else slope
 

@@ -11,6 +11,7 @@ from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction
 from wtgs._results.regression import Regression
 from wtgs._results.study import StudyView
+from wtgs._results.survival import Survival
 from wtgs._run.draws import Draws, RegressionDraws
 
 Arrays = dict[str, np.ndarray]
@@ -54,6 +55,8 @@ class ModelView(Reported, Protocol):
 
 
 def view_of(draws: Draws, weight: np.ndarray) -> ModelView:
+    if isinstance(draws, RegressionDraws) and draws.problem.follow_up is not None:
+        return Survival(draws, weight)
     if isinstance(draws, RegressionDraws):
         return (Regression if draws.problem.study is None else StudyView)(draws, weight)
     return HandWritten(draws, weight)

@@ -12,6 +12,7 @@ from wtgs._results.diagnostics import listing
 from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction
 from wtgs._results.summary import Summary
+from wtgs._results.survival_prediction import SurvivalPrediction
 from wtgs._results.terms import coding_of
 from wtgs._results.without_rows import needs_rows
 from wtgs._run.draws import ModelDraws, PipBatches, RegressionDraws
@@ -110,7 +111,9 @@ class _Mixed:
         return {}, {}  # each imputation has its own
 
     def predict(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Prediction:
-        return mixture.MixedPrediction([part.predict(*args, **kwargs) for part in self._parts])
+        runs = [part.predict(*args, **kwargs) for part in self._parts]
+        hazards = [x for run in runs if isinstance(run, SurvivalPrediction) for x in run._runs]
+        return SurvivalPrediction(hazards) if hazards else mixture.MixedPrediction(runs)
 
     def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
         return {}, {}, {}  # likewise

@@ -81,7 +81,7 @@ class RegressionPrediction(Prediction):
 
     def __init__(self, draws: RegressionDraws, weight: np.ndarray, rows: Rows) -> None:
         require_parameters(draws, "Prediction")
-        _check_columns(draws.problem, rows.problem)
+        check_columns(draws.problem, rows.problem)
         self._draws, self._rows = draws, rows
         self._all = np.flatnonzero(weight)
         self._weight = weight.ravel()[self._all]
@@ -150,7 +150,7 @@ class RegressionPrediction(Prediction):
         return np.concatenate([reduce(response, y[part]) for part, response in blocks], dtype=float)
 
 
-def _check_columns(fitted: Problem, new: Problem) -> None:
+def check_columns(fitted: Problem, new: Problem) -> None:
     if fitted.names and new.names and fitted.names != new.names:
         known, given = set(fitted.names), set(new.names)
         absent = [name for name in fitted.names if name not in given]

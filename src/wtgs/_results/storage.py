@@ -17,6 +17,7 @@ from wtgs._core.scale_prior import ScalePrior
 from wtgs._problem import AncillarySite, Coding, Problem, Rows, Study
 from wtgs._reading.joint import Flat
 from wtgs._reading.rows import Deferred
+from wtgs._results.baseline import Baseline
 from wtgs._results.sets import CredibleSet
 from wtgs._results.without_rows import BY_ROW, Findings
 from wtgs._run.draws import Draws, Health, ModelDraws, PipBatches, RegressionDraws, Structure
@@ -48,6 +49,7 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
         "group_names": problem.group_names,
         "coding": problem.coding and problem.coding.to_plain(),
         "classes": problem.classes,
+        "strata": problem.strata,
         "offset_by_formula": problem.offset_by_formula,
         "study": problem.study and problem.study._asdict(),
         "ancillary": problem.ancillary,
@@ -55,7 +57,7 @@ def _regression_parts(draws: RegressionDraws) -> tuple[dict[str, Any], dict[str,
     }
     return header, {
         **_matrix_parts(problem.X),
-        **_fields("data", problem, ("groups", "weights", "level_index", *BY_ROW)),
+        **_fields("data", problem, ("groups", "weights", "level_index", "follow_up", *BY_ROW)),
         **_fields("prior", problem, _BY_COLUMN + _PRIORS),
         "prior/parents": problem.parents,
         **_fields("draws", draws, _SCALARS),
@@ -102,7 +104,10 @@ def _findings_parts(findings: Findings) -> tuple[dict[str, Any], dict[str, Any]]
         "lost_sites": findings.lost_sites,
         "defaults": findings.defaults and findings.defaults._asdict(),
     }
-    return header, _fields("findings", findings, ("blank", "pip_mcse", "extents")) | {
+    arrays = _fields("findings", findings, ("blank", "pip_mcse", "extents"))
+    if findings.baseline is not None:
+        arrays |= _fields("baseline", findings.baseline, Baseline._fields)
+    return header, arrays | {
         f"findings/scalars/{g}/{k}": value
         for g, group in enumerate(findings.scalars)
         for k, value in enumerate(group.values())
@@ -124,6 +129,9 @@ def _findings(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Findings:
         tuple(header["lost_sites"]),
         header["defaults"] and RowDefaults(**header["defaults"]),
         arrays.get("findings/extents"),
+        Baseline._make(arrays[f"baseline/{name}"] for name in Baseline._fields)
+        if "baseline/time" in arrays
+        else None,
     )
 
 
@@ -315,6 +323,8 @@ def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
         parents=arrays.get("prior/parents"),
         names=None if header["names"] is None else tuple(header["names"]),
         weights=arrays["data/weights"].reshape(num_rows) if "data/weights" in arrays else None,
+        follow_up=arrays.get("data/follow_up"),
+        strata=tuple(header["strata"]) if header.get("strata") else None,
         groups=arrays.get("data/groups"),
         group_names=tuple(header["group_names"]) if "data/groups" in arrays else None,
         coding=Coding.from_plain(header["coding"]) if header.get("coding") else None,

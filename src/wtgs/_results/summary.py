@@ -29,6 +29,7 @@ from wtgs._results.diagnostics import blank_columns, diagnose
 from wtgs._results.marginal import Marginal
 from wtgs._results.model_view import Reported, view_of
 from wtgs._results.prediction import Prediction
+from wtgs._results.survival import Survival
 from wtgs._results.table import Context
 from wtgs._results.terms import Terms, ratio_name
 from wtgs._results.weights import check_count, normalize
@@ -310,8 +311,8 @@ class Summary:
     def predict(self, /, *args: Any, **kwargs: Any) -> Prediction:
         """Predict for the model's own arguments; with none, for the rows of the run.
 
-        A frame's columns are matched by name. An offset or totals that the fit had must be
-        given.
+        A frame's columns are matched by name. An offset, totals or strata that the fit had must be
+        given. A Cox model gives a `SurvivalPrediction`.
         """
         self._read_model()
         return self._view.predict(args, kwargs)
@@ -337,7 +338,7 @@ class Summary:
 
         `covariates` are the names or positions to export. By default that is all of them, or for
         a large compact run those of highest PIP that fit in 20 million cells. `log_likelihood`
-        adds the pointwise one. It needs the `arviz` extra.
+        adds the pointwise one, which a Cox model lacks. It needs the `arviz` extra.
         """
         columns = None if covariates is None else self._columns(covariates)
         self._read_model()
@@ -404,6 +405,7 @@ class Summary:
                 lost,
                 defaults,
                 extents,
+                view.baseline if isinstance(view, Survival) else None,
             )
         return storage.parts(draws, self.warnings, findings)
 

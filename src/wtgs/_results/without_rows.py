@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from wtgs._problem import Rows
+from wtgs._results.baseline import Baseline
 from wtgs._results.prediction import Prediction, RegressionPrediction
 from wtgs._results.sets import CredibleSet
+from wtgs._results.survival_prediction import Hazards, SurvivalPrediction
 from wtgs._run.draws import Draws, RegressionDraws
 from wtgs._run.new_rows import RowDefaults
 
@@ -41,6 +43,7 @@ class Findings:
     """For a helper's new rows."""
     extents: np.ndarray | None
     """The `Extent.rows` of a regression's columns."""
+    baseline: Baseline | None = None
 
 
 def strip(draws: Draws) -> tuple[Draws, tuple[str, ...]]:
@@ -49,6 +52,7 @@ def strip(draws: Draws) -> tuple[Draws, tuple[str, ...]]:
         problem, counts = draws.problem, {draws.problem.num_rows}
         empty: dict[str, Any] = {name: getattr(problem, name)[:0] for name in BY_ROW}
         empty["level_index"] = None
+        empty["follow_up"] = None if problem.follow_up is None else problem.follow_up[:0]
         problem = replace(problem, X=np.zeros((0, problem.num_covariates)), weights=None, **empty)
         draws = replace(draws, problem=problem, rows=lambda: Rows(problem, True))
     else:
@@ -97,9 +101,12 @@ class WithoutRows:
             )
         if not (args or kwargs):
             raise needs_rows("predict() without arguments", ", or pass the rows to predict on")
-        return RegressionPrediction(draws, self._weight, draws.rows(*args, **kwargs))
+        rows, baseline = draws.rows(*args, **kwargs), self._findings.baseline
+        if baseline is not None:
+            return SurvivalPrediction([Hazards(draws, self._weight, rows, baseline)])
+        return RegressionPrediction(draws, self._weight, rows)
 
     def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
-        if picks is not None:
+        if picks is not None and self._findings.baseline is None:
             raise needs_rows("The log likelihood", ", or export with log_likelihood=False")
         return {}, {}, {}

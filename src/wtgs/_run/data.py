@@ -19,6 +19,7 @@ from wtgs._core.target import (
     RandomDesign,
 )
 from wtgs._families.likelihood import Response
+from wtgs._families.risk_sets import risk_sets
 from wtgs._problem import Problem, study
 from wtgs._run import stacking
 
@@ -36,7 +37,7 @@ def _priors(problem: Problem, precision: np.ndarray) -> np.ndarray:
     table[1:-1, MEAN], table[1:-1, PRECISION] = problem.prior_mean, precision
     if problem.intercept_precision is not None:
         table[0] = np.inf, problem.intercept_mean, problem.intercept_precision, 1.0
-        table[1:-1, SHIFT] = 0.0 if problem.center is None else -problem.center
+    table[1:-1, SHIFT] = 0.0 if problem.center is None else -problem.center
     extreme = np.flatnonzero(np.abs(np.log10(table[:, PRECISION])) > 37)
     if len(extreme):
         whose = f"covariate {extreme[0] - 1}" if extreme[0] else "the intercept"
@@ -91,7 +92,10 @@ def _response(problem: Problem) -> Response:
         flat = np.pad(np.vstack([pairs, counts]), ((0, 0), (0, pages * size - len(counts))))
         groups = flat.reshape(3, pages, size).swapaxes(0, 1)
     total_count, offset = problem.total_count * observed, problem.offset * observed
-    return Response(y, total_count, problem.row_weights, offset, log_dispersion, groups, used)
+    response = Response(y, total_count, problem.row_weights, offset, log_dispersion, groups, used)
+    if problem.follow_up is None:
+        return response
+    return response._replace(risk_sets=risk_sets(problem.follow_up, y, problem.row_weights))
 
 
 def _random(problem: Problem) -> RandomDesign | None:

@@ -22,6 +22,8 @@ class Fingerprint(NamedTuple):
     @classmethod
     def of_problem(cls, problem: Problem) -> "Fingerprint":
         vectors = [problem.y, problem.total_count, problem.offset]
+        if problem.follow_up is not None:
+            vectors += [*np.maximum(problem.follow_up.T, 0.0)]
         if problem.weights is not None:
             vectors.append(problem.weights)
         if problem.level_index is not None:

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._inputs import encoding, to_numpy
-from wtgs._inputs.data import read_data
+from wtgs._inputs.data import Data, read_data
+from wtgs._inputs.follow_up import read_survival, with_formula
+from wtgs._inputs.syntax import split
 from wtgs._problem import Coding, Problem, Rows
 from wtgs._reading.design import leaves, replaced
 
@@ -34,6 +36,8 @@ class RowDefaults(NamedTuple):
 
 def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any) -> Rows:
     optional = ["y", "total_count", "offset"] if fitted.traits.has_total else ["y", "offset"]
+    if fitted.follow_up is not None:
+        optional = ["time", "event", "strata", "entry", "offset"]
     optional.append("weights")
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     parameters = [inspect.Parameter(name, kind, default=None) for name in optional]
@@ -45,9 +49,12 @@ def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any)
     arguments = dict(given.arguments)
     refuse_omitted([name for name in defaults.required if arguments.get(name) is None])
     coding = fitted.coding or (Coding(fitted.names) if fitted.names else None)
-    if coding and coding.formula and arguments.get("y") is None:
-        arguments["y"] = encoding.response(arguments["X"], coding.formula.response)
-    data = read_data(fitted.family, **arguments, coding=coding, classes=fitted.classes)
+    if fitted.follow_up is not None:
+        data = _survival_rows(fitted, arguments, coding)
+    else:
+        if coding and coding.formula and arguments.get("y") is None:
+            arguments["y"] = encoding.response(arguments["X"], coding.formula.response)
+        data = read_data(fitted.family, **arguments, coding=coding, classes=fitted.classes)
     size = data.X.shape[0]
     problem = replace(
         fitted,
@@ -58,10 +65,25 @@ def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any)
         observed=np.ones(size, dtype=bool),
         log_dispersion=np.full(size, defaults.log_dispersion),
         weights=None,  # a prediction is for one observation
+        follow_up=data.follow_up,
         names=data.names,
         level_index=data.level_index,
     )
     return Rows(problem, data.y is not None)
+
+
+def _survival_rows(fitted: Problem, arguments: dict[str, Any], coding: Coding | None) -> Data:
+    formula = coding.formula if coding else None
+    sides = formula and split(formula.text)._replace(survival=formula.survival)
+    given = with_formula(arguments, sides or None, False)
+    if fitted.strata is None and "strata" in given:
+        raise ValueError("The model was fitted without strata, so predict takes none.")
+    if fitted.strata is not None and "strata" not in given:
+        raise ValueError(
+            "The model was fitted with strata, which predict was not given. Pass the new rows' "
+            "own: predict(X, strata=...)."
+        )
+    return read_survival(given, coding, fitted.strata)
 
 
 def rows_of_helper(fitted: Problem, defaults: RowDefaults | None = None) -> Callable[..., Rows]:

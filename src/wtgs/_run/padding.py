@@ -73,10 +73,9 @@ def pad_problem(problem: Problem, shape: tuple[int, int]) -> Problem:
         own = len(problem.group_names) + np.arange(added)
         fields["groups"] = np.append(problem.groups, own)
         fields["group_names"] = problem.group_names + ("",) * added
-    if problem.level_index is not None:
-        fields["level_index"] = np.pad(
-            problem.level_index, ((0, shape[0] - problem.num_rows), (0, 0))
-        )
+    for name in ("level_index", "follow_up"):
+        if (table := getattr(problem, name)) is not None:
+            fields[name] = np.pad(table, ((0, shape[0] - problem.num_rows), (0, 0)))
     if problem.slab_precision is not None:
         blocks = problem.slab_precision, sparse.eye_array(added)
         fields["slab_precision"] = sparse.block_diag(blocks, "csc")

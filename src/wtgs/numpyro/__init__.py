@@ -9,6 +9,7 @@ from wtgs.numpyro._compact import CompactDraws as _CompactDraws  # noqa: F401  (
 from wtgs.numpyro._kernel import ASI, TGS, WGS, WTGS
 from wtgs.numpyro._models import (
     binomial_model,
+    cox_model,
     negative_binomial_model,
     normal_model,
     ordinal_model,
@@ -22,6 +23,7 @@ __all__ = [
     "WGS",
     "WTGS",
     "binomial_model",
+    "cox_model",
     "negative_binomial_model",
     "normal_model",
     "ordinal_model",

@@ -228,6 +228,7 @@ class NumPyro(Factories):
 
 
 binomial_model = NumPyro.public(NumPyro.binomial_model)
+cox_model = NumPyro.public(NumPyro.cox_model)
 negative_binomial_model = NumPyro.public(NumPyro.negative_binomial_model)
 normal_model = NumPyro.public(NumPyro.normal_model)
 ordinal_model = NumPyro.public(NumPyro.ordinal_model)

@@ -8,6 +8,7 @@ from wtgs.pyro._finished import restore as _restore  # noqa: F401  (pickles name
 from wtgs.pyro._kernel import ASI, TGS, WGS, WTGS
 from wtgs.pyro._models import (
     binomial_model,
+    cox_model,
     negative_binomial_model,
     normal_model,
     ordinal_model,
@@ -21,6 +22,7 @@ __all__ = [
     "WGS",
     "WTGS",
     "binomial_model",
+    "cox_model",
     "negative_binomial_model",
     "normal_model",
     "ordinal_model",

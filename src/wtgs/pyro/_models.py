@@ -245,6 +245,7 @@ class Pyro(Factories):
 
 
 binomial_model = Pyro.public(Pyro.binomial_model)
+cox_model = Pyro.public(Pyro.cox_model)
 negative_binomial_model = Pyro.public(Pyro.negative_binomial_model)
 normal_model = Pyro.public(Pyro.normal_model)
 ordinal_model = Pyro.public(Pyro.ordinal_model)

@@ -1,0 +1,1 @@
+from tests.frameworks import fw  # noqa: F401
