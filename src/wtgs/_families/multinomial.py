@@ -14,6 +14,10 @@ from scipy import special
 from wtgs._backend import Array
 from wtgs._families.family import Family
 from wtgs._families.likelihood import Likelihood, Quadratic
+from wtgs._families.ordinal import class_sizes
+
+MOST_CLASSES = 12
+"""The sampler's rows grow as the square of their number, and its columns in proportion."""
 
 
 def pairs(num_classes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -67,9 +71,9 @@ class Multinomial(Family):
 
     @staticmethod
     def level(xp: Any, y: Any, total_count: Any, offset: Any, weights: Any) -> Any:
-        """`y` is (K, ..., N) here, and tells whether a row is of each class."""
-        logs = xp.log((weights * y).sum(-1) + 0.5)
-        return xp.moveaxis(logs[1:] - logs[0], 0, -1)
+        """(..., K - 1), for an offset of (N, K - 1)."""
+        logs = xp.log(class_sizes(xp, y, weights, offset.shape[-1] + 1) + 0.5)
+        return logs[..., 1:] - logs[..., :1] - weights @ offset / weights.sum().clip(1)
 
     @staticmethod
     def distribution(fw: Any, predictor: Any, dispersion: Any, total_count: Any) -> Any:

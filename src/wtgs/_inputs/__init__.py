@@ -7,11 +7,13 @@ from wtgs._inputs.data_warnings import data_warnings
 from wtgs._inputs.factories import Factories
 from wtgs._inputs.g_prior import GPriorBase
 from wtgs._inputs.helper import HelperModel
+from wtgs._inputs.multinomial import ByClassBase
 from wtgs._inputs.naming import named
 from wtgs._inputs.ordinal import CutpointsBase
 from wtgs._inputs.term_prior import TermNormalBase
 
 __all__ = [
+    "ByClassBase",
     "CutpointsBase",
     "Factories",
     "GPriorBase",

@@ -8,6 +8,7 @@ import numpy as np
 from wtgs._families import FAMILIES
 from wtgs._inputs import categories, checks, encoding, levels, spelling
 from wtgs._inputs.arrays import NamedMatrix, column_names, to_numpy
+from wtgs._inputs.class_offset import class_offset
 from wtgs._inputs.columns import is_sharded
 from wtgs._inputs.frames import is_frame, is_instance
 from wtgs._inputs.sparse import to_dense, to_sparse
@@ -59,6 +60,8 @@ def read_data(
     level_index = encoding.level_index(X, coding)
     indexed = {"X": X, **given} if is_frame(X) else dict(given)
     X, from_formula = encoding.encode(X, coding), encoding.offset(X, coding)
+    if by_class := FAMILIES[family].by_class:
+        given["offset"] = 0.0
     matrix = live(X.values if isinstance(X, NamedMatrix) else X)
     checked = matrix is None
     if checked:
@@ -107,7 +110,14 @@ def read_data(
             "y holds classes, so each row is one trial, but total_count is not 1. Pass the number "
             "of successes as y, or leave total_count out."
         )
-    offset = vectors["offset"]
+    if by_class and from_formula is not None:
+        raise ValueError(
+            "offset(...) in a formula adds the same to every class, which has no effect. Pass "
+            "offset= with a column for each class."
+        )
+    offset = (
+        class_offset(offset, classes or (), rows, words, live) if by_class else vectors["offset"]
+    )
     if from_formula is not None and is_instance(offset, "torch", "Tensor"):
         offset = offset + (1.0 * offset).new_tensor(from_formula)
     elif from_formula is not None:

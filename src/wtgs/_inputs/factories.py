@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 from wtgs._inputs.cox import CoxModel
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.helper import BinomialModel, DispersedModel
+from wtgs._inputs.multinomial import MultinomialModel
 from wtgs._inputs.ordinal import OrdinalModel
 from wtgs._inputs.priors import Dispersion, Priors
 from wtgs._inputs.study_model import SummaryStatisticsModel
@@ -136,6 +137,50 @@ class Factories(Framework):
             g,
         )
         return CoxModel(cls, priors, formula)
+
+    @classmethod
+    def multinomial_model(
+        cls,
+        inclusion_prob: Any = None,
+        tau: Any = None,
+        *,
+        tau_intercept: float | None = None,
+        always_include: Any = (),
+        standardize: bool = False,
+        autoscale: bool | None = None,
+        groups: Any = None,
+        g: float | str | None = None,
+        formula: str | None = None,
+        levels: Any = None,
+    ) -> MultinomialModel:
+        """Softmax regression for unordered classes, with a spike-and-slab prior.
+
+        The log odds of the other K - 1 classes against the first are ``intercept + X @ (gamma[:,
+        None] * beta)``, plus the differences in `offset`. A covariate has one indicator for all
+        classes. The log odds between any two have the priors of `binomial_model`, whose other
+        arguments it takes, so PIPs do not depend on the classes' order.
+
+        Args:
+            levels: y's classes, at most 12. By default they are the levels of a categorical, with
+                or without rows, or else the text or numbers that y holds, sorted.
+
+        Returns:
+            ``model(X, y=None, offset=0.0, weights=None)``, where an offset has a column for each
+            class. Its sites are `gamma`, `beta` of shape (P, K - 1), `intercept` of shape
+            (K - 1,), and `y`, which holds each class's position from zero.
+        """
+        priors = Priors.read(
+            cls.dist.Distribution,
+            inclusion_prob,
+            tau,
+            tau_intercept,
+            always_include,
+            standardize,
+            autoscale,
+            groups,
+            g,
+        )
+        return MultinomialModel(cls, priors, formula, levels)
 
     @classmethod
     def negative_binomial_model(

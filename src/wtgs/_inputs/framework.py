@@ -29,6 +29,8 @@ class Framework(ABC):
     g_prior: Any
     """Takes X, its centred columns' lengths, the columns' indicators, sqrt(g) times sigma, and
     the rows' weights or None."""
+    by_class: Any
+    """Takes a slab whose event is (P,), and the root that mixes K - 1 draws of it."""
     term_normal: Any
     """Takes the whitened coefficients' sds, and a `Whitening`'s columns, root and inverse."""
     cutpoints: Any

@@ -1,6 +1,7 @@
 """A helper as an ordinary model, in a framework's own primitives."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,11 +50,10 @@ def sample_sites(
         index, root, inverse, stretch = scaled.whitening
         scale = fw.floats(stretch * scaled.precision**-0.5)
         scale = scale if scale.ndim == 1 else scale[..., None, :]
-        beta = _vector(fw, fw.term_normal(scale, index, fw.floats(root), fw.floats(inverse)))
+        slab = fw.term_normal(scale, index, fw.floats(root), fw.floats(inverse))
     elif priors.g is None:
         scale = fw.floats(scaled.precision**-0.5) * learned**-0.5
-        with covariates:
-            beta = fw.sample("beta", fw.dist.Normal(fw.floats(0.0), scale))
+        slab = fw.dist.Normal(fw.floats(0.0), scale)
     else:
         spread = sample_dispersion(fw, dispersion, scaled.unit)
         slab = fw.g_prior(
@@ -63,8 +63,14 @@ def sample_sites(
             (priors.g * learned) ** 0.5 * (spread if family.gaussian else fw.floats(1.0)),
             weights,
         )
-        beta = _vector(fw, slab)
-    effect = included * fw.floats(beta)
+    if family.by_class:
+        product = partial(_product, fw, matrix)
+        log_odds = helper.sample_log_odds(fw, data, scaled, slab, included, product)
+        _observe(fw, family, priors, data, family.distribution(fw, log_odds, None, None), weights)
+        return
+    with nullcontext() if slab.event_shape else covariates:
+        beta = fw.floats(fw.sample("beta", slab))
+    effect = included * (beta[..., 0, :] if slab.event_shape and beta.ndim > 2 else beta)
 
     location = fw.floats(scaled.level)
     if scaled.center is not None:
@@ -92,7 +98,13 @@ def sample_sites(
     likelihood = family.distribution(
         fw, predictor, spread if cutpoints is None else cutpoints, total
     )
-    with fw.plate("rows", rows, dim=-1), ExitStack() as stack:
+    _observe(fw, family, priors, data, likelihood, weights)
+
+
+def _observe(
+    fw: Framework, family: type[Family], priors: Priors, data: Data, likelihood: Any, weights: Any
+) -> None:
+    with fw.plate("rows", data.X.shape[0], dim=-1), ExitStack() as stack:
         if weights is not None and not fw.predicting():  # neither framework takes a scale of zero
             stack.enter_context(fw.handlers.mask(mask=weights > 0))
             stack.enter_context(fw.handlers.scale(scale=fw.xp.where(weights > 0, weights, 1.0)))
@@ -108,12 +120,6 @@ def sample_sites(
                 "The priors are scaled to y, but a handler gives y only after they are drawn. Pass "
                 "y to the model, or state the priors in the data's units with autoscale=False."
             )
-
-
-def _vector(fw: Framework, slab: Any) -> Any:
-    """The coefficients, from a prior whose event is all of them."""
-    beta = fw.floats(fw.sample("beta", slab))
-    return beta[..., 0, :] if beta.ndim > 2 else beta
 
 
 def _product(fw: Framework, X: Any, effect: Any) -> Any:

@@ -56,7 +56,7 @@ def scales(
         xp, floats = fw.xp, fw.floats
     level, unit = floats(0.0), floats(1.0)
     weights = floats(np.ones(rows)) * floats(1.0 if data.weights is None else data.weights)
-    if vectors and data.y is not None:
+    if vectors and data.y is not None and not family.by_class:
         level, unit = map(floats, _response(xp, family, weights, *map(floats, vectors)))
     if not (standardized or priors.scales_slab or priors.scales_intercept):
         return Scales(tau, priors.tau_intercept, unit=unit)

@@ -53,7 +53,7 @@ class Problem:
     total_count: np.ndarray
     """(N,). Binomial only; otherwise ones."""
     offset: np.ndarray
-    """(N,)."""
+    """(N,), or with a column for each of the `contrasts`."""
     observed: np.ndarray
     """(N,) bool. False rows add nothing to the likelihood, but hold finite numbers."""
     log_dispersion: np.ndarray

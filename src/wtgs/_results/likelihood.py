@@ -52,7 +52,7 @@ def responses(
         log_dispersion = shared + _per_row(problem.log_dispersion, rows.log_dispersion, picks, part)
         predictor = effects @ np.ascontiguousarray(dense(X[part]).T, dtype=float)
         if problem.depth:
-            predictor = predictor.reshape(len(picks), each, -1).swapaxes(1, 2)
+            predictor = predictor.reshape(len(picks), each, -1).swapaxes(1, 2) + offset
         else:
             predictor += intercept + offset
         if problem.logit_link:

@@ -304,7 +304,9 @@ def _regression(
 def _problem(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Problem:
     X = _matrix(arrays)
     num_rows, num_columns = X.shape
-    by_row = {name: arrays[f"data/{name}"].reshape(num_rows) for name in BY_ROW}
+    by_row = {name: arrays[f"data/{name}"] for name in BY_ROW}
+    if {len(values) for values in by_row.values()} != {num_rows}:
+        raise ValueError("its data differ in their numbers of rows")
     by_column = {name: arrays[f"prior/{name}"].reshape(num_columns) for name in _BY_COLUMN}
 
     def optional(name: str, convert: Any) -> Any:

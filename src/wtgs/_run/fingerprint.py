@@ -21,7 +21,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of_problem(cls, problem: Problem) -> "Fingerprint":
-        vectors = [problem.y, problem.total_count, problem.offset]
+        vectors = [problem.y, problem.total_count, *np.atleast_2d(problem.offset.T)]
         if problem.follow_up is not None:
             vectors += [*np.maximum(problem.follow_up.T, 0.0)]
         if problem.weights is not None:

@@ -57,7 +57,9 @@ def shape_for(problem: Problem, options: Options, covariates: Any, shared: bool)
 def _extended(vector: Any, size: int, fill: float = 0) -> Any:
     if vector is None or not np.ndim(vector):
         return vector
-    return np.pad(vector, (0, size - len(vector)), constant_values=fill)
+    return np.pad(
+        vector, [(0, size - len(vector))] + [(0, 0)] * (vector.ndim - 1), constant_values=fill
+    )
 
 
 def _vectors(owner: Any, names: Any, shape: tuple[int, int]) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def stacked(problem: Problem) -> Problem:
     """For laying out and sizing only: its X is a stand-in with nothing but the shape."""
     depth, (later, earlier) = problem.depth, pairs(problem.depth + 1)
     own, root = np.sign(by_class(problem)), symmetric_root(depth + 1)
-    y = (own[later] - own[earlier]).ravel()
+    y, offset = (own[later] - own[earlier]).ravel(), np.pad(problem.offset.T, ((1, 0), (0, 0)))
 
     def by_column(intercepts: float | np.ndarray | None, covariates: np.ndarray) -> np.ndarray:
         return np.concatenate([np.full(depth, intercepts), covariates.repeat(depth)])
@@ -42,13 +42,16 @@ def stacked(problem: Problem) -> Problem:
     if slab is not None:
         slab = sparse.block_diag([[[problem.intercept_precision]], slab])
         slab = sparse.csc_array(sparse.kron(slab, sparse.eye_array(depth)))
+    parents = problem.parents
+    if parents is not None:
+        parents = np.pad(parents + (parents >= 0), ((1, 0), (0, 0)), constant_values=-1)
     level = np.linalg.solve(root, np.full(depth, problem.intercept_mean))
     return replace(
         problem,
         X=np.broadcast_to(np.int8(0), (len(y), len(groups))),
         y=y,
         total_count=np.ones(len(y)),
-        offset=np.zeros(len(y)),
+        offset=(offset[later] - offset[earlier]).ravel(),
         observed=np.tile(problem.observed, len(later)),
         weights=np.tile(problem.row_weights, len(later)),
         log_dispersion=np.zeros(len(y)),
@@ -61,6 +64,7 @@ def stacked(problem: Problem) -> Problem:
         intercept_precision=None,
         center=None,
         g=problem.g and problem.g * (depth + 1) / 2,  # the contrasts' sum of squares
+        parents=parents,
         names=None,
         classes=None,
         ancillary=(),

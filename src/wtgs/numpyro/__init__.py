@@ -10,6 +10,7 @@ from wtgs.numpyro._kernel import ASI, TGS, WGS, WTGS
 from wtgs.numpyro._models import (
     binomial_model,
     cox_model,
+    multinomial_model,
     negative_binomial_model,
     normal_model,
     ordinal_model,
@@ -24,6 +25,7 @@ __all__ = [
     "WTGS",
     "binomial_model",
     "cox_model",
+    "multinomial_model",
     "negative_binomial_model",
     "normal_model",
     "ordinal_model",

@@ -10,7 +10,14 @@ import numpyro.distributions as dist
 from jax.scipy.special import betaln, gammaln
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from wtgs._inputs import CutpointsBase, Factories, GPriorBase, NamedMatrix, TermNormalBase
+from wtgs._inputs import (
+    ByClassBase,
+    CutpointsBase,
+    Factories,
+    GPriorBase,
+    NamedMatrix,
+    TermNormalBase,
+)
 from wtgs.numpyro import _private
 
 jax.tree_util.register_dataclass(NamedMatrix, ["values"], ["names", "coding"])
@@ -138,6 +145,23 @@ class Cutpoints(CutpointsBase, dist.Distribution):
         )
 
 
+class ByClass(ByClassBase, dist.Distribution):
+    """The prior of a multinomial model's coefficients."""
+
+    support = dist.constraints.real_matrix
+    pytree_data_fields = ("slab", "root")
+    xp = jnp
+
+    def __init__(self, slab: Any, root: Any) -> None:
+        super().__init__(*self._bind(slab, root))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        return self._log_density(value)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self._mixed(self.slab.sample(key, (len(self.root), *sample_shape)))
+
+
 class FlatOnLog(dist.Distribution):
     """The improper density 1/x on the positive numbers."""
 
@@ -180,6 +204,7 @@ class NumPyro(Factories):
     poisson = Poisson
     g_prior = GPrior
     term_normal = TermNormal
+    by_class = ByClass
     cutpoints = Cutpoints
 
     def __init__(self, X: Any) -> None:
@@ -229,6 +254,7 @@ class NumPyro(Factories):
 
 binomial_model = NumPyro.public(NumPyro.binomial_model)
 cox_model = NumPyro.public(NumPyro.cox_model)
+multinomial_model = NumPyro.public(NumPyro.multinomial_model)
 negative_binomial_model = NumPyro.public(NumPyro.negative_binomial_model)
 normal_model = NumPyro.public(NumPyro.normal_model)
 ordinal_model = NumPyro.public(NumPyro.ordinal_model)

@@ -9,6 +9,7 @@ from wtgs.pyro._kernel import ASI, TGS, WGS, WTGS
 from wtgs.pyro._models import (
     binomial_model,
     cox_model,
+    multinomial_model,
     negative_binomial_model,
     normal_model,
     ordinal_model,
@@ -23,6 +24,7 @@ __all__ = [
     "WTGS",
     "binomial_model",
     "cox_model",
+    "multinomial_model",
     "negative_binomial_model",
     "normal_model",
     "ordinal_model",

@@ -10,7 +10,7 @@ from pyro.contrib.autoname.scoping import ScopeMessenger
 from pyro.poutine.condition_messenger import ConditionMessenger
 from torch.nn.functional import logsigmoid
 
-from wtgs._inputs import CutpointsBase, Factories, GPriorBase, TermNormalBase
+from wtgs._inputs import ByClassBase, CutpointsBase, Factories, GPriorBase, TermNormalBase
 from wtgs.pyro import _private
 
 
@@ -131,6 +131,24 @@ class Cutpoints(CutpointsBase, dist.TorchDistribution):
             return self._draw(torch.randn_like(noise[..., 0]), noise)
 
 
+class ByClass(ByClassBase, dist.TorchDistribution):
+    """The prior of a multinomial model's coefficients."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.independent(dist.constraints.real, 2)
+    xp = torch
+
+    def __init__(self, slab: Any, root: torch.Tensor) -> None:
+        super().__init__(*map(torch.Size, self._bind(slab, root)))
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return self._log_density(value)
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        with torch.no_grad():
+            return self._mixed(self.slab.sample(torch.Size((len(self.root), *sample_shape))))
+
+
 class FlatOnLog(dist.TorchDistribution):
     """The improper density 1/x on the positive numbers."""
 
@@ -194,6 +212,7 @@ class Pyro(Factories):
     poisson = Poisson
     g_prior = GPrior
     term_normal = TermNormal
+    by_class = ByClass
     cutpoints = Cutpoints
 
     def __init__(self, X: Any) -> None:
@@ -246,6 +265,7 @@ class Pyro(Factories):
 
 binomial_model = Pyro.public(Pyro.binomial_model)
 cox_model = Pyro.public(Pyro.cox_model)
+multinomial_model = Pyro.public(Pyro.multinomial_model)
 negative_binomial_model = Pyro.public(Pyro.negative_binomial_model)
 normal_model = Pyro.public(Pyro.normal_model)
 ordinal_model = Pyro.public(Pyro.ordinal_model)

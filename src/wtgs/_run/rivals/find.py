@@ -39,7 +39,7 @@ def linear_model(target: Target, point: Point, quadratic: Quadratic) -> LinearMo
         gram = GramView(target, ids, gram_scale(target)(omega))
         linear = gram_scores(target, quadratic)
     elif data.stack is not None:
-        linear = stacking.project(target, quadratic.kappa)
+        linear = stacking.project(target, quadratic.slope(data.response.offset))
     else:
         residual = quadratic.kappa - omega * target.offset(point.log_dispersion)
         linear = np.pad(target.bk.design(data.covariates).project(residual), 1)
