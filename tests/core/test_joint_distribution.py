@@ -25,6 +25,9 @@ CUTPOINTS = CutpointPrior((0.1, 0.5, 0.3, 0.1), 3.0)
 
 
 def respond(rng, problem, position):
+    if problem.family == "multinomial":
+        odds = problem.offset + position.ancillary + problem.X @ position.beta.reshape(-1, 2)
+        return (np.pad(odds, ((0, 0), (1, 0))) + rng.gumbel(size=(len(odds), 3))).argmax(1)
     predictor = problem.offset + position.intercept + problem.X @ position.beta
     if problem.family == "binomial":
         return rng.binomial(problem.total_count.astype(int), expit(predictor))
@@ -118,12 +121,14 @@ def worst_z_score(
     if family == "ordinal":
         site = AncillarySite("cutpoints", tuple("abcd"), "ordered")
         fields |= {"cutpoint_prior": CUTPOINTS, "ancillary": (site,)}
+    if family == "multinomial":
+        slab_mean, fields["classes"] = 0.0, tuple("abc")
     h = min(0.4, 1.5 / (owner[-1] + 1))
     problem = build.problem(
         family,
         X,
         np.zeros(N),
-        offset=0.3 * rng.normal(size=N),
+        offset=0.3 * rng.normal(size=(N, 2) if family == "multinomial" else N),
         inclusion_logit=np.full(P, np.log(h / (1 - h))),
         prior_mean=np.full(P, slab_mean),
         prior_precision=np.full(P, SLAB_SD**-2),
@@ -139,10 +144,9 @@ def worst_z_score(
         )
     chain = start(target, rng, 0, Position())
     chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=len(rungs)))
-    if family == "poisson":  # one fitted to the first y would seldom propose the prior's tails
-        chain = chain._replace(
-            tuning=chain.tuning._replace(surrogate=Quadratic(*BROAD * np.ones(N)))
-        )
+    if family in ("poisson", "multinomial"):  # one fitted to the first y would seldom propose tails
+        broad = Quadratic(*BROAD * np.ones_like(chain.tuning.center))
+        chain = chain._replace(tuning=chain.tuning._replace(surrogate=broad))
     if rungs:  # unequal weights, which must not matter
         chain = chain._replace(pace=chain.pace._replace(rung_weights=np.array(rungs, float)))
     if focused:  # under a surrogate fitted to nothing
@@ -164,6 +168,8 @@ def worst_z_score(
         with np.errstate(all="ignore"):
             chain, draw = step(target, rng, chain)
         at = draw.position
+        if family == "multinomial":  # neither of these classes is the baseline
+            at = at._replace(beta=at.beta[1::2] - at.beta[::2], intercept=np.diff(at.ancillary)[0])
         deviation = at.gamma[owner] * (at.beta - slab_mean)
         if "g" in fields and family == "normal":
             deviation /= np.exp(at.log_dispersion)
@@ -187,7 +193,7 @@ def worst_z_score(
                 *([] if at.inclusion_prob is None else [at.inclusion_prob - h]),
             ]
         )
-        problem = dataclasses.replace(problem, y=respond(rng, problem, at).astype(float))
+        problem = dataclasses.replace(problem, y=respond(rng, problem, draw.position).astype(float))
         response = lay_out(problem, None).response
         target = target._replace(data=target.data._replace(response=response))
         if target.data.gram is not None:
@@ -205,6 +211,7 @@ EXCHANGES = {"exchanges": [((1, 2), (3,)), ((1, 2, 3), ()), ((1, 3), ()), ((2,),
 GROUPS = {"P": 6, "group_sizes": (2, 1, 3), "correlated": True}
 GROUPS_IN_BLOCKS = GROUPS | {"P": 40, "config": {"block_size": 28, "num_slots": 24}}
 GROUP_EXCHANGES = {"exchanges": [((1,), (4,)), ((1, 3), ())]}
+STACKED = {"exchanges": [((3,), (9,)), ((3, 7), ())], "center": np.linspace(-1, 1, 6)}
 G_PRIOR = {"N": 8, "g": 3.0}
 SETTINGS = {
     "groups on the ladder": ("binomial", GROUPS | GROUP_EXCHANGES | {"rungs": (0, -1, -2, -3)}),
@@ -214,6 +221,10 @@ SETTINGS = {
     "groups by their products": ("normal", GROUPS | {"config": {"num_slots": 48}}),
     "groups by a Gram matrix": ("normal", GROUPS_IN_BLOCKS | {"N": 6, "by_gram": True}),
     "a g-prior by a Gram matrix": ("normal", G_PRIOR | EXCHANGES | {"by_gram": True}),
+    "multinomial in groups": ("multinomial", GROUPS | STACKED | {"learned": True}),
+    "multinomial in blocks": ("multinomial", BLOCKS | {"inclusion_prior": (1.5, 28.5)}),
+    "multinomial in passes": ("multinomial", {"config": {"in_passes": True, "block_size": 6}}),
+    "multinomial under a g-prior": ("multinomial", G_PRIOR | {"learned": True}),
     "ordinal on the ladder": ("ordinal", EXCHANGES | {"rungs": (0, -1, -2, -3)}),
     "ordinal in passes": ("ordinal", PASSES),
     "poisson in groups": ("poisson", GROUPS | GROUP_EXCHANGES),
@@ -266,6 +277,7 @@ SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by l
 SLOW += "groups in focus", "groups in passes", "groups by their products", "poisson in blocks"
 SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
 SLOW += "ordinal on the ladder", "ordinal in passes"
+SLOW += "multinomial in blocks", "multinomial in passes", "multinomial under a g-prior"
 SLOW += tuple(LEARNING)[2:]
 
 
