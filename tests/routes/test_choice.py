@@ -12,6 +12,7 @@ from tests.frameworks import framework
 from tests.routes import forms
 from tests.routes.test_forms import route_of
 from tests.runners.gaussian import N, P, assert_mean
+from wtgs._run.density import likely
 
 pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
 
@@ -124,7 +125,8 @@ def test_bad_data_are_named(fw, row, value, message):
 
 
 @pytest.mark.parametrize(("effect", "stuck"), [(0.47, True), (3.0, False)])
-def test_a_stuck_indicator_is_told_from_a_certain_one(fw, effect, stuck):
+def test_a_stuck_indicator_is_told_from_a_certain_one(fw, effect, stuck, monkeypatch):
+    monkeypatch.setattr(likely, "LARGEST", 0)  # as for a model that is too large for jumps
     x = np.random.default_rng(0).normal(size=200)
 
     def model():

@@ -9,7 +9,7 @@ from scipy import special, stats
 from tests.runners.gaussian import assert_mean
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import blocks, exchange, surrogate
-from wtgs._core.density import regression, sampler
+from wtgs._core.density import jumps, regression, sampler
 from wtgs._core.density.sampler import Data, Point
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Tally
@@ -198,3 +198,53 @@ def test_general_route():
     assert_mean(xs**2, 1.0)
     assert_mean(counts, 3.0)
     assert_mean(counts == 0, stats.poisson(3).pmf(0))
+
+
+def wrong_table(rng):
+    """A third of the models, with weights, means and spreads that have nothing to do with them."""
+    models = rng.permutation(np.array(list(np.ndindex(*[2] * G, 3)), float))[:32]
+    log_weight = np.append(np.sort(-4 * rng.random(30))[::-1], [-np.inf] * 2)
+    root = np.tril(0.15 * rng.normal(size=(32, 3, 3)), -1)
+    root += np.eye(3) * np.exp(0.4 * rng.normal(size=(32, 1, 1)) + 0.4 * models[:, :1, None])
+    return jumps.Table(models, log_weight, 0.3 * rng.normal(size=(32, 3)), root)
+
+
+def check_jumps(steps):
+    """A label and the indicators switch three coefficients. Nothing but jumps moves them."""
+    rng, bk, chances = np.random.default_rng(3), NumPyBackend(), np.array([0.5, 0.3, 0.2])
+    sizes = Sizes(G, 1, False, 0.5, 0.0, 0, jumps=True)
+    data = Data(np.arange(0), (), (), table=wrong_table(rng))
+    point, chain, found = Point(np.zeros(G), np.zeros(1), np.zeros(1), np.zeros(2)), walker(), []
+
+    def mean(at):
+        return X[:, :3] @ (np.append(at.x, at.rest) * (at.gamma[:3] + (np.arange(3) == at.labels)))
+
+    for _ in range(steps):
+        point = point._replace(x=rng.normal(size=1), rest=rng.normal(size=2))
+        y = mean(point) + rng.normal(size=5)
+
+        def density(at, y=y):
+            squares = np.concatenate([y - mean(at), at.x, at.rest]) ** 2
+            priors = log_prior(at.gamma), np.log(chances[int(at.labels[0])])
+            return np.array([*priors, -squares.sum() / 2])
+
+        with np.errstate(all="ignore"):
+            step = bk, rng, sizes, {"density": density}, data, None, chain, point, 0
+            chain, point, _ = sampler.step(*step)
+        found.append((point.gamma, point.labels, np.append(point.x, point.rest)))
+    gammas, labels, xs = map(np.array, zip(*found, strict=True))
+    assert_indicators(gammas)
+    assert_mean(labels == np.arange(3), chances, name="label")
+    assert_mean(xs, 0.0, name="mean")
+    assert_mean(xs**2, 1.0, name="square")
+
+
+@pytest.mark.parametrize("steps", [2000, pytest.param(12_000, marks=pytest.mark.slow)])
+def test_jumps(steps):
+    check_jumps(steps)
+
+
+def test_broken_jumps_fail(monkeypatch):
+    monkeypatch.setattr(jumps, "_log_student", lambda bk, z: 0.0)
+    with pytest.raises(AssertionError):
+        check_jumps(600)

@@ -13,7 +13,7 @@ def whole(target: Target, ids: Array, size: int) -> Array:
     If they do not all fit, the last is not the padding.
     """
     bk, xp, groups, padding = target.bk, target.bk.xp, target.data.groups, target.config.padding
-    if groups is None:
+    if groups is None or not len(ids):
         return bk.unique(ids, size, padding)
     leaders = bk.unique(groups.leader[ids], len(ids), padding)
     sizes, slots = groups.size[leaders], xp.arange(size)

@@ -25,6 +25,7 @@ from wtgs._reading.states import find_states
 from wtgs._reading.survey import Survey, is_narrow, survey
 from wtgs._reading.switches import Switches, find_switches
 from wtgs._run import memory
+from wtgs._run.density.likely import needs_jumps
 from wtgs._run.density.route import DensityRoute
 from wtgs._run.host import Host
 from wtgs._run.options import Options
@@ -139,6 +140,8 @@ def density_route(
     if isinstance(reason, refusals.Suspect):
         warnings.warn(f"This model may have a mistake: {reason}", stacklevel=2)
     found = switches if isinstance(switches, Outside) else find_gating(switches, host, tracer.flow)
+    if isinstance(found, Gating) and options.route is None:
+        found = needs_jumps(host, sites, found) or found
     gating = found if isinstance(found, Gating) else None
     if gating is None and options.route == "regression":
         raise ValueError(f"This model cannot take the regression route: {found}")

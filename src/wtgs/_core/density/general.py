@@ -9,7 +9,7 @@ _WINDOW = 8
 _LARGEST_SUPPORT = 256
 
 
-def _log_odds(bk: Backend, new: Array, old: Array) -> Array:
+def log_ratio(bk: Backend, new: Array, old: Array) -> Array:
     """A state that is not a number is never entered, and always left."""
     xp = bk.xp
     return bk.select(xp.isfinite(new), bk.select(xp.isfinite(old), new - old, xp.inf), -xp.inf)
@@ -26,7 +26,7 @@ def flip_each(
         j = mobile[index]
         new = bk.put(old.copy(), j, 1 - old[j])
         found = log_density(new)
-        log_odds = _log_odds(bk, found, current)
+        log_odds = log_ratio(bk, found, current)
         chance = 1 / (1 + xp.exp(-log_odds))
         # Metropolis's rule flips more often than Gibbs's, but at even odds it would be periodic.
         accept = uniforms[index] < xp.maximum(chance, 0.9 * xp.exp(xp.minimum(log_odds, 0.0)))
@@ -65,7 +65,7 @@ def swap_some(
         def test() -> tuple[Array, Array, Array]:
             new = traded(gamma, j, k), traded(x, aligned + j, aligned + k) if len(aligned) else x
             found = log_density(*new)
-            accept = -bk.exponential(test_key) < _log_odds(bk, found, current)
+            accept = -bk.exponential(test_key) < log_ratio(bk, found, current)
             return bk.select(accept, (*new, found), old)
 
         return bk.cond(gamma[j] != gamma[k], test, lambda: old)
@@ -85,7 +85,7 @@ def flip_pairs(
         new = bk.scatter(gamma.copy(), pair, 1 - gamma[pair])
         found = log_density(new)
         return bk.select(
-            -bk.exponential(test_key) < _log_odds(bk, found, current), (new, found), old
+            -bk.exponential(test_key) < log_ratio(bk, found, current), (new, found), old
         )
 
     return bk.for_loop(1 + len(mobile) // 8, attempt, (gamma, log_density(gamma)))[0]
@@ -108,7 +108,7 @@ def draw_each(
         def race(k: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             value = low + k + (low + k >= old[j])
             found = log_density(bk.put(old.copy(), j, value))
-            lead = _log_odds(bk, found, current) - xp.log(bk.exponential(bk.fold(race_key, k + 1)))
+            lead = log_ratio(bk, found, current) - xp.log(bk.exponential(bk.fold(race_key, k + 1)))
             return bk.select(lead > best[0], (lead, value, found), best)
 
         start = -xp.log(bk.exponential(bk.fold(race_key, 0))), old[j], current
@@ -125,7 +125,7 @@ def all_log_odds(bk: Backend, log_density: LogDensity, gamma: Array, mobile: Arr
     def visit(index: Array, found: Array) -> Array:
         j = mobile[index]
         flipped = log_density(bk.put(gamma.copy(), j, 1 - gamma[j]))
-        return bk.put(found, j, _log_odds(bk, flipped, current))
+        return bk.put(found, j, log_ratio(bk, flipped, current))
 
     nothing = bk.xp.full(len(gamma), -bk.xp.inf)
     return bk.for_loop(len(mobile), visit, nothing) if len(mobile) else nothing

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import clocks
-from wtgs._core.density import general, regression
+from wtgs._core.density import general, jumps, regression
 from wtgs._core.density.walker import Report, Sizes, Walker, record
 from wtgs._core.state import Tally
 
@@ -19,6 +19,8 @@ class Point(NamedTuple):
     x: Array
     """On the regression route, the coefficients and their companions. On the general route, the
     unconstrained sites that move with the indicators."""
+    rest: Array = ()
+    """For a chain that jumps, the other unconstrained sites."""
 
 
 class Data(NamedTuple):
@@ -29,6 +31,8 @@ class Data(NamedTuple):
     working: regression.Working | None = None
     aligned: Array = ()
     """On the general route, where in `x` each site with an entry for every indicator begins."""
+    table: jumps.Table | None = None
+    """The models to jump between. Their continuous entries are a point's `x`, then its `rest`."""
 
 
 Functions = Mapping[str, Callable[[Point], Array]]
@@ -49,14 +53,14 @@ def _flip_each(
         return point._replace(gamma=gamma), pip
 
     def swapped(gamma: Array, x: Array) -> Array:
-        return functions["density"](Point(gamma, point.labels, x)).sum()
+        return functions["density"](point._replace(gamma=gamma, x=x)).sum()
 
     swap_key, first_key, second_key, pair_key = bk.split(key, 4)
     if len(data.mobile) > 1:
         start = point.gamma, point.x
         gamma, x = general.swap_some(bk, swap_key, swapped, start, data.mobile, data.aligned)
         gamma = general.flip_pairs(bk, pair_key, lambda g: swapped(g, x), gamma, data.mobile)
-        point = Point(gamma, point.labels, x)
+        point = point._replace(gamma=gamma, x=x)
     point, pip = scan(first_key, "density", point)
     if "centred" not in functions:
         return point, pip
@@ -64,6 +68,18 @@ def _flip_each(
     changed = (moved.gamma != point.gamma).any()
     x = bk.select(changed, functions["uncentre"](moved), point.x)
     return moved._replace(x=x), (pip + other) / 2
+
+
+def _jump(bk: Backend, key: Key, functions: Functions, table: jumps.Table, point: Point) -> Point:
+    def split(discrete: Array, x: Array) -> Point:
+        size, carried = len(point.gamma), len(point.x)
+        return Point(discrete[:size], discrete[size:], x[:carried], x[carried:])
+
+    def log_density(discrete: Array, x: Array) -> Array:
+        return functions["density"](split(discrete, x)).sum()
+
+    start = bk.xp.concatenate(point[:2]), bk.xp.concatenate(point[2:])
+    return split(*jumps.jump_some(bk, key, log_density, table, *start))
 
 
 def _draw_labels(bk: Backend, key: Key, functions: Functions, data: Data, point: Point) -> Point:
@@ -106,19 +122,23 @@ def step(
     move_key, label_key, weigh_key = bk.split(key, 3)
 
     def refresh() -> tuple[Point, Array]:
-        point, pip = _flip_each(bk, move_key, functions, data, old)
+        point, flip_key = old, move_key
+        if data.table is not None:
+            jump_key, flip_key = bk.split(move_key, 2)
+            point = _jump(bk, jump_key, functions, data.table, old)
+        point, pip = _flip_each(bk, flip_key, functions, data, point)
         return _draw_labels(bk, label_key, functions, data, point), pip
 
     if surrogate is not None:
         assert data.working is not None
 
         def log_density(gamma: Array, x: Array) -> Array:
-            return functions["density"](Point(gamma, old.labels, x)).sum()
+            return functions["density"](old._replace(gamma=gamma, x=x)).sum()
 
         moves, covariates, local = surrogate
         density = regression.Density(bk, moves, data.working, covariates, local, log_density)
         gamma, x, report = regression.move(move_key, density, walker, old.gamma, old.x)
-        new = _draw_labels(bk, label_key, functions, data, Point(gamma, old.labels, x))
+        new = _draw_labels(bk, label_key, functions, data, old._replace(gamma=gamma, x=x))
         tally = report.tally
         if sizes.num_batches:  # a resumed chain's compact draws keep the room that they had
             tally = tally._replace(full=tally.full + (gamma.sum() > sizes.most_active))

@@ -21,6 +21,8 @@ class Sizes:
     num_batches: int
     most_active: int = 0
     """The indicators that a compact draw has room for."""
+    jumps: bool = False
+    """Whether it jumps between models. Its inner kernel is then tuned in standardised units."""
 
 
 class Walker(NamedTuple):

@@ -163,8 +163,8 @@ def collect(route: Taken, finished: Finished) -> Draws:
     else:
         common = common_draws(joint.indicators, joint.coefficients, joint.owner, sites, extras)
         draws = _of_model(route, finished, common)
-    last = draws.index[0, -1]
-    stuck = [] if route.gating else find_stuck(route.survey, route.covariates, finished, last)
+    index = draws.index
+    stuck = [] if route.gating else find_stuck(route.survey, route.covariates, finished, index)
     return replace(
         draws,
         pip=extras.get("pip", finished.batches),

@@ -1,6 +1,6 @@
 """The model as the core's moves see it: functions of their one flat point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ class Flattened:
     """The continuous sites that the core moves, besides coefficients."""
     switching: bool = False
     """Whether any of them has a prior that follows the indicators."""
+    rest: Flat = field(default_factory=Flat)
+    """The other continuous sites, if the core's jumps move them."""
 
     @property
     def aligned(self) -> np.ndarray:
@@ -27,12 +29,12 @@ class Flattened:
 
     def fold(self, xp: Any, free: Sites, place: Place) -> Point:
         x = xp.concatenate([place.w, self.carried.join(xp, free)])
-        return Point(place.gamma, place.labels, x)
+        return Point(place.gamma, place.labels, x, self.rest.join(xp, free))
 
     def unfold(self, point: Point, free: Sites, place: Place) -> tuple[Sites, Place]:
         size = self.joint.coefficients.size
         place = place._replace(gamma=point.gamma, labels=point.labels, w=point.x[:size])
-        return {**free, **self.carried.split(point.x[size:])}, place
+        return {**free, **self.carried.split(point.x[size:]), **self.rest.split(point.rest)}, place
 
     def _density(self, model: Model, point: Point, free: Sites, place: Place) -> Any:
         return self.joint.log_vector(model, *self.unfold(point, free, place))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._backend import Key
+from wtgs._core.density.jumps import Table
 from wtgs._core.density.sampler import Data
 from wtgs._core.density.walker import Sizes, Walker
 from wtgs._core.state import Batches, Tally
@@ -18,7 +19,7 @@ from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Flat, Joint, Place
 from wtgs._reading.survey import Survey
 from wtgs._run import health
-from wtgs._run.density import starting, step
+from wtgs._run.density import likely, starting, step, whitening
 from wtgs._run.density.collect import Taken, collect
 from wtgs._run.density.covariates import Covariates
 from wtgs._run.density.functions import Flattened
@@ -38,6 +39,17 @@ class OtherSites(NamedTuple):
     """Without its given sites."""
     refresh_next: Any
     warmup_left: Any
+
+
+class _Jumps(NamedTuple):
+    """What a chain that jumps has besides, or instead."""
+
+    table: Table
+    """In the user's precision."""
+    data: Any
+    flat: Flattened
+    sites: Flat
+    """The table's continuous entries."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +138,26 @@ class DensityRoute:
         shapes = tuple((name, self.shapes[name]) for name in sorted(switching | aligned))
         return Flattened(self.joint, Flat(shapes), bool(switching))
 
+    def _find_jumps(self, wanted: bool) -> _Jumps | None:
+        if self.gating is not None:
+            return None
+        carried, engine = self._flat.carried, self.host.engine
+        rest = Flat(tuple((k, x.shape) for k, x in self.survey.free.items())).without(carried.names)
+        sites = Flat(carried.shapes + rest.shapes)
+        if (table := likely.find_table(self.host, self.survey, sites, wanted)) is None:
+            return None
+        rounded = Table(*(np.asarray(part.clip(-1e30, 1e30), engine.dtype) for part in table))
+        return _Jumps(rounded, self._packed(table), replace(self._flat, rest=rest), sites)
+
+    @cached_property
+    def _needed_jumps(self) -> _Jumps | None:
+        return self._find_jumps(False)
+
+    @cached_property
+    def _jumps(self) -> _Jumps | None:
+        """For a chain that jumps, though it may have been resumed on data that need none."""
+        return self._needed_jumps or self._find_jumps(True)
+
     @cached_property
     def _inner_sites(self) -> tuple[str, ...]:
         skipped = (*self.given, *(self.proposal.own_sites if self.proposal else ()))
@@ -142,10 +174,14 @@ class DensityRoute:
             refresh_share=0.0 if options.xi else float(options.refresh_share),
             num_batches=options.num_batches(size),
             most_active=min(size, proposal.fit.config.num_slots) if proposal else size,
+            jumps=self._needed_jumps is not None,
         )
 
     @cached_property
     def _data(self) -> Any:
+        return self._packed(None)
+
+    def _packed(self, table: Table | None) -> Any:
         labels, survey = self.joint.labels, self.survey
         own = labels.join(
             np, {k: np.full(shape, k not in self.given) for k, shape in labels.shapes}
@@ -153,7 +189,7 @@ class DensityRoute:
         mobile = np.flatnonzero(survey.fixed == 0).astype(np.int32)
         working = self.proposal.fit.working if self.proposal else None
         return self.host.engine.pack(
-            Data(mobile, np.flatnonzero(own), survey.bounds, working, self._flat.aligned)
+            Data(mobile, np.flatnonzero(own), survey.bounds, working, self._flat.aligned, table)
         )
 
     def static_shape(self, num_warmup: int) -> StaticShape:
@@ -172,6 +208,7 @@ class DensityRoute:
         same &= (old.weighted, old.num_batches) == (new.weighted, new.num_batches)
         same &= all(z[k].shape[z[k].ndim - len(s) :] == s for k, s in self.shapes.items() if k in z)
         same &= static.states in self._covariates and static.masked == self.static_shape(0).masked
+        same = same and not (old.jumps and self._jumps is None)
         return None if same else "had other sites, shapes or sizes than these data call for"
 
     def _report(
@@ -223,7 +260,10 @@ class DensityRoute:
 
         def begin() -> tuple[dict[str, Any], OtherSites]:
             xp = engine.xp
-            origin = starting.dispersed(self.host, place_key, self.survey, self.proposal, given)
+            if jumps := static.config.jumps and self._jumps:
+                origin = whitening.start(engine, place_key, jumps.table, jumps.sites, size)
+            else:
+                origin = starting.dispersed(self.host, place_key, self.survey, self.proposal, given)
             free, place = starting.overridden(
                 self.host, self.survey, self.proposal, origin, params, constrained
             )
@@ -249,7 +289,7 @@ class DensityRoute:
         host, engine, proposal = self.host, self.host.engine, self.proposal
         inner_key, weave_key, step_key, noise_key = engine.split(key, 4)
         inner, free, place, refresh, warmup_left = carry.other_sites
-        place = place._replace(given=dict(given))
+        place, jumps = place._replace(given=dict(given)), static.config.jumps and self._jumps
         if proposal:
             free, place = proposal.stir(weave_key, free, place)
         if inner is not None:
@@ -258,6 +298,9 @@ class DensityRoute:
             held = {name: free[name] for name in free if name not in own}, place
 
             def move() -> Any:
+                if jumps:
+                    parts = jumps.table, jumps.sites, self.joint, own, place, warmup_left == 0
+                    return whitening.step(engine.xp, kernel, inner_key, state, *parts)
                 new = kernel.step(inner_key, state, self._potential, own, held, warmup_left == 0)
                 return new, kernel.position(new)
 
@@ -267,15 +310,16 @@ class DensityRoute:
             inner, moved = engine.cond(refresh, move, stay) if static.config.weighted else move()
             free = free | moved
 
-        point = self._flat.fold(engine.xp, free, place)
-        bind, arrays = host.lift(self._flat.functions(), point, free, place)
+        flat, data = (jumps.flat, jumps.data) if jumps else (self._flat, self._data)
+        point = flat.fold(engine.xp, free, place)
+        bind, arrays = host.lift(flat.functions(), point, free, place)
         surrogate = proposal and (proposal.fit.covariates, proposal.local(free, place))
-        sizes = replace(self._sizes, most_active=static.config.most_active)
+        sizes = replace(self._sizes, most_active=static.config.most_active, jumps=bool(jumps))
         core = step.Step(sizes, proposal.moves if proposal else None, engine.dtype, bind)
         chain, (point, extras, refresh), faults = engine.advance(
-            core, step_key, carry.chain, arrays, self._data, surrogate, point, segment
+            core, step_key, carry.chain, arrays, data, surrogate, point, segment
         )
-        free, place = self._flat.unfold(point, free, place)
+        free, place = flat.unfold(point, free, place)
         left = engine.xp.maximum(warmup_left - 1, 0)
         around = OtherSites(inner, dict(free), place._replace(given={}), refresh, left)
         return Carry(self._report(noise_key, static, free, place, extras), chain, around, faults)

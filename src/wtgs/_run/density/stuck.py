@@ -1,77 +1,71 @@
-"""Telling an indicator that is stuck from one that is certain, on the general route.
+"""Telling an indicator that is stuck from one that is nearly certain, on the general route.
 
-A flip there holds the continuous sites still, so it may never be taken although the other state
-has much of the posterior. Laplace's approximation, which lets them move, tells if it has.
+A flip there holds the continuous sites still, and not every model has jumps. So an indicator may
+seldom change although its other state is probable, and its draws then show too small an error.
+Laplace's approximation, which lets those sites move, tells how often it should have changed.
 """
-
-from typing import Any
 
 import numpy as np
 
-from wtgs._reading.density import Model, descent
-from wtgs._reading.joint import Flat, Joint, Place
+from wtgs._reading.joint import Place
 from wtgs._reading.survey import Survey
-from wtgs._run.density.climbing import climb
 from wtgs._run.density.covariates import Covariates
-from wtgs._run.host import Host, Sites
+from wtgs._run.density.laplace import MODEL_ERRORS, Laplace
+from wtgs._run.host import Sites
 from wtgs._run.route import Finished
 
-MOST_TRIED = 12
+MOST_TRIED = 32
 LARGEST = 500
 """Continuous dimensions."""
-_LEAST_CHANCE = 0.05
+_ENOUGH = 40
+"""Changes, for the draws to show their own error."""
+_LEAST_CHANCE = 0.01
 
 
-def _log_evidence(host: Host, joint: Joint, flat: Flat) -> Any:
-    def hessian(model: Model, x: Any, place: Place, rows: Any) -> Any:
-        return model.hessian_products(
-            lambda x: joint.potential(model, flat.split(x), place), x, rows
-        )
-
-    slope, curvature = host.compile(descent(joint.potential)), host.compile(hessian)
-
-    def log_evidence(starts: list[Sites], place: Place) -> float:
-        least, free = min((climb(lambda x: slope(x, place), s) for s in starts), key=lambda f: f[0])
-        matrix = curvature(flat.join(np, free), place, np.eye(flat.size))
-        sign, log_volume = np.linalg.slogdet(matrix)
-        return float(-least - log_volume / 2) if sign > 0 else np.nan
-
-    return log_evidence
+def _typical_draw(index: np.ndarray) -> tuple[int, int]:
+    """The last one of the commonest model. `index` is as in `Draws`."""
+    rows = np.sort(index, axis=-1).reshape(-1, index.shape[-1])
+    _, model, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+    return divmod(int(np.flatnonzero(model == counts.argmax())[-1]), index.shape[1])
 
 
-def _last_place(survey: Survey, covariates: Covariates, last: Sites, on: Any) -> Place | None:
-    """None if the run did not keep all that this takes."""
+def _place(survey: Survey, covariates: Covariates, draw: Sites, on: np.ndarray) -> Place:
     joint, shown = survey.joint, covariates.joint.indicators
-    if not last.keys() >= {*survey.free, *joint.labels.names, *covariates.states}:
-        return None
-    gamma = joint.indicators.join(np, {**last, **shown.split(np.isin(np.arange(shown.size), on))})
-    return Place(1.0 * gamma, joint.labels.join(np, last), np.zeros(0), {})
+    gamma = joint.indicators.join(np, {**draw, **shown.split(np.isin(np.arange(shown.size), on))})
+    values = {name: draw[name] for name in survey.free}
+    return Place(1.0 * gamma, joint.labels.join(np, draw), np.zeros(0), values)
 
 
 @np.errstate(all="ignore")
 def find_stuck(
-    survey: Survey, covariates: Covariates, finished: Finished, on: np.ndarray
+    survey: Survey, covariates: Covariates, finished: Finished, index: np.ndarray
 ) -> list[int]:
-    """The covariates that never changed, although they should have. The last draw has `on`."""
-    joint, switches = survey.joint, finished.health.switches
-    last = {name: 1.0 * value[0, -1] for name, value in finished.samples.items()}
-    place = _last_place(survey, covariates, last, on)
-    flat = Flat(tuple((name, value.shape) for name, value in survey.free.items()))
-    if place is None or switches is None or not 0 < flat.size <= LARGEST:
+    """The covariates that changed under a quarter as often as in independent draws, and seldom."""
+    joint, samples, switches = survey.joint, finished.samples, finished.health.switches
+    kept = samples.keys() >= {*survey.free, *joint.labels.names, *covariates.states}
+    if not kept or switches is None or not 0 < sum(x.size for x in survey.free.values()) <= LARGEST:
         return []
-    still = covariates.positions[switches.sum(axis=0) == 0]
-    still = still[survey.fixed[still] == 0]
-    if not len(still):
+    changes, count = switches.sum(axis=0), index[..., 0].size
+    suspects = np.flatnonzero((changes < _ENOUGH) & (survey.fixed[covariates.positions] == 0))
+    if not len(suspects):
         return []
-    host, values = finished.host_for(*finished.arguments), {k: last[k] for k in survey.free}
-    starts = [
-        host.compile(joint.unconstrain)(survey.free, place._replace(given=values)),
-        survey.free,
-    ]
-    log_evidence, gamma = _log_evidence(host, joint, flat), place.gamma
-    here, found = log_evidence(starts, place), []
-    for j in still[np.argsort(-gamma[still], kind="stable")][:MOST_TRIED]:
-        flipped = place._replace(gamma=np.abs(gamma - (np.arange(len(gamma)) == j)))
-        if log_evidence(starts, flipped) - here > np.log(_LEAST_CHANCE):
-            found.append(int(covariates.numbers[j]))
-    return found
+    at = _typical_draw(index)
+    place = _place(survey, covariates, {k: 1.0 * x[at] for k, x in samples.items()}, index[at])
+    discrete = np.concatenate([place.gamma, place.labels])
+    suspects = suspects[np.argsort(-discrete[covariates.positions[suspects]], kind="stable")]
+    host = finished.host_for(*finished.arguments)
+    laplace, found = Laplace(host, survey), []
+    start = laplace.flat.join(np, host.compile(joint.unconstrain)(survey.free, place))
+    try:
+        if not (here := laplace.fit(discrete, [start])):
+            return []
+        for j in suspects[:MOST_TRIED]:
+            flipped = np.abs(discrete - (np.arange(len(discrete)) == covariates.positions[j]))
+            there = laplace.fit(flipped, [here.mean, laplace.origin], here.peak - 50)
+            odds = np.exp(min(there.log_evidence - here.log_evidence, 0.0)) if there else 0.0
+            chance = odds / (1 + odds)
+            if chance > _LEAST_CHANCE and changes[j] + 1 < count * chance * (1 - chance) / 2:
+                found.append(int(j))
+    except MODEL_ERRORS:
+        pass
+    return sorted(found)
