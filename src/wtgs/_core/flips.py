@@ -4,14 +4,11 @@ from collections.abc import Callable
 from functools import partial
 
 from wtgs._backend import Array, Backend, Key
-from wtgs._core import clocks
+from wtgs._core import clocks, joint_flips
 from wtgs._core.clocks import Rates, Sweep
 from wtgs._core.columns import Columns
-from wtgs._core.odds import flip_indicator, flip_odds, has_room, mobility
+from wtgs._core.odds import MISSED, flip_indicator, flip_odds, has_room, mobility
 from wtgs._core.tableau import System, Tableau
-
-_MISSED = 1e-3
-"""The inclusion probability from which a group that lacks room counts as cut off."""
 
 
 def conditional_pip(columns: Columns, system: System, tableau: Tableau) -> Array:
@@ -27,14 +24,14 @@ def rates(columns: Columns, system: System, tableau: Tableau, mobile: Array) -> 
     exponent, factor = flip_odds(columns, system, tableau)
     odds, pip = clocks.conditional(xp, exponent, tableau.sign, factor)
     attention = 1 / (width - 2) if config.method == "tgs" else pip + columns.least_attention
-    if config.g_prior:  # a tempered flip would enter even a model of probability zero
+    if config.g_prior or system.heredity:  # a tempered flip would enter even an impossible model
         mobile = mobile * (exponent > -xp.inf)
     full = tableau.members[tableau.members.argmax()] < width - 1
     if columns.grouping is None:
         mobile = bk.select(full, mobile * (tableau.sign < 0), mobile)
     else:
         room = has_room(columns, tableau)
-        mobile, full = mobile * room, full | ((mobile * ~room) @ pip > _MISSED)
+        mobile, full = mobile * room, full | ((mobile * ~room) @ pip > MISSED)
     if config.method == "wgs":
         return Rates(mobile * attention, 1.0, odds, pip, full)
     return Rates(*clocks.tempered(bk, exponent, odds, attention, mobile), odds, pip, full)
@@ -91,9 +88,13 @@ def sweep(
     """Run the flips for about `duration`. That is reversible for the linear-Gaussian posterior.
 
     With `left`, it goes on from the clocks of an earlier sweep. With `stir`, a coefficient is sure
-    to be drawn anew if its column is dropped and added again.
+    to be drawn anew if its column is dropped and added again. Without it, a sweep under heredity
+    starts with a move of joint flips, and then only leaves that posterior invariant.
     """
-    bk, mobile = columns.target.bk, mobility(columns, system)
+    bk, mobile, cramped = columns.target.bk, mobility(columns, system), None
+    if system.heredity and not stir:
+        key, joint_key = bk.split(key, 2)
+        tableau, cramped = joint_flips.move(columns, joint_key, system, tableau)
     moves: tuple[Callable, Callable] = (
         lambda tableau: rates(columns, system, tableau, mobile),
         lambda key, *args: attempt(columns, key, system, *args),
@@ -101,4 +102,5 @@ def sweep(
     if bk.eager and not stir and columns.target.config.method != "wgs":
         retracing = _Retracing(tableau, *moves)
         moves = retracing.rates, retracing.attempt
-    return clocks.sweep(bk, key, tableau, len(mobile), *moves, duration, left)
+    swept = clocks.sweep(bk, key, tableau, len(mobile), *moves, duration, left)
+    return swept if cramped is None else swept._replace(full=swept.full | cramped)

@@ -1,7 +1,7 @@
 """Updates of the dispersion, the slab's scale and the inclusion probability, without omega."""
 
 from wtgs._backend import Array, Key
-from wtgs._core import groups
+from wtgs._core import groups, heredity
 from wtgs._core import slice as slicing
 from wtgs._core.columns import Columns
 from wtgs._core.scale_prior import LARGEST_LOG_SLAB
@@ -108,6 +108,8 @@ def update_inclusion(target: Target, key: Key, point: Point) -> Point:
     a, b, governed = (target.data.inclusion_prior[i] for i in range(3))
     free = xp.isfinite(target.data.priors[point.members, LOGIT])
     size = (free & (groups.sizes(target, point.members) > 0)).sum()
+    if target.data.parents is not None:  # only an eligible indicator is a draw at that probability
+        governed = governed - heredity.ineligible(target, point.members).sum()
     concentration = xp.stack([a + size, b + governed - size])
     gamma_key, boost_key = bk.split(key, 2)
     # In logs, by way of Gamma(c + 1): a draw at a tiny concentration underflows.

@@ -1,9 +1,12 @@
 """Each indicator's conditional odds in a tableau, and its flip: of one column, or of a group."""
 
 from wtgs._backend import Array, Key
+from wtgs._core import heredity
 from wtgs._core.columns import Columns
 from wtgs._core.tableau import System, Tableau, flip
 
+MISSED = 1e-3
+"""The inclusion probability from which a group that lacks room counts as cut off."""
 _DEPENDENT = 1e3
 """Under a g-prior, a column is in the others' span if its pivot is under this many ridges."""
 _AT_ONCE = 1e6
@@ -43,6 +46,17 @@ def flip_odds(columns: Columns, system: System, tableau: Tableau) -> tuple[Array
 
     That is the exponential of the first result, times the second: a root is cheaper than a log.
     """
+    exponent, factor = free_odds(columns, system, tableau)
+    if system.heredity is None:
+        return exponent, factor
+    xp, sign = columns.target.bk.xp, tableau.sign
+    now = heredity.standing(columns.target, system.heredity, sign)
+    barred = (now.num_children > 0) | ~now.eligible
+    return exponent + columns.group_sums(xp.where(barred, -xp.inf, sign * now.log_odds)), factor
+
+
+def free_odds(columns: Columns, system: System, tableau: Tableau) -> tuple[Array, Array]:
+    """The same without heredity."""
     xp, sign = columns.target.bk.xp, tableau.sign
     if columns.grouping is None and tableau.slab is None:
         factor = xp.sqrt(sign / tableau.pivot)

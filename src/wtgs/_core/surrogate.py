@@ -13,7 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import flips, paired
+from wtgs._core import flips, joint_flips, paired
 from wtgs._core import slice as slicing
 from wtgs._core.columns import Columns
 from wtgs._core.metropolis import acceptance_probability
@@ -29,6 +29,8 @@ CLEAR_GAIN = 20.0
 """In log likelihood. Far from the mode the surrogate misjudges every step, even one uphill. So
 where no exact step can bring a chain in, early warm-up takes any that gains this much."""
 _TIME, _MOST_PROPOSALS = 4.0, 8
+_JOINT_SHARE = 0.4
+"""Of the proposals under heredity."""
 
 
 class SurrogateInfo(NamedTuple):
@@ -156,7 +158,15 @@ class WorkingModel(ABC):
 
     def propose(self, key: Key, index: Array, start: Tableau, duration: Array) -> Proposed:
         """The round's proposal with this `index`."""
-        return self.swept(key, self.system, start, duration)
+        if self.system.heredity is None:
+            return self.swept(key, self.system, start, duration)
+        bk = self.columns.target.bk
+        coin_key, key = bk.split(key, 2)
+        return bk.cond(
+            bk.coin(coin_key) > _JOINT_SHARE,
+            lambda: self.swept(key, self.system, start, duration),
+            lambda: Proposed(*joint_flips.propose(self.columns, key, self.system, start), False),
+        )
 
     def tested(
         self, key: Key, start: Corrected, duration: Array, count: Array, climbing: Array = False

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from wtgs._backend import Array, Backend, Key
 from wtgs._core.columns import Columns
+from wtgs._core.heredity import Heredity, in_block
 from wtgs._core.target import Point
 from wtgs._families.likelihood import Quadratic
 
@@ -57,6 +58,7 @@ class System(NamedTuple):
     """(B, B): all of H, if it is kept."""
     images: Array | None = None
     """(B, M): the columns under a quadratic's coupling. H lacks their products."""
+    heredity: Heredity | None = None
 
     @property
     def weights(self) -> Array:
@@ -248,11 +250,12 @@ def build(
     scores, images = scores + precision * mean, None
     if quadratic.coupling is not None:
         images = quadratic.coupling.apply(columns.at(xp.arange(len(base))))
+    heredity = in_block(target, columns.ids, point.inclusion_logit)
 
     if not target.config.g_prior:
         ridge, couplings = xp.maximum(precision, floor * squares), tuple(columns.couplings())
         system = System(omega, ridge, base + slab_log_odds(xp, precision, mean), couplings)
-        system = _with_matrix(columns, system._replace(images=images))
+        system = _with_matrix(columns, system._replace(images=images, heredity=heredity))
         return system, *_swept(columns, system, squares, members, scores, noise)
     weights = target.slab_weight(point.log_dispersion) * target.data.response.observed
     lengths = columns.plain.squares(weights)
@@ -262,7 +265,8 @@ def build(
     # The centred columns are orthogonal to the intercept's, which keeps a prior of its own.
     intercept = ~target.is_effect(columns.ids) & (columns.ids < target.config.padding)
     ridge = xp.where(intercept, precision - lengths, slab.ridge + RIDGE * squares)
-    system = _with_matrix(columns, System(omega, ridge, base, slab=slab, images=images))
+    system = System(omega, ridge, base, slab=slab, images=images, heredity=heredity)
+    system = _with_matrix(columns, system)
     tableau, log_evidence = _swept(columns, system, squares + lengths, members, scores, noise)
     alone = _swept(columns.plain, slab, lengths, members, scores, noise)[0]
     return system, tableau._replace(slab=alone), log_evidence

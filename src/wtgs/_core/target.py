@@ -95,6 +95,9 @@ class Data(NamedTuple):
     """Of a g-prior, which then stands in place of the covariates' slabs in `priors`."""
     slab_prior: ScalePrior | None = None
     """Of `Point.log_slab`. The covariates' slabs then have a mean of zero."""
+    parents: Array | None = None
+    """(A, P + 2) int32, by id, under heredity: the free indicators that a free one needs, each
+    after its own, and then zeros. A group goes by its leader."""
     random: RandomDesign | None = None
     cutpoint_prior: CutpointPrior | None = None
     stack: Stack | None = None

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from wtgs._backend import Array, Key
-from wtgs._core import flips
+from wtgs._core import flips, joint_flips
 from wtgs._core.columns import columns_of
 from wtgs._core.odds import mobility
 from wtgs._core.refresh import Cues, RefreshInfo, refresh
@@ -21,14 +21,18 @@ class IterationInfo(NamedTuple):
 def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info, IterationInfo]:
     """Make the move that the last iteration chose, weigh the new state, and choose the next."""
     bk, xp = target.bk, target.bk.xp
-    move_key, pick_key, choice_key = bk.split(key, 3)
+    move_key, pick_key, choice_key, joint_key = bk.split(key, 4)
     walk = old.walk
     assert walk is not None
 
     def renew() -> tuple[Point, Array, Walk, Array, Array, RefreshInfo]:
         new = refresh(target, move_key, old, cues)
         tally = new.tally._replace(imprecise=lost_precision(new.columns, new.system, new.tableau))
-        renewed = walk._replace(block=new.block, system=new.system, tableau=new.tableau)
+        tableau = new.tableau
+        if new.system.heredity:
+            tableau, full = joint_flips.move(new.columns, joint_key, new.system, tableau)
+            tally = tally._replace(full=tally.full | full)
+        renewed = walk._replace(block=new.block, system=new.system, tableau=tableau)
         return new.point, new.omega, renewed, 0, bk.vector(tally), new.info
 
     def flip() -> tuple[Point, Array, Walk, Array, Array, RefreshInfo]:

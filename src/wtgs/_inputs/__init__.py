@@ -7,6 +7,7 @@ from wtgs._inputs.data_warnings import data_warnings
 from wtgs._inputs.factories import Factories
 from wtgs._inputs.g_prior import GPriorBase
 from wtgs._inputs.helper import HelperModel
+from wtgs._inputs.heredity import HereditaryBase
 from wtgs._inputs.multinomial import ByClassBase
 from wtgs._inputs.naming import named
 from wtgs._inputs.ordinal import CutpointsBase
@@ -18,6 +19,7 @@ __all__ = [
     "Factories",
     "GPriorBase",
     "HelperModel",
+    "HereditaryBase",
     "NamedMatrix",
     "TermNormalBase",
     "as_arrays",

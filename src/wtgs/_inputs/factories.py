@@ -43,6 +43,7 @@ class Factories(Framework):
         groups: Any = None,
         g: float | str | None = None,
         formula: str | None = None,
+        heredity: bool = False,
     ) -> BinomialModel:
         """Logistic or binomial regression with a spike-and-slab prior.
 
@@ -78,6 +79,9 @@ class Factories(Framework):
             formula: Builds X from a data frame, as in ``"low ~ race + age * smoke + cr(lwt,
                 df=3)"``. A left side names the column that is y, unless y is passed. It needs the
                 `formula` extra.
+            heredity: Include a formula's interactions and powers only with all their lower terms.
+                Such a term's `inclusion_prob` is then that given those, and P in its default
+                counts only the main effects.
 
         Returns:
             ``model(X, y=None, total_count=1, offset=0.0, weights=None)``, with the sites `gamma`,
@@ -93,6 +97,7 @@ class Factories(Framework):
             autoscale,
             groups,
             g,
+            heredity,
         )
         return BinomialModel(cls, "binomial", priors, None, formula)
 
@@ -108,6 +113,7 @@ class Factories(Framework):
         groups: Any = None,
         g: float | str | None = None,
         formula: str | None = None,
+        heredity: bool = False,
     ) -> CoxModel:
         """Cox's proportional hazards regression with a spike-and-slab prior.
 
@@ -135,6 +141,7 @@ class Factories(Framework):
             autoscale,
             groups,
             g,
+            heredity,
         )
         return CoxModel(cls, priors, formula)
 
@@ -151,6 +158,7 @@ class Factories(Framework):
         groups: Any = None,
         g: float | str | None = None,
         formula: str | None = None,
+        heredity: bool = False,
         levels: Any = None,
     ) -> MultinomialModel:
         """Softmax regression for unordered classes, with a spike-and-slab prior.
@@ -179,6 +187,7 @@ class Factories(Framework):
             autoscale,
             groups,
             g,
+            heredity,
         )
         return MultinomialModel(cls, priors, formula, levels)
 
@@ -195,6 +204,7 @@ class Factories(Framework):
         groups: Any = None,
         g: float | str | None = None,
         formula: str | None = None,
+        heredity: bool = False,
         nu: Any = None,
     ) -> DispersedModel:
         """Negative binomial regression with a spike-and-slab prior.
@@ -221,6 +231,7 @@ class Factories(Framework):
             autoscale,
             groups,
             g,
+            heredity,
         )
         dispersion = Dispersion.read(nu, "nu", cls.dist.Distribution)
         return DispersedModel(cls, "negative_binomial", priors, dispersion, formula)
@@ -238,6 +249,7 @@ class Factories(Framework):
         groups: Any = None,
         g: float | str | None = None,
         formula: str | None = None,
+        heredity: bool = False,
         sigma: Any = None,
     ) -> DispersedModel:
         """Linear regression with a spike-and-slab prior.
@@ -265,6 +277,7 @@ class Factories(Framework):
             autoscale,
             groups,
             g,
+            heredity,
         )
         dispersion = Dispersion.read(sigma, "sigma", cls.dist.Distribution)
         return DispersedModel(cls, "normal", priors, dispersion, formula)
@@ -282,6 +295,7 @@ class Factories(Framework):
         groups: Any = None,
         g: float | str | None = None,
         formula: str | None = None,
+        heredity: bool = False,
         levels: Any = None,
         cutpoint_range: float = 10.0,
     ) -> OrdinalModel:
@@ -311,6 +325,7 @@ class Factories(Framework):
             autoscale,
             groups,
             g,
+            heredity,
         )
         return OrdinalModel(cls, priors, formula, levels, cutpoint_range)
 
@@ -327,6 +342,7 @@ class Factories(Framework):
         groups: Any = None,
         g: float | str | None = None,
         formula: str | None = None,
+        heredity: bool = False,
     ) -> DispersedModel:
         """Poisson regression with a spike-and-slab prior.
 
@@ -348,6 +364,7 @@ class Factories(Framework):
             autoscale,
             groups,
             g,
+            heredity,
         )
         return DispersedModel(cls, "poisson", priors, None, formula)
 

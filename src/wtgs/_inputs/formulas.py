@@ -30,6 +30,7 @@ class Factor(NamedTuple):
     levels: tuple[Any, ...]
     """If it is a category."""
     is_basis: bool
+    tree: ast.expr
 
 
 def learn(sides: Sides, columns: Mapping[str, Any], symmetric: bool = False) -> Formula:
@@ -65,7 +66,7 @@ def factors_of_terms(formula: Formula) -> dict[str, list[Factor]]:
         (name, tree), columns = expression, expression.columns
         calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
         is_basis = not calls.isdisjoint(expressions.BASES)
-        factors[key] = Factor(name, columns, tuple(levels.get(name, ())), is_basis)
+        factors[key] = Factor(name, columns, tuple(levels.get(name, ())), is_basis, tree)
         labels[key] = _in_term(name, columns)
     # A number among a term's factors only scales it.
     keys = ([f.expr for f in term.factors if f.expr in parsed] for term in terms if term.degree)

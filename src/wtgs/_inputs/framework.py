@@ -20,6 +20,8 @@ class Framework(ABC):
     plate: Any
     bernoulli: Any
     """Takes `probs` or `logits`."""
+    hereditary: Any
+    """Takes the indicators' probabilities given their parents, and those as a `Problem` has."""
     binomial: Any
     """Takes the total and `logits`."""
     negative_binomial: Any

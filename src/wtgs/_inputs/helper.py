@@ -48,6 +48,11 @@ class HelperModel(ABC):
                 raise ValueError(
                     f"Surv(...) and strata(...) are for cox_model, not for {family}_model."
                 )
+        if priors.heredity and formula is None:
+            raise ValueError(
+                "heredity=True needs a formula, which says what each interaction is made of. Pass "
+                'one such as formula="y ~ a * b", with X as a data frame.'
+            )
         self.__name__ = f"{family}_model"
         self.framework = framework
         self.family = family
@@ -127,6 +132,7 @@ class HelperModel(ABC):
             logit = np.log(probability) - np.log1p(-probability)
         scaled = scales(self.priors, FAMILIES[self.family], data, switches)
         problem = self._assemble(data, logit, scaled)
+        problem = replace(problem, parents=self.priors.parents(switches, data.coding))
         if encoding.has_offset(data.coding):
             given = self._bind(args, kwargs).get("offset")
             by_formula = given is None or not to_numpy(given, "offset").any()

@@ -12,6 +12,7 @@ from wtgs._core.scale_prior import ScalePrior
 from wtgs._inputs.arrays import distinct_names, to_numpy
 from wtgs._inputs.frames import is_instance
 from wtgs._inputs.groups import Groups, Indicators, read_groups
+from wtgs._inputs.heredity import find_parents, settled
 from wtgs._inputs.references import Names, Reference, expanded, no_names, read_references
 from wtgs._problem import Coding
 
@@ -180,6 +181,7 @@ class Priors:
     """If given, the slab is the g-prior, and `tau` is unused."""
     learned: LearnedSlab | None = None
     """If given, its site multiplies `tau` or `g`, which is then one."""
+    heredity: bool = False
 
     @classmethod
     def read(
@@ -193,7 +195,10 @@ class Priors:
         autoscale: Any,
         groups: Any,
         g: Any,
+        heredity: Any = False,
     ) -> "Priors":
+        if not isinstance(heredity, bool | np.bool_):
+            raise ValueError(f"heredity must be True or False, not {heredity!r}.")
         if not isinstance(standardize, bool | np.bool_):
             raise ValueError(f"standardize must be True or False, not {standardize!r}.")
         if not isinstance(autoscale, bool | np.bool_ | None):
@@ -241,6 +246,7 @@ class Priors:
             read_groups(groups),
             None if g is None else positive_number(g, "g"),
             learned,
+            bool(heredity),
         )
 
     def arguments(self) -> dict[str, Any]:
@@ -255,6 +261,7 @@ class Priors:
             "autoscale": self.autoscale,
             "groups": self.groups,
             "g": self.g,
+            **({"heredity": True} if self.heredity else {}),
         } | ({} if self.learned is None else {self.learned.site: self.learned.given})
 
     @property
@@ -275,17 +282,27 @@ class Priors:
         beta = self.inclusion_distribution
         return None if beta is None else (float(beta.concentration1), float(beta.concentration0))
 
+    def parents(self, indicators: Indicators, coding: Coding | None) -> np.ndarray | None:
+        """As `Problem.parents`. None without heredity, or if no term has a parent."""
+        if not self.heredity:
+            return None
+        parents = find_parents(coding, indicators.of_column, indicators.names)
+        return parents if parents.size else None
+
     def probabilities(
         self, indicators: Indicators, columns: Names, coding: Coding | None
     ) -> np.ndarray:
-        """Each indicator's prior probability. Under a Beta prior, 1/2 marks those it governs."""
+        """Each indicator's prior probability, given any parents. Under a Beta prior, 1/2 marks
+        those that it governs."""
+        parents = self.parents(indicators, coding)
         size, unit = indicators.size, "column" if indicators.of_column is None else "group"
         if self.inclusion_prob is not None and indicators.of_column is None:
             result = self.inclusion_prob.by_column(size, columns, coding)
         elif self.inclusion_prob is not None:
             result = self.inclusion_prob.resolve(size, indicators.names, unit)
         else:
-            default = min(5 / size, 0.5) if self.inclusion_distribution is None else 0.5
+            main = size if parents is None else np.count_nonzero(parents[:, 0] < 0)
+            default = min(5 / main, 0.5) if self.inclusion_distribution is None else 0.5
             result = np.full(size, default)
         forced = expanded(self.always_include, coding, "always_include", indicators.names)
         for column, j in zip(forced, indicators.find(forced, columns), strict=True):
@@ -295,7 +312,7 @@ class Priors:
                     "is 0. Change one of the two."
                 )
             result[j] = 1.0
-        return result
+        return result if parents is None else settled(result, parents, indicators.names)
 
 
 def _constant(value: Any, label: str) -> np.ndarray:

@@ -33,9 +33,9 @@ def sample_sites(
     note |= {"zero_excluded": True, "helper": helper}
     covariates = fw.plate("covariates", size, dim=-1)
 
-    probability = _probability(fw, priors, switches, data)
+    prior = _indicator_prior(fw, priors, switches, data)
     with covariates if switches.of_column is None else fw.plate("groups", switches.size, dim=-1):
-        gamma = fw.sample("gamma", fw.bernoulli(probs=probability), infer={"wtgs": note})
+        gamma = fw.sample("gamma", prior, infer={"wtgs": note})
     gamma = fw.floats(gamma)
     if gamma.ndim > 1 and gamma.shape[-1] != switches.size:
         raise ValueError(
@@ -129,12 +129,14 @@ def _product(fw: Framework, X: Any, effect: Any) -> Any:
     return fw.sum_by(entries.row, effect[..., entries.col] * fw.floats(entries.data), X.shape[0])
 
 
-def _probability(fw: Framework, priors: Priors, switches: Indicators, data: Data) -> Any:
+def _indicator_prior(fw: Framework, priors: Priors, switches: Indicators, data: Data) -> Any:
     probability = fw.floats(priors.probabilities(switches, data.names, data.coding))
-    if priors.inclusion_distribution is None:
-        return probability
-    shared = fw.floats(fw.sample("inclusion_prob", priors.inclusion_distribution))
-    return fw.xp.where(probability == 1, probability, shared)
+    if priors.inclusion_distribution is not None:
+        shared = fw.floats(fw.sample("inclusion_prob", priors.inclusion_distribution))
+        probability = fw.xp.where(probability == 1, probability, shared)
+    if (parents := priors.parents(switches, data.coding)) is not None:
+        return fw.hereditary(probability, parents)
+    return fw.bernoulli(probs=probability)
 
 
 def _learned(fw: Framework, slab: LearnedSlab | None, rows: Any) -> Any:

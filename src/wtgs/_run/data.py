@@ -77,6 +77,22 @@ def _groups(problem: Problem) -> tuple[Groups | None, np.ndarray]:
     return groups._replace(correlation=correlation), precision
 
 
+def _parents(problem: Problem, groups: Groups | None, logit: np.ndarray) -> np.ndarray | None:
+    """`logit` is by id. None if heredity binds no indicator that is free."""
+    if problem.parents is None:
+        return None
+    ids = np.arange(1, len(logit) - 1) if groups is None else groups.leaders
+    ids = ids[: len(problem.parents)]  # any others are padding
+    free = np.isfinite(logit[ids])
+    binds = (problem.parents >= 0) & free[problem.parents] & free[:, None]
+    if not binds.any():
+        return None
+    first = np.argsort(~binds, axis=1, kind="stable")[:, : binds.sum(axis=1).max()]
+    table = np.zeros((first.shape[1], len(logit)), np.int32)
+    table[:, ids] = np.take_along_axis(binds * ids[problem.parents], first, axis=1).T
+    return table
+
+
 def _response(problem: Problem) -> Response:
     if problem.study is not None:
         return study.response(problem)
@@ -175,6 +191,7 @@ def _without_neighbours(problem: Problem, covariates: Any) -> Data:
         groups=groups,
         g=problem.g,
         slab_prior=problem.slab_prior,
+        parents=_parents(problem, groups, priors[:, LOGIT]),
         random=_random(problem),
         cutpoint_prior=problem.cutpoint_prior
         and CutpointPrior(*map(np.array, problem.cutpoint_prior)),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from wtgs._backend.numpy import NumPyBackend
-from wtgs._core import ladder, sampler, stretch
+from wtgs._core import heredity, ladder, sampler, stretch
 from wtgs._core.columns import gather, predictor_at
 from wtgs._core.config import Config
 from wtgs._core.intercepts.searching import whitened
@@ -82,6 +82,8 @@ class Trial(NamedTuple):
         data = self.target.tabulated_at(point).data._replace(groups=None, g=None)
         if self.target.config.g_prior:
             data = data._replace(priors=_widened(data.priors))
+        if data.parents is not None:
+            data = data._replace(priors=_frozen(self.target, point, data.priors), parents=None)
         target = Target(self.target.bk, config, data)
         fits = [_broad_fit(target, point)]
         counts = target.config.stretches and not target.config.family.gaussian
@@ -129,6 +131,17 @@ def run(config: Config, data: Data, rng: np.random.Generator, position: Position
             chain, _ = sampler.step(target, rng, chain)
             points.append(chain.point)
     return Trial(target, points)
+
+
+def _frozen(target: Target, point: Point, priors: np.ndarray) -> np.ndarray:
+    """With infinite odds for the columns that heredity keeps in the point's model, or out of it."""
+    assert target.data.parents is not None
+    ids, priors = np.arange(len(priors)), priors.copy()
+    leader = ids if target.data.groups is None else target.data.groups.leader
+    needed = np.isin(leader, target.data.parents[:, point.members]) & (ids > 0)
+    priors[needed, LOGIT] = np.inf
+    priors[heredity.ineligible(target, point.members)[leader], LOGIT] = -np.inf
+    return priors
 
 
 def _widened(priors: np.ndarray) -> np.ndarray:

@@ -119,7 +119,14 @@ def prepare(
         model.fits.add(problem.coding, problem.classes)
         arguments = model.on_encoded(problem, *arguments)
     preparation = _Preparation(settings, make_host(model, *arguments), arguments, known)
-    if problem is None or routing.helper_obstacle(problem, settings.options):
+    obstacle = problem and routing.helper_obstacle(problem, settings.options)
+    if problem and obstacle and problem.parents is not None:
+        raise ValueError(
+            "heredity=True needs the helper's own sampler, but these options of the kernel would "
+            "run the model through its density. Leave out route=; and unless the helper takes the "
+            "conjugate route, also weighted=, published=, surrogate= and omega_update=."
+        )
+    if problem is None or obstacle:
         return preparation.by_reading(problem, own)
     return preparation.of_problem(problem)
 

@@ -185,6 +185,8 @@ def _in_passes(problem: Problem, options: Options, costs: Costs, slots: int) -> 
 
 def _prefers_passes(problem: Problem, options: Options, size: int) -> bool:
     """For models with `size` columns that may be dropped. A g-prior ties all neighbourhoods."""
+    if problem.parents is not None:  # and so does heredity
+        return False
     N, P, sizes = problem.num_rows, problem.num_covariates, problem.group_sizes
     indicators = (size - sizes.max() + 1) / sizes.mean()
     if not options.allows_passes or indicators < _LARGE or problem.g is not None or problem.study:
@@ -325,6 +327,8 @@ def choose(
             "Random intercepts need the kernel's default mode. Leave out `weighted`, `published` "
             "and `omega_update`."
         )
+    if options.method == "asi" and problem.parents is not None:
+        raise ValueError("ASI proposes flips independently, so it cannot take heredity=True.")
     if conditioned:  # the other sites move only between draws, so long draws would starve them
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))
     like, forced = like or problem, int((problem.inclusion_logit == np.inf).sum())

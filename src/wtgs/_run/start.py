@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from wtgs._core import cutpoints, focus, groups
+from wtgs._core import cutpoints, focus, groups, heredity
 from wtgs._core.blocks import Plan
 from wtgs._core.columns import Block, gather
 from wtgs._core.config import Config
@@ -60,6 +60,11 @@ def _log_slab(target: Target, rng: np.random.Generator, given: float | None) -> 
     return float(np.clip(given, *prior.quantile([0.001, 0.999])))
 
 
+def _eligible(target: Target, ids: np.ndarray) -> np.ndarray:
+    """Without those whose parents are not among them."""
+    return ids if target.data.parents is None else ids[~heredity.ineligible(target, ids)[ids]]
+
+
 def _members(
     target: Target, rng: np.random.Generator, inclusion_logit: float, given: np.ndarray | None
 ) -> np.ndarray:
@@ -84,8 +89,8 @@ def _members(
         chance = np.maximum(expit(prior_logit + inclusion_logit), min(0.5, 3 / max(free.sum(), 1)))
         chosen = np.flatnonzero(free & (rng.random(len(free)) < chance))
         room = (room + 1) // 2
-    chosen = rng.permutation(chosen)
-    chosen = chosen[np.cumsum(sizes[chosen]) <= room]
+    chosen = rng.permutation(_eligible(target, chosen))
+    chosen = _eligible(target, chosen[np.cumsum(sizes[chosen]) <= room])
     ids = groups.whole(target, np.concatenate([forced, chosen]), len(forced) + sizes[chosen].sum())
     if config.g_prior:  # which rules out dependent columns
         columns = gather(target, ids) * np.sqrt(target.data.response.observed)
@@ -179,6 +184,7 @@ def _blank_walk(target: Target) -> Walk:
     if config.g_prior:
         system, tableau = system._replace(slab=system), tableau._replace(slab=tableau)
     block = Block(np.zeros(width, np.int64), blank, blank if config.has_pairs else None)
+    system = system._replace(heredity=heredity.in_block(target, block.ids, 0.0))
     return Walk(block, system, tableau, -1, 0.0)
 
 

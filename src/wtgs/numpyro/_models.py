@@ -15,6 +15,7 @@ from wtgs._inputs import (
     CutpointsBase,
     Factories,
     GPriorBase,
+    HereditaryBase,
     NamedMatrix,
     TermNormalBase,
 )
@@ -84,6 +85,23 @@ class Poisson(dist.Poisson):
         gap = self.log_rate - jnp.log(anchor)
         at_anchor = count * jnp.log(anchor) - anchor - gammaln(count + 1)
         return at_anchor + (count * gap - anchor * jnp.expm1(gap))
+
+
+class Hereditary(HereditaryBase, dist.BernoulliProbs):
+    """Indicators that are zero unless all their parents are one."""
+
+    pytree_data_fields = ("parents",)
+    xp = jnp
+
+    def __init__(self, probs: Any, parents: Any) -> None:
+        self.parents = jnp.asarray(parents)
+        super().__init__(probs)
+
+    def log_prob(self, value: Any) -> Any:
+        return self._log_density(jnp.asarray(value), super().log_prob(value))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self._pruned(super().sample(key, sample_shape))
 
 
 class GPrior(GPriorBase, dist.Distribution):
@@ -199,6 +217,7 @@ class NumPyro(Factories):
     factor = staticmethod(numpyro.factor)
     plate = numpyro.plate
     bernoulli = staticmethod(dist.Bernoulli)
+    hereditary = Hereditary
     binomial = BinomialLogits
     negative_binomial = NegativeBinomialLogits
     poisson = Poisson

@@ -10,7 +10,14 @@ from pyro.contrib.autoname.scoping import ScopeMessenger
 from pyro.poutine.condition_messenger import ConditionMessenger
 from torch.nn.functional import logsigmoid
 
-from wtgs._inputs import ByClassBase, CutpointsBase, Factories, GPriorBase, TermNormalBase
+from wtgs._inputs import (
+    ByClassBase,
+    CutpointsBase,
+    Factories,
+    GPriorBase,
+    HereditaryBase,
+    TermNormalBase,
+)
 from wtgs.pyro import _private
 
 
@@ -24,6 +31,25 @@ class Bernoulli(dist.Bernoulli):
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         return super().log_prob(value.to(self._param.dtype))
+
+
+class Hereditary(HereditaryBase, Bernoulli):
+    """Indicators that are zero unless all their parents are one."""
+
+    xp = torch
+
+    def __init__(self, probs: torch.Tensor, parents: Any) -> None:
+        self.parents = torch.as_tensor(parents, device=probs.device)
+        super().__init__(probs)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Hereditary":
+        return Hereditary(self.probs.expand(batch_shape), self.parents)
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return self._log_density(value, super().log_prob(value))
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        return self._pruned(super().sample(sample_shape))
 
 
 class Binomial(dist.Binomial):
@@ -207,6 +233,7 @@ class Pyro(Factories):
     factor = staticmethod(pyro.factor)
     plate = pyro.plate
     bernoulli = Bernoulli
+    hereditary = Hereditary
     binomial = Binomial
     negative_binomial = NegativeBinomial
     poisson = Poisson

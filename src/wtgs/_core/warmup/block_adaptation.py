@@ -3,12 +3,13 @@
 from functools import partial
 
 from wtgs._backend import Array, Backend
-from wtgs._core import blocks, ladder
+from wtgs._core import blocks, heredity, ladder
 from wtgs._core.config import Config
 from wtgs._core.intercepts.searching import whitened
 from wtgs._core.state import BlockAdaptation, Chain, Info
 from wtgs._core.target import Data, Target
 from wtgs._core.warmup import pairs, scan
+from wtgs._core.warmup.inheritance import inherited_interest
 
 _WITH_PAIRS = "attention", "point", "walk"
 
@@ -37,12 +38,14 @@ def _adapt(target: Target, chain: Chain) -> Chain:
         attention, together = pairs.attend(fit, masked, chain.attention)
         found = xp.maximum(found, together)
         point, admitted = pairs.admit(fit, masked)
+        admitted &= heredity.respected(target, point.members)
         admitted &= 4 * chain.iteration < 3 * chain.num_warmup
         chain = chain._replace(attention=attention, point=bk.select(admitted, point, chain.point))
         if chain.walk is not None:  # a refresh must take up the new point
             next_column = bk.select(admitted, -1, chain.walk.next_column)
             chain = chain._replace(walk=chain.walk._replace(next_column=next_column))
 
+    found = inherited_interest(target, found, chain.point.members)
     pip = old.visits / xp.maximum(old.num_visits, 1e-30)
     interest = (0.6 * old.interest + 0.4 * (found + pip)).astype(xp.float32)
     if chain.plan is not None:

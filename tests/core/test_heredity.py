@@ -1,0 +1,188 @@
+"""The core under strong heredity, against enumeration."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import special
+
+from tests import oracle
+from tests.core import build
+from wtgs._core import exchange, sampler
+from wtgs._core.columns import Block, Columns
+from wtgs._core.odds import flip_log_odds
+from wtgs._core.position import Position
+from wtgs._core.tableau import build as build_tableau
+from wtgs._run.start import start
+
+BATCHES, PROB = 30, 0.1
+
+
+def all_pairs(size):
+    """The parents of `size` main effects and then of their products."""
+    return np.array([(-1, -1)] * size + list(itertools.combinations(range(size), 2)))
+
+
+def with_products(mains):
+    first, second = all_pairs(mains.shape[1])[mains.shape[1] :].T
+    return np.column_stack([mains, mains[:, first] * mains[:, second]])
+
+
+def log_prior(gamma, parents, prob):
+    """`prob` is one number, a vector, or a Beta prior's pair."""
+    eligible = np.append(gamma, True)[parents].all(axis=1)
+    if (gamma & ~eligible).any():
+        return -np.inf
+    if isinstance(prob, tuple):
+        return special.betaln(prob[0] + gamma.sum(), prob[1] + eligible.sum() - gamma.sum())
+    return np.log(np.where(gamma, prob, 1 - prob)[eligible]).sum()
+
+
+def log_evidence(family, X, y):
+    """With Normal(0, 1) priors, on the intercept too, and a sigma of one."""
+    design = np.column_stack([np.ones(len(X)), X])
+    size, precision = design.shape[1], design.T @ design + np.eye(design.shape[1])
+    if family == "normal":
+        score = design.T @ y
+        return 0.5 * (score @ np.linalg.solve(precision, score) - np.linalg.slogdet(precision)[1])
+
+    def f(theta):
+        fit = oracle.log_likelihood(family, y, 1, theta @ design.T, None)
+        return fit - 0.5 * (theta**2).sum(axis=1) - 0.5 * size * np.log(2 * np.pi)
+
+    scale = np.linalg.cholesky(np.linalg.inv(precision))
+    return oracle.integrate(f, np.zeros(size), scale, np.random.default_rng(0), 2000)[0]
+
+
+def exact_pip(family, X, y, parents, prob):
+    models, weights = [], []
+    for gamma in map(np.array, itertools.product([False, True], repeat=X.shape[1])):
+        if (prior := log_prior(gamma, parents, prob)) > -np.inf:
+            models.append(gamma)
+            weights.append(prior + log_evidence(family, X[:, gamma], y))
+    return special.softmax(weights) @ np.array(models)
+
+
+def respond(rng, family, predictor):
+    if family == "binomial":
+        return rng.binomial(1, special.expit(predictor))
+    return rng.poisson(np.exp(predictor)) if family == "poisson" else rng.normal(predictor)
+
+
+def sampled(family, X, y, parents, prob, draws, config=None, exchanges=(), **options):
+    """The PIPs and their errors. Each has a row by conditional probabilities, and one by counts."""
+    beta, P = isinstance(prob, tuple), X.shape[1]
+    problem = build.problem(
+        family,
+        X,
+        y,
+        inclusion_logit=np.zeros(P) if beta else np.resize(special.logit(prob), P),
+        inclusion_prior=prob if beta else None,
+        prior_precision=np.ones(P),
+        intercept_precision=1.0,
+        parents=parents,
+    )
+    config = {"rounds": 1, "has_exchanges": bool(exchanges), **(config or {})}
+    target, rng = build.target(problem, config, **options), np.random.default_rng(0)
+    target = target._replace(data=target.data._replace(exchanges=exchange.table(exchanges)))
+    chain, found, warmup = start(target, rng, draws // 10, Position()), [], draws // 10
+    with np.errstate(all="ignore"):
+        for _ in range(warmup + draws):
+            chain, info = sampler.step(target, rng, chain)
+            draw = sampler.report(target, chain, info, np.float64)
+            found.append([draw.pip, draw.position.gamma, draw.weight + 0 * draw.pip])
+    found = np.array(found[warmup:]).reshape(BATCHES, -1, 3, P)
+    gamma = found[:, :, 1].reshape(draws, -1) > 0
+    assert (np.pad(gamma, ((0, 0), (0, 1)), constant_values=True)[:, parents].all(2) >= gamma).all()
+    sums, mass = (found[:, :, :2] * found[:, :, 2:]).sum(axis=1), found[:, :, 2:].sum(axis=1)
+    pip = sums.sum(axis=0) / mass.sum(axis=0)
+    return pip, (sums - pip * mass).std(axis=0, ddof=1) / mass.mean(axis=0) / BATCHES**0.5
+
+
+def assert_close(found, exact, most_error=0.04):
+    """`most_error` fails a chain that does not mix."""
+    pip, error = found
+    assert error.max() < most_error
+    # A state that a run never met adds no error, so allow for a few such draws.
+    assert (abs(pip - exact) <= 4 * error + 0.008).all(), np.round([*pip, exact, *error], 3)
+
+
+def pure_interaction(family, strength=1.0):
+    """Of the first two of three columns, with null main effects. The third is like the first."""
+    rng = np.random.default_rng(1)
+    mains = rng.normal(size=(150, 3))
+    mains[:, 2] = 0.99 * mains[:, 0] + 0.1 * mains[:, 2]
+    X, effect = with_products(mains), {"normal": 0.42, "binomial": 1.5, "poisson": 0.4}[family]
+    return X, respond(rng, family, strength * effect * X[:, 3]), all_pairs(3)
+
+
+def test_flips_have_the_odds_of_their_two_models():
+    """In random blocks, whose indicators have children outside them."""
+    rng, parents = np.random.default_rng(0), np.full((15, 6), -1)
+    parents[:10, :2] = all_pairs(4)
+    parents[10:14] = [0, 1, 2, 4, 5, 7], [0, 1, 3, 4, 6, 8], [0, 2, 3, 5, 6, 9], [1, 2, 3, 7, 8, 9]
+    parents[14, 0] = 3
+    X, y, prob = rng.normal(size=(20, 15)), rng.normal(size=20), rng.uniform(0.1, 0.9, 15)
+    priors = {"prior_precision": np.ones(15), "intercept_precision": 1.0}
+    fields = {"inclusion_logit": special.logit(prob), "parents": parents, **priors}
+    target = build.target(build.problem("normal", X, y, **fields))
+
+    def log_posterior(gamma):
+        return log_prior(gamma, parents, prob) + log_evidence("normal", X[:, gamma], y)
+
+    for _ in range(40):
+        point = start(target, rng, 0, Position(gamma=rng.random(15) < 0.8)).point
+        gamma = np.isin(np.arange(1, 16), point.members)
+        inside = np.flatnonzero(gamma | (rng.random(15) < 0.5))
+        ids = np.concatenate([[0], inside + 1, [16, 16]])
+        columns, quadratic = (
+            Columns(target, Block(ids, 0.0 * ids)),
+            target.likelihood(0.0).expand(y),
+        )
+        system, tableau, _ = build_tableau(columns, rng, quadratic, point)
+        exact = [log_posterior(gamma ^ (np.arange(15) == j)) - log_posterior(gamma) for j in inside]
+        np.testing.assert_allclose(flip_log_odds(columns, system, tableau)[1:-2], exact, atol=1e-5)
+
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("family", "strength"),
+    [
+        ("normal", 1.0),
+        ("poisson", 1.0),
+        pytest.param("binomial", 1.0, marks=slow),
+        pytest.param("normal", 2.0, marks=slow),
+    ],
+)
+def test_a_pure_interaction_and_its_rival(family, strength):
+    X, y, parents = pure_interaction(family, strength)
+    exact = exact_pip(family, X, y, parents, PROB)
+    assert exact[[3, 5]].min() > 0.05
+    assert_close(sampled(family, X, y, parents, PROB, 900), exact)
+
+
+@slow
+def test_a_real_main_effect_gives_way_with_its_interaction():
+    X, y, parents = pure_interaction("normal", 2.0)
+    y = y + X[:, 0] + X[:, 1]
+    assert_close(
+        sampled("normal", X, y, parents, PROB, 900), exact_pip("normal", X, y, parents, PROB)
+    )
+
+
+@slow
+@pytest.mark.parametrize(
+    ("prob", "draws", "options"),
+    [
+        ((1.0, 3.0), 900, {}),
+        (np.array([0.5, 0.2, 0.1, 0.05, 0.9, 0.3]), 900, {"exchanges": [((1, 4), (3, 6))]}),
+        (PROB, 3000, {"weighted": True}),
+    ],
+    ids=["a Beta prior", "unequal priors and exchanges", "weighted"],
+)
+def test_other_priors_and_modes(prob, draws, options):
+    X, y, parents = pure_interaction("normal")
+    found = sampled("normal", X, y, parents, prob, draws, **options)
+    assert_close(found, exact_pip("normal", X, y, parents, prob))
