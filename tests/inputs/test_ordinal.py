@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import wtgs
 from tests import ordinal
-from tests.frameworks import framework, fw  # noqa: F401
+from tests.frameworks import framework
 from tests.inputs.densities import log_density
 from tests.sampling.runs import summary_of
 
@@ -93,7 +93,7 @@ def test_priors_do_not_depend_on_units_origin_or_direction():
 
 
 @pytest.mark.parametrize(("classes", "live"), [(2, False), (3, False), (5, False), (5, True)])
-def test_the_model_has_the_stated_density(fw, classes, live):  # noqa: F811
+def test_the_model_has_the_stated_density(fw, classes, live):
     y, beta = np.minimum(Y, classes - 1), np.array([0.8, 0.3, -0.5])
     cuts = np.array([0.5, 1.2, 3.0, 7.0])[: classes - 1]
     point = {"gamma": np.ones(3), "beta": beta, "cutpoints": cuts}
@@ -106,7 +106,7 @@ def test_the_model_has_the_stated_density(fw, classes, live):  # noqa: F811
     assert found == pytest.approx(expected, abs=2e-3)
 
 
-def test_draws_from_the_prior_follow_it(fw):  # noqa: F811
+def test_draws_from_the_prior_follow_it(fw):
     model, size = fw.wtgs.ordinal_model(autoscale=False, levels=LEVELS, cutpoint_range=3), 2000
     predictive = fw.ppl.infer.Predictive(model, num_samples=size, parallel=True)
     fw.name == "pyro" and fw.ppl.set_rng_seed(0)
