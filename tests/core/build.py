@@ -9,7 +9,8 @@ from wtgs._backend.layout import by_covariate
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core.partitions import with_partitions
 from wtgs._core.target import Target
-from wtgs._problem import Problem
+from wtgs._inputs import random_intercepts
+from wtgs._problem import Coding, Problem, RandomTerm
 from wtgs._run import sizing
 from wtgs._run.data import lay_out
 from wtgs._run.options import Options
@@ -28,6 +29,13 @@ def problem(family, X, y, **fields):
         "intercept_precision": 0.5,
     }
     return Problem(family=family, X=X, y=np.asarray(y, float), **defaults | fields)
+
+
+def with_random(problem, index, counts):
+    """With terms of random intercepts that have so many levels. `index` is (rows, terms)."""
+    terms = (RandomTerm((f"g{k}",), tuple(map(str, range(n)))) for k, n in enumerate(counts))
+    problem = dataclasses.replace(problem, coding=Coding((), random=tuple(terms)))
+    return random_intercepts.added(problem, index, 1.0)
 
 
 def target(problem, config=None, lasting=False, **options):

@@ -21,7 +21,21 @@ STEPS, BATCHES = 4000, 40
 BROAD = np.array([[0.1], [0.05]])
 SLAB_MEAN, SLAB_SD, INTERCEPT_SD, DISPERSION = 0.3, 0.8, 0.7, (0.5, 0.6)
 LEARNED = 0.6, 0.9
+LOG_SD = -0.5, 0.6
 CUTPOINTS = CutpointPrior((0.1, 0.5, 0.3, 0.1), 3.0)
+
+
+def random_effects(problem, position):
+    """Each term's sd and intercepts."""
+    ends = np.cumsum([site.size for site in problem.ancillary])
+    parts = np.split(position.ancillary, ends[:-1])[len(problem.family_sites) :]
+    return list(zip(parts[: len(parts) // 2], parts[len(parts) // 2 :], strict=True))
+
+
+def random_errors(problem, position):
+    for sd, intercepts in random_effects(problem, position):
+        s, z = (np.log(sd[0]) - LOG_SD[0]) / LOG_SD[1], intercepts / sd
+        yield from (s, s * s - 1, z.mean(), (z * z).mean() - 1, z.mean() * position.intercept)
 
 
 def respond(rng, problem, position):
@@ -29,10 +43,12 @@ def respond(rng, problem, position):
         odds = problem.offset + position.ancillary + problem.X @ position.beta.reshape(-1, 2)
         return (np.pad(odds, ((0, 0), (1, 0))) + rng.gumbel(size=(len(odds), 3))).argmax(1)
     predictor = problem.offset + position.intercept + problem.X @ position.beta
+    for k, (_, values) in enumerate(random_effects(problem, position) if problem.coding else ()):
+        predictor += values[problem.level_index[:, k]]
     if problem.family == "binomial":
         return rng.binomial(problem.total_count.astype(int), expit(predictor))
     if problem.family == "ordinal":
-        return np.searchsorted(position.ancillary + position.intercept, rng.logistic(predictor))
+        return np.searchsorted(position.ancillary[:4] + position.intercept, rng.logistic(predictor))
     if problem.family == "poisson":
         return rng.poisson(np.exp(predictor))
     scale = np.exp(position.log_dispersion + problem.log_dispersion)
@@ -44,7 +60,7 @@ def respond(rng, problem, position):
 
 def cutpoint_errors(position):
     """Of their range, which is exponential, and of the inner ones, which are uniform within it."""
-    cutpoints = position.ancillary + position.intercept
+    cutpoints = position.ancillary[:4] + position.intercept
     width = np.ptp(cutpoints)
     uniform, shares = -np.expm1(-width / CUTPOINTS.mean_range), np.diff(cutpoints) / width
     assert abs(cutpoints @ CUTPOINTS.weights) < 1e-9
@@ -96,6 +112,7 @@ def worst_z_score(
     compiled=False,
     by_gram=False,
     learned=False,
+    levels=(),
     **fields,
 ):
     """`group_sizes` are repeated to fill the P columns."""
@@ -135,6 +152,9 @@ def worst_z_score(
         intercept_precision=INTERCEPT_SD**-2,
         **fields,
     )
+    if levels:
+        problem = build.with_random(problem, np.arange(N)[:, None] % levels, levels)
+        problem = dataclasses.replace(problem, sd_prior=_scale_prior.log_normal(*LOG_SD))
     moves = {"rounds": 1, "has_pairs": attended, "has_exchanges": bool(exchanges)}
     target = build.target(problem, moves | (config or {}), **options or {})
     target = target._replace(data=target.data._replace(exchanges=exchange.table(exchanges)))
@@ -189,6 +209,7 @@ def worst_z_score(
                 (intercept / INTERCEPT_SD) ** 2 - 1,
                 *([] if t is None else [t, t * t - 1]),
                 *([] if s is None else [s, s * s - 1, s * (at.gamma.mean() - h)]),
+                *(random_errors(problem, at) if levels else []),
                 *(cutpoint_errors(at) if family == "ordinal" else []),
                 *([] if at.inclusion_prob is None else [at.inclusion_prob - h]),
             ]
@@ -226,6 +247,13 @@ SETTINGS = {
     "multinomial in passes": ("multinomial", {"config": {"in_passes": True, "block_size": 6}}),
     "multinomial under a g-prior": ("multinomial", G_PRIOR | {"learned": True}),
     "ordinal on the ladder": ("ordinal", EXCHANGES | {"rungs": (0, -1, -2, -3)}),
+    "random intercepts": ("normal", G_PRIOR | EXCHANGES | {"N": 5, "levels": (3, 2)}),
+    "random intercepts, stretched": ("normal", EXCHANGES | {"levels": (2,), "learned": True}),
+    "random intercepts for counts": ("poisson", GROUPS | GROUP_EXCHANGES | {"levels": (3, 2)}),
+    "ordinal with random intercepts": (
+        "ordinal",
+        BLOCKS | {"levels": (2,), "rungs": (0, -2, -3, -4), "focused": 3},
+    ),
     "ordinal in passes": ("ordinal", PASSES),
     "poisson in groups": ("poisson", GROUPS | GROUP_EXCHANGES),
     "poisson in blocks": ("poisson", BLOCKS),
@@ -276,6 +304,8 @@ SETTINGS |= LEARNING
 SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
 SLOW += "groups in focus", "groups in passes", "groups by their products", "poisson in blocks"
 SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
+SLOW += "random intercepts, stretched", "random intercepts for counts"
+SLOW += ("ordinal with random intercepts",)
 SLOW += "ordinal on the ladder", "ordinal in passes"
 SLOW += "multinomial in blocks", "multinomial in passes", "multinomial under a g-prior"
 SLOW += tuple(LEARNING)[2:]

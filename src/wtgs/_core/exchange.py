@@ -14,6 +14,7 @@ import numpy as np
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import groups, stretch
 from wtgs._core.columns import Block, Columns
+from wtgs._core.intercepts.shear import sheared
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.odds import flip_indicator, flip_log_odds
 from wtgs._core.surrogate import WorkingModel, working_model
@@ -82,6 +83,7 @@ def _propose(
         moving = bk.uniform(coin_key) < 0.5  # its prior may allow the dispersion no change
         impartial = partial(stretch.impartial, target, surrogate)
         surrogate = bk.cond(moving, impartial, lambda: surrogate)
+    columns = sheared(columns, point, surrogate)
     model = working_model(columns, build_key, point, surrogate)
     old, flipped = model.at_point(), partial(flips, model, flip_key, steps)
     if target.config.stretches:

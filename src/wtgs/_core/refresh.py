@@ -164,7 +164,7 @@ def refresh(target: Target, key: Key, chain: Chain, cues: Cues) -> Refreshed:
     key, random_key, draw_key = bk.split(key, 3) if config.random_levels else (key, None, None)
     keys = bk.split(key, 9 + config.infers_slab + (config.num_cutpoints > 1))
     point, block, overflow = choose_block(target, keys[8], keys[0], chain)
-    chain, columns = chain._replace(point=point), columns_of(target, block)
+    chain, columns = chain._replace(point=point), columns_of(target.at(point), block)
     info, estimates, rise = NO_MOVE, None, 0.0
 
     if config.has_ladder:

@@ -84,4 +84,4 @@ def across(
     spread = new.spread(t)
     log_odds += new.log_correction(point.coefficients, t, spread) - before
     moved = point._replace(coefficients=new.scaled(point.coefficients, spread), log_dispersion=t)
-    return moved, log_odds
+    return columns.settled(moved), log_odds

@@ -64,7 +64,7 @@ def tested_step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain
     point, block, overflow = choose_block(target, keys[0], keys[1], old)
     if target.config.infers_inclusion:
         point = hyperparameters.update_inclusion(target, keys[2], point)
-    columns, duration = columns_of(target, block), tuning.surrogate_duration
+    columns, duration = columns_of(target.at(point), block), tuning.surrogate_duration
     if target.config.infers_slab:
         linear = columns.combine(columns.positions(point), point.coefficients)
         columns, point, _ = hyperparameters.update_slab(columns, keys[7], point, linear)

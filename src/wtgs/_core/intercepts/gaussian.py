@@ -40,10 +40,14 @@ class Terms:
         """Its product with Zᵀ."""
         return sum(self.bk.sum_by(index, by_row, self.size) for index in self.index)
 
-    def precision(self, log_sd: Array) -> Array:
-        """The diagonal of D, from the log sds of all terms."""
+    def by_level(self, by_term: Array) -> Array:
+        """From a value for each of all the terms."""
         xp, each = self.bk.xp, zip(self.terms, self.counts, strict=True)
-        return xp.concatenate([xp.full(count, xp.exp(-2 * log_sd[term])) for term, count in each])
+        return xp.concatenate([xp.full(count, by_term[term]) for term, count in each])
+
+    def precision(self, log_sd: Array) -> Array:
+        """The diagonal of D."""
+        return self.by_level(self.bk.xp.exp(-2 * log_sd))
 
     def placed(self, whole: Array, own: Array) -> Array:
         """`whole`, with these values for its levels."""

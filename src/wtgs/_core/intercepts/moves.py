@@ -21,6 +21,35 @@ ACCEPTANCE = 0.75
 _BRACKET = 6.0  # in log sd
 
 
+def _is_blind(target: Target) -> bool:
+    """Whether the likelihood ignores a constant in the predictor, as a partial one does."""
+    return target.data.response.risk_sets is not None
+
+
+def _level(quadratic: Quadratic, predictor: Array) -> Array:
+    """The constant that the quadratic would add to the predictor."""
+    return quadratic.slope(predictor).sum() / (quadratic.omega.sum() + 1e-100)
+
+
+def _levelled(
+    target: Target, key: Key, point: Point, linear: Array, quadratic: Quadratic
+) -> tuple[Point, Array]:
+    """For a likelihood that is blind to a constant, though its stand-in is not.
+
+    Each term's mean is drawn from its prior. Then `linear` gains an auxiliary constant, which is
+    Normal around `_level`. A batch's moves hold it, and so count its density in theirs.
+    """
+    bk, counts = target.bk, target.config.random_levels
+    noise, random = bk.normal(key, (len(counts) + 1,)), point.random
+    for number, count in enumerate(counts):
+        term = Terms(target, range(number, number + 1))
+        mean, own = noise[number] * bk.xp.exp(point.log_sd[number]) / count**0.5, random[term.part]
+        random = term.placed(random, own - own.mean() + mean)
+    point = point._replace(random=random)
+    level = _level(quadratic, linear + target.at(point).offset(point.log_dispersion))
+    return point, linear + level + noise[-1] / (quadratic.omega.sum() + 1e-100) ** 0.5
+
+
 class _Batch:
     """One batch, with the rest of the point held. `linear` is the coefficients' predictor."""
 
@@ -31,7 +60,7 @@ class _Batch:
         self._bk, self._quadratic, self.random = target.bk, quadratic, point.random[terms.part]
         self._likelihood = self._target.likelihood(point.log_dispersion)
         self._rest = linear + self._target.offset(point.log_dispersion) - terms.spread(self.random)
-        self._score = terms.totals(quadratic.kappa - quadratic.omega * self._rest)
+        self._score = terms.totals(quadratic.slope(self._rest))
         self._precision = Precision(terms, quadratic.omega, point.log_sd)
 
     def _at(self, z: Array, precision: Precision) -> Array:
@@ -40,9 +69,15 @@ class _Batch:
     def _standardised(self, random: Array, precision: Precision) -> Array:
         return precision.whiten(random) - precision.whiten_score(self._score)
 
+    def _log_likelihood(self, random: Array) -> Array:
+        predictor = self._rest + self._terms.spread(random)
+        total = self._likelihood.log_density(predictor)
+        if _is_blind(self._target):
+            total -= 0.5 * self._quadratic.omega.sum() * _level(self._quadratic, predictor) ** 2
+        return total
+
     def _log_density(self, random: Array, precision: Precision) -> Array:
-        fit = self._likelihood.log_density(self._rest + self._terms.spread(random))
-        return fit - 0.5 * (random * random) @ precision.prior
+        return self._log_likelihood(random) - 0.5 * (random * random) @ precision.prior
 
     def _moved(self, random: Array, log_sd: Array) -> Point:
         return self._point._replace(
@@ -72,8 +107,9 @@ class _Batch:
         def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             z, momentum = rotated(*state)
             predictor = self._rest + self._terms.spread(self._at(z, precision))
-            local = self._likelihood.expand(predictor)
-            slope = local.kappa - stand_in.kappa - (local.omega - stand_in.omega) * predictor
+            slope = self._likelihood.expand(predictor).slope(predictor) - stand_in.slope(predictor)
+            if _is_blind(self._target):
+                slope += stand_in.omega * _level(stand_in, predictor)
             return rotated(z, momentum + angle * precision.whiten_score(self._terms.totals(slope)))
 
         noise = bk.normal(noise_key, self.random.shape)
@@ -93,43 +129,47 @@ class _Batch:
         return self._moved(random, self._point.log_sd), acceptance
 
     def rescaled(self, key: Key) -> Point:
-        """Slice-sample each log sd: with the intercepts held, and then with z held.
+        """Slice-sample each log sd: with the intercepts held, then with z held, and then with the
+        intercepts scaled along with it.
 
-        The first is the centred form. The second is the non-centred one for levels with little
-        data, and under a Normal likelihood it integrates the batch out.
+        The first and last are the centred and non-centred forms. The second lies between them,
+        level by level, and under a Normal likelihood it integrates the batch out.
         """
-        bk, xp, terms, data = self._bk, self._bk.xp, self._terms, self._target.data.random
-        assert data is not None
-        counts = xp.asarray(self._target.config.random_levels)
+        bk, xp, terms, design = self._bk, self._bk.xp, self._terms, self._target.data.random
+        assert design is not None
 
         def update(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             (random, log_sd), term = state, terms.terms.start + index
-            centred_key, whitened_key = bk.split(bk.fold(key, index), 2)
-            own = xp.arange(len(log_sd)) == term
-            squares = (random * random) @ terms.precision(xp.where(own, 0.0, xp.inf))
+            keys, own = bk.split(bk.fold(key, index), 3), xp.arange(len(log_sd)) == term
+            levels = terms.by_level(1.0 * own)
+            squares, count = (random * random) @ levels, levels.sum()
 
-            def log_prior(value: Array) -> Array:
-                """With the normaliser of the intercepts' prior."""
-                return data.prior.log_density(xp, value) - counts[term] * value
+            def log_prior(change: Array) -> Array:
+                return design.prior.log_density(xp, log_sd[term] + change)
 
             def centred(change: Array) -> Array:
-                value = log_sd[term] + change
-                return log_prior(value) - 0.5 * squares * xp.exp(-2 * value)
-
-            start = log_sd + own * slicing.step(bk, centred_key, centred, _BRACKET)[0]
-            z = self._standardised(random, self._precision.at(start))
+                spread = squares * xp.exp(-2 * (log_sd[term] + change))
+                return log_prior(change) - count * change - 0.5 * spread
 
             def whitened(change: Array) -> Array:
-                moved = self._precision.at(start + own * change)
+                moved = self._precision.at(log_sd + own * change)
                 log_density = self._log_density(self._at(z, moved), moved) - moved.log_det
-                return log_density + log_prior(start[term] + change)
+                return log_prior(change) - count * change + log_density
 
-            end = start + own * slicing.step(bk, whitened_key, whitened, _BRACKET)[0]
-            return self._at(z, self._precision.at(end)), end
+            def non_centred(change: Array) -> Array:
+                return log_prior(change) + self._log_likelihood(random * xp.exp(levels * change))
 
-        return self._moved(
-            *bk.for_loop(len(terms.terms), update, (self.random, self._point.log_sd))
-        )
+            log_sd = log_sd + own * slicing.step(bk, keys[0], centred, _BRACKET)[0]
+            z = self._standardised(random, self._precision.at(log_sd))
+            log_sd = log_sd + own * slicing.step(bk, keys[1], whitened, _BRACKET)[0]
+            random = self._at(z, self._precision.at(log_sd))
+            if self._target.config.family.gaussian:  # which has nothing left to gain
+                return random, log_sd
+            change = slicing.step(bk, keys[2], non_centred, _BRACKET)[0]
+            return random * xp.exp(levels * change), log_sd + own * change
+
+        start = self.random, self._point.log_sd
+        return self._moved(*bk.for_loop(len(terms.terms), update, start))
 
 
 def draw(target: Target, key: Key, point: Point, linear: Array, quadratic: Quadratic) -> Point:
@@ -155,6 +195,9 @@ def update(
     bk, gaussian, acceptance = target.bk, target.config.family.gaussian, 1.0
     if gaussian:
         surrogate = target.likelihood(point.log_dispersion).expand(linear)
+    level_key, key = bk.split(key, 2)
+    if _is_blind(target):
+        point, linear = _levelled(target, level_key, point, linear, surrogate)
     for number, terms in enumerate(batches(target)):
         step_key, scale_key = bk.split(bk.fold(key, number), 2)
         if not gaussian:

@@ -20,6 +20,6 @@ def whitened(target: Target, point: Point, quadratic: Quadratic) -> Target:
         term = Terms(target, range(number, number + 1))
         prior = term.precision(point.log_sd)
         precision = term.totals(omega) + prior
-        score = term.totals(quadratic.kappa - omega * (fixed + offset))
+        score = term.totals(quadratic.slope(fixed + offset))
         offset = offset + term.spread(score / (precision + (precision * prior) ** 0.5))
     return target._replace(random_offset=offset)
