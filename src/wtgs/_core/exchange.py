@@ -13,7 +13,7 @@ import numpy as np
 
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import groups, stretch
-from wtgs._core.columns import Block, Columns
+from wtgs._core.columns import Block, Columns, StudyColumns
 from wtgs._core.intercepts.shear import sheared
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.odds import flip_indicator, flip_log_odds
@@ -113,7 +113,8 @@ def _tested(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Poi
         ids = groups.whole(
             target, xp.concatenate([point.members, entering]), len(point.members) + 1
         )
-        columns = Columns(target, Block(ids, xp.zeros(len(ids))))
+        kind = Columns if target.config.family.has_rows else StudyColumns
+        columns = kind(target, Block(ids, xp.zeros(len(ids))))
         new, log_odds = _propose(columns, propose_key, point, surrogate, steps)
         log_odds += log_pick_ratio(bk, exchanges, point.members, new.members)
         accept = bk.uniform(test_key) < acceptance_probability(bk, log_odds)

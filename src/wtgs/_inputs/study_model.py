@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import scale_prior
 from wtgs._inputs import pickles, statistics
 from wtgs._inputs.framework import Framework
@@ -16,6 +17,7 @@ from wtgs._inputs.helper import HelperModel
 from wtgs._inputs.priors import Dispersion, Priors, positive_number
 from wtgs._inputs.program import sample_dispersion
 from wtgs._problem import Problem, Study
+from wtgs._problem.study import gram
 
 EFFECT_SCALE = 3.0
 """In units of z: of the Cauchy prior that the default prior of tau gives an effect."""
@@ -69,6 +71,7 @@ class SummaryStatisticsModel(HelperModel):
         priors, dispersion, size = self.priors, self.dispersion, len(z)
         assert dispersion is not None
         probability = priors.probabilities(Indicators(size, names), names, None)
+        tau = np.ones(size) if priors.tau is None else priors.tau.resolve(size, names)
         slab_prior = priors.learned and priors.learned.prior(n)
         if priors.tau is None:
             slab_prior = scale_prior.gamma(*_default_tau(n))
@@ -82,9 +85,7 @@ class SummaryStatisticsModel(HelperModel):
             log_dispersion=np.full(size, 0.0 if dispersion.prior else math.log(dispersion.given)),
             inclusion_logit=special.logit(probability),
             prior_mean=np.zeros(size),
-            prior_precision=np.ones(size)
-            if priors.tau is None
-            else priors.tau.resolve(size, names),
+            prior_precision=tau,
             intercept_precision=None,
             dispersion_prior=dispersion.prior,
             inclusion_prior=priors.beta_parameters,
@@ -117,23 +118,21 @@ class SummaryStatisticsModel(HelperModel):
         with covariates:
             beta = fw.sample("beta", fw.dist.Normal(fw.floats(0.0), tau**-0.5))
 
-        # In units of z. Under a vectorising plate, vectors are (draws, P) and scalars (draws, 1).
-        unit = (study.n - 1) ** 0.5
-        b, score = unit * gamma * fw.floats(beta), fw.floats(unit * study.correlations(problem.y))
-
-        def total(terms: Any) -> Any:
-            return terms.sum(-1) if terms.ndim == 1 else terms.sum(-1)[..., None]
-
-        explained = total(b * score)
-        square = total(b * (b @ fw.floats(problem.X) + study.ridge * b))
-        if study.panel_size is None:
+        effect, known, ids = gamma * fw.floats(beta), gram(problem), 1 + np.arange(size)
+        matrix = known.entries(NumPyBackend(), problem.X.T, ids[:, None], ids)
+        explained = (effect * fw.floats(known.scores[ids])).sum(-1)
+        square = (effect * (effect @ fw.floats(matrix))).sum(-1)
+        if effect.ndim > 1:  # under a vectorising plate, scalars have shape (draws, 1)
+            explained, square = explained[..., None], square[..., None]
+        if study.panel_size is not None:
+            inflation = fw.sample("inflation", fw.dist.Gamma(*map(fw.floats, dispersion.given)))
+            fw.factor("z", explained - 0.5 * square / fw.floats(inflation))
+        elif dispersion.prior is None:  # a fixed sigma is in the Gram matrix
+            fw.factor("z", explained - 0.5 * square)
+        else:
             sigma = sample_dispersion(fw, dispersion, 1.0)
             misfit = (study.n - 1) * (fw.xp.log(sigma) + 0.5 * (sigma**-2 - 1))
             fw.factor("z", (explained - 0.5 * square) / sigma**2 - misfit)
-        else:
-            inflation = fw.sample("inflation", fw.dist.Gamma(*map(fw.floats, dispersion.given)))
-            square = square + (total(b * b) + explained**2) / study.panel_size
-            fw.factor("z", explained - 0.5 * square / fw.floats(inflation))
 
 
 def _default_tau(n: float) -> tuple[float, float]:

@@ -107,6 +107,7 @@ class WithoutRows:
         return RegressionPrediction(draws, self._weight, rows)
 
     def data(self, picks: np.ndarray | None) -> tuple[Arrays, Arrays, Arrays]:
-        if picks is not None and self._findings.baseline is None:
+        study = isinstance(self._draws, RegressionDraws) and self._draws.problem.study
+        if picks is not None and self._findings.baseline is None and not study:
             raise needs_rows("The log likelihood", ", or export with log_likelihood=False")
         return {}, {}, {}

@@ -24,7 +24,7 @@ from wtgs._run.rivals.linear import (
 from wtgs._run.rivals.search import NEGLIGIBLE, Replacement, distinct
 
 _FEW_COLUMNS, _FEW_ENTRIES = 4096, 1 << 28  # up to these, the graph is not needed
-_FEW_MARKERS = 256  # without rows: the leads that are searched
+_FEW_MARKERS, _LEAD_MARKERS = 2048, 768  # without rows, the pool's products are held whole
 _POOL_COLUMNS, _POOL_ENTRIES = 1 << 15, 1 << 25
 _MOST_COMPARISONS = 1 << 21  # of the best leads with the whole pool, at each step
 _MOST_GLANCES, _GLANCE = 1 << 27, 64  # the same for the other leads, once and in a short sketch
@@ -136,15 +136,14 @@ def _recruits(given: Given, ids: np.ndarray, leads: np.ndarray, partners: np.nda
     A set's last members need not resemble any one of the others.
     """
     share = (_shares if given.model.has_rows else _known_shares)(given, ids, leads, partners)
-    most = _RECRUITS if given.model.has_rows else _FEW_MARKERS // 2
-    return ids[np.argsort(-share)[: min(most, (share > _LEAST_SHARE).sum())]]
+    return ids[np.argsort(-share)[: min(_RECRUITS, (share > _LEAST_SHARE).sum())]]
 
 
 def _known_shares(
     given: Given, ids: np.ndarray, leads: np.ndarray, partners: np.ndarray
 ) -> np.ndarray:
     """For each of `ids`, the most that it explains of what a partner leaves of a lead."""
-    leads, partners = leads[:_BATCH], partners[:_BATCH]
+    leads, partners = leads[:_MOST_PROBES], partners[:_MOST_PROBES]
     probed = np.concatenate([leads, partners, ids])
     own, known = (given.residual_products(some, probed) for some in (leads, partners))
     first = np.arange(len(leads))
@@ -202,7 +201,7 @@ def _seeded(given: Given, others: np.ndarray, pairs: Pairs) -> tuple[np.ndarray,
     if not len(leads):
         return leads, leads, leads
     size = min(_POOL_COLUMNS, int(_POOL_ENTRIES / (given.model.entries + 1)) + 2)
-    size = size if given.model.has_rows else _FEW_MARKERS
+    size = size if given.model.has_rows else _LEAD_MARKERS
     leads, partners = leads[:size], partners[:size]
     pool = np.intersect1d(np.append(leads, partners), others)
     pool = np.union1d(pool, _recruits(given, np.setdiff1d(others, pool), leads, partners))
@@ -216,7 +215,7 @@ def sets(given: Given, pairs: Pairs) -> list[np.ndarray]:
     """
     model, others = given.model, given.model.others(given.included)
     few = len(others) <= _FEW_COLUMNS and len(others) * model.entries <= _FEW_ENTRIES
-    few = few or model.gram is not None if model.has_rows else len(others) <= 2 * _FEW_MARKERS
+    few = few or model.gram is not None if model.has_rows else len(others) <= _FEW_MARKERS
     pool, best, lesser = (others, others, others[:0]) if few else _seeded(given, others, pairs)
     if len(pool) < 2:
         return []
