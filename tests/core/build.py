@@ -35,7 +35,7 @@ def with_random(problem, index, counts):
     """With terms of random intercepts that have so many levels. `index` is (rows, terms)."""
     terms = (RandomTerm((f"g{k}",), tuple(map(str, range(n)))) for k, n in enumerate(counts))
     problem = dataclasses.replace(problem, coding=Coding((), random=tuple(terms)))
-    return random_intercepts.added(problem, index, 1.0)
+    return random_intercepts.added(problem, index, None, 1.0)
 
 
 def target(problem, config=None, lasting=False, **options):

@@ -44,6 +44,7 @@ class Factories(Framework):
         g: float | str | None = None,
         formula: str | None = None,
         heredity: bool = False,
+        random_sd: Any = None,
     ) -> BinomialModel:
         """Logistic or binomial regression with a spike-and-slab prior.
 
@@ -82,6 +83,10 @@ class Factories(Framework):
             heredity: Include a formula's interactions and powers only with all their lower terms.
                 Such a term's `inclusion_prob` is then that given those, and P in its default
                 counts only the main effects.
+            random_sd: The prior of the sd of each ``(1 | group)`` in the formula, in the units of
+                the predictor: a distribution of the kinds that `nu` takes. The default is
+                HalfCauchy(1), which `normal_model` scales to y. Such a term adds the sites
+                ``sd_group`` and ``intercept_group``.
 
         Returns:
             ``model(X, y=None, total_count=1, offset=0.0, weights=None)``, with the sites `gamma`,
@@ -98,6 +103,7 @@ class Factories(Framework):
             groups,
             g,
             heredity,
+            random_sd,
         )
         return BinomialModel(cls, "binomial", priors, None, formula)
 
@@ -114,6 +120,7 @@ class Factories(Framework):
         g: float | str | None = None,
         formula: str | None = None,
         heredity: bool = False,
+        random_sd: Any = None,
     ) -> CoxModel:
         """Cox's proportional hazards regression with a spike-and-slab prior.
 
@@ -142,6 +149,7 @@ class Factories(Framework):
             groups,
             g,
             heredity,
+            random_sd,
         )
         return CoxModel(cls, priors, formula)
 
@@ -205,6 +213,7 @@ class Factories(Framework):
         g: float | str | None = None,
         formula: str | None = None,
         heredity: bool = False,
+        random_sd: Any = None,
         nu: Any = None,
     ) -> DispersedModel:
         """Negative binomial regression with a spike-and-slab prior.
@@ -232,6 +241,7 @@ class Factories(Framework):
             groups,
             g,
             heredity,
+            random_sd,
         )
         dispersion = Dispersion.read(nu, "nu", cls.dist.Distribution)
         return DispersedModel(cls, "negative_binomial", priors, dispersion, formula)
@@ -250,6 +260,7 @@ class Factories(Framework):
         g: float | str | None = None,
         formula: str | None = None,
         heredity: bool = False,
+        random_sd: Any = None,
         sigma: Any = None,
     ) -> DispersedModel:
         """Linear regression with a spike-and-slab prior.
@@ -278,6 +289,7 @@ class Factories(Framework):
             groups,
             g,
             heredity,
+            random_sd,
         )
         dispersion = Dispersion.read(sigma, "sigma", cls.dist.Distribution)
         return DispersedModel(cls, "normal", priors, dispersion, formula)
@@ -296,6 +308,7 @@ class Factories(Framework):
         g: float | str | None = None,
         formula: str | None = None,
         heredity: bool = False,
+        random_sd: Any = None,
         levels: Any = None,
         cutpoint_range: float = 10.0,
     ) -> OrdinalModel:
@@ -326,6 +339,7 @@ class Factories(Framework):
             groups,
             g,
             heredity,
+            random_sd,
         )
         return OrdinalModel(cls, priors, formula, levels, cutpoint_range)
 
@@ -343,6 +357,7 @@ class Factories(Framework):
         g: float | str | None = None,
         formula: str | None = None,
         heredity: bool = False,
+        random_sd: Any = None,
     ) -> DispersedModel:
         """Poisson regression with a spike-and-slab prior.
 
@@ -365,6 +380,7 @@ class Factories(Framework):
             groups,
             g,
             heredity,
+            random_sd,
         )
         return DispersedModel(cls, "poisson", priors, None, formula)
 

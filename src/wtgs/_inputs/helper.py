@@ -48,6 +48,11 @@ class HelperModel(ABC):
                 raise ValueError(
                     f"Surv(...) and strata(...) are for cox_model, not for {family}_model."
                 )
+        if priors.random_sd is not None and not (formula and sides.random):
+            raise ValueError(
+                'random_sd is the prior of a formula\'s random intercepts, as in "y ~ x + (1 | g)", '
+                "but this model has none."
+            )
         if priors.heredity and formula is None:
             raise ValueError(
                 "heredity=True needs a formula, which says what each interaction is made of. Pass "
@@ -137,7 +142,9 @@ class HelperModel(ABC):
             given = self._bind(args, kwargs).get("offset")
             by_formula = given is None or not to_numpy(given, "offset").any()
             problem = replace(problem, offset_by_formula=by_formula)
-        problem = random_intercepts.added(problem, data.level_index, scaled.unit)
+        problem = random_intercepts.added(
+            problem, data.level_index, self.priors.random_sd, scaled.unit
+        )
         if scaled.whitening is not None:
             problem = replace(
                 problem,

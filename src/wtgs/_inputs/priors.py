@@ -182,6 +182,8 @@ class Priors:
     learned: LearnedSlab | None = None
     """If given, its site multiplies `tau` or `g`, which is then one."""
     heredity: bool = False
+    random_sd: Any = None
+    """The framework's distribution of each random intercept's sd, or None for the default."""
 
     @classmethod
     def read(
@@ -196,7 +198,10 @@ class Priors:
         groups: Any,
         g: Any,
         heredity: Any = False,
+        random_sd: Any = None,
     ) -> "Priors":
+        if random_sd is not None:
+            _check_sd_prior(random_sd, distribution_type)
         if not isinstance(heredity, bool | np.bool_):
             raise ValueError(f"heredity must be True or False, not {heredity!r}.")
         if not isinstance(standardize, bool | np.bool_):
@@ -247,6 +252,7 @@ class Priors:
             None if g is None else positive_number(g, "g"),
             learned,
             bool(heredity),
+            random_sd,
         )
 
     def arguments(self) -> dict[str, Any]:
@@ -262,6 +268,7 @@ class Priors:
             "groups": self.groups,
             "g": self.g,
             **({"heredity": True} if self.heredity else {}),
+            **({} if self.random_sd is None else {"random_sd": self.random_sd}),
         } | ({} if self.learned is None else {self.learned.site: self.learned.given})
 
     @property
@@ -313,6 +320,17 @@ class Priors:
                 )
             result[j] = 1.0
         return result if parents is None else settled(result, parents, indicators.names)
+
+
+def _check_sd_prior(value: Any, distribution_type: type) -> None:
+    if _is_distribution(value, "random_sd", distribution_type):
+        _check_parameters(value, "random_sd")
+        if scale_prior.from_distribution(value) is not None:
+            return
+    raise ValueError(
+        "random_sd must be one of these scalar distributions with positive support: "
+        f"{', '.join(scale_prior.SUPPORTED)}."
+    )
 
 
 def _constant(value: Any, label: str) -> np.ndarray:

@@ -85,8 +85,9 @@ def sample_sites(
         intercept = fw.floats(fw.sample("intercept", fw.dist.Normal(location, sd)))
     predictor = fw.floats(data.offset) + intercept + _product(fw, matrix, effect)
     if data.coding is not None and data.level_index is not None:
-        terms = data.coding.random
-        predictor = predictor + random_intercepts.sample(fw, terms, data.level_index, scaled.unit)
+        predictor = predictor + random_intercepts.sample(
+            fw, data.coding.random, data.level_index, priors.random_sd, scaled.unit
+        )
     if data.follow_up is not None:
         helper.observe(fw, data, predictor)
         return

@@ -66,24 +66,27 @@ def level_index(terms: Sequence[RandomTerm], column: Reader, words: Wording) -> 
     return np.array(found, np.int64).T
 
 
-def added(problem: Problem, index: np.ndarray | None, unit: Any) -> Problem:
-    """With its coding's random intercepts. Each sd is half-Cauchy, with the median `unit`."""
+def added(problem: Problem, index: np.ndarray | None, given: Any, unit: Any) -> Problem:
+    """With its coding's random intercepts. Each sd has the `given` prior, or HalfCauchy(`unit`)."""
     terms = problem.random_terms
     if not terms:
         return problem
     sites = [AncillarySite(term.sd_site, support="positive") for term in terms]
     sites += [AncillarySite(term.site, term.levels, listed=False) for term in terms]
-    prior = scale_prior.half_cauchy(float(unit))
+    default = scale_prior.half_cauchy(float(unit))
+    prior = default if given is None else scale_prior.from_distribution(given)
     return replace(
         problem, ancillary=(*problem.ancillary, *sites), level_index=index, sd_prior=prior
     )
 
 
-def sample(fw: Framework, terms: Sequence[RandomTerm], index: np.ndarray, unit: Any) -> Any:
+def sample(
+    fw: Framework, terms: Sequence[RandomTerm], index: np.ndarray, given: Any, unit: Any
+) -> Any:
     """Their sites, under that prior. Returns what they add to each row's predictor."""
-    total = fw.floats(0.0)
+    total, prior = fw.floats(0.0), fw.dist.HalfCauchy(fw.floats(unit)) if given is None else given
     for term, own in zip(terms, index.T, strict=True):
-        sd = fw.floats(fw.sample(term.sd_site, fw.dist.HalfCauchy(fw.floats(unit))))
+        sd = fw.floats(fw.sample(term.sd_site, prior))
         known = len(term.levels)
         sites = (term.site, 0, known), (f"new_{term.site}", known, int(own.max()) + 1 - known)
         for site, first, count in (each for each in sites if each[2] > 0):
