@@ -16,7 +16,6 @@ from wtgs._core.position import Position
 from wtgs._core.target import Point, Target
 from wtgs._families.ordinal import class_sizes, log_gap_terms, marginal_cutpoints
 
-_GAPS_PER_ROUND = 8
 _GAP_BRACKET = 6.0  # in standard deviations of the log of a gap
 _SCALE_BRACKET = 1.0
 
@@ -60,7 +59,7 @@ def reported(target: Target, point: Point, intercept: Array) -> Array:
 
 
 def update(columns: Columns, key: Key, point: Point, linear: Array) -> tuple[Columns, Point, Array]:
-    """Slice-sample the logs of some gaps in turn, then a factor on cutpoints and coefficients.
+    """Slice-sample the log of each gap in turn, then a factor on cutpoints and coefficients.
 
     Given the predictor, the gaps are nearly independent, each like a Gamma variable whose shape is
     its class's size. Slices suit them however rare the class. Strong effects leave only the common
@@ -75,7 +74,7 @@ def update(columns: Columns, key: Key, point: Point, linear: Array) -> tuple[Col
         target.config.num_cutpoints,
     )
     assert prior is not None
-    first_key, gap_key, scale_key = bk.split(key, 3)
+    gap_key, scale_key = bk.split(key, 2)
     sizes, offset = _sizes(target), target.offset(t)
     # A gap is known no better than the fewest of the rows under it, in it and over it.
     under = xp.cumsum(sizes)
@@ -88,23 +87,20 @@ def update(columns: Columns, key: Key, point: Point, linear: Array) -> tuple[Col
         total += log_spacing_prior(xp, cutpoints, prior.mean_range)
         return bk.select((cutpoints[1:] > cutpoints[:-1]).all(), total, -xp.inf)
 
-    first = xp.floor(bk.uniform(first_key) * (count - 1)).astype(xp.int64)
-
-    def move_gap(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (old, before), k = carry, (first + step) % (count - 1)
-        above = 1.0 * (xp.arange(count) > k)
+    def move_gap(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (old, before), above = carry, 1.0 * (xp.arange(count) > k)
         direction = (old[k + 1] - old[k]) * (above - prior.weights @ above)
 
         def along(change: Array) -> Array:
             return log_density(old + xp.expm1(change) * direction, linear) + change
 
-        change, rise = slicing.step(bk, bk.fold(gap_key, step), along, widths[k], start=before)
+        change, rise = slicing.step(bk, bk.fold(gap_key, k), along, widths[k], start=before)
         return old + xp.expm1(change) * direction, before + rise - change
 
     # Round-off in the weighted mean would otherwise be scaled up over a long chain.
     cutpoints = point.ancillary[:count] - prior.weights @ point.ancillary[:count]
-    steps, start = min(count - 1, _GAPS_PER_ROUND), (cutpoints, log_density(cutpoints, linear))
-    cutpoints, before = bk.for_loop(steps, move_gap, start)
+    start = cutpoints, log_density(cutpoints, linear)
+    cutpoints, before = bk.for_loop(count - 1, move_gap, start)
 
     positions = columns.positions(point)
     dimension = (point.members != target.config.padding).sum() + count - 1

@@ -26,6 +26,8 @@ def _constant(problem: Problem) -> str | None:
     same = np.ptp(y) <= 1e-15 * abs(y[0])
     if problem.traits.has_total and not (y.any() and (total - y).any()):
         what = f"it has one class only, as every trial is a {'success' if y.any() else 'failure'}"
+    elif same and problem.classes and problem.traits.levels:
+        what = f"it is {problem.classes[int(y[0])]!r} in every row"
     elif same and (not problem.traits.has_total or np.ptp(total) == 0):
         what = f"it is {y[0]:g} in every row" if y.any() else "it is all zero"
     else:
