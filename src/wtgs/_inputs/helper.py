@@ -50,7 +50,7 @@ class HelperModel(ABC):
                 )
         if priors.random_sd is not None and not (formula and sides.random):
             raise ValueError(
-                'random_sd is the prior of a formula\'s random intercepts, as in "y ~ x + (1 | g)", '
+                "random_sd is the prior of a formula's random intercepts, such as (1 | group), "
                 "but this model has none."
             )
         if priors.heredity and formula is None:
