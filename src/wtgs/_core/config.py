@@ -54,7 +54,7 @@ class Config:
     random_levels: tuple[int, ...] = ()
     """The number of levels of each term of random intercepts."""
     num_cutpoints: int = 0
-    """Its first entries, for an ordinal likelihood."""
+    """The same, if those are an ordinal likelihood's cutpoints."""
 
     @property
     def family(self) -> type[Family]:

@@ -1,7 +1,7 @@
 """An ordinal likelihood's cutpoints: their prior, their start and their move.
 
 The intercept carries their location, so that every flip and every draw of the coefficients moves
-it too. `Point.ancillary` starts with the rest: cutpoints whose weighted mean is zero. The model's
+it too. `Point.ancillary` holds the rest: cutpoints whose weighted mean is zero. The model's
 own are those less the intercept.
 """
 
@@ -36,26 +36,23 @@ def _sizes(target: Target) -> Array:
 
 def started(target: Target, rng: np.random.Generator, given: Position) -> Position:
     """With the model's cutpoints, or some near the marginal ones, in the terms of a `Point`."""
-    prior, count = target.data.cutpoint_prior, target.config.num_cutpoints
+    prior = target.data.cutpoint_prior
     assert prior is not None
     if given.ancillary is None:
         cutpoints = marginal_cutpoints(np, _sizes(target)) * np.exp(0.3 * rng.normal())
         return given._replace(ancillary=cutpoints - prior.weights @ cutpoints)
-    cutpoints, rest = np.split(np.asarray(given.ancillary, np.float64), [count])
+    cutpoints = np.asarray(given.ancillary, np.float64)
     gaps = np.diff(cutpoints, prepend=cutpoints[0])
     if (gaps < 0).any():
         raise ValueError(f"The initial cutpoints must increase, but are {cutpoints}.")
     cutpoints = cutpoints[0] + np.maximum(gaps, 1e-8).cumsum()  # float32 may have tied two
     location = prior.weights @ cutpoints
-    return given._replace(intercept=-location, ancillary=np.append(cutpoints - location, rest))
+    return given._replace(intercept=-location, ancillary=cutpoints - location)
 
 
 def reported(target: Target, point: Point, intercept: Array) -> Array:
     """`Position.ancillary` of a point with this intercept."""
-    if not target.config.num_cutpoints:
-        return point.ancillary
-    is_cutpoint = target.bk.xp.arange(len(point.ancillary)) < target.config.num_cutpoints
-    return point.ancillary - intercept * is_cutpoint
+    return point.ancillary - intercept if target.config.num_cutpoints else point.ancillary
 
 
 def update(columns: Columns, key: Key, point: Point, linear: Array) -> tuple[Columns, Point, Array]:
@@ -67,12 +64,8 @@ def update(columns: Columns, key: Key, point: Point, linear: Array) -> tuple[Col
     predictor.
     """
     target, t = columns.target, point.log_dispersion
-    bk, xp, prior, count = (
-        target.bk,
-        target.bk.xp,
-        target.data.cutpoint_prior,
-        target.config.num_cutpoints,
-    )
+    bk, xp = target.bk, target.bk.xp
+    prior, count = target.data.cutpoint_prior, target.config.num_cutpoints
     assert prior is not None
     gap_key, scale_key = bk.split(key, 2)
     sizes, offset = _sizes(target), target.offset(t)
@@ -98,7 +91,7 @@ def update(columns: Columns, key: Key, point: Point, linear: Array) -> tuple[Col
         return old + xp.expm1(change) * direction, before + rise - change
 
     # Round-off in the weighted mean would otherwise be scaled up over a long chain.
-    cutpoints = point.ancillary[:count] - prior.weights @ point.ancillary[:count]
+    cutpoints = point.ancillary - prior.weights @ point.ancillary
     start = cutpoints, log_density(cutpoints, linear)
     cutpoints, before = bk.for_loop(count - 1, move_gap, start)
 
@@ -112,6 +105,5 @@ def update(columns: Columns, key: Key, point: Point, linear: Array) -> tuple[Col
 
     before += columns.log_prior(positions, point.coefficients, t)
     factor = xp.exp(slicing.step(bk, scale_key, scaled, _SCALE_BRACKET, start=before)[0])
-    ancillary = xp.concatenate([factor * cutpoints, point.ancillary[count:]])
-    point = point._replace(coefficients=factor * point.coefficients, ancillary=ancillary)
+    point = point._replace(coefficients=factor * point.coefficients, ancillary=factor * cutpoints)
     return columns.with_slab_of(point), point, factor * linear

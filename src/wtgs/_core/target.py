@@ -144,7 +144,7 @@ class Target(NamedTuple):
             each = zip(self.data.random.index, starts, strict=True)
             self = self._replace(random_offset=sum(point.random[k + first] for k, first in each))
         if self.config.num_cutpoints:
-            self = self.with_cutpoints(point.ancillary[: self.config.num_cutpoints])
+            self = self.with_cutpoints(point.ancillary)
         if not self.config.infers_slab:
             return self
         power = -1 if self.config.g_prior else 1
