@@ -1,6 +1,7 @@
 """Laplace's approximation to the continuous sites' posterior, given all the discrete ones."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +75,7 @@ class Laplace:
         self._hessian = host.compile(
             lambda m, at, x, rows: m.hessian_products(density(m, at), x, rows)
         )
+        self._slope_at_origin = cache(lambda at: self._slope(np.array(at), self.origin)[1])
         scales = {name: np.ones(shape) for name, shape in flat.shapes}
         for name in {*survey.located} - joint.standard:
             scales[name] *= survey.sites[name].numbers.parameters.get("scale", 1.0)
@@ -120,6 +122,19 @@ class Laplace:
                 damping = max(4 * damping, slope @ step / (step @ step))
             (value, slope, x), damping = there, damping / 10
         return found
+
+    def starts(self, old: np.ndarray, normal: Normal, new: np.ndarray) -> list[np.ndarray]:
+        """For the model `new`, from the approximation to the model `old`.
+
+        Dropping a term may ruin the fit, unless the others make up for it. So one start is the mean
+        given that the switched entries are at the origin. They are those whose slope there changes.
+        """
+        before, after = (self._slope_at_origin(tuple(discrete)) for discrete in (old, new))
+        held = ~np.isclose(before, after, 1e-5, 0)
+        root, x = normal.root, np.where(held, self.origin, normal.mean)
+        unit = np.linalg.norm(root[:, ~held], axis=0)
+        x[~held] += np.linalg.lstsq(root[:, ~held] / unit, root @ (normal.mean - x))[0] / unit
+        return [normal.mean, x, self.origin]
 
     def is_close(self, discrete: np.ndarray, normal: Normal) -> bool:
         """Whether the log density follows the approximation's, at draws from that."""

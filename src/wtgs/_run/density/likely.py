@@ -60,13 +60,17 @@ class _Search:
     def log_evidence(self, model: Model) -> float:
         return self.fits[model].log_evidence if model in self.fits else -np.inf
 
-    def visit(self, model: Model, start: np.ndarray) -> None:
-        """Fit a model, unless it is known at a point as good as `start`."""
+    def visit(self, model: Model, parent: Model | None = None) -> None:
+        """Fit a model, unless it is known at a point as good as those that `parent` suggests."""
         laplace, known, discrete = self.laplace, self.fits.get(model), np.array(model)
-        if known is None or laplace.log_density(discrete, start) > known.peak + 1:
+        starts = [laplace.origin]
+        if parent:
+            starts = laplace.starts(np.array(parent), self.fits[parent], discrete)
+        values = (laplace.log_density(discrete, x) for x in starts[:2])
+        if known is None or max(values) > known.peak + 1:
             self.budget -= 1
             highest = max((fit.peak for fit in self.fits.values()), default=-np.inf)
-            if found := laplace.fit(discrete, [start, laplace.origin], highest - 4 * _NEGLIGIBLE):
+            if found := laplace.fit(discrete, starts, highest - 4 * _NEGLIGIBLE):
                 self.fits[model] = found
 
     def neighbours(self, model: Model) -> Iterator[Model]:
@@ -79,16 +83,16 @@ class _Search:
     def expand(self, model: Model) -> None:
         """Fit its neighbours. Then try many of the good changes at once, which saves steps."""
         self.expanded.add(model)
-        start, near = self.fits[model].mean, [*self.neighbours(model)]
+        near = [*self.neighbours(model)]
         for other in near:
-            self.visit(other, start)
+            self.visit(other, model)
         near.sort(key=self.log_evidence, reverse=True)
         better = [other for other in near if self.log_evidence(other) > self.log_evidence(model)]
         while len(better) > 1:
             merged = np.array(model)
             for other in reversed(better):
                 merged = np.where(np.not_equal(other, model), other, merged)
-            self.visit(tuple(merged), start)
+            self.visit(tuple(merged), model)
             if self.log_evidence(tuple(merged)) > self.log_evidence(better[0]):
                 break
             better = better[: len(better) // 2]
@@ -147,9 +151,9 @@ def find_table(host: Host, survey: Survey, flat: Flat, wanted: bool = False) -> 
     rng = np.random.default_rng(0)
     try:
         for model in dict.fromkeys([search.full, search.empty, search.first]):
-            search.visit(model, laplace.origin)
+            search.visit(model)
         # A nonlinear model may have several modes.
-        for start in laplace.origin + rng.uniform(-1, 1, (2, flat.size)):
+        for start in laplace.origin + rng.uniform(-1, 1, (2, flat.size)) * [[0.1], [0.5]]:
             found = laplace.fit(np.array(search.full), [start])
             if found and found.log_evidence > search.log_evidence(search.full) + 1:
                 search.fits[search.full] = found
@@ -183,7 +187,7 @@ def needs_jumps(host: Host, survey: Survey, gating: Gating) -> Outside | None:
                 if (sharpness[name] > _VAGUE).any():
                     return Outside(f"site {name!r} belongs to a rival model, and is not a spike.")
         if labels.size:
-            search.visit(search.full, laplace.origin)
+            search.visit(search.full)
             search.run(0.0)
             if search.is_sound() and search.is_slow():
                 return Outside(f"other sites have to move with {', '.join(labels.names)}.")

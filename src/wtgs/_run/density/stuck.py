@@ -61,7 +61,7 @@ def find_stuck(
             return []
         for j in suspects[:MOST_TRIED]:
             flipped = np.abs(discrete - (np.arange(len(discrete)) == covariates.positions[j]))
-            there = laplace.fit(flipped, [here.mean, laplace.origin], here.peak - 50)
+            there = laplace.fit(flipped, laplace.starts(discrete, here, flipped), here.peak - 50)
             odds = np.exp(min(there.log_evidence - here.log_evidence, 0.0)) if there else 0.0
             chance = odds / (1 + odds)
             if chance > _LEAST_CHANCE and changes[j] + 1 < count * chance * (1 - chance) / 2:
