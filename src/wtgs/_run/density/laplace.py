@@ -16,8 +16,15 @@ MODEL_ERRORS = (RuntimeError, TypeError, ValueError)
 """What a model that can be sampled may raise here: it may have no second derivative, or fail far
 from its posterior, as a Cholesky factor does in torch."""
 _MOST_STEPS = 60
+_FAR = 20.0
+"""A change in the log of a positive entry that only the neck of a funnel explains."""
+_SMALL = 6.0
+"""How far the log of a positive entry falls, for its term to do next to nothing."""
 _TOLERANCE = 0.01
 """The gain in log density, by a Newton step's own prediction, that is not worth the step."""
+
+_Point = tuple[float, np.ndarray, np.ndarray]
+"""The log density, its slope, and `x`."""
 
 
 class Normal(NamedTuple):
@@ -81,8 +88,10 @@ class Laplace:
             scales[name] *= survey.sites[name].numbers.parameters.get("scale", 1.0)
         self.prior_scale = flat.join(np, scales)
         """(D,): 1 for a site that has none."""
+        self._transformed = ~np.isin(np.arange(flat.size), flat.positions(survey.located))
+        """(D,): the entries without a location and a scale. Most are logs of positive sites."""
 
-    def _at(self, discrete: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def _at(self, discrete: np.ndarray, x: np.ndarray) -> _Point:
         value, slope = self._slope(discrete, x)
         usable = np.isfinite(value) and np.isfinite(slope).all()
         return float(value) if usable else -np.inf, slope, x
@@ -98,28 +107,46 @@ class Laplace:
     def fit(
         self, discrete: np.ndarray, starts: Sequence[np.ndarray], hopeless: float = -np.inf
     ) -> Normal | None:
-        """By Levenberg and Marquardt's steps from the best start. None if nothing there is finite.
+        """From the best of the starts. None if nothing there is finite.
 
-        It stops early if the log density looks set to stay below `hopeless`.
+        It stops early if the log density looks set to stay below `hopeless`. The scale of other
+        latent sites may have its mode at zero. It is then held at its start, with a spread of one.
         """
-        value, slope, x = max((self._at(discrete, x) for x in starts), key=lambda at: at[0])
-        found, damping = None, 0.0
+        start = max((self._at(discrete, x) for x in starts), key=lambda at: at[0])
+        held = np.zeros(len(self.origin), bool)
+        while found := self._climb(discrete, start, held, hopeless):
+            if not (away := self._ran_away(start[2], found.mean)).any():
+                break
+            held = held | away
+        return found
+
+    def _ran_away(self, start: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self._transformed & (np.abs(x - start) > _FAR)
+
+    def _climb(
+        self, discrete: np.ndarray, start: _Point, held: np.ndarray, hopeless: float
+    ) -> Normal | None:
+        """By Levenberg and Marquardt's steps."""
+        (value, slope, x), found, damping = start, None, 0.0
         for number in range(_MOST_STEPS if np.isfinite(value) else 0):
-            curvature = self._curvature(discrete, x)
+            curvature = self._curvature(discrete, x) * np.outer(~held, ~held) + np.diag(held)
             if not np.isfinite(curvature).all():
                 break
-            found = Normal(x, _root(curvature), value)
+            found, slope = Normal(x, _root(curvature), value), slope * ~held
             gain = slope @ _newton_step(found.root, slope) / 2
-            if gain < _TOLERANCE or (number > 1 and value + 10 * gain < hopeless):
+            lost = (number > 1 and value + 10 * gain < hopeless) or self._ran_away(start[2], x).any()
+            if gain < _TOLERANCE or lost:
                 break
             while True:
-                damped = np.vstack([found.root, damping**0.5 * np.eye(len(x))])
+                damped = np.vstack([found.root, np.diag(damping**0.5 / self.prior_scale)])
                 step = _newton_step(_triangle(damped), slope)
                 if not _TOLERANCE / 10 < slope @ step < np.inf:
                     return found
-                if (there := self._at(discrete, x + step))[0] > value:
+                # A log density has next to no curvature in the tails of a log.
+                short = (np.abs(step) < 3 + np.abs(x) / 2)[self._transformed].all()
+                if short and (there := self._at(discrete, x + step))[0] > value:
                     break
-                damping = max(4 * damping, slope @ step / (step @ step))
+                damping = max(4 * damping, slope @ step / ((step / self.prior_scale) ** 2).sum())
             (value, slope, x), damping = there, damping / 10
         return found
 
@@ -128,13 +155,17 @@ class Laplace:
 
         Dropping a term may ruin the fit, unless the others make up for it. So one start is the mean
         given that the switched entries are at the origin. They are those whose slope there changes.
+        Adding a positive term may ruin it too, so another has the unused positive entries small.
         """
         before, after = (self._slope_at_origin(tuple(discrete)) for discrete in (old, new))
         held = ~np.isclose(before, after, 1e-5, 0)
         root, x = normal.root, np.where(held, self.origin, normal.mean)
         unit = np.linalg.norm(root[:, ~held], axis=0)
         x[~held] += np.linalg.lstsq(root[:, ~held] / unit, root @ (normal.mean - x))[0] / unit
-        return [normal.mean, x, self.origin]
+        columns = root / np.linalg.norm(root, axis=0)
+        unused = (np.abs(columns.T @ columns) > 1e-6).sum(axis=1) == 1
+        small = normal.mean - _SMALL * (unused & self._transformed)
+        return [*np.unique([normal.mean, x, small, self.origin], axis=0)]
 
     def is_close(self, discrete: np.ndarray, normal: Normal) -> bool:
         """Whether the log density follows the approximation's, at draws from that."""

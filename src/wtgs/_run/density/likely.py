@@ -66,8 +66,8 @@ class _Search:
         starts = [laplace.origin]
         if parent:
             starts = laplace.starts(np.array(parent), self.fits[parent], discrete)
-        values = (laplace.log_density(discrete, x) for x in starts[:2])
-        if known is None or max(values) > known.peak + 1:
+        values = (laplace.log_density(discrete, x) for x in starts if (x != laplace.origin).any())
+        if known is None or max(values, default=-np.inf) > known.peak + 1:
             self.budget -= 1
             highest = max((fit.peak for fit in self.fits.values()), default=-np.inf)
             if found := laplace.fit(discrete, starts, highest - 4 * _NEGLIGIBLE):
