@@ -2,7 +2,6 @@
 
 import functools
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from tests.routes.test_forms import route_of
 from tests.runners.gaussian import assert_mean
 from wtgs._run.density import likely
 
+pytestmark = pytest.mark.filterwarnings("ignore::wtgs.ConvergenceWarning")
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 DRAWS = {"numpyro": (300, 2000), "pyro": (40, 200)}
 GROWTH = 4
@@ -23,8 +23,7 @@ GROWTH = 4
 def runs(fw, model, y, seeds, **options):
     mcmc = fw.runner(fw.wtgs.WTGS(functools.partial(model, fw), **options), *DRAWS[fw.name])
     for seed in range(seeds):
-        with warnings.catch_warnings(action="ignore", category=wtgs.ConvergenceWarning):
-            summary = wtgs.summarize(fw.run(mcmc, fw.array(y), seed=seed))
+        summary = wtgs.summarize(fw.run(mcmc, fw.array(y), seed=seed))
         assert summary.route == "general"
         yield summary, {name: np.asarray(x) for name, x in mcmc.get_samples().items()}
 
@@ -90,21 +89,25 @@ def test_a_rare_term_that_is_left_slow_is_warned_of(monkeypatch):
     mcmc = fw.runner(kernel, *DRAWS[fw.name])
     mcmc.run(fw.jax.random.key(0), fw.array(choices.growth(GROWTH)), init_params=start)
     assert mcmc.get_samples()["on"][:, 3].any()
-    with pytest.warns(wtgs.ConvergenceWarning, match="could not move the indicator of on_3 "):
-        wtgs.summarize(mcmc)
+    assert any("not move the indicator of on_3 " in x for x in wtgs.summarize(mcmc).warnings)
+
+
+def test_a_stuck_label_is_warned_of():
+    fw = framework("pyro")
+    inner = functools.partial(fw.ppl.infer.NUTS, max_tree_depth=1)
+    model = functools.partial(choices.three_curves, fw)
+    kernel = fw.wtgs.WTGS(model, route="regression", inner_kernel=inner)
+    mcmc = fw.run(fw.runner(kernel, 5, 30), fw.array(choices.curve(0)))
+    assert any("could not move site 'k'" in text for text in wtgs.summarize(mcmc).warnings)
 
 
 @pytest.mark.parametrize(
-    ("model", "route"),
-    [
-        (functools.partial(choices.line_or_parabola, scalars=True), "general"),
-        (choices.three_curves, "general"),
-    ],
+    "model", [functools.partial(choices.line_or_parabola, scalars=True), choices.three_curves]
 )
-def test_a_choice_among_models_leaves_the_regression_route_unless_told(model, route):
+def test_a_choice_among_models_leaves_the_regression_route_unless_told(model):
     fw = framework("pyro")
     model, y = functools.partial(model, fw), fw.array(choices.curve(0))
-    assert route_of(fw, model, y).name == route
+    assert route_of(fw, model, y).name == "general"
     assert route_of(fw, model, y, route="regression").name == "regression"
 
 

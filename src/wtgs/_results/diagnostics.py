@@ -79,9 +79,16 @@ def blank_columns(blank: np.ndarray, names: Sequence[str]) -> Iterator[str]:
 def _stuck(draws: Draws) -> Iterator[str]:
     if items := [draws.structure.names[j] for j in draws.stuck]:
         yield (
-            f"The general route could not move the indicator of {listing(items)}, so such a PIP "
-            "may only reflect where the chain started. Compare several chains, or bring the model "
-            "to a faster route (see route_advice)."
+            f"The general route could not move the indicator of {listing(items)} nearly often "
+            "enough, so such a PIP may be far more wrong than its error says. Run much longer with "
+            "several chains, narrow any vague priors, or bring the model to a faster route (see "
+            "route_advice)."
+        )
+    if items := [f"site {name!r}" for name in draws.stuck_labels]:
+        yield (
+            f"The sampler could not move {listing(items)} nearly often enough, so the draws may "
+            "only reflect where the chain started. Run much longer with several chains, or narrow "
+            "any vague priors."
         )
 
 

@@ -141,7 +141,9 @@ class CommonDraws:
     route: str = "conjugate"
     advice: str = ""
     stuck: tuple[int, ...] = ()
-    """Indicators that the general route could not move."""
+    """Indicators that the general route could not move often enough."""
+    stuck_labels: tuple[str, ...] = ()
+    """Likewise the other discrete sites, on any route."""
     subchains: int = 1
     """If more, each chain here is a superchain: this many that shared a warm-up, interleaved."""
     origin: Any = None

@@ -140,7 +140,7 @@ def density_route(
     if isinstance(reason, refusals.Suspect):
         warnings.warn(f"This model may have a mistake: {reason}", stacklevel=2)
     found = switches if isinstance(switches, Outside) else find_gating(switches, host, tracer.flow)
-    if isinstance(found, Gating) and options.route is None:
+    if isinstance(found, Gating) and options.route is None and not options.by_density:
         found = needs_jumps(host, sites, found) or found
     gating = found if isinstance(found, Gating) else None
     if gating is None and options.route == "regression":

@@ -163,8 +163,7 @@ def collect(route: Taken, finished: Finished) -> Draws:
     else:
         common = common_draws(joint.indicators, joint.coefficients, joint.owner, sites, extras)
         draws = _of_model(route, finished, common)
-    index = draws.index
-    stuck = [] if route.gating else find_stuck(route.survey, route.covariates, finished, index)
+    stuck = find_stuck(route.survey, route.covariates, finished, draws.index, not route.gating)
     return replace(
         draws,
         pip=extras.get("pip", finished.batches),
@@ -172,5 +171,6 @@ def collect(route: Taken, finished: Finished) -> Draws:
         health=finished.health,
         route=route.name,
         advice=route.advice,
-        stuck=tuple(stuck),
+        stuck=stuck.covariates,
+        stuck_labels=stuck.labels,
     )

@@ -134,7 +134,9 @@ class Laplace:
                 break
             found, slope = Normal(x, _root(curvature), value), slope * ~held
             gain = slope @ _newton_step(found.root, slope) / 2
-            lost = (number > 1 and value + 10 * gain < hopeless) or self._ran_away(start[2], x).any()
+            lost = (number > 1 and value + 10 * gain < hopeless) or self._ran_away(
+                start[2], x
+            ).any()
             if gain < _TOLERANCE or lost:
                 break
             while True:

@@ -5,6 +5,7 @@ Nothing here bears on exactness, and nothing depends on a chain's seed.
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -40,12 +41,25 @@ def _is_small(survey: Survey) -> bool:
     return not survey.given and 0 < entries <= MOST_ENTRIES and 0 < size <= LARGEST
 
 
+def discrete_bounds(survey: Survey) -> np.ndarray:
+    """(2, E): the least and the greatest value of each indicator, and then of each label."""
+    return np.hstack([[survey.fixed > 0, survey.fixed >= 0], survey.bounds])
+
+
+def neighbours(discrete: np.ndarray, j: int, bounds: np.ndarray) -> Iterator[np.ndarray]:
+    """With another value for the entry `j`."""
+    low, high = np.clip([discrete[j] - _REACH, discrete[j] + _REACH], *bounds[:, j])
+    for value in np.arange(low, high + 1):
+        if value != discrete[j]:
+            yield np.where(np.arange(len(discrete)) == j, value, discrete)
+
+
 class _Search:
     """Best first, by changing one of the `mobile` entries at a time."""
 
     def __init__(self, laplace: Laplace, survey: Survey, mobile: np.ndarray) -> None:
         self.laplace, self.mobile, fixed = laplace, np.flatnonzero(mobile), survey.fixed
-        self.bounds = np.hstack([[fixed > 0, fixed >= 0], survey.bounds])
+        self.bounds = discrete_bounds(survey)
         self.fits: dict[Model, Normal] = {}
         self.expanded: set[Model] = set()
         self.budget = 32 + 10 * len(self.mobile)
@@ -75,10 +89,7 @@ class _Search:
 
     def neighbours(self, model: Model) -> Iterator[Model]:
         for j in self.mobile:
-            low, high = np.clip([model[j] - _REACH, model[j] + _REACH], *self.bounds[:, j])
-            for value in np.arange(low, high + 1):
-                if value != model[j]:
-                    yield (*model[:j], value, *model[j + 1 :])
+            yield from map(tuple, neighbours(np.array(model), j, self.bounds))
 
     def expand(self, model: Model) -> None:
         """Fit its neighbours. Then try many of the good changes at once, which saves steps."""
@@ -180,7 +191,7 @@ def needs_jumps(host: Host, survey: Survey, gating: Gating) -> Outside | None:
         return None
     laplace = Laplace(host, survey)
     search = _Search(laplace, survey, np.append(0 * survey.fixed, np.ones(labels.size)))
-    try:
+    with suppress(*MODEL_ERRORS):
         if twins and (empty := laplace.fit(np.array(search.empty), [laplace.origin])):
             sharpness = laplace.flat.split(laplace.prior_scale * np.linalg.norm(empty.root, axis=0))
             for name in twins:
@@ -191,6 +202,4 @@ def needs_jumps(host: Host, survey: Survey, gating: Gating) -> Outside | None:
             search.run(0.0)
             if search.is_sound() and search.is_slow():
                 return Outside(f"other sites have to move with {', '.join(labels.names)}.")
-    except MODEL_ERRORS:
-        pass
     return None

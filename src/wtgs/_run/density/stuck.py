@@ -1,16 +1,22 @@
-"""Telling an indicator that is stuck from one that is nearly certain, on the general route.
+"""Telling a discrete entry that is stuck from one that is nearly certain.
 
-A flip there holds the continuous sites still, and not every model has jumps. So an indicator may
-seldom change although its other state is probable, and its draws then show too small an error.
-Laplace's approximation, which lets those sites move, tells how often it should have changed.
+The general route's flips hold the continuous sites still, as do draws of labels, and not every
+model has jumps. So an entry may seldom change although another value is probable, and its draws
+then show too small an error. Laplace's approximation, which lets those sites move, tells how often
+it should have changed.
 """
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from wtgs._reading.joint import Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density.covariates import Covariates
-from wtgs._run.density.laplace import MODEL_ERRORS, Laplace
+from wtgs._run.density.laplace import MODEL_ERRORS, Laplace, Normal
+from wtgs._run.density.likely import discrete_bounds, neighbours
 from wtgs._run.host import Sites
 from wtgs._run.route import Finished
 
@@ -20,6 +26,13 @@ LARGEST = 500
 _ENOUGH = 40
 """Changes, for the draws to show their own error."""
 _LEAST_CHANCE = 0.01
+_MOST_LABELS = 8
+
+
+class Stuck(NamedTuple):
+    covariates: tuple[int, ...] = ()
+    labels: tuple[str, ...] = ()
+    """The other discrete sites."""
 
 
 def _typical_draw(index: np.ndarray) -> tuple[int, int]:
@@ -36,36 +49,57 @@ def _place(survey: Survey, covariates: Covariates, draw: Sites, on: np.ndarray) 
     return Place(1.0 * gamma, joint.labels.join(np, draw), np.zeros(0), values)
 
 
+def _chance(
+    laplace: Laplace, discrete: np.ndarray, here: Normal, others: Iterable[np.ndarray]
+) -> float:
+    """Of the `others` together, against the model `discrete`. It is at most a half."""
+    fits = (laplace.fit(x, laplace.starts(discrete, here, x), here.peak - 50) for x in others)
+    odds = min(sum(np.exp(fit.log_evidence - here.log_evidence) for fit in fits if fit), 1.0)
+    return odds / (1 + odds)
+
+
+def _label_changes(survey: Survey, samples: Sites) -> np.ndarray:
+    """By entry. Many labels belong to rows, and so are not suspected."""
+    labels = survey.joint.labels
+    if labels.size > _MOST_LABELS:
+        return np.full(labels.size, np.inf)
+    steps = {name: np.diff(samples[name], axis=1) != 0 for name in labels.names}
+    return labels.join(np, {name: x.sum(axis=(0, 1)) for name, x in steps.items()})
+
+
 @np.errstate(all="ignore")
 def find_stuck(
-    survey: Survey, covariates: Covariates, finished: Finished, index: np.ndarray
-) -> list[int]:
-    """The covariates that changed under a quarter as often as in independent draws, and seldom."""
+    survey: Survey, covariates: Covariates, finished: Finished, index: np.ndarray, general: bool
+) -> Stuck:
+    """What changed seldom, and under a quarter as often as it would in independent draws.
+
+    Off the `general` route only labels are suspected.
+    """
     joint, samples, switches = survey.joint, finished.samples, finished.health.switches
     kept = samples.keys() >= {*survey.free, *joint.labels.names, *covariates.states}
     if not kept or switches is None or not 0 < sum(x.size for x in survey.free.values()) <= LARGEST:
-        return []
-    changes, count = switches.sum(axis=0), index[..., 0].size
-    suspects = np.flatnonzero((changes < _ENOUGH) & (survey.fixed[covariates.positions] == 0))
+        return Stuck()
+    size, count = joint.indicators.size, index[..., 0].size
+    changes = np.append(np.full(size, np.inf), _label_changes(survey, samples))
+    if general:
+        changes[covariates.positions] = switches.sum(axis=0)
+    bounds = discrete_bounds(survey)
+    suspects = np.flatnonzero((changes < _ENOUGH) & (bounds[0] < bounds[1]))
     if not len(suspects):
-        return []
+        return Stuck()
     at = _typical_draw(index)
     place = _place(survey, covariates, {k: 1.0 * x[at] for k, x in samples.items()}, index[at])
     discrete = np.concatenate([place.gamma, place.labels])
-    suspects = suspects[np.argsort(-discrete[covariates.positions[suspects]], kind="stable")]
+    first = np.append(place.gamma, 2 + 0 * place.labels)
+    suspects = suspects[np.argsort(-first[suspects], kind="stable")][:MOST_TRIED]
     host = finished.host_for(*finished.arguments)
-    laplace, found = Laplace(host, survey), []
+    laplace, found = Laplace(host, survey), np.zeros(len(discrete), bool)
     start = laplace.flat.join(np, host.compile(joint.unconstrain)(survey.free, place))
-    try:
-        if not (here := laplace.fit(discrete, [start])):
-            return []
-        for j in suspects[:MOST_TRIED]:
-            flipped = np.abs(discrete - (np.arange(len(discrete)) == covariates.positions[j]))
-            there = laplace.fit(flipped, laplace.starts(discrete, here, flipped), here.peak - 50)
-            odds = np.exp(min(there.log_evidence - here.log_evidence, 0.0)) if there else 0.0
-            chance = odds / (1 + odds)
-            if chance > _LEAST_CHANCE and changes[j] + 1 < count * chance * (1 - chance) / 2:
-                found.append(int(j))
-    except MODEL_ERRORS:
-        pass
-    return sorted(found)
+    with suppress(*MODEL_ERRORS):
+        if here := laplace.fit(discrete, [start]):
+            for j in suspects:
+                chance = _chance(laplace, discrete, here, neighbours(discrete, j, bounds))
+                expected = 2 * count * chance * (1 - chance)
+                found[j] = chance > _LEAST_CHANCE and changes[j] + 1 < expected / 4
+    labels = (name for name, x in joint.labels.split(found[size:]).items() if x.any())
+    return Stuck(tuple(np.flatnonzero(found[covariates.positions]).tolist()), tuple(labels))
