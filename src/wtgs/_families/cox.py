@@ -1,6 +1,6 @@
 """Survival times under proportional hazards, by Cox's partial likelihood. y marks the events."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -119,8 +119,9 @@ class Cox(Poisson):
     """An instance is the Poisson form, whose predictor includes the log of the row's cumulative
     baseline hazard."""
 
-    name, likelihood, ratio = "cox", PartialLikelihood, "hazard ratio"
-    log_link, counts = False, None
+    name, ratio, log_link = "cox", "hazard ratio", False
+    likelihood: ClassVar[Any] = PartialLikelihood
+    counts: ClassVar[Any] = None
 
     @staticmethod
     def level(xp: Any, y: Any, total_count: Any, offset: Any, weights: Any) -> Any:

@@ -10,6 +10,7 @@ from wtgs._backend.matrices import dense
 from wtgs._families.cox import PartialLikelihood
 from wtgs._families.risk_sets import ENTRY, STRATUM, TIME
 from wtgs._inputs.checks import Wording
+from wtgs._inputs.columns import take_columns
 from wtgs._results.baseline import Baseline, fitted_scores
 from wtgs._results.design import ObservedColumns
 from wtgs._results.marginal import Marginal
@@ -43,17 +44,18 @@ class Survival(Regression):
         return np.hstack([dense((x != x[first[own]]).sum(axis=0)) > 0 for _, x in tiles])
 
     def _copies(self, columns: np.ndarray) -> list[str]:
-        """A warning for each of these columns that is the time or the event itself."""
-        outcomes = {"time": self._table[:, TIME], "event": self._event}
-        values, words = self._columns.unit_columns(columns), Wording({}, self._draws.problem.names)
+        """A warning for each of these columns that is the time or the event, in any units."""
+        problem, outcomes = (
+            self._draws.problem,
+            {"time": self._table[:, TIME], "event": self._event},
+        )
+        values = take_columns(problem.X, columns)[problem.observed]
         return [
-            f"X holds the {name} itself, in {words.column(j)}, which then predicts every event. "
-            "Leave out whatever is known only at the end of follow-up."
+            f"X holds the {name} itself, in {Wording({}, problem.names).column(j)}, which then "
+            "predicts every event. Leave out whatever is known only at the end of follow-up."
             for name, outcome in outcomes.items()
-            for j, own in zip(columns, values.T, strict=True)
-            if np.ptp(outcome) > 0
-            and own.any()
-            and abs(np.corrcoef(own / np.sqrt(self._columns.row_weights), outcome)[0, 1]) > 1 - 1e-9
+            for j, own in zip(columns, values.T.astype(float), strict=True)
+            if np.ptp(outcome) * np.ptp(own) > 0 and abs(np.corrcoef(own, outcome)[0, 1]) > 1 - 1e-9
         ]
 
     def faults(
