@@ -290,6 +290,7 @@ LEARNING = {
     for name in (
         "a g-prior by a Gram matrix",
         "exchanges in passes",
+        "exchanges on the ladder",
         "groups on the ladder",
         "poisson under a g-prior",
         "groups in blocks",

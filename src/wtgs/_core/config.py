@@ -104,6 +104,11 @@ class Config:
         return self.infers_dispersion and not (sets_mean or self.slab_follows_sigma)
 
     @property
+    def slab_power(self) -> int:
+        """Of a learned tau or g, in the slab's precision."""
+        return -1 if self.g_prior else 1
+
+    @property
     def slab_follows_sigma(self) -> bool:
         return self.g_prior and self.family.gaussian
 

@@ -14,6 +14,7 @@ import numpy as np
 from wtgs._backend import Array, Backend, Key
 from wtgs._core import groups, stretch
 from wtgs._core.columns import Block, Columns, StudyColumns
+from wtgs._core.hyperparameters import slab_conditional
 from wtgs._core.intercepts.shear import sheared
 from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.odds import flip_indicator, flip_log_odds
@@ -26,6 +27,7 @@ MOST = 16
 """Exchanges in a list, not counting their reverses."""
 LONGEST = 24
 """Flips in one."""
+_SLAB_JUMP = 8.0  # the longest, in log tau or log g
 
 
 def table(exchanges: Iterable[tuple[Sequence[int], Sequence[int]]]) -> np.ndarray:
@@ -93,6 +95,26 @@ def _propose(
     return settle(columns, tableau, point), log_odds
 
 
+def _with_slab(
+    columns: Columns, key: Key, point: Point, surrogate: Quadratic, steps: Array
+) -> tuple[Point, Array]:
+    """Likewise, but half the time a learned slab jumps too, and the flips take the wider one.
+
+    A masked set has large effects, for which a slab that was learned without them has no room.
+    """
+    bk, power = columns.target.bk, columns.target.config.slab_power
+    key, jump_key = bk.split(key, 2)
+    coin, place = bk.uniform(jump_key, (2,))
+    jump = (coin < 0.5) * _SLAB_JUMP * (2 * place - 1)
+    widening = (power * jump < 0) * jump
+    bridge = point._replace(log_slab=point.log_slab + widening)
+    columns = columns.with_slab_of(bridge)
+    new, log_odds = _propose(columns, key, bridge, surrogate, steps)
+    log_odds += slab_conditional(columns, new)(jump - widening)
+    log_odds -= slab_conditional(columns, bridge)(-widening)
+    return new._replace(log_slab=point.log_slab + jump), log_odds
+
+
 def move(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Point:
     """A Metropolis-Hastings test of an exchange. An empty list costs nothing."""
     assert target.data.exchanges is not None
@@ -115,7 +137,8 @@ def _tested(target: Target, key: Key, point: Point, surrogate: Quadratic) -> Poi
         )
         kind = Columns if target.config.family.has_rows else StudyColumns
         columns = kind(target, Block(ids, xp.zeros(len(ids))))
-        new, log_odds = _propose(columns, propose_key, point, surrogate, steps)
+        propose = _with_slab if target.config.infers_slab else _propose
+        new, log_odds = propose(columns, propose_key, point, surrogate, steps)
         log_odds += log_pick_ratio(bk, exchanges, point.members, new.members)
         accept = bk.uniform(test_key) < acceptance_probability(bk, log_odds)
         return bk.select(accept, new, point)

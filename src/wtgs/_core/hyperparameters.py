@@ -1,5 +1,7 @@
 """Updates of the dispersion, the slab's scale and the inclusion probability, without omega."""
 
+from collections.abc import Callable
+
 from wtgs._backend import Array, Key
 from wtgs._core import groups, heredity
 from wtgs._core import slice as slicing
@@ -58,6 +60,30 @@ def update_dispersion(
     return *moved(change), rise
 
 
+def _log_slab_prior(target: Target, log_slab: Array) -> Array:
+    assert target.data.slab_prior is not None
+    log_density = target.data.slab_prior.log_density(target.bk.xp, log_slab)
+    return target.bk.select(abs(log_slab) <= LARGEST_LOG_SLAB, log_density, -target.bk.xp.inf)
+
+
+def slab_conditional(columns: Columns, point: Point) -> Callable[[Array], Array]:
+    """The log density of a change in log tau or log g, with the point's coefficients held.
+
+    `columns` have the point's slab, whose own density of those coefficients is left out.
+    """
+    target, t, xp = columns.target, point.log_dispersion, columns.target.bk.xp
+    positions, scaled = columns.positions(point), target.is_effect(point.members)
+    energy = columns.log_prior(positions, point.coefficients * ~scaled, t)
+    energy = xp.maximum(energy - columns.log_prior(positions, point.coefficients, t), 0.0)
+
+    def log_density(change: Array) -> Array:
+        log_factor = target.config.slab_power * change
+        slab = 0.5 * scaled.sum() * log_factor - energy * xp.expm1(log_factor)
+        return slab + _log_slab_prior(target, point.log_slab + change)
+
+    return log_density
+
+
 def update_slab(
     columns: Columns, key: Key, point: Point, linear: Array
 ) -> tuple[Columns, Point, Array]:
@@ -68,23 +94,11 @@ def update_slab(
     linear predictor.
     """
     target, t = columns.target, point.log_dispersion
-    bk, xp, prior = target.bk, target.bk.xp, target.data.slab_prior
-    assert prior is not None
-    power = -1 if target.config.g_prior else 1  # of the learned factor in the slab's precision
+    bk, xp, power = target.bk, target.bk.xp, target.config.slab_power
     centred_key, non_centred_key = bk.split(key, 2)
     positions, scaled = columns.positions(point), target.is_effect(point.members)
     held, size = point.coefficients * ~scaled, scaled.sum()
-    energy = columns.log_prior(positions, held, t)
-    energy = xp.maximum(energy - columns.log_prior(positions, point.coefficients, t), 0.0)
-
-    def log_prior(log_slab: Array) -> Array:
-        inside = abs(log_slab) <= LARGEST_LOG_SLAB
-        return bk.select(inside, prior.log_density(xp, log_slab), -xp.inf)
-
-    def centred(change: Array) -> Array:
-        slab = 0.5 * size * power * change - energy * xp.exp(power * change)
-        return slab + log_prior(point.log_slab + change)
-
+    centred = slab_conditional(columns, point)
     log_slab = point.log_slab + slicing.step(bk, centred_key, centred, _CENTRED_BRACKET)[0]
     likelihood = target.likelihood(t)
     intercept = held.sum() if target.data.stack is None else columns.combine(positions, held)
@@ -92,7 +106,7 @@ def update_slab(
 
     def non_centred(change: Array) -> Array:
         predictor = fixed + xp.exp(-0.5 * power * change) * effects
-        return likelihood.log_density(predictor) + log_prior(log_slab + change)
+        return likelihood.log_density(predictor) + _log_slab_prior(target, log_slab + change)
 
     change = slicing.step(bk, non_centred_key, non_centred, _NON_CENTRED_BRACKET)[0]
     factor = xp.exp(-0.5 * power * change)

@@ -159,7 +159,7 @@ def step(target: Target, key: Key, old: Chain, cues: Cues) -> tuple[Chain, Info,
     if config.has_exchanges:
         key, exchange_key = bk.split(key, 2)
         point = exchange.move(target, exchange_key, point, old.tuning.fitted(target))
-        order = xp.argsort(point.members)
+        target, order = target.at(point), xp.argsort(point.members)
         point = point._replace(members=point.members[order], coefficients=point.coefficients[order])
     keys = bk.split(key, 6 + config.infers_slab + (config.num_cutpoints > 1))
     ids = xp.arange(config.padding + 1)

@@ -147,8 +147,7 @@ class Target(NamedTuple):
             self = self.with_cutpoints(point.ancillary)
         if not self.config.infers_slab:
             return self
-        power = -1 if self.config.g_prior else 1
-        return self._replace(slab_factor=self.bk.xp.exp(power * point.log_slab))
+        return self._replace(slab_factor=self.bk.xp.exp(self.config.slab_power * point.log_slab))
 
     def with_cutpoints(self, cutpoints: Array) -> "Target":
         response = self.data.response._replace(cutpoints=cutpoints)

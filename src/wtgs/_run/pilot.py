@@ -80,7 +80,7 @@ class Trial(NamedTuple):
         config = replace(self.target.config, group_shapes=(), g_prior=False)
         point = self.points[-1]
         data = self.target.tabulated_at(point).data._replace(groups=None, g=None)
-        if self.target.config.g_prior:
+        if self.target.config.g_prior or self.target.config.infers_slab:
             data = data._replace(priors=_widened(data.priors))
         if data.parents is not None:
             data = data._replace(priors=_frozen(self.target, point, data.priors), parents=None)
@@ -145,7 +145,8 @@ def _frozen(target: Target, point: Point, priors: np.ndarray) -> np.ndarray:
 
 
 def _widened(priors: np.ndarray) -> np.ndarray:
-    """Slabs that allow correlated columns large effects, as a g-prior does, at the same odds."""
+    """Slabs that allow correlated columns large effects, as a g-prior does or a learned slab
+    may, at the same odds."""
     priors = priors.copy()
     priors[1:-1, PRECISION] /= _WIDENING**2
     priors[1:-1, LOGIT] += np.log(_WIDENING)
