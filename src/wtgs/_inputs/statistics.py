@@ -50,7 +50,7 @@ def read(R: Any, z: Any, n: Any) -> Statistics:
     for fault, test in [("missing (NaN)", np.isnan), ("infinite", np.isinf)]:
         if test(scores).any():
             raise ValueError(
-                f"z is {fault} for {_markers(names, test(scores))}. Compute it as beta / se, which "
+                f"z is {fault} for {which_markers(names, test(scores))}. Compute it as beta / se, which "
                 "unlike a p-value does not underflow, or drop such markers from z and R."
             )
     size = _sample_size(n, len(scores))
@@ -75,6 +75,7 @@ def _as_names(numbers: Names | None, names: Names | None, size: int) -> Names | 
 
 
 def _matrix(R: Any) -> tuple[np.ndarray, Names | None]:
+    names: Names | None
     if isinstance(R, Mapping):
         R, names, rows = _from_dict(R)
     else:
@@ -161,7 +162,7 @@ def _order(wanted: Names, given: Names, labels: Sequence[str] = ("R", "z")) -> n
     return np.array([place[name] for name in wanted], dtype=int)
 
 
-def _markers(names: Names | None, which: Any) -> str:
+def which_markers(names: Names | None, which: Any) -> str:
     """For a message, from a mask or from positions."""
     at = np.flatnonzero(which) if np.asarray(which).dtype == bool else which
     shown = listed([names[j] if names else int(j) for j in at[:9]])  # type: ignore[misc]
@@ -207,14 +208,14 @@ def _checked(R: np.ndarray, names: Names | None) -> tuple[np.ndarray, float]:
     if max(most, -least) > 1 + _ROUNDING:
         j, k = _worst(tiles, lambda a: np.abs(R[a]))
         raise ValueError(
-            f"R is {R[j, k]:.4g} between {_markers(names, [j])} and {_markers(names, [k])}, but a "
+            f"R is {R[j, k]:.4g} between {which_markers(names, [j])} and {which_markers(names, [k])}, but a "
             "correlation lies between -1 and 1. Compute R from one set of people, with their "
             "missing genotypes imputed."
         )
     if asymmetry > _ROUNDING:
         j, k = _worst(tiles, lambda a: np.abs(R[a] - R[:, a].T))
         raise ValueError(
-            f"R is not symmetric: between {_markers(names, [j])} and {_markers(names, [k])} it is "
+            f"R is not symmetric: between {which_markers(names, [j])} and {which_markers(names, [k])} it is "
             f"{R[j, k]:.4g} one way and {R[k, j]:.4g} the other. Reorder its rows and columns "
             "alike, and when a marker's alleles are swapped, negate both its row and its column."
         )
@@ -249,7 +250,7 @@ def _refuse_missing(R: np.ndarray, names: Names | None, tiles: list[slice]) -> N
         whole = missing >= len(R) - 1
         raise ValueError(
             "R has missing or infinite values for "
-            f"{_markers(names, whole if whole.any() else missing > 0)}. PLINK and NumPy give nan "
+            f"{which_markers(names, whole if whole.any() else missing > 0)}. PLINK and NumPy give nan "
             "for a marker that does not vary in the panel. Drop such markers from R and z."
         )
 
@@ -269,6 +270,6 @@ def _check_diagonal(R: np.ndarray, names: Names | None) -> None:
             "roots of its two diagonal entries. If something was added to it, pass it without."
         )
     raise ValueError(
-        f"R must hold correlations, but its diagonal is not one for {_markers(names, wrong)}: the "
+        f"R must hold correlations, but its diagonal is not one for {which_markers(names, wrong)}: the "
         f"first is {diagonal[wrong][0]:.4g}. {fix}"
     )
