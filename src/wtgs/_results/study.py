@@ -5,14 +5,36 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs.spelling import listed
 from wtgs._results.design import Markers
 from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction
 from wtgs._results.regression import Arrays, Regression
-from wtgs._run.draws import RegressionDraws
+from wtgs._run.draws import Draws, RegressionDraws
 from wtgs._run.new_rows import NO_ROWS
 
 _LEAST_SIGMA = 0.03
+_TREATMENTS = {
+    "flipped": "as after a flipped allele, so they were fitted with the other sign",
+    "dropped": "with either sign, so they were left out",
+}
+
+
+def discordant(draws: Draws) -> dict[str, str]:
+    study = draws.problem.study if isinstance(draws, RegressionDraws) else None
+    if study is None:
+        return {}
+    found = dict.fromkeys(study.flipped, "flipped") | dict.fromkeys(study.dropped, "dropped")
+    return {draws.structure.names[j]: found[j] for j in sorted(found)}
+
+
+def _discordance_notes(draws: Draws) -> list[str]:
+    found = discordant(draws)
+    return [
+        f"These markers' z-scores contradict their neighbours' {treatment}: {listed(names)}."
+        for kind, treatment in _TREATMENTS.items()
+        if (names := [name for name in found if found[name] == kind])
+    ]
 
 
 class StudyView(Regression):
@@ -23,6 +45,12 @@ class StudyView(Regression):
         panel = "" if study.panel_size is None else f"a panel of {study.panel_size:,.0f}, "
         self.title = f"Summary statistics: {study.n:,.0f} people, {panel}"
         self.notes = ["Effects are in standard deviations of the trait for each of a marker."]
+        self.notes += _discordance_notes(draws)
+        if study.foreign:
+            self.notes.append(
+                "The z-scores do not come from exactly the people of R. If R is a reference "
+                "panel's, give panel_size."
+            )
         self.design = Markers(problem.X.T)
         self.blank = np.zeros(problem.num_covariates, bool)
 
