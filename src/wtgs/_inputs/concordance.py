@@ -92,20 +92,23 @@ class _Survey:
         ridge = _TOLERANCE + self.panel_error + floor + 2 * deficit
         whiten = lapack.dtrtri(_factor(R, ridge)[0], lower=True)[0]
         precision, scale = np.einsum("ij,ij->j", whiten, whiten), np.sqrt(self.inflation)
-        residual = whiten @ z / scale
-        outliers: list[Outlier] = []
-        if np.max((residual @ whiten) ** 2 / precision) > _SURPRISE:
-            freedom = len(z) - ridge * precision.sum()
-            outliers, residual = Explanations(whiten / scale, rows, z, freedom, self.n).fit(markers)
+        freedom, changed = len(z) - ridge * precision.sum(), np.zeros(len(z), bool)
         exactly_known = not (self.panel_error or deficit)
-        for outlier in outliers:
-            place, flipped = outlier.place, self._is_flipped(outlier, z[outlier.place])
-            dropped = not flipped and outlier.evidence > _ERROR
-            z[place] = -z[place] if flipped else outlier.expected if dropped else z[place]
-            exactly_known &= not dropped
-            if place < members:
-                j = markers[place]
-                self.z[j], self.flipped[j], self.kept[j] = z[place], flipped, not dropped
+        while True:  # each error that is put right shows the others more clearly
+            residual, before = whiten @ z / scale, changed.sum()
+            if np.max((residual @ whiten) ** 2 / precision) < _SURPRISE:
+                break
+            outliers, residual = Explanations(whiten / scale, rows, z, freedom, self.n).fit(markers)
+            for outlier in (x for x in outliers if not changed[x.place]):
+                place, flipped = outlier.place, self._is_flipped(outlier, z[outlier.place])
+                if flipped or outlier.evidence > _ERROR:
+                    z[place], changed[place] = -z[place] if flipped else outlier.expected, True
+                    exactly_known &= flipped
+                    if place < members:
+                        j = markers[place]
+                        self.z[j], self.flipped[j], self.kept[j] = z[place], flipped, flipped
+            if changed.sum() == before:
+                break
         self.variance[markers[:members]] = 1 / precision[:members]
         self.surprise[markers[:members]] = ((residual @ whiten) ** 2 / precision)[:members]
         if exactly_known:
@@ -131,7 +134,9 @@ class _Survey:
     def refuse_misfit(self) -> None:
         tight = np.minimum(self.surprise[self.variance < _TIGHT], _MOST_OF_A_MARKER)
         harmful = self.stray > _TOLERANCE and self.strongest > _STRONG
-        usual = _PANEL_MISFIT if self.panel_error else 1.0 if harmful else _MISFIT
+        usual = 1.0 if harmful else _MISFIT
+        if self.panel_error and self.flipped.sum() <= _FEW:  # among many flips, more may hide
+            usual = _PANEL_MISFIT
         if not len(tight) or tight.mean() <= usual + 4 * np.sqrt(2 / len(tight)):
             return
         advice = (
