@@ -62,7 +62,9 @@ def check(statistics: Statistics, panel_size: float | None) -> Concordance:
     survey.refuse_many()
     flipped, dropped = np.flatnonzero(survey.flipped), np.flatnonzero(~survey.kept)
     z, n = np.where(survey.flipped, -statistics.z, statistics.z), statistics.n
-    z[dropped] = survey.z[dropped] * np.sqrt((n - 2) / np.maximum(n - 1 - survey.z[dropped] ** 2, 1))
+    z[dropped] = survey.z[dropped] * np.sqrt(
+        (n - 2) / np.maximum(n - 1 - survey.z[dropped] ** 2, 1)
+    )
     return Concordance(z, flipped, dropped, ridge, survey.stray > _TOLERANCE)
 
 

@@ -50,8 +50,8 @@ def read(R: Any, z: Any, n: Any) -> Statistics:
     for fault, test in [("missing (NaN)", np.isnan), ("infinite", np.isinf)]:
         if test(scores).any():
             raise ValueError(
-                f"z is {fault} for {which_markers(names, test(scores))}. Compute it as beta / se, which "
-                "unlike a p-value does not underflow, or drop such markers from z and R."
+                f"z is {fault} for {which_markers(names, test(scores))}. Compute it as beta / se, "
+                "which unlike a p-value does not underflow, or drop such markers from z and R."
             )
     size = _sample_size(n, len(scores))
     matrix, least = _checked(matrix, names)
@@ -208,16 +208,17 @@ def _checked(R: np.ndarray, names: Names | None) -> tuple[np.ndarray, float]:
     if max(most, -least) > 1 + _ROUNDING:
         j, k = _worst(tiles, lambda a: np.abs(R[a]))
         raise ValueError(
-            f"R is {R[j, k]:.4g} between {which_markers(names, [j])} and {which_markers(names, [k])}, but a "
-            "correlation lies between -1 and 1. Compute R from one set of people, with their "
-            "missing genotypes imputed."
+            f"R is {R[j, k]:.4g} between {which_markers(names, [j])} and "
+            f"{which_markers(names, [k])}, but a correlation lies between -1 and 1. Compute R from "
+            "one set of people, with their missing genotypes imputed."
         )
     if asymmetry > _ROUNDING:
         j, k = _worst(tiles, lambda a: np.abs(R[a] - R[:, a].T))
         raise ValueError(
-            f"R is not symmetric: between {which_markers(names, [j])} and {which_markers(names, [k])} it is "
-            f"{R[j, k]:.4g} one way and {R[k, j]:.4g} the other. Reorder its rows and columns "
-            "alike, and when a marker's alleles are swapped, negate both its row and its column."
+            f"R is not symmetric: between {which_markers(names, [j])} and "
+            f"{which_markers(names, [k])} it is {R[j, k]:.4g} one way and {R[k, j]:.4g} the other. "
+            "Reorder its rows and columns alike, and when a marker's alleles are swapped, "
+            "negate both its row and its column."
         )
     if asymmetry > 8 * np.finfo(work).eps:
         R = R.copy()
@@ -250,8 +251,8 @@ def _refuse_missing(R: np.ndarray, names: Names | None, tiles: list[slice]) -> N
         whole = missing >= len(R) - 1
         raise ValueError(
             "R has missing or infinite values for "
-            f"{which_markers(names, whole if whole.any() else missing > 0)}. PLINK and NumPy give nan "
-            "for a marker that does not vary in the panel. Drop such markers from R and z."
+            f"{which_markers(names, whole if whole.any() else missing > 0)}. PLINK and NumPy give "
+            "nan for a marker that does not vary in the panel. Drop such markers from R and z."
         )
 
 
@@ -270,6 +271,6 @@ def _check_diagonal(R: np.ndarray, names: Names | None) -> None:
             "roots of its two diagonal entries. If something was added to it, pass it without."
         )
     raise ValueError(
-        f"R must hold correlations, but its diagonal is not one for {which_markers(names, wrong)}: the "
-        f"first is {diagonal[wrong][0]:.4g}. {fix}"
+        f"R must hold correlations, but its diagonal is not one for {which_markers(names, wrong)}: "
+        f"the first is {diagonal[wrong][0]:.4g}. {fix}"
     )

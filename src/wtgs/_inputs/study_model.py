@@ -10,7 +10,7 @@ from scipy import special
 
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import scale_prior
-from wtgs._inputs import pickles, statistics
+from wtgs._inputs import concordance, pickles, statistics
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.groups import Indicators
 from wtgs._inputs.helper import HelperModel
@@ -67,10 +67,17 @@ class SummaryStatisticsModel(HelperModel):
         return names | ({"slab": "tau"} if self.priors.tau is None else {})
 
     def problem(self, *args: Any, **kwargs: Any) -> Problem:
-        R, z, n, names = statistics.read(**self._bind(args, kwargs))
+        R, _, n, names = given = statistics.read(**self._bind(args, kwargs))
+        z, flipped, dropped, ridge, foreign = concordance.check(given, self.panel_size)
         priors, dispersion, size = self.priors, self.dispersion, len(z)
         assert dispersion is not None
         probability = priors.probabilities(Indicators(size, names), names, None)
+        if len(forced := dropped[probability[dropped] == 1]):
+            raise ValueError(
+                f"The z-score of {statistics.which_markers(names, forced)} contradicts its "
+                "neighbours' with either sign, so it cannot be always included. Correct or drop it."
+            )
+        probability = np.where(np.isin(np.arange(size), dropped), 0.0, probability)
         tau = np.ones(size) if priors.tau is None else priors.tau.resolve(size, names)
         slab_prior = priors.learned and priors.learned.prior(n)
         if priors.tau is None:
@@ -91,7 +98,9 @@ class SummaryStatisticsModel(HelperModel):
             inclusion_prior=priors.beta_parameters,
             names=names,
             slab_prior=slab_prior,
-            study=Study(n, self.panel_size),
+            study=Study(
+                n, self.panel_size, ridge, tuple(flipped.tolist()), tuple(dropped.tolist()), foreign
+            ),
         )
 
     def on_encoded(self, problem: Problem, args: Any, kwargs: Any) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """The regression that the core samples, free of any framework."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +21,12 @@ class Study(NamedTuple):
     """None if the LD matrix is the study's own."""
     ridge: float = 0.0
     """Is added to its diagonal, to make up for rounding."""
+    flipped: Sequence[int] = ()
+    """The markers whose z contradicted their neighbours', and has had its sign changed."""
+    dropped: Sequence[int] = ()
+    """Those that did so with either sign. They are never included."""
+    foreign: bool = False
+    """Whether z cannot come from exactly the people of an LD matrix that is said to be theirs."""
 
     def correlations(self, z: np.ndarray) -> np.ndarray:
         """Of each marker with the trait."""

@@ -1,9 +1,12 @@
 """Each marker's Bayes factor for carrying a signal, in a fit to summary statistics.
 
-Take a signal's markers out of a draw that has every signal. Given what is left, marker j has a
-Bayes factor B[j] in closed form, and the signal has S, their sum over its markers weighted by the
-prior odds. The draws favour what is left in proportion to S, so the mean of B[j] / S is in
-proportion to j's evidence with all else integrated out. The mean of log S then sets the level.
+Take the signal's marker out of a draw. Given what is left, marker j has a Bayes factor B[j] in
+closed form, and the signal has S, their sum over its markers weighted by the prior odds. The draws
+favour what is left in proportion to S. So the mean of B[j] / S is in proportion to j's evidence,
+with the other effects and the scales integrated out.
+
+The mean of log S sets the level, since the exact one is a harmonic mean, which rare draws decide.
+They decide the mean of B[j] / S too if j is far from the signal, so it gets the mean of log B[j].
 """
 
 from collections.abc import Sequence
@@ -18,6 +21,7 @@ from wtgs._results.weights import flat
 from wtgs._run.draws import Draws, RegressionDraws
 
 _MOST_DRAWS = 1000  # for each signal
+_STAND_IN = 0.5  # a correlation with the signal's lead
 _CELLS = 1 << 20
 
 
@@ -37,24 +41,44 @@ def log_bayes_factors(draws: Draws, weight: np.ndarray, sets: Sequence[CredibleS
     problem, index, weight = draws.problem, flat(draws.index), weight.ravel()
     given, result = _Conditionals(draws), np.empty((len(sets), problem.num_covariates))
     log_odds = problem.inclusion_logit if problem.inclusion_prior is None else np.zeros(len(given))
-    present = np.array([np.isin(index, s.indices).any(axis=1) & (weight > 0) for s in sets])
-    for row, signal, has_it in zip(result, sets, present, strict=True):
-        count = has_it * present.sum(axis=0)
-        picks = np.flatnonzero(count == count.max())
+    for row, signal in zip(result, sets, strict=True):
+        members, near = signal.indices, np.abs(problem.X[:, signal.indices[0]]) >= _STAND_IN
+        near[members] = True
+        picks = _clearest(draws, weight, near, members, [s for s in sets if s is not signal])
         picks = picks[np.linspace(0, len(picks) - 1, min(len(picks), _MOST_DRAWS)).astype(int)]
-        share, members = weight[picks] / weight[picks].sum(), signal.indices
         others = -np.sort(-np.where(np.isin(index[picks], members), -1, index[picks]), axis=1)
         others = others[:, : (others >= 0).sum(axis=1).max()]
-        row[:], level = -np.inf, 0.0
-        step = max(1, _CELLS // (len(given) * (1 + others.shape[1])))
-        for part in (slice(start, start + step) for start in range(0, len(picks), step)):
+        share, step = weight[picks] / weight[picks].sum(), _CELLS // len(row) // (1 + len(others.T))
+        row[:], relative, level = 0.0, np.full(near.sum(), -np.inf), 0.0
+        for part in np.array_split(np.arange(len(picks)), -(-len(picks) // max(step, 1))):
             each = given.log_bayes_factors(picks[part], others[part])
             total = special.logsumexp(each[:, members] + log_odds[members], axis=1)
-            each += (np.log(share[part]) - total)[:, None]
-            np.logaddexp(row, special.logsumexp(each, axis=0), out=row)
+            ratios = each[:, near] + (np.log(share[part]) - total)[:, None]
+            relative = np.logaddexp(relative, special.logsumexp(ratios, axis=0))
+            row += share[part] @ each
             level += share[part] @ total
-        row += level
+        row[near] = relative + level
     return result
+
+
+def _clearest(
+    draws: Draws,
+    weight: np.ndarray,
+    near: np.ndarray,
+    members: np.ndarray,
+    others: list[CredibleSet],
+) -> np.ndarray:
+    """The draws with one of a signal's `members`, the other signals, and no stand-in `near` it.
+
+    With a stand-in, it would still be carried once its marker is out. If no draw is so clear, these
+    are the ones that come closest.
+    """
+    index, near = flat(draws.index), np.append(near & draws.structure.optional, False)
+    for other in others:
+        near[other.indices] = False
+    faults = near[index].sum(axis=1) + sum(~np.isin(index, s.indices).any(axis=1) for s in others)
+    picks = np.flatnonzero(np.isin(index, members).any(axis=1) & (weight > 0))
+    return picks[faults[picks] == faults[picks].min()]
 
 
 class _Conditionals:
@@ -63,7 +87,11 @@ class _Conditionals:
     def __init__(self, draws: RegressionDraws) -> None:
         problem, slab = draws.problem, draws.site_names.get("slab")
         assert problem.study is not None
-        self._R, self._gram, self._precision = problem.X.T, study.gram(problem), problem.prior_precision
+        self._R, self._gram, self._precision = (
+            problem.X.T,
+            study.gram(problem),
+            problem.prior_precision,
+        )
         self._ids, ones = 1 + np.arange(problem.num_covariates), np.ones(draws.weight.size)
         self._diagonal = self._entries(self._ids, self._ids)
         self._tau = ones if slab is None else draws.sites[slab].ravel().astype(float)

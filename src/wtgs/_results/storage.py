@@ -104,7 +104,7 @@ def _findings_parts(findings: Findings) -> tuple[dict[str, Any], dict[str, Any]]
         "lost_sites": findings.lost_sites,
         "defaults": findings.defaults and findings.defaults._asdict(),
     }
-    arrays = _fields("findings", findings, ("blank", "pip_mcse", "extents"))
+    arrays = _fields("findings", findings, ("blank", "pip_mcse", "extents", "log_bayes_factors"))
     if findings.baseline is not None:
         arrays |= _fields("baseline", findings.baseline, Baseline._fields)
     return header, arrays | {
@@ -132,6 +132,7 @@ def _findings(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Findings:
         Baseline._make(arrays[f"baseline/{name}"] for name in Baseline._fields)
         if "baseline/time" in arrays
         else None,
+        arrays.get("findings/log_bayes_factors"),
     )
 
 

@@ -12,6 +12,7 @@ from wtgs._inputs.optional import optional
 from wtgs._problem import Extent
 from wtgs._results import (
     archive,
+    bayes_factors,
     effects,
     estimates,
     export,
@@ -21,6 +22,7 @@ from wtgs._results import (
     selection,
     sets,
     storage,
+    study,
     table,
 )
 from wtgs._results.coefficients import FIGURES, Coefficients, Per, increases
@@ -308,6 +310,29 @@ class Summary:
             len(self._runs),
         )
 
+    def log_bayes_factors(self, coverage: float = 0.95, purity: float = 0.5) -> np.ndarray:
+        """(signals, P): each marker's evidence for carrying each signal, from summary statistics.
+
+        A row goes with one of `credible_sets`. It holds the natural log of the Bayes factor of each
+        marker against none, given the other signals and free of the marker's prior odds, as
+        ``coloc.bf_bf`` takes it.
+        """
+        if obstacle := bayes_factors.obstacle(self._draws, len(self._runs)):
+            raise ValueError(obstacle)
+        found = self.credible_sets(coverage, purity)
+        if self._findings is not None:
+            return np.array(self._findings.log_bayes_factors)
+        return bayes_factors.log_bayes_factors(self._draws, self._weight, found)
+
+    @property
+    def discordant(self) -> dict[str, str]:
+        """The markers whose z-scores contradicted their neighbours', by name.
+
+        Each is "flipped" if it was fitted with the other sign, or "dropped" if it was left out.
+        It is empty unless the fit was to summary statistics.
+        """
+        return {k: x for run in self._runs for k, x in study.discordant(run._draws).items()}
+
     def predict(self, /, *args: Any, **kwargs: Any) -> Prediction:
         """Predict for the model's own arguments; with none, for the rows of the run.
 
@@ -394,6 +419,7 @@ class Summary:
             if isinstance(draws, RegressionDraws):
                 defaults = RowDefaults.of(draws.problem) if draws.helper else None
                 extents = columns_of(draws.problem).extents(np.arange(draws.problem.num_covariates))
+            evidence = None if bayes_factors.obstacle(draws) else self.log_bayes_factors()
             draws, lost = strip(draws)
             findings = Findings(
                 view.title,
@@ -406,6 +432,7 @@ class Summary:
                 defaults,
                 extents,
                 view.baseline if isinstance(view, Survival) else None,
+                evidence,
             )
         return storage.parts(draws, self.warnings, findings)
 

@@ -12,7 +12,7 @@ from wtgs._results.prediction import Prediction, RegressionPrediction
 from wtgs._results.sets import CredibleSet
 from wtgs._results.survival_prediction import Hazards, SurvivalPrediction
 from wtgs._run.draws import Draws, RegressionDraws
-from wtgs._run.new_rows import RowDefaults
+from wtgs._run.new_rows import NO_ROWS, RowDefaults
 
 Arrays = dict[str, np.ndarray]
 BY_ROW = ("y", "total_count", "offset", "observed", "log_dispersion")
@@ -44,6 +44,8 @@ class Findings:
     extents: np.ndarray | None
     """The `Extent.rows` of a regression's columns."""
     baseline: Baseline | None = None
+    log_bayes_factors: np.ndarray | None = None
+    """For `sets`, in a fit to summary statistics."""
 
 
 def strip(draws: Draws) -> tuple[Draws, tuple[str, ...]]:
@@ -99,6 +101,8 @@ class WithoutRows:
                 "written by hand, even with data=True. Give summary.resample() to the framework's "
                 "Predictive with your model."
             )
+        if draws.problem.study is not None:
+            raise ValueError(NO_ROWS)
         if not (args or kwargs):
             raise needs_rows("predict() without arguments", ", or pass the rows to predict on")
         rows, baseline = draws.rows(*args, **kwargs), self._findings.baseline
