@@ -97,7 +97,8 @@ class _Conditionals:
         self._tau = ones if slab is None else draws.sites[slab].ravel().astype(float)
         t = 0 * ones if draws.log_dispersion is None else draws.log_dispersion.ravel().astype(float)
         own = problem.study.panel_size is None
-        self._linear, self._quadratic = (np.exp(-2 * t),) * 2 if own else (ones, np.exp(-t))
+        self._quadratic = np.exp(-2 * t if own else -t)
+        self._linear = self._quadratic if own else ones
 
     def __len__(self) -> int:
         return len(self._ids)
