@@ -173,7 +173,6 @@ def test_the_panels_likelihood_is_the_average_over_inverse_wishart_matrices(monk
         ours = [core_log_likelihood(target, b / n**0.5, t) for t in grid]
         return np.array([direct, special.logsumexp(ours + target.log_dispersion_prior(grid))])
 
-    monkeypatch.setattr(NumPyBackend, "select", staticmethod(np.where))
     null = log_ratios(np.zeros(3))
     for b in [3.0, 0, 0], [4.0, -2, 1]:
         direct, ours = log_ratios(np.array(b)) - null

@@ -22,7 +22,7 @@ class Design(Protocol):
         """Those covariates, dense and in their own dtype."""
 
     def entries(self, indices: Any, rows: Any) -> Any:
-        """Of a dense matrix on one device, for covariates and rows that broadcast."""
+        """Of a dense matrix on one device, as `matrices.entries` gives them."""
 
     def project(self, vector: Any, power: int = 1) -> Any:
         """``covariates**power @ vector`` in float64."""
@@ -51,7 +51,7 @@ class HostDesign:
         return self.rows[indices]
 
     def entries(self, indices: Any, rows: Any) -> Any:
-        return self.rows[indices, rows]
+        return matrices.entries(self.rows, indices, rows)
 
     def project(self, vector: Any, power: int = 1) -> Any:
         rows = self.rows
@@ -90,7 +90,7 @@ class _PaddedDesign(HostDesign):
         return self.rows[np.ravel(indices)].reshape(*np.shape(indices), -1)
 
     def entries(self, indices: Any, rows: Any) -> Any:
-        return self.rows.values[indices, rows]
+        return matrices.entries(self.rows.values, indices, rows)
 
     def project(self, vector: Any, power: int = 1) -> Any:
         values = self.rows.values

@@ -51,6 +51,13 @@ def dense(part: Any) -> np.ndarray:
     return part.toarray() if sparse.issparse(part) else np.asarray(part)
 
 
+def entries(matrix: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """``matrix[i, j]``, where `i` has the shape of `j`, or is a column against that vector."""
+    if np.ndim(i) > np.ndim(j) and 4 * len(j) >= matrix.shape[1]:  # whole rows are quicker to read
+        return matrix[i[..., 0]].take(j, axis=-1)
+    return matrix[i, j]
+
+
 def map_slices(fn: Callable[[slice], T], rows: Any, height: int) -> list[T]:
     """`fn` of each slice of a matrix's rows, in threads if the matrix is huge."""
     parts = (slice(start, start + height) for start in range(0, rows.shape[0], height))

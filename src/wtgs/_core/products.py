@@ -49,13 +49,22 @@ class StudyGram(NamedTuple):
     panel: PanelTerms | None = None
 
     def entries(self, bk: Backend, covariates: Array, i: Array, j: Array) -> Array:
+        """For ids of one shape, or for a column `i` of them against a vector `j`."""
         row, column = (bk.xp.clip(ids - 1, 0, self.num_markers - 1) for ids in (i, j))
         r = bk.design(covariates).entries(row, column).astype(bk.xp.float64)
-        found = r + self.ridge * (i == j)
         if self.panel is not None:
             spread, left, right = self.panel
-            found += spread[row] * spread[column] * r * r + bk.xp.vecdot(left[row], right[column])
-        return self.weight * (row == i - 1) * (column == j - 1) * found
+            r *= 1 + spread[row] * spread[column] * r
+            outer = row.ndim > column.ndim
+            r += (
+                left[row[..., 0]] @ right[column].T
+                if outer
+                else (left[row] * right[column]).sum(-1)
+            )
+        r += self.ridge * (i == j)
+        r *= self.weight * (row == i - 1)
+        r *= column == j - 1
+        return r
 
     def padded(self, added: int) -> "StudyGram":
         """With so many more ids, whose columns are zero."""

@@ -196,7 +196,7 @@ class Target(NamedTuple):
         xp = self.bk.xp
         limit = self.config.family.likelihood.largest_log_dispersion
         log_density = self.data.dispersion_prior.log_density(xp, log_dispersion)
-        return self.bk.select(abs(log_dispersion) <= limit, log_density, -xp.inf)
+        return xp.where(abs(log_dispersion) <= limit, log_density, -xp.inf)
 
     def under(self, conditions: Conditions) -> "Target":
         """The posterior given the current values of a model's other latent sites."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from wtgs._backend.matrices import HUGE, dense, on_host, products
+from wtgs._backend.matrices import HUGE, dense, entries, on_host, products
 from wtgs._inputs.columns import column_moments, take_columns
 from wtgs._problem import Extent, Problem
 
@@ -125,7 +125,7 @@ class Markers(NamedTuple):
         return Extent.rows(-2 * one, 2 * one, 0 * one, one)
 
     def correlations(self, columns: np.ndarray) -> np.ndarray:
-        result = np.abs(self.R[columns[:, None], columns].astype(np.float32))
+        result = np.abs(entries(self.R, columns[:, None], columns).astype(np.float32))
         np.fill_diagonal(result, 1.0)
         return np.minimum(result, 1.0, out=result)
 

@@ -332,7 +332,10 @@ def choose(
     if conditioned:  # the other sites move only between draws, so long draws would starve them
         costs = costs._replace(rounds=max(costs.rounds // 4, 1))
     like, forced = like or problem, int((problem.inclusion_logit == np.inf).sum())
-    volatile = conditioned or bool(problem.inclusion_prior or problem.slab_prior)
+    # However a study's slab narrows, a locus gains little more than the prior's number of effects.
+    volatile = conditioned or bool(
+        problem.inclusion_prior or (problem.slab_prior and not problem.study)
+    )
     # The paper's methods attend to neither masked pairs nor rival sets.
     searched = data if options.method == "wtgs" and not options.published else None
     trial, in_passes = None, False
@@ -353,6 +356,7 @@ def choose(
         exchanges = list_exchanges(slots)[0]
     else:
         found, peak, easy, trial = _pilot(problem, options, data, forced)
+        found = max(found, _prior_size(problem)) if problem.study and problem.slab_prior else found
         in_passes = _prefers_passes(problem, options, found - forced)
         if in_passes:  # there room costs next to nothing
             slots = _round_up(max(4 * found, 1.25 * peak))

@@ -43,7 +43,7 @@ def _log_dispersion(target: Target, rng: np.random.Generator, given: float | Non
     if np.isfinite(log_density(wanted)) and log_density(wanted) > floor:
         return float(wanted)
     grid = np.append(np.linspace(-100, 100, 4001), [wanted, middle])
-    density = np.array([log_density(t) for t in grid])
+    density = log_density(grid)
     plausible = grid[density > density.max() - 30]
     return float(plausible[np.abs(plausible - wanted).argmin()])
 

@@ -126,7 +126,9 @@ def _screen(whole: Given, chosen: np.ndarray) -> np.ndarray:
         return np.column_stack([shares.max(axis=1), shares.argmax(axis=1)])
 
     others = model.others(whole.included)
-    size = int(np.clip(_POOL_ENTRIES / (model.entries + 1), _LEAST_POOL, _MOST_POOL))
+    size = int(
+        np.clip(_POOL_ENTRIES / (model.entries + 1) * model.has_rows, _LEAST_POOL, _MOST_POOL)
+    )
     share, member = whole.scan(others, likeness).T
     return others[_in_turn(share, member, size)]
 

@@ -217,7 +217,9 @@ class Given:
         gram = self.model.gram
         assert gram is not None
         one, other = (self._whitener @ gram[self.included[:, None], ids] for ids in (some, others))
-        return gram[some[:, None], others] - one.T @ other
+        products = gram[some[:, None], others]
+        products -= one.T @ other
+        return products
 
     def _chunks(self, ids: np.ndarray, width: int, length: int) -> list[np.ndarray]:
         """For `width` products with `length` rows of each column."""
