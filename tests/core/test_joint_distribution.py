@@ -13,6 +13,7 @@ from wtgs._core import scale_prior as _scale_prior
 from wtgs._core.position import Conditions, Position
 from wtgs._core.target import CutpointPrior, Target
 from wtgs._families.likelihood import Quadratic
+from wtgs._families.risk_sets import TIME
 from wtgs._problem import AncillarySite
 from wtgs._run.data import lay_out
 from wtgs._run.start import start
@@ -42,9 +43,11 @@ def respond(rng, problem, position):
     if problem.family == "multinomial":
         odds = problem.offset + position.ancillary + problem.X @ position.beta.reshape(-1, 2)
         return (np.pad(odds, ((0, 0), (1, 0))) + rng.gumbel(size=(len(odds), 3))).argmax(1)
-    predictor = problem.offset + position.intercept + problem.X @ position.beta
+    predictor = problem.offset + (position.intercept or 0.0) + problem.X @ position.beta
     for k, (_, values) in enumerate(random_effects(problem, position) if problem.coding else ()):
         predictor += values[problem.level_index[:, k]]
+    if problem.family == "cox":  # times, whose ranks in each stratum have the partial likelihood
+        return rng.exponential(np.exp(-predictor))
     if problem.family == "binomial":
         return rng.binomial(problem.total_count.astype(int), expit(predictor))
     if problem.family == "ordinal":
@@ -152,6 +155,10 @@ def worst_z_score(
         intercept_precision=INTERCEPT_SD**-2,
         **fields,
     )
+    if family == "cox":
+        table = np.column_stack([np.full(N, -np.inf), np.arange(N), np.arange(N) % 2])
+        survival = {"y": np.ones(N), "follow_up": table, "center": X.mean(axis=0)}
+        problem = dataclasses.replace(problem, intercept_precision=None, **survival)
     if levels:
         problem = build.with_random(problem, np.arange(N)[:, None] % levels, levels)
         problem = dataclasses.replace(problem, sd_prior=_scale_prior.log_normal(*LOG_SD))
@@ -164,7 +171,7 @@ def worst_z_score(
         )
     chain = start(target, rng, 0, Position())
     chain = chain._replace(pace=chain.pace._replace(duration=1.0, rung_rounds=len(rungs)))
-    if family in ("poisson", "multinomial"):  # one fitted to the first y would seldom propose tails
+    if not problem.traits.augmented:  # one fitted to the first y would seldom propose the tails
         broad = Quadratic(*BROAD * np.ones_like(chain.tuning.center))
         chain = chain._replace(tuning=chain.tuning._replace(surrogate=broad))
     if rungs:  # unequal weights, which must not matter
@@ -196,7 +203,8 @@ def worst_z_score(
         s = (at.log_slab - LEARNED[0]) / LEARNED[1] if learned else None
         if learned:
             deviation *= np.exp((-0.5 if "g" in fields else 0.5) * at.log_slab)
-        intercept = at.intercept + (0 if problem.center is None else problem.center @ at.beta)
+        shift = 0 if problem.center is None else problem.center @ at.beta
+        intercept = None if at.intercept is None else (at.intercept + shift) / INTERCEPT_SD
         t = (at.log_dispersion - DISPERSION[0]) / DISPERSION[1] if dispersed else None
         records.append(
             [
@@ -205,8 +213,7 @@ def worst_z_score(
                 draw.pip[:3].mean() - h,
                 deviation.sum(),
                 deviation @ precision @ deviation - at.gamma[owner].sum(),
-                intercept,
-                (intercept / INTERCEPT_SD) ** 2 - 1,
+                *([] if intercept is None else [intercept, intercept**2 - 1]),
                 *([] if t is None else [t, t * t - 1]),
                 *([] if s is None else [s, s * s - 1, s * (at.gamma.mean() - h)]),
                 *(random_errors(problem, at) if levels else []),
@@ -214,7 +221,10 @@ def worst_z_score(
                 *([] if at.inclusion_prob is None else [at.inclusion_prob - h]),
             ]
         )
-        problem = dataclasses.replace(problem, y=respond(rng, problem, draw.position).astype(float))
+        y = respond(rng, problem, draw.position).astype(float)
+        if family == "cox":
+            table[:, TIME], y = y, problem.y
+        problem = dataclasses.replace(problem, y=y)
         response = lay_out(problem, None).response
         target = target._replace(data=target.data._replace(response=response))
         if target.data.gram is not None:
@@ -255,6 +265,8 @@ SETTINGS = {
         BLOCKS | {"levels": (2,), "rungs": (0, -2, -3, -4), "focused": 3},
     ),
     "ordinal in passes": ("ordinal", PASSES),
+    "cox in groups": ("cox", GROUPS | GROUP_EXCHANGES | {"N": 8, "learned": True}),
+    "cox in passes": ("cox", PASSES | {"N": 8}),
     "poisson in groups": ("poisson", GROUPS | GROUP_EXCHANGES),
     "poisson in blocks": ("poisson", BLOCKS),
     "poisson in passes": ("poisson", PASSES),
@@ -307,7 +319,7 @@ SLOW += "groups in focus", "groups in passes", "groups by their products", "pois
 SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
 SLOW += "random intercepts, stretched", "random intercepts for counts"
 SLOW += ("ordinal with random intercepts",)
-SLOW += "ordinal on the ladder", "ordinal in passes"
+SLOW += "ordinal on the ladder", "ordinal in passes", "cox in groups", "cox in passes"
 SLOW += "multinomial in blocks", "multinomial in passes", "multinomial under a g-prior"
 SLOW += tuple(LEARNING)[2:]
 

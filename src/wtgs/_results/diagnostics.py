@@ -71,8 +71,9 @@ def blank_columns(blank: np.ndarray, names: Sequence[str]) -> Iterator[str]:
     if items := [names[j] for j in np.flatnonzero(blank).tolist()]:
         yield (
             f"The data say nothing about {listing(items)}: in "
-            "the observed rows, each is all zero, or constant beside an intercept. Its PIP comes "
-            "from the priors alone, so select and credible_sets leave it out. Drop it from X."
+            "the observed rows, each is all zero, or constant beside an intercept or within each "
+            "stratum. Its PIP comes from the priors alone, so select and credible_sets leave it "
+            "out. Drop it from X."
         )
 
 

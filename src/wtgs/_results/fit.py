@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wtgs._families import Family
-from wtgs._families.cox import Cox, PartialLikelihood
+from wtgs._families.cox import PartialLikelihood
+from wtgs._families.likelihood import Quadratic
 from wtgs._inputs.columns import take_columns
 from wtgs._results.design import ObservedColumns
 from wtgs._results.random_intercepts import row_effects
@@ -42,6 +43,8 @@ class Picked:
     intercept_precision: np.ndarray | None
     sites: Mapping[str, list[tuple[np.ndarray, Any]]]
     """Other latent sites: the value and the prior in each draw."""
+    coupled: Quadratic | None = None
+    """A partial likelihood's expansion, whose curvature `response` overstates."""
 
     @property
     def num_rows(self) -> int:
@@ -85,8 +88,10 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
         predictor += log_dispersion
     if not (np.isfinite(predictor).all() and np.isfinite(log_dispersion).all()):
         return None
+    coupled = None
     if problem.follow_up is not None:
         partial = PartialLikelihood.of(problem.follow_up[rows], problem.y[rows], design.row_weights)
+        coupled = partial.coupled(partial.expand(predictor.mean(axis=0)), predictor.mean(axis=0))
         predictor = np.array([*map(partial.poisson_form, predictor)])
 
     logit = field("inclusion_logit")
@@ -121,6 +126,7 @@ def pick(draws: RegressionDraws, weight: np.ndarray, design: ObservedColumns) ->
             ]
             for name in sorted(known)
         },
+        coupled=coupled,
     )
 
 
@@ -142,7 +148,7 @@ def newton_estimates(picked: Picked, design: ObservedColumns, free_noise: bool) 
     slopes, curvatures = (picked.weights * x for x in picked.response.derivatives(picked.y))
     slope, curvature = slopes.mean(axis=0), curvatures.mean(axis=0)
     information, size = curvature.sum(), design.X.shape[1]
-    centred = picked.intercept_precision is not None or isinstance(picked.response, Cox)
+    centred = picked.intercept_precision is not None or picked.coupled is not None
     share, step = curvature / information, slope.sum() / information
     remaining = slope - step * curvature if centred else slope
 
@@ -150,6 +156,12 @@ def newton_estimates(picked: Picked, design: ObservedColumns, free_noise: bool) 
     for part, origin, found, squares in design.sums(np.stack([share, remaining]), share, centred):
         mean = found[:, 0] * centred
         level[part], score[part], square[part] = origin + mean, found[:, 1], squares - mean**2
+    if (
+        coupled := picked.coupled
+    ) is not None:  # for the other columns, too much errs on the safe side
+        columns = np.unique(picked.index[picked.index >= 0])
+        values = (take_columns(design.X, columns)[design.rows] - level[columns]).T
+        square[columns] = 2 * (values @ coupled.kappa - coupled.log_density(values)) / information
 
     variance, variances = 1 / information, 1 / (information * np.where(square > 0, square, np.nan))
     steps = score * variances
