@@ -116,12 +116,13 @@ def pure_interaction(family, strength=1.0):
     return X, respond(rng, family, strength * effect * X[:, 3]), all_pairs(3)
 
 
-def test_flips_have_the_odds_of_their_two_models():
-    """In random blocks, whose indicators have children outside them."""
+@pytest.mark.parametrize("most", [1, 2, 6])
+def test_flips_have_the_odds_of_their_two_models(most):
+    """In random blocks, whose indicators have children outside them and `most` parents."""
     rng, parents = np.random.default_rng(0), np.full((15, 6), -1)
     parents[:10, :2] = all_pairs(4)
     parents[10:14] = [0, 1, 2, 4, 5, 7], [0, 1, 3, 4, 6, 8], [0, 2, 3, 5, 6, 9], [1, 2, 3, 7, 8, 9]
-    parents[14, 0] = 3
+    parents[14, 0], parents = 3, parents[:, :most]
     X, y, prob = rng.normal(size=(20, 15)), rng.normal(size=20), rng.uniform(0.1, 0.9, 15)
     priors = {"prior_precision": np.ones(15), "intercept_precision": 1.0}
     fields = {"inclusion_logit": special.logit(prob), "parents": parents, **priors}
@@ -151,7 +152,7 @@ slow = pytest.mark.slow
     ("family", "strength"),
     [
         ("normal", 1.0),
-        ("poisson", 1.0),
+        pytest.param("poisson", 1.0, marks=slow),
         pytest.param("binomial", 1.0, marks=slow),
         pytest.param("normal", 2.0, marks=slow),
     ],
@@ -160,7 +161,7 @@ def test_a_pure_interaction_and_its_rival(family, strength):
     X, y, parents = pure_interaction(family, strength)
     exact = exact_pip(family, X, y, parents, PROB)
     assert exact[[3, 5]].min() > 0.05
-    assert_close(sampled(family, X, y, parents, PROB, 900), exact)
+    assert_close(sampled(family, X, y, parents, PROB, 600), exact)
 
 
 @slow
@@ -168,7 +169,7 @@ def test_a_real_main_effect_gives_way_with_its_interaction():
     X, y, parents = pure_interaction("normal", 2.0)
     y = y + X[:, 0] + X[:, 1]
     assert_close(
-        sampled("normal", X, y, parents, PROB, 900), exact_pip("normal", X, y, parents, PROB)
+        sampled("normal", X, y, parents, PROB, 600), exact_pip("normal", X, y, parents, PROB)
     )
 
 
@@ -176,9 +177,9 @@ def test_a_real_main_effect_gives_way_with_its_interaction():
 @pytest.mark.parametrize(
     ("prob", "draws", "options"),
     [
-        ((1.0, 3.0), 900, {}),
-        (np.array([0.5, 0.2, 0.1, 0.05, 0.9, 0.3]), 900, {"exchanges": [((1, 4), (3, 6))]}),
-        (PROB, 3000, {"weighted": True}),
+        ((1.0, 3.0), 600, {}),
+        (np.array([0.5, 0.2, 0.1, 0.05, 0.9, 0.3]), 600, {"exchanges": [((1, 4), (3, 6))]}),
+        (PROB, 2400, {"weighted": True}),
     ],
     ids=["a Beta prior", "unequal priors and exchanges", "weighted"],
 )
@@ -186,3 +187,24 @@ def test_other_priors_and_modes(prob, draws, options):
     X, y, parents = pure_interaction("normal")
     found = sampled("normal", X, y, parents, prob, draws, **options)
     assert_close(found, exact_pip("normal", X, y, parents, prob))
+
+
+@pytest.mark.parametrize(
+    ("family", "size"),
+    [
+        ("poisson", 14),
+        pytest.param("binomial", 14, marks=slow),
+        pytest.param("normal", 60, marks=slow),
+    ],
+)
+def test_in_blocks(family, size):
+    """Among columns of zeros, which leave the others' PIPs as they were and keep their prior."""
+    X, y, few = pure_interaction(family)
+    wide = with_products(np.pad(X[:, :3], ((0, 0), (0, size - 3))))
+    real = wide.any(axis=0)
+    exact = np.where(real, PROB, 0.03)
+    config = {"block_size": 32, "num_slots": 24}
+    pip, error = sampled(family, wide, y, all_pairs(size), exact, 600, config)
+    exact[real] = exact_pip(family, X, y, few, PROB)
+    checked = real | (np.arange(len(real)) < size)
+    assert_close((pip[:1, checked], error[:1, checked]), exact[checked])

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.special import expit
 
 from tests.core import build
@@ -144,6 +144,11 @@ def worst_z_score(
     if family == "multinomial":
         slab_mean, fields["classes"] = 0.0, tuple("abc")
     h = min(0.4, 1.5 / (owner[-1] + 1))
+    marginal = np.full(owner[-1] + 1, h)
+    if "parents" in fields:
+        h, degrees = 0.6, 1 + (fields["parents"] >= 0).sum(axis=1)
+        shared = fields.get("inclusion_prior")
+        marginal = np.array([stats.beta(*shared).moment(k) if shared else h**k for k in degrees])
     problem = build.problem(
         family,
         X,
@@ -208,14 +213,15 @@ def worst_z_score(
         t = (at.log_dispersion - DISPERSION[0]) / DISPERSION[1] if dispersed else None
         records.append(
             [
-                at.gamma.mean() - h,
-                draw.pip.mean() - h,
-                draw.pip[:3].mean() - h,
+                at.gamma.mean() - marginal.mean(),
+                draw.pip.mean() - marginal.mean(),
+                draw.pip[:3].mean() - marginal[:3].mean(),
+                *(draw.pip - marginal if "parents" in fields else []),
                 deviation.sum(),
                 deviation @ precision @ deviation - at.gamma[owner].sum(),
                 *([] if intercept is None else [intercept, intercept**2 - 1]),
                 *([] if t is None else [t, t * t - 1]),
-                *([] if s is None else [s, s * s - 1, s * (at.gamma.mean() - h)]),
+                *([] if s is None else [s, s * s - 1, s * (at.gamma.mean() - marginal.mean())]),
                 *(random_errors(problem, at) if levels else []),
                 *(cutpoint_errors(at) if family == "ordinal" else []),
                 *([] if at.inclusion_prob is None else [at.inclusion_prob - h]),
@@ -244,7 +250,12 @@ GROUPS_IN_BLOCKS = GROUPS | {"P": 40, "config": {"block_size": 28, "num_slots": 
 GROUP_EXCHANGES = {"exchanges": [((1,), (4,)), ((1, 3), ())]}
 STACKED = {"exchanges": [((3,), (9,)), ((3, 7), ())], "center": np.linspace(-1, 1, 6)}
 G_PRIOR = {"N": 8, "g": 3.0}
+# Of a, b, a:b, a:c, c, and a term that needs the first three. The Beta prior has the mean 0.6.
+PARENTS = np.array([[-1] * 3, [-1] * 3, [0, 1, -1], [0, 4, -1], [-1] * 3, [0, 1, 2]])
+HEREDITY = {"P": 6, "parents": PARENTS, "inclusion_prior": (3.0, 2.0)}
 SETTINGS = {
+    "heredity": ("normal", HEREDITY | {"exchanges": [((2,), (5,)), ((1, 2, 3), ())]}),
+    "heredity on the ladder": ("binomial", HEREDITY | {"rungs": (0, -1, -2, -3), "focused": 8}),
     "groups on the ladder": ("binomial", GROUPS | GROUP_EXCHANGES | {"rungs": (0, -1, -2, -3)}),
     "groups in blocks": ("normal", GROUPS_IN_BLOCKS | {"inclusion_prior": (3.0, 37.0)}),
     "groups in focus": ("negative_binomial", GROUPS | GROUP_EXCHANGES | {"focused": 8}),
@@ -321,6 +332,7 @@ SLOW += "random intercepts, stretched", "random intercepts for counts"
 SLOW += ("ordinal with random intercepts",)
 SLOW += "ordinal on the ladder", "ordinal in passes", "cox in groups", "cox in passes"
 SLOW += "multinomial in blocks", "multinomial in passes", "multinomial under a g-prior"
+SLOW += ("heredity on the ladder",)
 SLOW += tuple(LEARNING)[2:]
 
 

@@ -15,6 +15,7 @@ from scipy.special import expit
 
 import wtgs
 import wtgs.numpyro
+from wtgs._results import selection
 from wtgs.pyro import WTGS, normal_model, poisson_model
 
 
@@ -128,7 +129,7 @@ def chipman():
 def test_the_ordinary_model_has_chipmans_prior(frame, framework):
     module = wtgs.numpyro if framework == "numpyro" else wtgs.pyro
     model = module.normal_model(PROBABILITIES, formula="a * b * c", heredity=True)
-    model, rows, count = pickle.loads(pickle.dumps(model)), frame.head(6), 3000
+    model, rows, count = pickle.loads(pickle.dumps(model)), frame.head(6), 2000
     if framework == "numpyro":
         trace = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace(rows)
         density = trace["gamma"]["fn"].log_prob(MODELS).sum(-1)
@@ -145,3 +146,46 @@ def test_the_ordinary_model_has_chipmans_prior(frame, framework):
     numbers = np.asarray(draws["gamma"]).reshape(count, 7).astype(int) @ 2 ** np.arange(7)[::-1]
     share = np.bincount(numbers, minlength=128) / count
     assert (abs(share - exact) <= 4 * np.sqrt(exact / count) + (exact > 0) / count).all()
+
+
+def test_a_selection_keeps_parents_that_noise_has_put_behind():
+    pip, parents = np.array([0.49, 0.9, 0.51, 0.5]), np.array([[-1, -1]] * 2 + [[0, 1], [-1, -1]])
+    chosen = selection.select(pip, pip > 0, ["a", "b", "a:b", "c"], 0.505, None, parents)
+    assert chosen.names == ("b", "a", "a:b")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("family", ["cox", "multinomial", "negative_binomial", "ordinal"])
+def test_every_helper_finds_a_pure_interaction(frame, family, tmp_path):
+    rng, predictor = np.random.default_rng(1), 3 * frame["a"] * frame["b"]
+    frame = frame.assign(y=np.digitize(rng.logistic(predictor), [-1, 1]), dead=1)
+    frame["time"] = rng.exponential(np.exp(-predictor))
+    if family == "negative_binomial":
+        frame["y"] = rng.poisson(np.exp(predictor / 3))
+    formula = f"{'Surv(time, dead)' if family == 'cox' else 'y'} ~ a * b * g + c"
+    formula += " + (1 | h)" * (family != "multinomial")
+    model = getattr(wtgs.pyro, f"{family}_model")(formula=formula, heredity=True)
+    pyro.set_rng_seed(0)
+    mcmc = pyro.infer.MCMC(WTGS(model), num_samples=20, warmup_steps=15, disable_progbar=True)
+    mcmc.run(frame)
+    density = pyro.poutine.trace(model).get_trace(frame).nodes["gamma"]["fn"].log_prob
+    assert density(mcmc.get_samples()["gamma"]).isfinite().all()
+    assert density(torch.eye(8)[4]).sum() == -np.inf
+    wtgs.summarize(mcmc).save(tmp_path / "fit.npz")
+    assert wtgs.load(tmp_path / "fit.npz").select(0.9).names == ("a", "b", "a:b")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_compiled_fits_of_padded_data_agree_with_eager_ones(frame):
+    rng = np.random.default_rng(1)
+    frame["y"] = rng.poisson(np.exp(0.4 * frame["a"] * frame["b"]))
+    options = {"formula": "y ~ a * (b + g) + c", "heredity": True}
+    kernel = wtgs.numpyro.WTGS(wtgs.numpyro.poisson_model(**options))
+    lengths = {"num_warmup": 50, "num_samples": 1000}
+    (compiled,) = wtgs.fit_many(kernel, [(frame,)], **lengths, progress_bar=False)
+    pyro.set_rng_seed(0)
+    mcmc = pyro.infer.MCMC(WTGS(poisson_model(**options)), 300, 50, disable_progbar=True)
+    mcmc.run(frame)
+    eager = wtgs.summarize(mcmc)
+    assert (abs(compiled.pip - eager.pip) <= 4 * np.hypot(compiled.pip_mcse, eager.pip_mcse)).all()

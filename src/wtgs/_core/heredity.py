@@ -11,6 +11,9 @@ from typing import NamedTuple
 from wtgs._backend import Array
 from wtgs._core.target import LOGIT, Target
 
+_SCATTER_COST = 16
+"""For an entry, over that of a matrix product."""
+
 
 class Heredity(NamedTuple):
     """As a block of B columns sees it. Parents are given by position: one outside the block has the
@@ -18,10 +21,13 @@ class Heredity(NamedTuple):
 
     parents: Array
     """(A, B): those of the block's own columns."""
-    all_parents: Array
+    all_parents: Array | None = None
     """(A, P + 2): by id, since an indicator outside the block can be eligible too."""
-    log_exclusion: Array
+    log_exclusion: Array | None = None
     """(P + 2,): log(1 - p), by id."""
+    by_pair: Array | None = None
+    """(B + 1, B + 1), symmetric: its sum over the children of each two parents. If no term has
+    more, this takes the place of the last two fields, and a flip's cost does not grow with P."""
 
 
 class Standing(NamedTuple):
@@ -43,7 +49,12 @@ def in_block(target: Target, ids: Array, inclusion_logit: Array) -> Heredity | N
     position = bk.scatter(xp.full(padding + 1, width - 1), ids, own)
     found = xp.where(parents > 0, position[parents], width)
     logit = target.data.priors[:, LOGIT].astype(xp.float64) + inclusion_logit
-    return Heredity(found[:, ids], found, xp.where(parents[0] > 0, -xp.logaddexp(0.0, logit), 0.0))
+    log_exclusion = xp.where(parents[0] > 0, -xp.logaddexp(0.0, logit), 0.0)
+    if len(parents) > 2 or width**2 > _SCATTER_COST * parents.size:
+        return Heredity(found[:, ids], found, log_exclusion)
+    pairs = found[0], found[1] if len(parents) == 2 else xp.full(padding + 1, width)
+    by_pair = bk.scatter_add(xp.zeros((width + 1, width + 1)), pairs, log_exclusion)
+    return Heredity(found[:, ids], by_pair=by_pair + by_pair.T)
 
 
 def standing(target: Target, heredity: Heredity, sign: Array) -> Standing:
@@ -55,13 +66,14 @@ def standing(target: Target, heredity: Heredity, sign: Array) -> Standing:
         return bk.scatter_add(xp.zeros(len(sign) + 1), parents.ravel(), values)[:-1]
 
     excluded = xp.concatenate([sign > 0, xp.zeros(1, bool)])
-    lacking = excluded[heredity.all_parents]
-    decisive = lacking.sum(axis=0) == lacking  # no other parent is lacking
-    return Standing(
-        by_parent(heredity.all_parents, decisive * heredity.log_exclusion),
-        by_parent(heredity.parents, 1.0 * (sign < 0)),
-        ~excluded[heredity.parents].any(axis=0),
-    )
+    if heredity.by_pair is None:
+        lacking = excluded[heredity.all_parents]
+        decisive = lacking.sum(axis=0) == lacking  # no other parent is lacking
+        log_odds = by_parent(heredity.all_parents, decisive * heredity.log_exclusion)
+    else:
+        log_odds = heredity.by_pair[:-1] @ (1.0 - excluded)
+    num_children = by_parent(heredity.parents, 1.0 * (sign < 0))
+    return Standing(log_odds, num_children, ~excluded[heredity.parents].any(axis=0))
 
 
 def included(target: Target, members: Array) -> Array:

@@ -2,9 +2,11 @@
 
 Single flips reach an interaction whose main effects are null only through improbable models. So a
 *joint flip* adds one after whichever parents it lacks, or drops one and then, at random, those that
-nothing else needs. The two undo each other flip by flip. The interaction is chosen at a tempered
-rate, as in a sweep. A proposal is one joint flip or two, since two can trade an interaction and its
-main effect for a correlated pair.
+nothing else needs. The two undo each other flip by flip.
+
+There are two proposals. One is a single joint flip, chosen by Barker's rule as one that is likely
+to pass. The other is two at tempered rates, as in a sweep, which can trade a strong interaction and
+its main effect for a correlated pair.
 """
 
 from typing import NamedTuple
@@ -16,6 +18,7 @@ from wtgs._core.metropolis import acceptance_probability
 from wtgs._core.odds import MISSED, flip_indicator, flip_log_odds, free_odds, has_room, mobility
 from wtgs._core.tableau import System, Tableau
 
+NUM_PROPOSALS = 2
 _LARGEST = 1e4
 """Of the log odds that a choice goes by."""
 
@@ -29,7 +32,9 @@ class Path(NamedTuple):
     """The Metropolis-Hastings ratio under the linear-Gaussian posterior."""
 
 
-def _log_chances(columns: Columns, system: System, tableau: Tableau) -> tuple[Array, Array]:
+def _log_chances(
+    columns: Columns, system: System, tableau: Tableau, tempered: Array
+) -> tuple[Array, Array]:
     """By position, of being the next interaction to flip: all -inf if none can. And `Path.full`."""
     assert system.heredity is not None
     target, sign, parents = columns.target, tableau.sign, system.heredity.parents
@@ -46,11 +51,12 @@ def _log_chances(columns: Columns, system: System, tableau: Tableau) -> tuple[Ar
     log_odds += (alone * of_parents(-xp.logaddexp(0.0, -log_odds), 0.0)).sum(axis=0)
     pip = xp.exp(-xp.logaddexp(0.0, -log_odds))
     log_rate = xp.log(pip + columns.least_attention) + xp.logaddexp(0.0, sign * log_odds)
+    log_rate = target.bk.select(tempered, log_rate, -xp.logaddexp(0.0, -sign * log_odds))
     mobile = mobility(columns, system)
     free = (mobile * of_parents(mobile, 1.0).prod(axis=0) > 0) & (now.num_children == 0)
     free &= parents[0] < len(sign)
     log_rate = xp.where(free, log_rate, -xp.inf)
-    log_rate -= xp.maximum(log_rate.max(), -_LARGEST)
+    log_rate -= xp.where(free.any(), log_rate.max(), 0.0)
     lacking = (sign > 0) * (1.0 if columns.grouping is None else columns.grouping.size)
     room = (tableau.members == len(sign) - 1).sum()
     cramped = free & (lacking + of_parents(lacking, 0.0).sum(axis=0) > room)
@@ -94,27 +100,32 @@ def _flipped(columns: Columns, key: Key, system: System, start: Path, j: Array) 
     return bk.for_loop(len(order), visit, start)
 
 
-def propose(columns: Columns, key: Key, system: System, start: Tableau) -> Path:
-    """Even if it is cut short, its model respects heredity."""
+def propose(columns: Columns, key: Key, system: System, start: Tableau, number: Array) -> Path:
+    """The proposal with this `number`. One that meets an impossible model stays at the start."""
     bk, xp = columns.target.bk, columns.target.bk.xp
-    count_key, step_key = bk.split(key, 2)
 
     def step(index: Array, carry: tuple[Path, Array]) -> tuple[Path, Array]:
-        (path, before), (pick_key, flip_key) = carry, bk.split(bk.fold(step_key, index), 2)
+        (path, before), (pick_key, flip_key) = carry, bk.split(bk.fold(key, index), 2)
         j = (before - xp.log(bk.exponential(pick_key, before.shape))).argmax()
         path = _flipped(columns, flip_key, system, path, j)
-        after = _log_chances(columns, system, path.tableau)[0]
+        after = _log_chances(columns, system, path.tableau, number > 0)[0]
         return path._replace(log_odds=path.log_odds + after[j] - before[j]), after
 
-    first, full = _log_chances(columns, system, start)
-    count = (first.max() > -xp.inf) * (1 + (bk.coin(count_key) < 0.5))
-    return bk.for_loop(count, step, (Path(start, full=full), first))[0]
+    first, full = _log_chances(columns, system, start, number > 0)
+    count = (first.max() > -xp.inf) * (1 + number)
+    unmoved = Path(start, full=full)
+    path = bk.for_loop(count, step, (unmoved, first))[0]
+    return bk.select(path.log_odds > -xp.inf, path, unmoved)
 
 
 def move(columns: Columns, key: Key, system: System, start: Tableau) -> tuple[Tableau, Array]:
-    """A Metropolis-Hastings step for the linear-Gaussian posterior, and `Path.full`."""
+    """Metropolis-Hastings steps for the linear-Gaussian posterior, and `Path.full`."""
     bk = columns.target.bk
-    propose_key, test_key = bk.split(key, 2)
-    path = propose(columns, propose_key, system, start)
-    accept = bk.uniform(test_key) < acceptance_probability(bk, path.log_odds)
-    return bk.select(accept, path.tableau, start), path.full
+
+    def test(number: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        (old, full), (propose_key, test_key) = carry, bk.split(bk.fold(key, number), 2)
+        path = propose(columns, propose_key, system, old, number)
+        accept = bk.uniform(test_key) < acceptance_probability(bk, path.log_odds)
+        return bk.select(accept, path.tableau, old), full | path.full
+
+    return bk.for_loop(NUM_PROPOSALS, test, (start, False))

@@ -29,8 +29,6 @@ CLEAR_GAIN = 20.0
 """In log likelihood. Far from the mode the surrogate misjudges every step, even one uphill. So
 where no exact step can bring a chain in, early warm-up takes any that gains this much."""
 _TIME, _MOST_PROPOSALS = 4.0, 8
-_JOINT_SHARE = 0.4
-"""Of the proposals under heredity."""
 
 
 class SurrogateInfo(NamedTuple):
@@ -160,12 +158,11 @@ class WorkingModel(ABC):
         """The round's proposal with this `index`."""
         if self.system.heredity is None:
             return self.swept(key, self.system, start, duration)
-        bk = self.columns.target.bk
-        coin_key, key = bk.split(key, 2)
-        return bk.cond(
-            bk.coin(coin_key) > _JOINT_SHARE,
+        joint = partial(joint_flips.propose, self.columns, key, self.system, start, index)
+        return self.columns.target.bk.cond(
+            index >= joint_flips.NUM_PROPOSALS,
             lambda: self.swept(key, self.system, start, duration),
-            lambda: Proposed(*joint_flips.propose(self.columns, key, self.system, start), False),
+            lambda: Proposed(*joint(), False),
         )
 
     def tested(
@@ -176,6 +173,8 @@ class WorkingModel(ABC):
         The last result is by position: the mean over the tests of its chance of being included.
         """
         bk = self.columns.target.bk
+        if self.system.heredity:  # its joint flips come first
+            count = count + (count > 0) * joint_flips.NUM_PROPOSALS
 
         def test(
             index: Array, carry: tuple[Corrected, SurrogateInfo, Array]

@@ -65,6 +65,7 @@ def _traits(summary: Summary, with_rows: bool) -> dict[str, Any]:
         "groups": tuple(structure.owner.tolist()),
         "classes of y": problem and problem.classes,
         "prior on inclusion": problem and problem.inclusion_prior,
+        "heredity= option": bool(problem and problem.parents is not None),
         "covariates that are free": tuple(structure.optional.tolist()),
         "prior odds of inclusion": helper and tuple(helper.inclusion_logit.tolist()),
         "parameters": tuple(sorted(summary.parameters)),

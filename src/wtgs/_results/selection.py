@@ -41,19 +41,25 @@ def select(
     names: Sequence[str],
     threshold: float | None,
     fdr: float | None,
+    parents: np.ndarray | None = None,
 ) -> Selection:
+    """Under heredity a term follows its `parents`, even if Monte Carlo error has put it ahead."""
     if threshold is not None and fdr is not None:
         raise ValueError("Give select either threshold or fdr, not both.")
-    order = np.argsort(-pip, kind="stable")
+    rank, depth = pip.copy(), np.zeros(len(pip))
+    if parents is not None:
+        children, depth = np.nonzero(parents >= 0)[0], (parents >= 0).sum(axis=1)
+        np.maximum.at(rank, parents[parents >= 0], pip[children])
+    order = np.lexsort((depth, -rank))
     order = order[eligible[order]]
     rate = np.cumsum(1 - pip[order]) / np.arange(1, len(order) + 1)
     if fdr is None:
         threshold = 0.5 if threshold is None else threshold
         check_probability("threshold", threshold, closed=True)
-        count = np.count_nonzero(pip[order] >= threshold)
+        count = np.count_nonzero(rank[order] >= threshold)
     else:
         check_probability("fdr", fdr, closed=True)
-        count = np.count_nonzero(rate <= fdr + 1e-12)
+        count = int(np.flatnonzero(rate <= fdr + 1e-12).max(initial=-1)) + 1
     chosen = order[:count]
     return Selection(
         chosen, tuple(names[j] for j in chosen), float(rate[count - 1]) if count else 0.0

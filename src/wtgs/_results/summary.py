@@ -282,7 +282,8 @@ class Summary:
 
         Always-included covariates are left out, and so are those the data say nothing about.
         """
-        return selection.select(self.pip, self._eligible, self.names, threshold, fdr)
+        parents = self._draws.problem.parents if isinstance(self._draws, RegressionDraws) else None
+        return selection.select(self.pip, self._eligible, self.names, threshold, fdr, parents)
 
     def top_models(self, count: int = 10) -> list[selection.Model]:
         """The most probable combinations of covariates."""
