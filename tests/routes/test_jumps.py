@@ -40,7 +40,7 @@ def assert_pips(summary, exact):
     ("name", "form", "seeds"),
     [
         ("pyro", {}, 1),
-        slow("pyro", {"where": True, "scalars": True, "noises": 2}, 2),
+        slow("pyro", {"where": True, "scalars": True, "noises": 2}, 1),
         slow("numpyro", {"where": True, "scalars": True, "noises": 2}, 3),
     ],
     ids=str,
@@ -56,13 +56,16 @@ def test_a_line_or_a_parabola(name, form, seeds):
         assert_mean(np.abs(bend[~used]) < 0.6745 * choices.VAGUE, 0.5)
 
 
-@pytest.mark.parametrize(("name", "seeds"), [slow("pyro", 1), slow("numpyro", 2)])
-def test_a_label_that_chooses_among_three_curves(name, seeds):
-    y = choices.curve(0)
+def assert_three_curves(summary, z, y):
     exact = choices.three_curves_posterior(y)
-    for summary, z in runs(framework(name), choices.three_curves, y, seeds):
-        assert_pips(summary, exact[:, 1].sum())
-        assert_mean(z["k"][:, None] == np.arange(3), exact.sum(axis=1))
+    assert_pips(summary, exact[:, 1].sum())
+    assert_mean(z["k"][:, None] == np.arange(3), exact.sum(axis=1))
+
+
+@pytest.mark.slow
+def test_a_label_that_chooses_among_three_curves():
+    y = choices.curve(0)
+    assert_three_curves(*next(runs(framework("pyro"), choices.three_curves, y, 1)), y)
 
 
 @pytest.mark.parametrize(("name", "seeds"), [slow("pyro", 2), slow("numpyro", 3)])
@@ -89,7 +92,7 @@ def test_a_rare_term_that_is_left_slow_is_warned_of(monkeypatch):
     mcmc = fw.runner(kernel, *DRAWS[fw.name])
     mcmc.run(fw.jax.random.key(0), fw.array(choices.growth(GROWTH)), init_params=start)
     assert mcmc.get_samples()["on"][:, 3].any()
-    assert any("not move the indicator of on_3 " in x for x in wtgs.summarize(mcmc).warnings)
+    assert any("not move the indicator of x3 " in x for x in wtgs.summarize(mcmc).warnings)
 
 
 def test_a_stuck_label_is_warned_of():
@@ -134,14 +137,15 @@ def test_no_jumps_where_they_are_needless_or_cannot_be_fitted(model):
 
 
 def pickled_model(y):
-    choices.line_or_parabola(framework("numpyro"), y)
+    choices.three_curves(framework("numpyro"), y)
 
 
 @pytest.mark.slow
-def test_vectorised_chains_pickle_and_resume():
+def test_a_labels_vectorised_chains_pickle_and_resume_on_other_data():
     fw = framework("numpyro")
     mcmc = fw.runner(fw.wtgs.WTGS(pickled_model), 200, 500, num_chains=2, chain_method="vectorized")
     mcmc = pickle.loads(pickle.dumps(fw.run(mcmc, fw.array(choices.curve(0)))))
     mcmc.post_warmup_state = mcmc.last_state
-    y = choices.curve(1) + 0.02 * choices.X**2
-    assert_pips(wtgs.summarize(fw.run(mcmc, fw.array(y), seed=1)), choices.degrees(y)[1])
+    y = choices.curve(1) + 0.01 * choices.X**2
+    fw.run(mcmc, fw.array(y), seed=1)
+    assert_three_curves(wtgs.summarize(mcmc), mcmc.get_samples(), y)

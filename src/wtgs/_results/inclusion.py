@@ -66,8 +66,9 @@ def widened_error(
     # A state that it never met may weigh as much as an independent draw. This is how far such a
     # state would move the PIP. Near 1 it is one with a rival, which can undo much of the evidence.
     jump = np.where(pip > 0.5, np.cbrt(rest), 1.5 * rest)
-    # With nothing but counts to go by, two errors are the rule of three.
-    jump = np.where((pip == 0) | (draws.pip is None), 1.5, jump)
+    # With nothing but counts to go by, two errors are the rule of three. The general route's
+    # odds are given all the coefficients, so they too may give no hint of such a state.
+    jump = np.where((pip == 0) | (draws.pip is None or draws.route == "general"), 1.5, jump)
     size = min(effective_size(weight), mixing((draws.index >= 0).sum(axis=-1), weight)[0])
     own = np.hypot(skew * mcse, jump / size)
 
