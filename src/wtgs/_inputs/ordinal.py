@@ -30,10 +30,10 @@ class OrdinalModel(ClassModel):
         priors: Priors,
         formula: str | None,
         levels: Any,
-        cutpoint_range: float,
+        cutpoint_range: Any,
     ) -> None:
         super().__init__(framework, "ordinal", priors, formula, levels)
-        if not (isinstance(cutpoint_range, numbers.Real) and 0 < cutpoint_range < math.inf):
+        if not (isinstance(cutpoint_range, numbers.Real) and 0 < float(cutpoint_range) < math.inf):
             raise ValueError(f"cutpoint_range must be a positive number, not {cutpoint_range!r}.")
         self.cutpoint_range = float(cutpoint_range)
 
