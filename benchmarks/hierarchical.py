@@ -1,8 +1,11 @@
-"""A hand-written logistic regression with random intercepts, beside DiscreteHMCGibbs.
+"""Hand-written models with random intercepts or a level, beside DiscreteHMCGibbs.
 
-Efficiency is 1 / (a chain's squared error x its seconds), warm-up included. It is given for the
-PIPs, and for the posterior means of the other sites in units of their standard deviations. The
-reference is chains of ours that are ten times as long.
+In the part "terms", a site's ESS is that of its worst entry, and seconds include warm-up. The
+level's PIPs are known exactly, and the contraception model's by Laplace's approximation.
+
+In the part "clinics", efficiency is 1 / (a chain's squared error x its seconds), warm-up included.
+It is given for the PIPs, and for the posterior means of the other sites in units of their standard
+deviations. The reference is chains of ours that are ten times as long.
 """
 
 import argparse
@@ -10,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import samplers, scoring
+from benchmarks import samplers, scoring, terms
 from benchmarks.scoring import Reference, rounded
 from examples.random_intercepts_numpyro import model, simulate
 
 ROWS, DRAWS = 400, 1000
+PARTS, CASES = ("terms", "clinics"), ("contraception", *terms.LEVELS)
 
 
 def _run(kernel: Any, covariates: int, draws: int, chains: int, seed: int = 0) -> tuple:
@@ -74,8 +78,53 @@ def compare(sizes: list[int], chains: int) -> None:
             )
 
 
+def _speeds(kernel: Any, case: terms.Case, chains: int) -> tuple[dict, np.ndarray, float, float]:
+    """Each site's ESS a second; each chain's PIPs; ms a draw; and seconds to compile."""
+    from numpyro.diagnostics import effective_sample_size
+
+    mcmc, seconds, compiling = samplers.timed_mcmc(kernel, case.arguments, 600, chains, warmup=300)
+    z = {name: np.asarray(x, float) for name, x in mcmc.get_samples(group_by_chain=True).items()}
+    pips = z.pop("pip", z["on"]).mean(axis=1)
+    with np.errstate(all="ignore"):  # an indicator that never changes has none
+        sizes = {name: np.ravel(effective_sample_size(x)) for name, x in z.items()}
+    speeds = {k: np.nanmin(x) / chains / seconds for k, x in sizes.items() if np.isfinite(x).any()}
+    return speeds, pips, seconds / 0.9, compiling
+
+
+def compare_terms(cases: list[str], chains: int = 2) -> None:
+    from numpyro.infer import NUTS, DiscreteHMCGibbs
+
+    from wtgs.numpyro import WTGS
+
+    scoring.header(
+        "Gaussian terms: wtgs / DiscreteHMCGibbs",
+        ["Model", "ms a draw", "Set-up and compilation, s", "Least ESS a second",
+         "Worst site's ratio", "Largest error in a PIP"],
+    )  # fmt: skip
+    for name in cases:
+        case = terms.contraception() if name == "contraception" else terms.local_level(name)
+        kernels = WTGS(case.model), DiscreteHMCGibbs(NUTS(case.model))
+        speeds, pips, *times = zip(*(_speeds(k, case, chains) for k in kernels), strict=True)
+        ratios = {site: speeds[0][site] / theirs for site, theirs in speeds[1].items()}
+        worst = min(ratios, key=ratios.__getitem__)
+        errors = [scoring.largest_gap(each, Reference(case.pip)) for each in pips]
+        least = [min(each[site] for site in ratios) for each in speeds]
+        scoring.row(
+            name,
+            *(" / ".join(rounded(x, 2) for x in pair) for pair in (*times, least)),
+            f"{rounded(ratios[worst], 2)} (`{worst}`)",
+            " / ".join(errors),
+        )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 1000])
     parser.add_argument("--chains", type=int, default=12)
-    compare(**vars(parser.parse_args()))
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES[:2])
+    args = parser.parse_args()
+    if "terms" in args.parts:
+        compare_terms(args.cases)
+    if "clinics" in args.parts:
+        compare(args.sizes, args.chains)

@@ -19,9 +19,10 @@ from wtgs._reading.refusals import Mendable, Outside, or_reason
 from wtgs._reading.sites import Values
 from wtgs._reading.survey import Compiler, Survey
 from wtgs._reading.switches import Switches, nudged, zeroed
+from wtgs._reading.whitening import Whitening
 
 _CHECKS = 12
-_MOST_COMPANIONS = 64
+MOST_COMPANIONS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,8 @@ class Gating:
     """Whether there are more sites like those than can be companions, such as random effects."""
     coupled: bool
     """Whether the indicators depend on each other before any data."""
+    whitening: Whitening | None = None
+    """The coordinates of its Gaussian terms, once set-up has fitted them."""
 
 
 class _Evaluation(NamedTuple):
@@ -216,8 +219,8 @@ class _Slopes:
             elif changed and not latent and name not in (*joint.standard, *self.survey.given):
                 total = sum(self.point[k].size for k in (*companions, name))
                 shifts = name in self.survey.located or sites[name].ordered
-                companions += [name] * (shifts and total <= _MOST_COMPANIONS)
-                additive |= shifts and total > _MOST_COMPANIONS
+                companions += [name] * (shifts and total <= MOST_COMPANIONS)
+                additive |= shifts and total > MOST_COMPANIONS
         return Flat(tuple((k, self.point[k].shape) for k in companions)), scalers, parents, additive
 
 

@@ -7,7 +7,7 @@ differentiated.
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -59,6 +59,14 @@ class Place(NamedTuple):
     """On the regression route, the coefficient sites; zero where excluded."""
     given: Any
     """Constrained values by name, such as those from other blocks of a Gibbs kernel."""
+
+
+class Coordinates(Protocol):
+    """Stand in `free` for some sites, whose own values also depend on the coefficients `w`."""
+
+    def restored(self, xp: Any, free: Values, w: Any) -> dict[str, Any]: ...
+
+    def log_jacobian(self, xp: Any, free: Values) -> Any: ...
 
 
 class _Affine(NamedTuple):
@@ -115,6 +123,7 @@ class Joint:
     """Sites that nothing depends on. They are integrated out, and have no terms."""
     idle: Mapping[str, np.ndarray] = field(default_factory=dict)
     """By site, the entries that matter to nothing while they are masked."""
+    coordinates: Coordinates | None = None
 
     def transform(self, model: Model, name: str, fn: Any) -> Any:
         return _Affine(model.xp, fn) if name in self.standard else model.transform(fn)
@@ -125,6 +134,8 @@ class Joint:
         return xp.concatenate([gamma, *ends])[self.owner] != 0
 
     def terms(self, model: Model, free: Values, place: Place) -> dict[str, Term]:
+        if self.coordinates:
+            free = self.coordinates.restored(model.xp, free, place.w)
         discrete = self.indicators.split(place.gamma) | self.labels.split(place.labels)
         included = self.coefficients.split(place.w)
         on = self.coefficients.split(self.switched(model.xp, place.gamma)) if self.spiked else {}
@@ -181,6 +192,9 @@ class Joint:
                 found[name] = found[name] + transform.log_abs_det_jacobian(free[name], value).sum()
                 if name in on:
                     found[name] = found[name] + unwrapped(term.fn).log_prob(value).sum()
+        if self.coordinates:
+            name = self.coefficients.names[0]
+            found[name] = found[name] + self.coordinates.log_jacobian(xp, free)
         return found
 
     def log_vector(self, model: Model, free: Values, place: Place) -> Any:

@@ -5,6 +5,7 @@ sites that its indicators switch. If those enter a known family through a linear
 a `Reading` and is conjugate. Otherwise the regression route needs their `Gating`.
 """
 
+import math
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from wtgs._reading.advice import advise
 from wtgs._reading.gating import Gating, find_gating
 from wtgs._reading.layout import extra_prefix
 from wtgs._reading.masks import settled
+from wtgs._reading.overlap import collinear_sites, mixing_warning
 from wtgs._reading.reading import find_family
 from wtgs._reading.refusals import Outside
 from wtgs._reading.sites import Tracer
@@ -27,11 +29,14 @@ from wtgs._reading.switches import Switches, find_switches
 from wtgs._run import memory
 from wtgs._run.density.likely import needs_jumps
 from wtgs._run.density.route import DensityRoute
+from wtgs._run.density.terms import whiten
 from wtgs._run.host import Host
 from wtgs._run.options import Options
 from wtgs._run.run import Settings
 
 _WIDE = 50
+_MOST_WORK = 1e11
+"""Operations of the regression route's set-up, that a conjugate model may be put to."""
 
 
 def is_direct(family: type[Family], options: Options) -> bool:
@@ -90,7 +95,32 @@ def read(
     if isinstance(switches, Outside):
         return Stages(sites, switches, obstacle or switches)
     family = obstacle or _conjugate(switches, tracer, arguments, names, options)
+    if isinstance(family, Reading):
+        family = _collinear(host, tracer, switches, family, options) or family
     return Stages(sites, switches, family)
+
+
+def _collinear(
+    host: Host, tracer: Tracer, switches: Switches, reading: Reading, options: Options
+) -> Outside | None:
+    """Why a conjugate model needs the regression route, whose flips carry its terms along."""
+    names, shape = collinear_sites(reading, switches.survey, tracer), reading.problem.X.shape
+    if not names:
+        return None
+    if options.by_density:
+        reason = "this kernel was stored by a release whose flips hold it still"
+    elif options.route or options.is_weighted or _conjugate_only(options, "regression", host):
+        reason = "these options keep the conjugate route, whose flips hold it still"
+    elif {*names} & {*reading.layout.given}:
+        reason = "another kernel samples it"
+    elif math.prod(shape) * min(shape) > _MOST_WORK:
+        reason = "X is too large for the regression route, whose flips would move it"
+    elif isinstance(found := find_gating(switches, host, tracer.flow), Outside):
+        reason = f"the model misses the route that would move it, as {str(found).rstrip('.')}"
+    else:
+        return Outside(f"site {names[0]!r} is nearly collinear with a covariate.")
+    warnings.warn(mixing_warning(names, reason), stacklevel=2)
+    return None
 
 
 def _conjugate(
@@ -110,16 +140,21 @@ def _conjugate(
     return reading
 
 
-def _check_options(options: Options, route: str, reason: Outside, traced: bool) -> None:
+def _conjugate_only(options: Options, route: str, host: Host) -> list[str]:
+    """The options in use that this other route does not have."""
     conjugate_only = {
         f"{options.method.upper()}": options.method != "wtgs",
         "route='conjugate'": options.route == "conjugate",
         "published=True": options.published,
-        "compiled=True": options.compiled and not traced,
+        "compiled=True": options.compiled and not host.engine.traced,
         "omega_update='metropolis'": options.omega_update == "metropolis",
         "surrogate=False": options.surrogate is False and route == "regression",
     }
-    for option in (option for option, used in conjugate_only.items() if used):
+    return [option for option, used in conjugate_only.items() if used]
+
+
+def _check_options(options: Options, route: str, reason: Outside, host: Host) -> None:
+    for option in _conjugate_only(options, route, host):
         raise ValueError(f"{option} needs the conjugate route, which this model misses: {reason}")
     if options.is_weighted and route == "regression":
         raise ValueError(
@@ -145,7 +180,7 @@ def density_route(
     gating = found if isinstance(found, Gating) else None
     if gating is None and options.route == "regression":
         raise ValueError(f"This model cannot take the regression route: {found}")
-    _check_options(options, "regression" if gating else "general", reason, host.engine.traced)
+    _check_options(options, "regression" if gating else "general", reason, host)
 
     advice = advise(tracer.flow, sites, gating, found if isinstance(found, Outside) else reason)
     size = sites.joint.indicators.size
@@ -158,5 +193,7 @@ def density_route(
     prefix = extra_prefix(tracer.names)
     extras = {name: prefix * (name in tracer.names) + name for name in EXTRAS}
     states = find_states(sites, tracer, host, settings.names.indicator)
+    if gating and isinstance(switches, Switches) and not options.by_density:
+        gating = whiten(host, tracer, switches, gating, options)
     inner = settings.inner_kernel
     return DensityRoute(host, options, inner, sites, gating, extras, advice, problem, states)

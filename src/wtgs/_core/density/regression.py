@@ -79,7 +79,7 @@ class Local(NamedTuple):
     slope: Array
     """Of the log likelihood, at the mode."""
     curvature: Array
-    """A scalar: the weight of every row."""
+    """The weight of every row, or (rows,) of each."""
 
 
 class Density:

@@ -22,6 +22,11 @@ class Basis(NamedTuple):
     """(rank, D): orthonormal, and spanning the balanced matrix's range."""
 
 
+def off_zero(x: np.ndarray) -> np.ndarray:
+    """With no predictor exactly zero. There NumPyro's logistic likelihoods have a wrong slope."""
+    return np.where(x != 0, x, 1e-18 * np.random.default_rng(0).uniform(1, 2, len(x)))
+
+
 def _in_batches(product: Callable[[np.ndarray], np.ndarray], vectors: np.ndarray) -> np.ndarray:
     """In one shape throughout, so that JAX compiles once."""
     size = min(_BATCH, vectors.shape[1])

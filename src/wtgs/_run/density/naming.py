@@ -77,6 +77,7 @@ def _scaled(frame: Any, factors: np.ndarray) -> Any:
 def _slopes(proposal: Proposal, host: Host) -> np.ndarray:
     """The likelihood's slope in each coefficient at zero."""
     gating, size = proposal.gating, proposal.gating.joint.coefficients.size
+    gating = replace(gating, joint=replace(gating.joint, coordinates=None))
     x = np.concatenate([np.zeros(size), gating.companions.join(np, gating.free)])
     on = proposal.fit.place._replace(gamma=np.ones(gating.joint.indicators.size))
     return host.compile(partial(pilot.slope_at, gating))(x, proposal.fit.free, on)[1][:size]

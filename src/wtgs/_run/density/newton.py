@@ -62,8 +62,10 @@ def blank(proposal: Proposal, optional: np.ndarray, draws: Iterable[Sites]) -> n
 
 def _derivatives(gating: Gating, model: Model, x: Any, free: Sites, place: Place, rows: Any) -> Any:
     def likelihood(x: Any) -> Any:
-        terms = gating.joint.terms(model, *pilot.expanded(gating, x, free, place)).values()
-        return sum(log_density(model.xp, term).sum() for term in terms if term.observed)
+        terms = gating.joint.terms(model, *pilot.expanded(gating, x, free, place))
+        carried = gating.whitening.sites.names if gating.whitening else ()
+        counted = (term for name, term in terms.items() if term.observed or name in carried)
+        return sum(log_density(model.xp, term).sum() for term in counted)
 
     return model.value_and_grad(likelihood, x)[1], -model.hessian_products(likelihood, x, rows)
 
@@ -71,6 +73,7 @@ def _derivatives(gating: Gating, model: Model, x: Any, free: Sites, place: Place
 @np.errstate(all="ignore")
 def estimates(proposal: Proposal | None) -> dict[str, Estimates]:
     """By site. A companion's is with all else held; a coefficient's with the companions free.
+    Gaussian terms are integrated out of both.
 
     Coefficients that other sites multiply are left out, as their units at the mode are arbitrary.
     """

@@ -87,11 +87,6 @@ def _information(gating: Gating, model: Model, x: Any, free: Sites, place: Place
     return model.hessian_products(lambda x: ((terms(x) - start) ** 2).sum() / 2, x, rows)
 
 
-def _off_zero(x: np.ndarray) -> np.ndarray:
-    """With no predictor exactly zero. There NumPyro's logistic likelihoods have a wrong slope."""
-    return np.where(x != 0, x, 1e-18 * np.random.default_rng(0).uniform(1, 2, len(x)))
-
-
 def _members(owner: np.ndarray, size: int) -> np.ndarray:
     order = np.argsort(owner, kind="stable")[: np.count_nonzero(owner < size)]
     slot = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
@@ -157,7 +152,7 @@ class _Pilot:
         return found
 
     def expand(self, x: np.ndarray, free: Sites, place: Place) -> _Expansion:
-        x, full = _off_zero(x), place._replace(gamma=np.ones(self.size))
+        x, full = curvature.off_zero(x), place._replace(gamma=np.ones(self.size))
         for product in self.products:
             factor, basis = curvature.root(partial(product, x, free, full), len(x), self.basis)
             if np.abs(factor[: len(self.width)]).max() > 1e-7 * np.abs(factor).max():

@@ -12,6 +12,7 @@ from wtgs._reading.gating import Gating
 from wtgs._reading.joint import Place
 from wtgs._reading.survey import Survey
 from wtgs._run.density import pilot
+from wtgs._run.density.marginal import RowWeights
 from wtgs._run.host import Host, Sites
 from wtgs._run.interweaving import interweave
 from wtgs._run.options import Options
@@ -46,7 +47,9 @@ class Proposal:
 
     def __init__(self, host: Host, survey: Survey, gating: Gating, options: Options) -> None:
         self.host, self.gating = host, gating
-        self.fit = fit = pilot.fit(host, survey, gating, options)
+        fit = pilot.fit(host, survey, gating, options)
+        self._weights = RowWeights(gating.whitening, fit) if gating.whitening else None
+        self.fit = fit = self._weights.fit if self._weights else fit
         count = len(survey.fixed)
         together = TOGETHER[: count if count <= 16 or gating.coupled else 1]
         # A sweep makes about as many flips in unit time as the model has indicators on.
@@ -164,7 +167,12 @@ class Proposal:
         value, slope = call(self._slope, x, free, on)
         bend = value + slope @ step - call(partial(pilot.fit_at, gating), x + step, free, on)
         priors = call(gating.joint.priors, free, on)
-        return self._assemble(xp, priors, factor, shift, slope, bend / self._bend)
+        if self._weights is None:
+            return self._assemble(xp, priors, factor, shift, slope, bend / self._bend)
+        weights, shares = self._weights(xp, free), (self._step @ self.fit.factor) ** 2
+        expected = self._bend * (weights @ shares) / shares.sum()
+        local = self._assemble(xp, priors, factor, shift, slope, bend / expected)
+        return local._replace(curvature=local.curvature * weights)
 
     def stir(self, key: Key, free: Sites, place: Place) -> tuple[dict[str, Any], Place]:
         """The moves of other sites that an inner kernel would make slowly."""

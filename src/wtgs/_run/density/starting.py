@@ -1,5 +1,6 @@
 """Where a chain starts: near a point of high density, unless the user says otherwise."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,9 @@ def overridden(
         start,
         (proposal.gating if proposal else survey).joint,
     )
+    whitening = proposal.gating.whitening if proposal else None
+    if whitening and params.keys() & {*whitening.sites.names}:
+        free, joint = whitening.restored(xp, free, place.w), replace(joint, coordinates=None)
     flats = joint.indicators, joint.labels, joint.coefficients
     gamma, labels, w = (
         flat.join(xp, flat.split(old) | dict(params))
@@ -88,4 +92,7 @@ def overridden(
     free = free | {name: value for name, value in chosen.items() if name not in held}
     if held:
         free = host.call(joint.unconstrain, free, place._replace(given={**place.given, **held}))
+    if whitening and not joint.coordinates:
+        free, place = _floats(host.engine, free, place)
+        free = whitening.whitened(xp, free, place.w)
     return _floats(host.engine, free, place)
