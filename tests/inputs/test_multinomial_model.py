@@ -66,12 +66,17 @@ def test_the_density_does_not_depend_on_the_order_of_the_classes():
     assert after == pytest.approx(before, rel=1e-5)
 
 
-@pytest.mark.parametrize("parallel", [False, True])
-def test_predictive_draws_from_the_prior_and_at_given_draws(fw, parallel):
+@pytest.mark.parametrize(
+    ("name", "parallel"),
+    [("pyro", False), ("pyro", True), pytest.param("numpyro", False, marks=pytest.mark.slow)],
+)
+def test_predictive_draws_from_the_prior_and_at_given_draws(name, parallel):
+    fw = framework(name)
     model = helper(fw.name, levels=[*"abcd"], tau=fw.dist.Gamma(9.0, 2.0))
     count = 4000 if parallel or fw.name == "numpyro" else 3
     keys = (fw.jax.random.key(0),) if fw.name == "numpyro" else ()
-    fw.name == "pyro" and fw.ppl.set_rng_seed(0)
+    if name == "pyro":
+        fw.ppl.set_rng_seed(0)
     draws = fw.ppl.infer.Predictive(model, num_samples=count, parallel=parallel)(*keys, X)
     beta = np.asarray(draws["beta"]).reshape(count, P, K - 1)
     if count > 3:
@@ -80,10 +85,16 @@ def test_predictive_draws_from_the_prior_and_at_given_draws(fw, parallel):
 
     # Effects so large that they decide each row's class.
     given = {"gamma": np.ones(P), "beta": 1e4 * BETA, "intercept": 1e4 * INTERCEPT, "tau": 1.0}
-    given = {name: fw.array(np.array([x, x])) for name, x in given.items()}
+    given = {site: fw.array(np.array([x, x])) for site, x in given.items()}
     y = fw.ppl.infer.Predictive(model, given, parallel=parallel)(*keys, X)["y"]
     best = np.pad(INTERCEPT + X @ BETA, ((0, 0), (1, 0))).argmax(1)
     np.testing.assert_array_equal(np.asarray(y).reshape(2, N), [best, best])
+
+
+def test_options_that_would_run_the_model_are_refused():
+    fw = framework("pyro")
+    with pytest.raises(ValueError, match="multinomial_model needs the helper's own sampler"):
+        fw.run(fw.runner(fw.wtgs.WTGS(helper(), weighted=True), 1, 1), X, Y)
 
 
 def test_a_pickle_keeps_the_levels():

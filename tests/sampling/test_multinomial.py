@@ -79,6 +79,9 @@ def test_the_table_has_a_row_for_each_column_and_class(summary, mcmc):
 
     effect = summary.effect("km", [2, 7], reference=2).to_frame()
     assert effect.loc[("car vs walk", 7), "mean"] == pytest.approx(5 * table.mean[3])
+    strata = summary.effect("km", [7], reference=2, by="kind")
+    assert (strata.by, strata.by_values[4]) == ("class, kind", "car vs walk, b")
+    assert strata.mean[4] == pytest.approx(5 * table.mean[3])
     plot = pytest.importorskip("wtgs.plot")
     labels = [x.get_text() for x in plot.coefficients(summary, "km").get_yticklabels()]
     assert [x.split("  ")[0] for x in labels] == list(table.names[2:4])
@@ -144,7 +147,8 @@ def hard_data(kind):
 def test_rare_empty_and_separated_classes(kind):
     X, y, K, tau = hard_data(kind)
     priors = {"inclusion_prob": 0.4, "tau": tau, "autoscale": True, "levels": range(K)}
-    found = summary_of(fit("numpyro", X, y, warmup=300, draws=4000, priors=priors))
+    given = sparse.csc_array(X) if kind == "rare" else X
+    found = summary_of(fit("numpyro", given, y, warmup=300, draws=4000, priors=priors))
     assert_posterior(found, softmax_oracle.posterior(X, y, K, 0.4, tau=tau, draws=8000), 0.012)
 
 

@@ -120,9 +120,10 @@ def prepare(
         arguments = model.on_encoded(problem, *arguments)
     preparation = _Preparation(settings, make_host(model, *arguments), arguments, known)
     obstacle = problem and routing.helper_obstacle(problem, settings.options)
-    if problem and obstacle and problem.parents is not None:
+    if problem and obstacle and (problem.depth or problem.parents is not None):
+        subject = "multinomial_model" if problem.depth else "heredity=True"
         raise ValueError(
-            "heredity=True needs the helper's own sampler, but these options of the kernel would "
+            f"{subject} needs the helper's own sampler, but these options of the kernel would "
             "run the model through its density. Leave out route=; and unless the helper takes the "
             "conjugate route, also weighted=, published=, surrogate= and omega_update=."
         )
