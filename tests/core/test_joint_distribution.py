@@ -268,8 +268,7 @@ SETTINGS = {
     "multinomial in passes": ("multinomial", {"config": {"in_passes": True, "block_size": 6}}),
     "multinomial under a g-prior": ("multinomial", G_PRIOR | {"learned": True}),
     "ordinal on the ladder": ("ordinal", EXCHANGES | {"rungs": (0, -1, -2, -3)}),
-    "random intercepts": ("normal", G_PRIOR | EXCHANGES | {"N": 5, "levels": (3, 2)}),
-    "random intercepts, stretched": ("normal", EXCHANGES | {"levels": (2,), "learned": True}),
+    "random intercepts": ("normal", EXCHANGES | {"levels": (2,), "learned": True}),
     "random intercepts for counts": ("poisson", GROUPS | GROUP_EXCHANGES | {"levels": (3, 2)}),
     "ordinal with random intercepts": (
         "ordinal",
@@ -328,8 +327,7 @@ SETTINGS |= LEARNING
 SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
 SLOW += "groups in focus", "groups in passes", "groups by their products", "poisson in blocks"
 SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
-SLOW += "random intercepts, stretched", "random intercepts for counts"
-SLOW += ("ordinal with random intercepts",)
+SLOW += "random intercepts for counts", "ordinal with random intercepts"
 SLOW += "ordinal on the ladder", "ordinal in passes", "cox in groups", "cox in passes"
 SLOW += "multinomial in blocks", "multinomial in passes", "multinomial under a g-prior"
 SLOW += ("heredity on the ladder",)

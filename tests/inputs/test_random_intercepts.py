@@ -197,3 +197,23 @@ def test_many_fits_and_their_pool():
     assert [len(fit.random_intercepts("a")) for fit in fits] == [5, 5, 4]
     mean = np.mean([fit.random_intercepts("a")["9"].mean for fit in fits[:2]])
     assert wtgs.pool(fits[:2]).random_intercepts("a")["9"].mean == pytest.approx(mean)
+
+
+@pytest.mark.parametrize(
+    ("family", "left", "priors", "options"),
+    [
+        ("ordinal", "grade", {"heredity": True}, {"compact": True}),
+        ("cox", "Surv(time, event)", {"g": "hyper-g"}, {}),
+        ("negative_binomial", "grade", {}, {"surrogate": False}),
+        ("normal", "y", {}, {"route": "general"}),
+    ],
+)
+def test_with_other_features(family, left, priors, options):
+    grade, time = np.searchsorted([-3, 3], FRAME.y), np.exp(-FRAME.y / 9)
+    frame = FRAME.assign(grade=grade, time=time, event=FRAME.w < 1)
+    model, fw = helper(f"{left} ~ x * w + (1 | a)", family, **priors), framework("pyro")
+    summary = summary_of(fw.run(fw.runner(fw.wtgs.WTGS(model, **options), 6, 6), frame))
+    mean = summary.predict(NEW).mean
+    assert np.isfinite(mean).all()
+    assert (mean[0] != mean[1]).all()
+    assert summary.parameters["sd_a"].sd > 0
