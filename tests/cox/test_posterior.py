@@ -71,11 +71,13 @@ def test_wide_data_with_twins_and_a_learned_slab():
     model = fw.wtgs.cox_model(tau=fw.dist.Gamma(2.0, 2.0))
     summary = fit(fw, model, **vars(data), draws=400)
     assert not summary.warnings and summary.pip[0] > 0.99 and summary.pip[[2, -1]].sum() > 0.99
-    assert abs(summary.pip[2] - summary.pip[-1]) < 4 * summary.pip_mcse[[2, -1]].sum() < 0.2
+    assert abs(summary.pip[2] - summary.pip[-1]) < 4 * summary.pip_mcse[[2, -1]].sum()
+    assert (summary.pip_ess[[2, -1]] > summary.num_draws / 2).all()
     assert summary.pip[3:-1].sum() < 1.5 and "tau" in summary.parameters
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The run has only")
 def test_the_model_has_that_posterior_when_it_is_run_through_its_density():
     fw = framework("pyro")
     model, options = fw.wtgs.cox_model(0.4, 1.0), {"route": "general"}
