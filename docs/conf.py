@@ -30,8 +30,8 @@ html_copy_source = html_show_copyright = False
 
 CONTENTS = {
     "Start": "docs/tutorial docs/examples",
-    "Guide": "docs/data docs/helpers docs/priors docs/results docs/models docs/runners docs/wide-data "
-    "docs/many-fits docs/gpu docs/api",
+    "Guide": "docs/data docs/helpers docs/priors docs/results docs/models docs/runners "
+    "docs/wide-data docs/fine-mapping docs/many-fits docs/gpu docs/api",
     "Method": "docs/sampler docs/routes docs/performance docs/paper",
     "Project": "CHANGELOG CONTRIBUTING docs/internals",
 }

@@ -10,7 +10,7 @@ import numpy as np
 from wtgs._backend import Array, Backend
 from wtgs._core.columns import read
 from wtgs._core.products import Gram, StudyGram
-from wtgs._core.target import LOGIT, Data
+from wtgs._core.target import LOGIT, Data, Partitions, Target
 
 _MOST_COLUMNS = 4096
 _COLUMNS_A_ROW = 8  # with more, the products are longer to read than the columns themselves
@@ -58,6 +58,22 @@ def gram_of(bk: Backend, data: Data) -> Gram | StudyGram | None:
         if a != b:
             parts[b, :, a] = parts[a, :, b].T
     return Gram(parts, *scores)
+
+
+def gram_for(
+    target: Target, partitions: Partitions | None, lasting: bool
+) -> Gram | StudyGram | None:
+    """The one that a sampler of these sizes should have, if any."""
+    config, data = target.config, target.data
+    if not config.family.has_rows:
+        return data.gram
+    if not (config.family.gaussian and data.random is None and (lasting or data.gram)):
+        return None
+    if partitions is not None:
+        pays = partitions.products is not None
+    else:
+        pays = config.keeps_products or (suits_sweeps(data) and not config.weighted)
+    return gram_of(target.bk, data) if pays else None
 
 
 def less(

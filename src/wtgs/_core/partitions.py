@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from wtgs._core import groups
 from wtgs._core.columns import gather
-from wtgs._core.gram import gram_of, row_weights, suits_sweeps
+from wtgs._core.gram import gram_for, row_weights
 from wtgs._core.target import LOGIT, Neighbours, Partitions, Target
 
 _NUM_WAYS = 4
@@ -84,24 +84,23 @@ def _partitions(target: Target) -> Partitions:
     return Partitions(ids, counts)
 
 
-def with_partitions(target: Target, lasting: bool = False) -> Target:
-    """With partitions in its data, if it runs in passes. It must have the NumPy back end.
+def _with_products(target: Target, partitions: Partitions) -> Partitions:
+    """Those within each neighbourhood, for a Normal likelihood and if they are few."""
+    config, (ids, counts, _) = target.config, partitions
+    if not config.family.gaussian or counts.sum() * config.width**2 > _MOST_PRODUCTS:
+        return partitions
+    products, weights = np.zeros((*ids.shape, config.width)), row_weights(target.data)
+    for way, count in enumerate(counts):
+        each = (gather(target, row) for row in ids[way, :count])
+        products[way, :count] = [(x * weights) @ x.T for x in each]
+    return partitions._replace(products=products)
 
-    If it is `lasting`, with one offset and dispersion for many passes, a Gram matrix may pay.
+
+def with_partitions(target: Target, lasting: bool = False) -> Target:
+    """With partitions in its data if it runs in passes, and a Gram matrix if that pays.
+
+    It must have the NumPy back end. It is `lasting` if one offset and dispersion serve many rounds.
     """
-    config, data, partitions = target.config, target.data, None
-    if not config.family.has_rows:
-        return target
-    lasting = config.family.gaussian and (lasting or data.gram is not None)
-    wanted = config.keeps_products or (suits_sweeps(data) and not config.weighted)
-    if config.in_passes:
-        partitions = _partitions(target)
-        ids, counts, weights = partitions.ids, partitions.counts, row_weights(data)
-        if wanted := config.family.gaussian and counts.sum() * config.width**2 <= _MOST_PRODUCTS:
-            products = np.zeros((*ids.shape, config.width))
-            for way, count in enumerate(counts):
-                each = (gather(target, row) for row in ids[way, :count])
-                products[way, :count] = [(x * weights) @ x.T for x in each]
-            partitions = partitions._replace(products=products)
-    gram = gram_of(target.bk, data) if lasting and wanted and data.random is None else None
-    return target._replace(data=data._replace(partitions=partitions, gram=gram))
+    partitions = _with_products(target, _partitions(target)) if target.config.in_passes else None
+    gram = gram_for(target, partitions, lasting)
+    return target._replace(data=target.data._replace(partitions=partitions, gram=gram))

@@ -13,7 +13,7 @@ import numpyro
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-from wtgs._backend.checksum import checksum
+from wtgs._backend.jax.closure import contents
 from wtgs._backend.jax.program import Program, check_concrete, now
 from wtgs._reading import refusals
 from wtgs._reading.density import Term
@@ -189,11 +189,6 @@ def _reads(bound: Bound, values: Values) -> dict[str, Reads]:
     return found
 
 
-def _contents(array: Any) -> np.ndarray:
-    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(array) if is_key else array)
-
-
 class Tracer:
     """A model with concrete arguments, compiled, that takes and returns NumPy arrays."""
 
@@ -233,9 +228,8 @@ class Tracer:
 
     @cached_property
     def program_hash(self) -> int:
-        contents = [checksum(_contents(array)) for array in self._run.arrays]
         kinds = [(s.kind, s.observed, s.note.get("names")) for s in self._sites.values()]
-        return hash((self._run.lowered, self.names, *kinds, *contents))
+        return hash((self._run.converted, self.names, *kinds, *map(contents, self._run.arrays)))
 
     @cached_property
     def flow(self) -> Flow:

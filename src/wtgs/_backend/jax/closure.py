@@ -116,13 +116,11 @@ def convert(
     Without `prune`, those include the ones that no result depends on.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, (equations, live) = closed.jaxpr, _needed(closed.jaxpr)
-    arrays = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    jaxpr, arrays = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     if prune:
-        jaxpr, arrays = (
-            jaxpr.replace(eqns=equations),
-            {v: arrays[v] for v in arrays if id(v) in live},
-        )
+        equations, live = _needed(jaxpr)
+        jaxpr = jaxpr.replace(eqns=equations)
+        arrays = {variable: array for variable, array in arrays.items() if id(variable) in live}
     jaxpr = jaxpr.replace(constvars=[], invars=[*arrays, *jaxpr.invars])
     program = Converted(jaxpr, _signature(jaxpr), len(arrays), jax.tree.structure(shapes))
     return _interned(program), [*arrays.values()]

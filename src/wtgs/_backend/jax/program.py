@@ -39,10 +39,9 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         with now():
-            self.lowered, found = convert(function, *_stand_ins(args), prune=False)
+            self.converted, found = convert(function, *_stand_ins(args), prune=False)
             check_concrete(found)
             self.arrays = [jnp.array(v) if isinstance(v, np.ndarray) else v for v in found]
-        self._jaxpr, self._structure = self.lowered.jaxpr, self.lowered.results
         self._ready: Callable[..., Any] | None = None
         self.derived: list[Any] = []
         """What is computed of large data alone. That is done once, before the first call."""
@@ -52,7 +51,7 @@ class Program:
 
         def widened(*args: Any) -> Any:
             with jax.ensure_compile_time_eval() if fold else nullcontext():
-                return interpret(self._jaxpr, self.arrays, *args)
+                return interpret(self.converted.jaxpr, self.arrays, *args)
 
         program, found = convert(widened, *_stand_ins(args), prune=False)
         constants = [jnp.asarray(value) for value in found]
@@ -61,13 +60,15 @@ class Program:
 
     def __call__(self, *args: Any) -> Any:
         # Indicators keep the integer type that they were traced with.
-        pairs = zip(jax.tree.leaves(args), self.lowered.argument_types, strict=True)
+        pairs = zip(jax.tree.leaves(args), self.converted.argument_types, strict=True)
         # Copies, since JAX would reuse its float32 conversion of an array that it has seen.
         leaves = [np.array(x, float if x.dtype.kind == "f" else kind) for x, kind in pairs]
         with now(), jax.enable_x64(True):
             self._ready = self._ready or self._prepare(leaves)
             results = self._ready(*leaves)
-        return jax.tree.unflatten(self._structure, [np.asarray(result) for result in results])
+        return jax.tree.unflatten(
+            self.converted.results, [np.asarray(result) for result in results]
+        )
 
 
 def lazy_program(function: Callable[..., Any]) -> Callable[..., Any]:
