@@ -8,7 +8,7 @@ from scipy import special
 
 from tests import oracle
 from tests.core import build
-from wtgs._core import exchange, sampler
+from wtgs._core import exchange, joint_flips, sampler
 from wtgs._core.columns import Block, Columns
 from wtgs._core.odds import flip_log_odds
 from wtgs._core.position import Position
@@ -104,7 +104,7 @@ def assert_close(found, exact, most_error=0.04):
     pip, error = found
     assert error.max() < most_error
     # A state that a run never met adds no error, so allow for a few such draws.
-    assert (abs(pip - exact) <= 4 * error + 0.008).all(), np.round([*pip, exact, *error], 3)
+    assert (abs(pip - exact) <= 4 * error + 0.008).all(), np.round(np.vstack([pip, exact, error]), 3)
 
 
 def pure_interaction(family, strength=1.0):
@@ -143,6 +143,27 @@ def test_flips_have_the_odds_of_their_two_models(most):
         system, tableau, _ = build_tableau(columns, rng, quadratic, point)
         exact = [log_posterior(gamma ^ (np.arange(15) == j)) - log_posterior(gamma) for j in inside]
         np.testing.assert_allclose(flip_log_odds(columns, system, tableau)[1:-2], exact, atol=1e-5)
+
+
+def test_joint_flips_alone_keep_the_posterior():
+    """Of a * b * c on weak data, where parents often stay and sweeps would hide an error."""
+    rng, parents = np.random.default_rng(0), np.full((7, 6), -1)
+    parents[:6, :2], parents[6] = all_pairs(3), range(6)
+    X, y = 0.4 * rng.normal(size=(8, 7)), rng.normal(size=8)
+    prob = np.array([0.9, 0.5, 0.7, 0.4, 0.6, 0.8, 0.7])
+    priors = {"prior_precision": np.ones(7), "intercept_precision": 1.0}
+    fields = {"inclusion_logit": special.logit(prob), "parents": parents, **priors}
+    target = build.target(build.problem("normal", X, y, **fields))
+    columns, point = Columns(target, Block(np.arange(9), np.zeros(9))), start(target, rng, 0, Position()).point
+    system, tableau, _ = build_tableau(columns, rng, target.likelihood(0.0).expand(y), point)
+    gamma = np.empty((1800, 7))
+    for row in gamma:
+        with np.errstate(all="ignore"):
+            tableau = joint_flips.move(columns, rng, system, tableau)[0]
+        row[:] = tableau.sign[1:-1] < 0
+    means = gamma.reshape(BATCHES, -1, 7).mean(axis=1)
+    found = means.mean(axis=0), means.std(axis=0, ddof=1) / BATCHES**0.5
+    assert_close(found, exact_pip("normal", X, y, parents, prob))
 
 
 slow = pytest.mark.slow

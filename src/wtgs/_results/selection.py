@@ -56,7 +56,7 @@ def select(
     if fdr is None:
         threshold = 0.5 if threshold is None else threshold
         check_probability("threshold", threshold, closed=True)
-        count = np.count_nonzero(rank[order] >= threshold)
+        count = int(np.count_nonzero(rank[order] >= threshold))
     else:
         check_probability("fdr", fdr, closed=True)
         count = int(np.flatnonzero(rate <= fdr + 1e-12).max(initial=-1)) + 1
