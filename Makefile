@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 PEERS := $(VENV)/.peers
-BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes jumps hierarchical multilevel structure families finemapping loci chains)
+BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes jumps hierarchical multilevel structure heredity families finemapping loci chains)
 # One thread a process: the tests run in parallel, on small matrices.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 # Most of a quick test under JAX is compiling, and these shorten that. The slow tests and
@@ -94,7 +94,7 @@ bench-rivals: $(READY)
 	$(BIN)/python -m benchmarks.scale agreement $(ARGS)
 
 bench-cold bench-refit bench-routes bench-jumps bench-hierarchical bench-multilevel bench-structure bench-families \
-bench-chains: bench-%: $(READY)
+bench-heredity bench-chains: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 bench-finemapping bench-loci bench-gpu: bench-%: $(PEERS)

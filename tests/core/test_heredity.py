@@ -104,7 +104,9 @@ def assert_close(found, exact, most_error=0.04):
     pip, error = found
     assert error.max() < most_error
     # A state that a run never met adds no error, so allow for a few such draws.
-    assert (abs(pip - exact) <= 4 * error + 0.008).all(), np.round(np.vstack([pip, exact, error]), 3)
+    assert (abs(pip - exact) <= 4 * error + 0.008).all(), np.round(
+        np.vstack([pip, exact, error]), 3
+    )
 
 
 def pure_interaction(family, strength=1.0):
@@ -154,7 +156,10 @@ def test_joint_flips_alone_keep_the_posterior():
     priors = {"prior_precision": np.ones(7), "intercept_precision": 1.0}
     fields = {"inclusion_logit": special.logit(prob), "parents": parents, **priors}
     target = build.target(build.problem("normal", X, y, **fields))
-    columns, point = Columns(target, Block(np.arange(9), np.zeros(9))), start(target, rng, 0, Position()).point
+    columns, point = (
+        Columns(target, Block(np.arange(9), np.zeros(9))),
+        start(target, rng, 0, Position()).point,
+    )
     system, tableau, _ = build_tableau(columns, rng, target.likelihood(0.0).expand(y), point)
     gamma = np.empty((1800, 7))
     for row in gamma:

@@ -167,6 +167,11 @@ def _wide_slab(
     # An effect this large moves the predictor by y's whole spread, or by one on the log scale.
     plausible, scale = unit / found.spread, np.median(picked.prior_precision, axis=0) ** -0.5
     odds = np.median(picked.inclusion_logit, axis=0) + checks.evidence(found.effects, plausible)
+    if (parents := draws.problem.parents) is not None:  # heredity may be what keeps a term out
+        owner = np.arange(len(pip)) if draws.problem.groups is None else draws.problem.groups
+        by_indicator = np.ones(len(parents) + 1)
+        by_indicator[owner] = pip
+        odds = odds + np.log(by_indicator[parents]).sum(axis=1)[owner]
     fix = _fix(draws, "coefficient", "a smaller g" if draws.problem.g else "a larger tau", "Narrow")
     return checks.wide_slab(scale, plausible, pip, odds, eligible, names, fix)
 
