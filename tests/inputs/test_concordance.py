@@ -96,6 +96,15 @@ def test_copies_that_differ_a_little_in_z_get_a_ridge():
     assert found.foreign and 0.005 < found.ridge < 0.02
 
 
+def test_small_errors_where_r_is_nearly_singular_get_a_ridge():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(N, 10)) @ rng.normal(size=(10, 60)) + 0.01 * rng.normal(size=(N, 60))
+    R, z = genotypes.correlations(X), genotypes.z_scores(rng, X, {5: 8.0})
+    assert checked(R, z).ridge == 0
+    found = checked(R, z + 0.05 * rng.normal(size=60))
+    assert found.foreign and 0.05**2 < found.ridge < 0.03
+
+
 @pytest.mark.parametrize("share", [0.2, 0.5])
 def test_alleles_that_were_never_matched_are_refused(share):
     _, _, R, z = locus(2)

@@ -23,10 +23,11 @@ _FLIP_SDS, _FLIP_SHARE = 4.0, 0.3  # how closely -z must agree: in sds, or as a 
 _TIGHT = 0.3  # a conditional variance, so small that weak effects add little to it
 _MOST_OF_A_MARKER = 10.0  # a chi-square
 _MISFIT, _PANEL_MISFIT = 1.6, 3.2  # mean chi-squares, where one is expected
+_STRAIN = 100.0  # likewise, where no ridge hides it
 _STRONG = 400.0  # a z², at which a panel's errors pass for effects
 _FEW, _FEW_SHARE = 8, 0.1
 _STEPS_A_MODEL, _STEPS_A_BLOCK = 2, 8  # by so many does rounding lower their least eigenvalues
-_EXACT = 1e-8
+_EXACT, _NEARLY_SINGULAR = 1e-8, 3e-4  # eigenvalues
 _MOST_RIDGE = 0.05
 _HARMLESS_SPREAD, _MOST_SPREAD = 4.0, 25.0
 """A ridge costs one effect of size z a chi-square of about ridge z², which its copies recover."""
@@ -83,19 +84,18 @@ class _Survey:
         self.deficit = 0.0
         """How far a block's least eigenvalue is below what rounding explains."""
         self.stray = 0.0
-        """The largest square of an entry of z's part in the null space of a block."""
+        """The largest square of an entry of z that a block has no room for."""
 
     def judge(self, block: _Block) -> None:
         markers, members = block.markers[self.kept[block.markers]], block.members
         rows, z = self.R[markers], self.z[markers]
         R, floor = rows[:, markers].astype(float), _EXACT + _STEPS_A_BLOCK * self.step
-        exact, deficit = _factor(R, floor)
+        deficit = _factor(R, floor)[1]
         self.deficit = max(self.deficit, deficit)
         ridge = _TOLERANCE + self.panel_error + floor + 2 * deficit
         whiten = lapack.dtrtri(_factor(R, ridge)[0], lower=True)[0]
         precision, scale = np.einsum("ij,ij->j", whiten, whiten), np.sqrt(self.inflation)
         freedom, changed = len(z) - ridge * precision.sum(), np.zeros(len(z), bool)
-        exactly_known = not (self.panel_error or deficit)
         while True:  # each error that is put right shows the others more clearly
             residual, before = whiten @ z / scale, changed.sum()
             if np.max((residual @ whiten) ** 2 / precision) < _SURPRISE:
@@ -105,7 +105,6 @@ class _Survey:
                 place, flipped = outlier.place, self._is_flipped(outlier, z[outlier.place])
                 if flipped or outlier.evidence > _ERROR:
                     z[place], changed[place] = -z[place] if flipped else outlier.expected, True
-                    exactly_known &= flipped
                     if place < members:
                         j = markers[place]
                         self.z[j], self.flipped[j], self.kept[j] = z[place], flipped, flipped
@@ -113,9 +112,9 @@ class _Survey:
                 break
         self.variance[markers[:members]] = 1 / precision[:members]
         self.surprise[markers[:members]] = ((residual @ whiten) ** 2 / precision)[:members]
-        if exactly_known:
-            stray = np.max((floor * lapack.dpotrs(exact, z, lower=True)[0]) ** 2)
-            self.stray = max(self.stray, float(stray) if stray > 100 * floor else 0.0)
+        if not self.panel_error:
+            lenient = (whiten @ z @ whiten) ** 2 / precision
+            self.stray = max(self.stray, _stray(R, z, self.n, floor + 2 * deficit, lenient))
 
     def _is_flipped(self, outlier: Outlier, z: float) -> bool:
         agrees = abs(z + outlier.expected) < np.clip(
@@ -170,6 +169,22 @@ class _Survey:
                 "Keep more of its digits, and impute missing genotypes before computing it."
             )
         return max(ridge, min(self.stray, _MOST_RIDGE, _HARMLESS_SPREAD / (1 + self.strongest)))
+
+
+def _stray(R: np.ndarray, z: np.ndarray, n: float, floor: float, lenient: np.ndarray) -> float:
+    """The largest square in the part of z where a block is singular, or nearly so; or zero.
+
+    `floor` is the least ridge that the block takes, and `lenient` has each marker's chi-square with
+    a larger one. Real effects explain less than all of the trait, and strain only a few markers.
+    """
+    whiten = lapack.dtrtri(_factor(R, floor)[0], lower=True)[0]
+    scores = whiten @ z @ whiten
+    strict = scores**2 / np.einsum("ij,ij->j", whiten, whiten)
+    if z @ scores > n or np.count_nonzero(strict > _STRAIN + 3 * lenient) > _FEW:
+        ridge = floor + _NEARLY_SINGULAR
+        return float(np.max((ridge * lapack.dpotrs(_factor(R, ridge)[0], z, lower=True)[0]) ** 2))
+    largest = float(np.max((floor * scores) ** 2))
+    return largest if largest > 100 * floor else 0.0
 
 
 def _blocks(R: np.ndarray) -> Iterator[_Block]:
