@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 PEERS := $(VENV)/.peers
-BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes jumps hierarchical multilevel structure heredity families finemapping loci chains)
+BENCHMARKS := $(addprefix bench-,sparse large cold refit rivals routes jumps hierarchical multilevel structure heredity families finemapping loci summary-statistics chains)
 # One thread a process: the tests run in parallel, on small matrices.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 # Most of a quick test under JAX is compiling, and these shorten that. The slow tests and
@@ -99,6 +99,9 @@ bench-heredity bench-chains: bench-%: $(READY)
 
 bench-finemapping bench-loci bench-gpu: bench-%: $(PEERS)
 	$(BIN)/python -m benchmarks.$* $(ARGS)
+
+bench-summary-statistics: $(PEERS)
+	$(BIN)/python -m benchmarks.summary_statistics $(ARGS)
 
 # millipede pins a polyagamma that no longer builds, and runs with a later one.
 $(PEERS): $(READY)
