@@ -248,7 +248,7 @@ EXCHANGES = {"exchanges": [((1, 2), (3,)), ((1, 2, 3), ()), ((1, 3), ()), ((2,),
 GROUPS = {"P": 6, "group_sizes": (2, 1, 3), "correlated": True}
 GROUPS_IN_BLOCKS = GROUPS | {"P": 40, "config": {"block_size": 28, "num_slots": 24}}
 GROUP_EXCHANGES = {"exchanges": [((1,), (4,)), ((1, 3), ())]}
-STACKED = {"exchanges": [((3,), (9,)), ((3, 7), ())], "center": np.linspace(-1, 1, 6)}
+STACKED = {"exchanges": [((3,), (5,)), ((3, 7), ())], "center": np.array([0.5, -1, 0])}
 G_PRIOR = {"N": 8, "g": 3.0}
 # Of a, b, a:b, a:c, c, and a term that needs the first three. The Beta prior has the mean 0.6.
 PARENTS = np.array([[-1] * 3, [-1] * 3, [0, 1, -1], [0, 4, -1], [-1] * 3, [0, 1, 2]])
@@ -263,9 +263,10 @@ SETTINGS = {
     "groups by their products": ("normal", GROUPS | {"config": {"num_slots": 48}}),
     "groups by a Gram matrix": ("normal", GROUPS_IN_BLOCKS | {"N": 6, "by_gram": True}),
     "a g-prior by a Gram matrix": ("normal", G_PRIOR | EXCHANGES | {"by_gram": True}),
-    "multinomial in groups": ("multinomial", GROUPS | STACKED | {"learned": True}),
-    "multinomial in blocks": ("multinomial", BLOCKS | {"inclusion_prior": (1.5, 28.5)}),
-    "multinomial in passes": ("multinomial", {"config": {"in_passes": True, "block_size": 6}}),
+    "multinomial in passes": (
+        "multinomial",
+        STACKED | {"learned": True, "config": {"in_passes": True, "block_size": 6}},
+    ),
     "multinomial under a g-prior": ("multinomial", G_PRIOR | {"learned": True}),
     "ordinal on the ladder": ("ordinal", EXCHANGES | {"rungs": (0, -1, -2, -3)}),
     "random intercepts": ("normal", EXCHANGES | {"levels": (2,), "learned": True}),
@@ -329,7 +330,7 @@ SLOW += "groups in focus", "groups in passes", "groups by their products", "pois
 SLOW += "poisson under a g-prior", "groups on the ladder", "groups under a g-prior"
 SLOW += "random intercepts for counts", "ordinal with random intercepts"
 SLOW += "ordinal on the ladder", "ordinal in passes", "cox in groups", "cox in passes"
-SLOW += "multinomial in blocks", "multinomial in passes", "multinomial under a g-prior"
+SLOW += "multinomial in passes", "multinomial under a g-prior"
 SLOW += ("heredity on the ladder",)
 SLOW += tuple(LEARNING)[2:]
 

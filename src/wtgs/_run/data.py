@@ -64,7 +64,10 @@ def _groups(problem: Problem) -> tuple[Groups | None, np.ndarray]:
 
     precision = problem.slab_precision.diagonal()
     correlation = np.zeros((len(group), sizes.max()), np.float32)
-    for start, size in zip(starts[sizes > 1], sizes[sizes > 1], strict=True):
+    correlation[order, np.arange(len(order)) - starts[group[order]]] = sizes[group[order]] > 1
+    first, second = problem.slab_precision.nonzero()
+    coupled = np.unique(group[1 + first[first != second]])
+    for start, size in zip(starts[coupled], sizes[coupled], strict=True):
         ids = order[start : start + size]
         matrix, root = (
             problem.slab_precision[:, ids - 1][ids - 1].toarray(),
