@@ -94,7 +94,11 @@ class Coding:
 
     def to_plain(self) -> dict[str, Any]:
         formula = self.formula and self.formula._asdict()
-        plain = {"columns": self.columns, "levels": dict(self.levels), "formula": formula}
+        plain: dict[str, Any] = {
+            "columns": self.columns,
+            "levels": dict(self.levels),
+            "formula": formula,
+        }
         plain["random"] = [tuple(term) for term in self.random]
         return plain | {"extents": {name: tuple(x) for name, x in self.extents.items()}}
 
