@@ -93,9 +93,10 @@ def growth(seed):
     return paths + ODE_NOISE * np.random.default_rng(seed).normal(size=paths.shape)
 
 
-def dynamics(fw, y):
+def dynamics(fw, y, signs=None):
     on = fw.sample("on", fw.dist.Bernoulli(0.5).expand([TERMS]).to_event(1))
-    c = on * fw.sample("w", fw.dist.Normal(0.0, SLAB).expand([TERMS]).to_event(1))
+    slab = fw.dist.HalfNormal(SLAB) if signs else fw.dist.Normal(0.0, SLAB)
+    c = on * fw.sample("w", slab.expand([TERMS]).to_event(1)) * fw.array(signs or 1.0)
     if fw.name == "numpyro":
         step = lambda u, _: (u + STEP * _slope(u, c),) * 2  # noqa: E731
         paths = fw.jax.lax.scan(step, fw.array(STARTS), length=STEPS)[1]

@@ -118,22 +118,50 @@ def _fine(fw):
     forms.observe(fw, forms.coins(fw) * forms.vector(fw, "w", fw.dist.Normal(0.0, 0.5)))
 
 
-def _funnel(fw):
-    scale = fw.sample("scale", fw.dist.HalfNormal(100.0))
-    fw.sample("u", fw.dist.Normal(0.0, scale).expand([8]).to_event(1))
-    forms.observe(fw, forms.coins(fw) * forms.vector(fw, "w", fw.dist.Normal(0.0, 100.0)))
-
-
 def _one_derivative(fw):
     w = forms.vector(fw, "w", fw.dist.Normal(0.0, 100.0))
     fw.ppl.factor("apart", -1e-3 * fw.xp.cdist(w[:, None], w[:, None] + 1, p=3).sum())
     forms.observe(fw, forms.coins(fw) * w)
 
 
-@pytest.mark.parametrize("model", [_fine, _funnel, _one_derivative])
+@pytest.mark.parametrize("model", [_fine, _one_derivative])
 def test_no_jumps_where_they_are_needless_or_cannot_be_fitted(model):
     fw = framework("pyro")
     assert not route_of(fw, functools.partial(model, fw), route="general")._sizes.jumps
+
+
+def test_a_choice_between_funnels_is_left_stuck_and_warned_of():
+    """The scale of the unused coefficients has no mode."""
+    fw, x = framework("pyro"), choices.X
+
+    def curve(size):
+        prior = fw.dist.Normal(0.0, fw.sample(f"scale{size}", fw.dist.HalfCauchy(10.0)))
+        return fw.array(choices.POWERS[:, :size]) @ forms.vector(fw, f"w{size}", prior, size)
+
+    def model(y):
+        mean = fw.xp.where(fw.sample("g", fw.dist.Bernoulli(0.5)) == 1, curve(3), curve(2))
+        fw.sample("y", fw.dist.Normal(mean, choices.NOISE).to_event(1), obs=y)
+
+    kernel = fw.wtgs.WTGS(
+        model, inner_kernel=functools.partial(fw.ppl.infer.NUTS, max_tree_depth=1)
+    )
+    start = {"g": fw.array(0.0), "w2": fw.array([1.0, 2.0])}
+    mcmc = fw.runner(kernel, 10, 30, initial_params=start)
+    fw.run(mcmc, fw.array(choices.curve(0) - 0.04 * x**2))
+    assert any("could not move" in text for text in wtgs.summarize(mcmc).warnings)
+
+
+@pytest.mark.slow
+def test_positive_terms_of_an_ode_share_the_odds_of_a_normal_one():
+    """A Normal slab is an even mixture of its halves. From its mode, a half ruins the path."""
+    fw, odds = framework("pyro"), []
+    for sign in (1.0, -1.0):
+        model = functools.partial(choices.dynamics, fw, signs=[1.0, 1.0, -1.0, sign])
+        table = route_of(fw, model, fw.array(choices.growth(GROWTH)))._jumps.table
+        weight, on = np.exp(table.log_weight), table.models[:, 3]
+        odds.append(weight @ on / (weight @ (1 - on)))
+    exact = choices.dynamics_pips(GROWTH)[3]
+    np.testing.assert_allclose(np.mean(odds), exact / (1 - exact), rtol=0.1)
 
 
 def pickled_model(y):

@@ -33,6 +33,8 @@ class Normal(NamedTuple):
     """Lower triangular: the precision is ``root.T @ root``."""
     peak: float
     """The model's log density at the mean."""
+    funnel: bool = False
+    """Whether a scale had no mode, and was held. The evidence is then only a rough one."""
 
     @property
     def log_evidence(self) -> float:
@@ -132,7 +134,7 @@ class Laplace:
             curvature = self._curvature(discrete, x) * np.outer(~held, ~held) + np.diag(held)
             if not np.isfinite(curvature).all():
                 break
-            found, slope = Normal(x, _root(curvature), value), slope * ~held
+            found, slope = Normal(x, _root(curvature), value, held.any()), slope * ~held
             gain = slope @ _newton_step(found.root, slope) / 2
             lost = (number > 1 and value + 10 * gain < hopeless) or self._ran_away(
                 start[2], x

@@ -26,7 +26,7 @@ _MOST_LISTED = 64
 _MOST_CELLS = 1 << 18
 _REACH = 4
 """How far a label moves in one step of the search."""
-_NEGLIGIBLE = 12.0
+_IMPROBABLE, _NEGLIGIBLE = 7.0, 12.0
 """In log probability, below the best model's."""
 _VAGUE = 20.0
 """A prior's scale over the posterior's."""
@@ -128,14 +128,23 @@ class _Search:
         for fit in filter(None, map(self.fits.get, self.neighbours(best))):
             points = fit.points(z)
             chance = np.exp(np.minimum(target.log_density(points) - fit.log_density(points), 0))
-            if chance.mean() < (0.2 if fit.log_evidence > target.log_evidence - 7 else 0.02):
+            if chance.mean() < (
+                0.2 if fit.log_evidence > target.log_evidence - _IMPROBABLE else 0.02
+            ):
                 return True
         return False
 
     def is_sound(self) -> bool:
-        """Whether the best model is near enough to Normal, as a funnel or a network is not."""
-        best = next(iter(self.ranked()), None)
-        return best is not None and self.laplace.is_close(np.array(best), self.fits[best])
+        """Whether the best model is near enough to Normal, and no probable one is a funnel.
+
+        Jumps would then succeed in bursts, which looks like mixing and hides that it is slow.
+        """
+        if not self.fits:
+            return False
+        best = self.ranked()[0]
+        least = self.log_evidence(best) - _IMPROBABLE
+        funnel = any(fit.funnel and fit.log_evidence > least for fit in self.fits.values())
+        return not funnel and self.laplace.is_close(np.array(best), self.fits[best])
 
     def table(self) -> Table:
         """Its shapes depend on those of the model alone, so other data share its program."""
@@ -145,7 +154,7 @@ class _Search:
         models = ranked + ranked[:1] * (size - len(ranked))
         log_weight = np.full(size, -np.inf)
         log_weight[: len(ranked)] = [*map(self.log_evidence, ranked)]
-        mean, root, _ = map(np.array, zip(*map(self.fits.get, models), strict=True))
+        mean, root, *_ = map(np.array, zip(*map(self.fits.get, models), strict=True))
         return Table(np.array(models, float), log_weight - log_weight[0], mean, root)
 
 
@@ -172,9 +181,9 @@ def find_table(host: Host, survey: Survey, flat: Flat, wanted: bool = False) -> 
         if not (search.is_sound() and (wanted or search.is_slow())):
             return None
         search.run(_NEGLIGIBLE)
+        return search.table() if search.is_sound() else None
     except MODEL_ERRORS:
         return None
-    return search.table()
 
 
 @np.errstate(all="ignore")
