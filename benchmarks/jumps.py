@@ -113,7 +113,7 @@ def main(names: list[str]) -> None:
         j = np.argmax(exact * (1 - exact))
         kernels = {
             "WTGS, general route": (WTGS(model, route="general"), DRAWS),
-            "DiscreteHMCGibbs": (DiscreteHMCGibbs(NUTS(model)), DRAWS // 4),
+            "DiscreteHMCGibbs": (DiscreteHMCGibbs(NUTS(model)), DRAWS // 10),
         }
         for label, (kernel, draws) in kernels.items():
             mcmc, seconds, compiling = samplers.timed_mcmc(kernel, {"y": y}, draws, CHAINS)

@@ -177,3 +177,15 @@ def test_a_labels_vectorised_chains_pickle_and_resume_on_other_data():
     y = choices.curve(1) + 0.01 * choices.X**2
     fw.run(mcmc, fw.array(y), seed=1)
     assert_three_curves(wtgs.summarize(mcmc), mcmc.get_samples(), y)
+
+
+def test_other_data_share_the_program():
+    fw = framework("numpyro")
+
+    def structure(y):
+        kernel = fw.wtgs.WTGS(pickled_model, route="general")
+        state = kernel.init(fw.jax.random.key(0), 10, None, (fw.array(y),), {})
+        assert state.static.config.jumps
+        return fw.jax.tree.structure(state), [fw.jax.typeof(x) for x in fw.jax.tree.leaves(state)]
+
+    assert structure(choices.curve(0)) == structure(choices.curve(1) + choices.X**3)

@@ -53,9 +53,13 @@ def _chance(
     laplace: Laplace, discrete: np.ndarray, here: Normal, others: Iterable[np.ndarray]
 ) -> float:
     """Of the `others` together, against the model `discrete`. It is at most a half."""
-    fits = (laplace.fit(x, laplace.starts(discrete, here, x), here.peak - 50) for x in others)
-    odds = min(sum(np.exp(fit.log_evidence - here.log_evidence) for fit in fits if fit), 1.0)
-    return odds / (1 + odds)
+    total = 0.0
+    for other in others:
+        # The chain may have left the unused sites where no fit gets out, as in a funnel's neck.
+        starts = laplace.starts(discrete, here, other), [laplace.origin]
+        fits = filter(None, (laplace.fit(other, each, here.peak - 50) for each in starts))
+        total += max((np.exp(fit.log_evidence - here.log_evidence) for fit in fits), default=0.0)
+    return min(total, 1.0) / (1 + min(total, 1.0))
 
 
 def _label_changes(survey: Survey, samples: Sites) -> np.ndarray:
