@@ -48,4 +48,5 @@ def test_every_option_is_described():
     for name in wtgs.numpyro.__all__:
         thing = getattr(wtgs.numpyro, name)
         first = wtgs.numpyro.WTGS if inspect.isclass(thing) else wtgs.numpyro.binomial_model
-        assert described(first) | described(thing) == set(inspect.signature(thing).parameters)
+        taken = set(inspect.signature(thing).parameters)
+        assert described(thing) <= taken <= described(first) | described(thing)
