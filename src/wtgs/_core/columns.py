@@ -398,7 +398,8 @@ class StackedColumns(Columns):
         by_term = coefficients[..., self._first : self._stop].reshape(*lead, count, -1)
         sums = (by_term.swapaxes(-1, -2).reshape(-1, count) @ self._values).reshape(*lead, -1, rows)
         each = enumerate(self._stack.contrasts.T)
-        return sum(column[:, None] * sums[..., d, None, :] for d, column in each).reshape(*lead, -1)
+        blocks: Array = sum(column[:, None] * sums[..., d, None, :] for d, column in each)
+        return blocks.reshape(*lead, -1)
 
     def after_flips(
         self, score: Callable[[Array], Array], steps: Array, members: Array, slopes: Array

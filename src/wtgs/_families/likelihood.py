@@ -25,7 +25,7 @@ class Response(NamedTuple):
     cutpoints: Array = None
     """Of ordered classes, at the chain's present point. `Target.at` sets them."""
     risk_sets: RiskSets | None = None
-    by_class: Array | None = None
+    by_class: Array = None
     """(K, N), where rows are stacked: each observation's weight in its class, and else zero."""
 
 

@@ -165,7 +165,8 @@ class ByClass(ByClassBase, dist.TorchDistribution):
     xp = torch
 
     def __init__(self, slab: Any, root: torch.Tensor) -> None:
-        super().__init__(*map(torch.Size, self._bind(slab, root)))
+        batch, event = self._bind(slab, root)
+        super().__init__(batch, torch.Size(event))
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         return self._log_density(value)
