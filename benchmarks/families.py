@@ -1,7 +1,7 @@
 """What survival times and several classes cost over the logistic model, at 400 × 2,000.
 
 Each family has a fresh process. Its first fit includes compiling, and under NumPyro a second fit
-to other data reuses the runner. The last column of X copies the first, which has an effect, so the
+to the same data does not. The last column of X copies the first, which has an effect, so the
 two have equal PIPs: their gap is an error that the stated one must account for.
 """
 
@@ -18,12 +18,12 @@ import numpy as np
 from benchmarks import scoring
 from benchmarks.isolate import isolated
 
-ROWS, COLUMNS, WARMUP, DRAWS = 400, 2000, 200, 800
+ROWS, COLUMNS, WARMUP, DRAWS = 400, 2000, 100, 500
 FAMILIES = "binomial", "cox", "cox, with strata and entry", "ordinal", "multinomial"
 
 
-def _arguments(name: str, seed: int) -> dict[str, Any]:
-    rng = np.random.default_rng(seed)
+def _arguments(name: str) -> dict[str, Any]:
+    rng = np.random.default_rng(1)
     X = rng.standard_normal((ROWS, COLUMNS), np.float32)
     X[:, -1] = X[:, 0]
     signal = X[:, [0, 3, 6]] @ [1.0, -0.8, 0.4]
@@ -46,13 +46,13 @@ def _measure(framework: str, name: str, clock: str) -> tuple[list[float], float,
     """The fits' seconds; and for the last, the largest stated error and the twins' gap."""
     wtgs, helpers, ppl = map(importlib.import_module, ("wtgs", f"wtgs.{framework}", framework))
     kernel = helpers.WTGS(getattr(helpers, f"{name.split(',')[0]}_model")())
-    now, seconds = getattr(time, clock), []
+    now, seconds, arguments = getattr(time, clock), [], _arguments(name)
     if framework == "pyro":
         ppl.set_rng_seed(0)
         mcmc = importlib.import_module("pyro.infer").MCMC(
             kernel, DRAWS, WARMUP, disable_progbar=True
         )
-        arguments, began = _arguments(name, 1), now()
+        began = now()
         mcmc.run(**arguments)
         seconds = [now() - began, np.nan]
     else:
@@ -60,7 +60,7 @@ def _measure(framework: str, name: str, clock: str) -> tuple[list[float], float,
         mcmc = ppl.infer.MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, jit_model_args=True)
         mcmc.progress_bar = True  # without it, the runner compiles again for every fit
         for seed in range(2):
-            arguments, began = _arguments(name, seed), now()
+            began = now()
             with contextlib.redirect_stderr(io.StringIO()):
                 mcmc.run(jax.random.key(seed), **arguments)
             jax.block_until_ready(mcmc.last_state.z)
