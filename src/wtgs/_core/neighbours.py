@@ -219,7 +219,8 @@ def _largest(
     later, tiles = np.triu(np.ones((_TILE, _TILE), np.float32), 1), []
     for start in range(0, count, _TILE):
         size, reach = min(_TILE, count - start), min(start + _TILE + window, count)
-        floor, found = np.float32(bar), []
+        floor: Any = np.float32(bar)
+        found = []
         for at in range(start, reach, _SPAN):
             products = read(slice(start, start + size), slice(at, min(at + _SPAN, reach)))
             if at == start:

@@ -1,4 +1,4 @@
-"""The columns of X that a sweep works on, and their priors."""
+"""A block's columns and their priors, read from the rows of X."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -8,10 +8,6 @@ from wtgs._backend import Array, Backend
 from wtgs._core.groups import Bucket, grouping
 from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Point, Target
 from wtgs._families.likelihood import Quadratic
-
-# Up to this many entries, a float64 copy of all the columns is cheaper than reading X in place.
-_COPY_LIMIT = 1 << 19
-_MOST_HELD = 256
 
 
 class Block(NamedTuple):
@@ -41,56 +37,6 @@ def read(bk: Backend, data: Data, ids: Array) -> Array:
 def gather(target: Target, ids: Array) -> Array:
     assert target.config.family.has_rows
     return read(target.bk, target.data, ids)
-
-
-def gram_scale(target: Target) -> Callable[[Array], Array]:
-    """From a Normal likelihood's row weights to their ratio to those at a log dispersion of 0."""
-    response = target.data.response
-    row = response.observed.argmax()
-    xp = target.bk.xp
-    variance = xp.exp(2 * response.log_dispersion[row]) / xp.maximum(response.observed[row], 1e-100)
-    return lambda weights: weights[row] * variance
-
-
-def gram_scores(target: Target, quadratic: Quadratic) -> Array:
-    """By id, each column's weighted product with the working response less the offset."""
-    assert target.data.gram is not None
-    weights = quadratic.omega if target.config.family.has_rows else quadratic.kappa
-    return gram_scale(target)(weights) * target.data.gram.scores
-
-
-class GramView:
-    """The Gram matrix of some ids times `scale`, by position. Only what is indexed is read."""
-
-    def __init__(self, target: Target, ids: Array, scale: Array = 1.0) -> None:
-        self._target, self._ids, self._scale = target, ids, scale
-
-    def __getitem__(self, index: Array) -> Array:
-        if isinstance(index, tuple):
-            return self._scale * self._target.products(*(self._ids[part] for part in index))
-        return self._scale * self._target.products(self._ids[index][..., None], self._ids)
-
-    def diagonal(self) -> Array:
-        return self._scale * self._target.products(self._ids, self._ids)
-
-
-def _without_rows(target: Target, ids: Array, coefficients: Array, products: Array) -> Array:
-    assert target.data.gram is not None
-    explained = target.data.gram.scores[ids] @ coefficients
-    return target.bk.xp.concatenate([explained[None], coefficients, products @ coefficients])
-
-
-def linear_predictor(target: Target, ids: Array, coefficients: Array) -> Array:
-    """Without its offset. `_families.summary_statistics` says what it is if there are no rows."""
-    if target.config.family.has_rows:
-        return coefficients @ gather(target, ids)
-    return _without_rows(target, ids, coefficients, target.products(ids[:, None], ids))
-
-
-def predictor_at(target: Target, point: Point) -> Array:
-    """With its offset."""
-    linear = linear_predictor(target, point.members, point.coefficients)
-    return linear + target.at(point).offset(point.log_dispersion)
 
 
 class Columns:
@@ -287,57 +233,6 @@ class FetchedColumns(Columns):
         return coefficients @ self.at(positions)
 
 
-class KnownColumns(Columns):
-    """Under a Normal likelihood, columns whose products with each other are known beforehand."""
-
-    _products: Array
-    """(B, B), at a log dispersion of zero."""
-
-    def __init__(self, target: Target, block: Block) -> None:
-        self._scale = gram_scale(target)
-        super().__init__(target, block)
-
-    def squares(self, weights: Array) -> Array:
-        return self._scale(weights) * self._products.diagonal()
-
-    def products(self, weights: Array, j: Array) -> Array:
-        return self._scale(weights) * self._products[j]
-
-    def all_products(self, weights: Array) -> Array:
-        return self._scale(weights) * self._products
-
-    def group_products(self, weights: Array, positions: Array) -> Array:
-        return self._scale(weights) * self._products[positions[..., None], positions[:, None]]
-
-
-class GramColumns(KnownColumns, FetchedColumns):
-    """A block of the Gram matrix. Its flips read no rows."""
-
-    def _load(self) -> None:
-        self._products = self.target.products(self.ids[:, None], self.ids)
-
-    def residual_products(self, quadratic: Quadratic, log_dispersion: Array) -> Array:
-        return gram_scores(self.target, quadratic)[self.ids]
-
-    def squared_length(self, positions: Array, coefficients: Array) -> Array:
-        weights = self.target.data.response.observed
-        return coefficients @ self.group_products(weights, positions[None])[0] @ coefficients
-
-
-class StudyColumns(GramColumns):
-    """A block of a study's markers. A wide one reads only the products that a flip needs."""
-
-    def _load(self) -> None:
-        if self.target.config.weighted or len(self.ids) > _MOST_HELD:
-            self._products = GramView(self.target, self.ids)
-        else:
-            super()._load()
-
-    def combine(self, positions: Array, coefficients: Array) -> Array:
-        products = self._products[positions[:, None], positions]
-        return _without_rows(self.target, self.ids[positions], coefficients, products)
-
-
 class AllColumns(DirectColumns, FetchedColumns):
     """Every column, read from X in place."""
 
@@ -355,70 +250,3 @@ class AllColumns(DirectColumns, FetchedColumns):
         bk = self.target.bk
         products = bk.design(self.target.data.covariates).project(vector, power)
         return bk.xp.concatenate([bk.xp.zeros(1), products, bk.xp.zeros(1)])
-
-
-class StackedColumns(Columns):
-    """Of a stacked design. It holds each term's N values once, and works on those."""
-
-    def _load(self) -> None:
-        bk, data = self.target.bk, self.target.data
-        assert data.stack is not None
-        self._stack, depth = data.stack, data.stack.depth
-        # A block has whole terms, after id 0 if it has that. What is left over is padding.
-        self._first = int(self.target.config.block_size is None)
-        heads = self.ids[self._first : len(self.ids) - depth : depth]
-        self._values = self._stack.centred(bk, data.covariates, self._stack.split(heads)[0])
-        self._stop = self._first + len(heads) * depth
-        self._margins = self._first, len(self.ids) - self._stop
-
-    def _by_position(self, by_term: Array) -> Array:
-        return self.target.bk.xp.pad(by_term.ravel(), self._margins)
-
-    def at(self, positions: Array) -> Array:
-        terms, which = self._stack.split(positions + 1 - self._first)
-        place = self.target.bk.xp.clip(terms, 0, len(self._values) - 1)
-        return self._stack.columns((place == terms)[..., None] * self._values[place], which)
-
-    def project(self, vector: Array) -> Array:
-        return self._by_position(self._values @ self._stack.folded(vector).T)
-
-    def squares(self, weights: Array) -> Array:
-        return self._by_position(self._values**2 @ self._stack.folded(weights, 2).T)
-
-    def all_products(self, weights: Array) -> Array:
-        contrasts, (count, rows) = self._stack.contrasts, self._values.shape
-        depth, pairs = self._stack.depth, contrasts.T[:, None] * contrasts.T
-        weighted = self._values[:, None, None] * (pairs @ weights.reshape(-1, rows))
-        found = (weighted.reshape(-1, rows) @ self._values.T).reshape(count * depth, depth, count)
-        return self.target.bk.xp.pad(found.swapaxes(1, 2).reshape(len(found), -1), self._margins)
-
-    def predictor(self, coefficients: Array) -> Array:
-        """Several may be stacked."""
-        lead, (count, rows) = coefficients.shape[:-1], self._values.shape
-        by_term = coefficients[..., self._first : self._stop].reshape(*lead, count, -1)
-        sums = (by_term.swapaxes(-1, -2).reshape(-1, count) @ self._values).reshape(*lead, -1, rows)
-        each = enumerate(self._stack.contrasts.T)
-        blocks: Array = sum(column[:, None] * sums[..., d, None, :] for d, column in each)
-        return blocks.reshape(*lead, -1)
-
-    def after_flips(
-        self, score: Callable[[Array], Array], steps: Array, members: Array, slopes: Array
-    ) -> Array:
-        xp, depth = self.target.bk.xp, self._stack.depth
-        held = 1.0 * (members[:, None] == xp.arange(len(steps)))
-        left = xp.diag(1.0 * (held.sum(axis=0) == 0)) - slopes @ held
-        changes = self.group_sums(steps[:, None] * left)[self._first : self._stop : depth]
-        return self._by_position(xp.repeat(score(self.predictor(changes)), depth))
-
-
-def columns_of(target: Target, block: Block, single_flip: bool = False) -> Columns:
-    if not target.config.family.has_rows:
-        return StudyColumns(target, block)
-    if target.data.stack is not None:
-        return StackedColumns(target, block)
-    if target.data.gram is not None and not single_flip:
-        return GramColumns(target, block)
-    size = target.config.width * len(target.data.response.y)
-    if target.config.block_size is None:
-        return (AllColumns if single_flip or size > _COPY_LIMIT else DirectColumns)(target, block)
-    return (FetchedColumns if single_flip else Columns)(target, block)
