@@ -31,7 +31,7 @@ TRUE = np.array([0, 1.0, 0, 0, -0.5, 0, 0, 0, -1.0, 0, 0.5, 0])
 
 
 def curves(y: Any) -> None:
-    on = numpyro.sample("on", dist.Bernoulli(0.5).expand([1]).to_event(1))
+    on = numpyro.sample("on", dist.Bernoulli(0.5).expand([1]))
     line = POWERS[:, :2] @ numpyro.sample("line", dist.Normal(0.0, VAGUE).expand([2]).to_event(1))
     bent = POWERS @ numpyro.sample("parabola", dist.Normal(0.0, VAGUE).expand([3]).to_event(1))
     noise = numpyro.sample("noise", dist.LogNormal(-1.0, 2.0))
@@ -53,7 +53,7 @@ def _runge_kutta(xp: Any, c: Any, state: Any) -> Any:
 
 
 def dynamics(y: Any) -> None:
-    on = numpyro.sample("on", dist.Bernoulli(0.5).expand([12]).to_event(1))
+    on = numpyro.sample("on", dist.Bernoulli(0.5).expand([12]))
     c = on * numpyro.sample("w", dist.Normal(0.0, 1.0).expand([12]).to_event(1))
     noise = numpyro.sample("noise", dist.LogNormal(-1.0, 2.0))
     path = jax.lax.scan(
@@ -113,7 +113,7 @@ def main(names: list[str]) -> None:
         j = np.argmax(exact * (1 - exact))
         kernels = {
             "WTGS, general route": (WTGS(model, route="general"), DRAWS),
-            "DiscreteHMCGibbs": (DiscreteHMCGibbs(NUTS(model)), DRAWS // 10),
+            "DiscreteHMCGibbs": (DiscreteHMCGibbs(NUTS(model)), DRAWS // 4),
         }
         for label, (kernel, draws) in kernels.items():
             mcmc, seconds, compiling = samplers.timed_mcmc(kernel, {"y": y}, draws, CHAINS)

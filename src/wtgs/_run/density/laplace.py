@@ -134,7 +134,7 @@ class Laplace:
             curvature = self._curvature(discrete, x) * np.outer(~held, ~held) + np.diag(held)
             if not np.isfinite(curvature).all():
                 break
-            found, slope = Normal(x, _root(curvature), value, held.any()), slope * ~held
+            found, slope = Normal(x, _root(curvature), value, bool(held.any())), slope * ~held
             gain = slope @ _newton_step(found.root, slope) / 2
             lost = (number > 1 and value + 10 * gain < hopeless) or self._ran_away(
                 start[2], x

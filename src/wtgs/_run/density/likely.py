@@ -88,7 +88,7 @@ class _Search:
                 self.fits[model] = found
 
     def neighbours(self, model: Model) -> Iterator[Model]:
-        for j in self.mobile:
+        for j in self.mobile.tolist():
             yield from map(tuple, neighbours(np.array(model), j, self.bounds))
 
     def expand(self, model: Model) -> None:

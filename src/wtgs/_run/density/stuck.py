@@ -101,7 +101,7 @@ def find_stuck(
     start = laplace.flat.join(np, host.compile(joint.unconstrain)(survey.free, place))
     with suppress(*MODEL_ERRORS):
         if here := laplace.fit(discrete, [start]):
-            for j in suspects:
+            for j in suspects.tolist():
                 chance = _chance(laplace, discrete, here, neighbours(discrete, j, bounds))
                 expected = 2 * count * chance * (1 - chance)
                 found[j] = chance > _LEAST_CHANCE and changes[j] + 1 < expected / 4
