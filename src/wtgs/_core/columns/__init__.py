@@ -1,10 +1,6 @@
 """The columns of X that a sweep works on. Each kind of design has its own way to read them."""
 
-import copy
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
-from wtgs._backend import Array, Backend
+from wtgs._backend import Array
 from wtgs._core.columns.known import (
     GramColumns,
     GramView,
@@ -24,9 +20,7 @@ from wtgs._core.columns.rows import (
     read,
 )
 from wtgs._core.columns.stacked import StackedColumns
-from wtgs._core.groups import Bucket, grouping
-from wtgs._core.target import LOGIT, MEAN, PRECISION, SHIFT, Data, Point, Target
-from wtgs._families.likelihood import Quadratic
+from wtgs._core.target import Point, Target
 
 __all__ = [
     "AllColumns",
