@@ -150,6 +150,11 @@ def _real(array: np.ndarray, label: str) -> np.ndarray:
         return array if dtype.isnative else array.astype(dtype.newbyteorder("="))
     if dtype.kind == "O":
         return _from_objects(array, label)
+    if dtype.kind == "U" and not array.ndim:
+        raise ValueError(
+            f"{label} holds text, {array.item()!r}, in place of numbers. If that is the name of a "
+            "column, pass the column itself."
+        )
     what = {"c": "complex numbers", "M": "dates", "m": "durations", "V": "records"}
     raise ValueError(
         f"{label} holds {what.get(dtype.kind, 'text')} (dtype {dtype}){such_as(array.flat)}. "

@@ -70,7 +70,9 @@ def response_classes(y: Any, words: Wording) -> Labels:
     if len(classes) != 2:
         raise ValueError(
             f"y has {len(classes)} classes ({listed(classes)}), but a binomial model takes two. "
-            "Compare y with the one that is the success; if it holds counts, cast it to numbers."
+            "Compare y with the one that is the success; if it holds counts, cast it to numbers. "
+            "ordinal_model and multinomial_model take more classes: for as_arrays, give them y's "
+            "positions among their levels=, counted from 0."
         )
     if declared and declared.ordered:
         return classes
@@ -126,10 +128,19 @@ def _label(item: Any) -> str:
     return str(int(item) if real and float(item).is_integer() else item)
 
 
+def _is_missing(item: Any) -> bool:
+    absent = getattr(sys.modules.get("pandas"), "NA", None)
+    return item is None or item is absent or item != item or not str(item).strip()
+
+
+def is_blank(column: Any) -> bool:
+    """Whether a frame's column has no value in any row, as an outcome that is still to come."""
+    return all(map(_is_missing, _items(column)))
+
+
 def labels(column: Any, subject: str, words: Wording) -> list[str]:
     """Each row's, as text."""
-    items, pandas = _items(column), sys.modules.get("pandas")
-    absent = getattr(pandas, "NA", None)
+    items = _items(column)
     try:
         distinct = dict.fromkeys(items)
     except TypeError:
@@ -137,7 +148,7 @@ def labels(column: Any, subject: str, words: Wording) -> list[str]:
             f"{subject} holds lists or other containers. Give one value a row."
         ) from None
     for item in distinct:
-        if item is None or item is absent or item != item or not str(item).strip():
+        if _is_missing(item):
             row = next(n for n, other in enumerate(items) if other is item)
             raise ValueError(
                 f"{subject} has a missing value ({item!r}) in {words.row(row)}. Drop the row, or "

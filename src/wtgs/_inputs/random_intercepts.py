@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wtgs._core import scale_prior
-from wtgs._inputs import categories, spelling
+from wtgs._inputs import categories, group_labels
 from wtgs._inputs.arrays import distinct_names
 from wtgs._inputs.checks import Wording
 from wtgs._inputs.framework import Framework
@@ -29,10 +29,7 @@ def _joined(parts: Labels) -> str:
 
 
 def _ranks(name: str, column: Reader, words: Wording) -> dict[str, int]:
-    """Of a column's levels: in the order of its categories, of its numbers, or of its text."""
-    levels: Sequence[str] = categories.find_levels(column(name), f"Column {name!r} of X", words)
-    if not categories.holds_labels(column(name)) and all(map(spelling.is_number, levels)):
-        levels = sorted(levels, key=float)
+    levels = group_labels.find_levels(column(name), f"Column {name!r} of X", words)
     return {level: rank for rank, level in enumerate(levels)}
 
 
@@ -63,6 +60,8 @@ def level_index(terms: Sequence[RandomTerm], column: Reader, words: Wording) -> 
         place = {level: k for k, level in enumerate(term.levels)}
         labels = map(_joined, _by_row(term.columns, column, words))
         found.append([place.setdefault(label, len(place)) for label in labels])
+        if new := list(place)[len(term.levels) :]:
+            group_labels.refuse_respelt(new, term.levels, [*map(column, term.columns)], term.name)
     return np.array(found, np.int64).T
 
 

@@ -54,16 +54,16 @@ def failure_first(classes: Labels, by_value: bool) -> Labels:
 
 
 def _is_missing(label: str) -> bool:
-    return bool(_MISSING.fullmatch(_folded(label)))
+    return bool(_MISSING.fullmatch(folded(label)))
 
 
-def refuse_missing(classes: Labels, subject: str) -> None:
+def refuse_missing(classes: Labels, subject: str, kind: str = "a class") -> None:
     """Beside one other class, a mark such as "?" would pass for the failure or the success."""
     for label in classes:
-        if re.fullmatch(r"\?+|n/?a|nan|null|#n/a", _folded(label)):
+        if re.fullmatch(r"\?+|n/?a|nan|null|#n/a", folded(label)):
             raise ValueError(
                 f"{subject} holds {label!r}, which marks a missing value. Drop those rows, or if "
-                "it is a class, give the column a categorical type."
+                f"it is {kind}, give the column a categorical type."
             )
 
 
@@ -91,12 +91,12 @@ def refuse_numbers(counts: Counter[str], subject: str) -> None:
 
 def refuse_twins(levels: Labels, subject: str) -> None:
     """One level in two spellings. Case is all that tells A from a, and AA from Aa, so they pass."""
-    alleles = len(set(map(_folded, levels))) == 1 == len(levels[0])
+    alleles = len(set(map(folded, levels))) == 1 == len(levels[0])
     genetic = alleles or all(map(_GENOTYPE.fullmatch, levels))
     for what, key in [
         ("white space", lambda level: " ".join(level.split())),
         ("Unicode form", _normal),
-        *([] if genetic else [("letter case", _folded)]),
+        *([] if genetic else [("letter case", folded)]),
     ]:
         first: dict[str, str] = {}
         for level in levels:
@@ -114,12 +114,12 @@ def _normal(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", visible).split())
 
 
-def _folded(label: str) -> str:
+def folded(label: str) -> str:
     return _normal(_normal(label).casefold())
 
 
 def _words(label: str) -> str:
-    return _folded(re.sub(r"_|(?<=[a-z])(?=[A-Z][a-z])", " ", label))
+    return folded(re.sub(r"_|(?<=[a-z])(?=[A-Z][a-z])", " ", label))
 
 
 def _rank(label: str, other: str) -> int:

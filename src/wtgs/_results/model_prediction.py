@@ -29,9 +29,11 @@ class ModelPrediction(Prediction):
 
     def __getitem__(self, site: str) -> Prediction:
         super().__getitem__(site)
-        return (
-            self if len(self.sites) == 1 else ModelPrediction(self._replay, self._weight, (site,))
-        )
+        if len(self.sites) == 1:
+            return self
+        chosen = ModelPrediction(self._replay, self._weight, (site,))
+        chosen._index = self._index
+        return chosen
 
     def __repr__(self) -> str:
         shapes = (f"{name!r} of shape {self._replay.outcomes[name].shape}" for name in self.sites)

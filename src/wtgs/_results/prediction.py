@@ -26,6 +26,8 @@ class Prediction(ABC):
     classes: tuple[str, ...] | None = None
     """For a response with several classes, their labels. `mean` and `mean_interval` then have an
     axis for the classes after that for the rows, and a simulated response is a position here."""
+    _index: Any = None
+    """That of the pandas frame that held the rows."""
 
     @property
     @abstractmethod
@@ -56,10 +58,14 @@ class Prediction(ABC):
         """
 
     def to_frame(self) -> Any:
-        """`mean` as a pandas frame, with a column for each class. It needs the `pandas` extra."""
+        """`mean` as a pandas frame, with a column for each class. It needs the `pandas` extra.
+
+        It has the index of a pandas frame that was given to `predict`, and otherwise counts from 0.
+        """
         mean = np.atleast_1d(self.mean)
         names = self.classes or (["mean"] if mean.ndim == 1 else None)
-        return optional("pandas", "pandas").DataFrame(mean, columns=names)
+        index = self._index if self._index is not None and len(self._index) == len(mean) else None
+        return optional("pandas", "pandas").DataFrame(mean, index, names)
 
     def __getitem__(self, site: str) -> "Prediction":
         if site not in self.sites:

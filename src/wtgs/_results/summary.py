@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from wtgs._inputs.frames import is_instance
 from wtgs._inputs.optional import optional
 from wtgs._problem import Extent
 from wtgs._results import (
@@ -341,7 +342,10 @@ class Summary:
         given. A Cox model gives a `SurvivalPrediction`.
         """
         self._read_model()
-        return self._view.predict(args, kwargs)
+        prediction = self._view.predict(args, kwargs)
+        frames = (x for x in (*args, *kwargs.values()) if is_instance(x, "pandas", "DataFrame"))
+        prediction._index = next((frame.index for frame in frames), None)
+        return prediction
 
     def resample(self, num_draws: int | None = None, *, seed: int | None = 0) -> dict[str, Any]:
         """Equally weighted draws of the model's sites, for the framework's `Predictive`.

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wtgs._inputs import encoding, to_numpy
+from wtgs._inputs import categories, encoding, to_numpy
 from wtgs._inputs.data import Data, read_data
 from wtgs._inputs.follow_up import read_survival, with_formula
 from wtgs._inputs.syntax import split
-from wtgs._problem import Coding, Problem, Rows
+from wtgs._problem import Coding, Formula, Problem, Rows
 from wtgs._reading.design import leaves, replaced
 
 NO_ROWS = (
@@ -49,6 +49,8 @@ def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any)
     arguments = dict(given.arguments)
     refuse_omitted([name for name in defaults.required if arguments.get(name) is None])
     coding = fitted.coding or (Coding(fitted.names) if fitted.names else None)
+    if coding and coding.formula:
+        arguments["X"] = _without_blank(arguments["X"], coding, coding.formula)
     if fitted.follow_up is not None:
         data = _survival_rows(fitted, arguments, coding)
     else:
@@ -70,6 +72,17 @@ def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any)
         level_index=data.level_index,
     )
     return Rows(problem, data.y is not None)
+
+
+def _without_blank(X: Any, coding: Coding, formula: Formula) -> Any:
+    """A frame without those of the formula's responses that have no value in any row."""
+    blank = {
+        name
+        for name in {formula.response, *formula.survival} - {*coding.columns}
+        if (column := encoding.response(X, name)) is not None and categories.is_blank(column)
+    }
+    kept = (name for name in encoding.columns_of(X) if name not in blank)
+    return encoding.reordered(X, tuple(kept)) if blank else X
 
 
 def _survival_rows(fitted: Problem, arguments: dict[str, Any], coding: Coding | None) -> Data:
