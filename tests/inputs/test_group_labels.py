@@ -22,7 +22,7 @@ def level_index(fitted, new, term="g"):
     return encoding.level_index(FRAME.head(2).assign(g=new), coding)[:, 0].tolist()
 
 
-@pytest.mark.parametrize("term", ["(1 | g)", "(1 | h:g)"])
+@pytest.mark.parametrize("term", ["(1 | g)", "(1 | h:g)", "strata(g)"])
 @pytest.mark.parametrize(
     ("column", "message"),
     [
@@ -36,7 +36,7 @@ def level_index(fitted, new, term="g"):
     ],
 )
 def test_one_group_in_two_spellings_is_refused_unless_declared(term, column, message):
-    model, frame = helper(f"Surv(t, d) ~ x + {term}"), FRAME.assign(g=column)
+    model, frame = helper(f"Surv(t, d) ~ x + {term}"), pd.concat([FRAME.assign(g=column)] * 2)
     with pytest.raises(ValueError, match=message):
         model.problem(frame)
     model.problem(frame.astype({"g": str}).astype({"g": "category"}))
@@ -71,6 +71,8 @@ def test_groups_that_are_the_same_or_new():
 def test_a_name_in_place_of_a_column():
     with pytest.raises(ValueError, match=r"'x', in place of numbers.*pass the column itself"):
         helper("Surv(t, d) ~ x").problem(FRAME, weights="x")
+    with pytest.raises(ValueError, match=r"strata is 'h' for every row.*strata\(h\)"):
+        helper("Surv(t, d) ~ x").problem(FRAME, strata="h")
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wtgs._families.risk_sets import ENTRY, STRATUM, TIME
-from wtgs._inputs import categories, checks, encoding
+from wtgs._inputs import categories, checks, encoding, group_labels
 from wtgs._inputs.data import Data, read_data, response_column, row_vector, shared_index
 from wtgs._inputs.frames import is_frame
 from wtgs._inputs.spelling import listed
@@ -40,6 +40,11 @@ def read_survival(
         if time is not None:
             _check_entries(table, words)
     levels = None
+    if isinstance(name := given.get("strata"), str) and time is not None and not fitted_strata:
+        raise ValueError(
+            f"strata is {name!r} for every row, which stratifies nothing. If that is the name of a "
+            f"column, pass the column itself, or put strata({name}) in the formula."
+        )
     if given.get("strata") is not None:
         labels = _strata(given["strata"], rows, words)
         levels = fitted_strata or tuple(sorted(set(labels)))
@@ -145,7 +150,7 @@ def _strata(value: Any, rows: int, words: checks.Wording) -> list[str]:
     parts = []
     for name, column in sorted(columns.items()):
         subject = f"The strata's column {name!r}" if name else "strata"
-        levels = categories.find_levels(column, subject, words)
+        levels = group_labels.find_levels(column, subject, words)
         shown = [f"{name}={level!r}" for level in levels] if len(columns) > 1 else levels
         parts.append([shown[k] for k in categories.codes(column, levels, subject, words)])
     if not parts or len(parts[0]) != rows:

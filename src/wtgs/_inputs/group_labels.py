@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from wtgs._inputs import categories, spelling
+from wtgs._inputs.arrays import to_numpy
 from wtgs._inputs.checks import Wording
+from wtgs._inputs.frames import is_instance
 from wtgs._problem import Labels
 
 _MIDNIGHT = re.compile(r"[ t]00\\?:00\\?:00")
@@ -49,7 +51,7 @@ def find_levels(column: Any, subject: str, words: Wording) -> Labels:
                     "them the same, or give the column a categorical type to keep them apart."
                 )
         return levels
-    values = np.asarray(column)
+    values = to_numpy(column) if is_instance(column, "torch", "Tensor") else np.asarray(column)
     if values.dtype.kind == "f" and (abs(values) > 2 / float(np.finfo(values.dtype).eps)).any():
         raise ValueError(
             f"{subject} holds identifiers such as {abs(values).max():.0f} as {values.dtype}, which "
