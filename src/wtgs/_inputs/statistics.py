@@ -85,18 +85,27 @@ def _matrix(R: Any) -> tuple[np.ndarray, Names | None]:
             rows = None
     matrix = to_numpy(R, "R")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        hint = {
-            1: " The arguments go in the order R, z, n.",
-            2: " From a panel's genotypes, take numpy.corrcoef(genotypes, rowvar=False). From "
-            "PLINK, ask for a square matrix, not a list of pairs.",
-        }
         raise ValueError(
             f"R must be a square matrix of correlations between markers, but has shape "
-            f"{matrix.shape}.{hint.get(matrix.ndim, '')}"
+            f"{matrix.shape}.{_shape_hint(matrix)}"
         )
     if rows and names and rows != names:
         matrix = matrix[_order(names, rows, ("R's columns", "R's rows"))]
     return matrix if matrix.dtype.kind == "f" else matrix.astype(float), names or rows
+
+
+def _shape_hint(matrix: np.ndarray) -> str:
+    if matrix.ndim != 2:
+        return " The arguments go in the order R, z, n." if matrix.ndim == 1 else ""
+    if matrix.shape[1] - len(matrix) in (1, 2) or matrix.shape[1] == 1:
+        return (
+            " If it was read from text, a row may have been taken for a header, or an index or a "
+            "last separator for a column. Read PLINK's matrix with numpy.loadtxt."
+        )
+    return (
+        " From a panel's genotypes, take numpy.corrcoef(genotypes, rowvar=False). From PLINK, ask "
+        "for a square matrix, not a list of pairs."
+    )
 
 
 def _from_dict(R: Mapping[Any, Any]) -> tuple[list[Any], Names, None]:
@@ -155,9 +164,13 @@ def _order(wanted: Names, given: Names, labels: Sequence[str] = ("R", "z")) -> n
             for names, label in zip(alone, labels, strict=True)
             if names
         ]
+        fix = (
+            "Name them alike, or if they are in one order, pass one without labels, as an array."
+            if len(alone[0]) == len(wanted) == len(given)
+            else "Keep those that are in both, and name them alike."
+        )
         raise ValueError(
-            f"{labels[0]} and {labels[1]} name different markers: {' and '.join(faults)}. Keep "
-            "those that are in both, and name them alike."
+            f"{labels[0]} and {labels[1]} name different markers: {' and '.join(faults)}. {fix}"
         )
     return np.array([place[name] for name in wanted], dtype=int)
 

@@ -62,8 +62,9 @@ def ratio_name(draws: Draws) -> str:
             "means and of the intervals' ends."
         )
     if (name := draws.problem.traits.ratio) is None:
+        family = "linear" if draws.problem.study else draws.problem.family
         raise ValueError(
-            f"ratios=True has no meaning for a {draws.problem.family} regression, whose "
-            "coefficients are differences in the mean of y. Leave it out."
+            f"ratios=True has no meaning for a {family} regression, whose coefficients are "
+            "differences in the mean of y. Leave it out."
         )
     return name
