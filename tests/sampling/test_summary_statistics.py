@@ -222,6 +222,22 @@ def test_markers_that_add_up_in_a_panel_make_no_false_sets():
         assert [effect in found.indices for found in summary.credible_sets()] == [True]
 
 
+@pytest.mark.parametrize("strength", [8.0, 20.0])
+def test_rare_variants_that_are_copies_only_in_the_panel_make_no_false_sets(strength):
+    """Their z-scores differ as with a correlation of 0.85, and neither has an effect."""
+    fw, R = framework("pyro"), np.eye(12)
+    R[:8, :8] = 0.7 ** np.abs(np.subtract.outer(*[np.arange(8)] * 2))
+    z = strength * R[3]
+    z[8:] = 1.2, 0.55, -0.8, 0.4
+    model = fw.wtgs.summary_statistics_model(0.05, panel_size=500)
+    assert model.problem(R, z, 50_000).study.ridge == 0
+    R[8:10, 8:10] = 1
+    summary = fit(fw, model, R, z, 50_000, draws=400)
+    assert [list(found.indices) for found in summary.credible_sets()] == [[3]]
+    assert summary.pip[8:].max() < 0.1
+    assert not summary.discordant
+
+
 @pytest.fixture(scope="module")
 def wide():
     """600 markers. Three hide each other, so that no z-score is large, and one stands alone."""

@@ -29,6 +29,7 @@ _FEW, _FEW_SHARE = 8, 0.1
 _STEPS_A_MODEL, _STEPS_A_BLOCK = 2, 8  # by so many does rounding lower their least eigenvalues
 _EXACT, _NEARLY_SINGULAR = 1e-8, 3e-4  # eigenvalues
 _MOST_RIDGE = 0.05
+_USUAL_STRAY = 8.0  # a chi-square: about the largest among a locus's markers
 _HARMLESS_SPREAD, _MOST_SPREAD = 4.0, 25.0
 """A ridge costs one effect of size z a chi-square of about ridge z², which its copies recover."""
 
@@ -85,6 +86,8 @@ class _Survey:
         """How far a block's least eigenvalue is below what rounding explains."""
         self.stray = 0.0
         """The largest square of an entry of z that a block has no room for."""
+        self.unseen = 0.0
+        """The same for a panel, which lacks the few people who tell some rare variants apart."""
 
     def judge(self, block: _Block) -> None:
         markers, members = block.markers[self.kept[block.markers]], block.members
@@ -112,7 +115,10 @@ class _Survey:
                 break
         self.variance[markers[:members]] = 1 / precision[:members]
         self.surprise[markers[:members]] = ((residual @ whiten) ** 2 / precision)[:members]
-        if not self.panel_error:
+        if self.panel_error:
+            ridge = self.panel_error + floor + 2 * deficit
+            self.unseen = max(self.unseen, _largest_error(R, z, ridge) / self.inflation)
+        else:
             lenient = (whiten @ z @ whiten) ** 2 / precision
             self.stray = max(self.stray, _stray(R, z, self.n, floor + 2 * deficit, lenient))
 
@@ -168,7 +174,14 @@ class _Survey:
                 f"off by about {ridge / _STEPS_A_MODEL:.1g}, which would pass for further effects. "
                 "Keep more of its digits, and impute missing genotypes before computing it."
             )
-        return max(ridge, min(self.stray, _MOST_RIDGE, _HARMLESS_SPREAD / (1 + self.strongest)))
+        wanted = max(self.stray, self.unseen / _USUAL_STRAY - self.panel_error)
+        harmless = _HARMLESS_SPREAD * self.inflation / (1 + self.strongest)
+        return max(ridge, min(wanted, _MOST_RIDGE, harmless))
+
+
+def _largest_error(R: np.ndarray, z: np.ndarray, ridge: float) -> float:
+    """The largest square among the z-scores' own errors, if each has the variance `ridge`."""
+    return float(np.max((ridge * lapack.dpotrs(_factor(R, ridge)[0], z, lower=True)[0]) ** 2))
 
 
 def _stray(R: np.ndarray, z: np.ndarray, n: float, floor: float, lenient: np.ndarray) -> float:
@@ -181,8 +194,7 @@ def _stray(R: np.ndarray, z: np.ndarray, n: float, floor: float, lenient: np.nda
     scores = whiten @ z @ whiten
     strict = scores**2 / np.einsum("ij,ij->j", whiten, whiten)
     if z @ scores > n or np.count_nonzero(strict > _STRAIN + 3 * lenient) > _FEW:
-        ridge = floor + _NEARLY_SINGULAR
-        return float(np.max((ridge * lapack.dpotrs(_factor(R, ridge)[0], z, lower=True)[0]) ** 2))
+        return _largest_error(R, z, floor + _NEARLY_SINGULAR)
     largest = float(np.max((floor * scores) ** 2))
     return largest if largest > 100 * floor else 0.0
 
