@@ -76,14 +76,35 @@ def test_a_name_in_place_of_a_column():
 
 
 @pytest.mark.parametrize(
-    ("family", "left", "blank"),
-    [("cox", "Surv(t, d)", {"t": np.nan, "d": None}), ("ordinal", "t", {"t": pd.NA})],
+    ("family", "formula", "blank"),
+    [
+        ("cox", "Surv(t, d) ~ x + strata(h)", {"t": np.nan, "d": None}),
+        ("ordinal", "t ~ x", {"t": pd.NA}),
+    ],
 )
-def test_new_rows_keep_their_index_and_need_no_outcome(family, left, blank):
+def test_new_rows_keep_their_index_and_need_no_outcome(family, formula, blank):
     fw = framework("pyro")
-    kernel = fw.wtgs.WTGS(helper(f"{left} ~ x", family), compiled=False)
+    kernel = fw.wtgs.WTGS(helper(formula, family), compiled=False)
     summary = summary_of(fw.run(fw.runner(kernel, 10, 20), pd.concat([FRAME] * 3)))
     expected = summary.predict(FRAME).to_frame()
     found = summary.predict(FRAME.iloc[[3, 0, 2, 1]].assign(**blank)).to_frame()
     assert found.index.tolist() == [3, 0, 2, 1]
     pd.testing.assert_frame_equal(FRAME.join(found), FRAME.join(expected))
+    np.testing.assert_allclose(summary.predict(FRAME.iloc[2]).mean[0], expected.iloc[2])
+
+
+def test_intercepts_of_other_levels_are_refused():
+    """As when a new model scores some of the fitted groups."""
+    fw, model = framework("pyro"), helper("t ~ x + (1 | h)", "normal")
+    given = fw.ppl.poutine.condition(model, {"intercept_h": fw.array(np.zeros(3))})
+    with pytest.raises(ValueError, match=r"intercept_h was given with shape .3,., but has 2"):
+        given(FRAME)
+
+
+@pytest.mark.parametrize("index", [[0, 1, 2, 3], [9, 3, 3, 1]])
+def test_one_row_of_offsets_by_class_needs_no_index(index):
+    model, frame = helper("h ~ x", "multinomial"), FRAME.set_axis(index)
+    offset = pd.DataFrame({"v": [3.0], "u": 1.0})
+    np.testing.assert_array_equal(model.problem(frame, offset=offset).offset, [[2.0]] * 4)
+    with pytest.raises(ValueError, match="index of offset"):
+        model.problem(frame, offset=pd.concat([offset] * 4))

@@ -68,6 +68,8 @@ def read_data(
         matrix = _matrix(X)
     checks.check_matrix_shape(matrix.shape, "X")
     rows = matrix.shape[0]
+    if by_class and not (is_frame(offset) and len(offset) == rows > 1):
+        del indexed["offset"]  # its index is not of X's rows
 
     vectors, concrete = {}, {}
     if classes is not None and FAMILIES[family].levels:

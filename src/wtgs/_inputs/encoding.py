@@ -97,7 +97,7 @@ def encode(X: Any, coding: Coding | None) -> Any:
     """X with the columns of `coding`, found by name. What has no names is left as it is."""
     if coding is None or isinstance(X, Encoded):
         return X
-    X = _as_row(X, coding)
+    X = as_row(X, coding)
     labels = labels_of(X)
     if labels is None:
         return X
@@ -130,7 +130,7 @@ def offset(X: Any, coding: Coding | None) -> np.ndarray | None:
     """
     if not (coding and coding.formula and has_offset(coding)) or isinstance(X, Encoded):
         return None
-    terms, X = formulas.offsets_of(coding.formula), _as_row(X, coding)
+    terms, X = formulas.offsets_of(coding.formula), as_row(X, coding)
     if not is_frame(X):
         raise ValueError(f"The formula has {terms[0].name}, so it needs the rows as a data frame.")
     total = np.zeros(X.shape[0])
@@ -153,7 +153,7 @@ def level_index(X: Any, coding: Coding | None) -> np.ndarray | None:
         return None
     if isinstance(X, Encoded):
         return X.level_index
-    _require_frame(X := _as_row(X, coding))
+    _require_frame(X := as_row(X, coding))
     for name in {name for term in coding.random for name in term.columns} - {*columns_of(X)}:
         raise ValueError(
             f"The new rows lack the column {name!r}, which says whose random intercept each has. "
@@ -196,7 +196,7 @@ def _by_position(first: Coding, second: Coding) -> bool:
     return default and set(first.columns).isdisjoint(second.columns)
 
 
-def _as_row(X: Any, coding: Coding) -> Any:
+def as_row(X: Any, coding: Coding) -> Any:
     """pandas gives one row of a frame as a series."""
     if is_instance(X, "pandas", "Series") and set(coding.columns) <= set(map(str, X.index)):
         return X.to_frame().T

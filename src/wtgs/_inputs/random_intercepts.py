@@ -91,6 +91,11 @@ def sample(
         for site, first, count in (each for each in sites if each[2] > 0):
             with fw.plate(f"{site}_levels", count, dim=-1):
                 values = fw.floats(fw.sample(site, fw.dist.Normal(fw.floats(0.0), sd)))
+            if values.shape[-1:] != (count,):
+                raise ValueError(
+                    f"{site} was given with shape {tuple(values.shape)}, but has {count} levels "
+                    "here. Use the model that it was sampled with, which knows the fit's levels."
+                )
             here = (own >= first) & (own < first + count)
             total = total + values[..., here * (own - first)] * fw.floats(here)
     return total

@@ -50,7 +50,8 @@ def _helper_rows(fitted: Problem, defaults: RowDefaults, args: Any, kwargs: Any)
     refuse_omitted([name for name in defaults.required if arguments.get(name) is None])
     coding = fitted.coding or (Coding(fitted.names) if fitted.names else None)
     if coding and coding.formula:
-        arguments["X"] = _without_blank(arguments["X"], coding, coding.formula)
+        frame = encoding.as_row(arguments["X"], coding)
+        arguments["X"] = _without_blank(frame, coding, coding.formula)
     if fitted.follow_up is not None:
         data = _survival_rows(fitted, arguments, coding)
     else:
