@@ -194,3 +194,8 @@ def test_a_model_does_not_guess_its_classes(fitted):
     with pytest.raises(ValueError, match="does not cover ordered classes"):
         fw = framework("pyro")
         fw.run(fw.runner(fw.wtgs.WTGS(helper(), published=True), 1, 1), X, Y)
+
+
+def test_numbers_that_may_count_from_one_are_refused():
+    with pytest.raises(ValueError, match="count from 0 or from 1"):
+        helper(levels=(*LEVELS, "fatal")).problem(X, Y + 1)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from wtgs._families import FAMILIES
+from wtgs._inputs import encoding
 from wtgs._inputs import levels as reading
-from wtgs._inputs.data import response_column
+from wtgs._inputs.data import Data, response_column
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.helper import HelperModel
 from wtgs._inputs.priors import Priors
@@ -39,6 +40,14 @@ class ClassModel(HelperModel):
     def _classes(self, y: Any, known: Callable[[Labels], Labels | None]) -> Labels:
         ordered = FAMILIES[self.family].levels == "ordered"
         return self.levels or reading.find(*response_column(y), ordered, known, self.framework.live)
+
+    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Data:
+        data = super()._read(args, kwargs)
+        if data.y is not None and data.classes is not None:
+            X, y = map(self._bind(args, kwargs).get, "Xy")
+            y = encoding.response(X, self._response) if y is None else y
+            reading.check_origin(response_column(y)[0], data.y, data.classes)
+        return data
 
     def _conditioned_y(self) -> Any:
         given = super()._conditioned_y()

@@ -114,6 +114,17 @@ def positions(y: Any, classes: Labels, words: Wording, live: Live) -> Any:
     return y
 
 
+def check_origin(y: Any, found: np.ndarray, classes: Labels) -> None:
+    """Numbers that stand for text levels, and never for the first, may have been counted from 1."""
+    numbered = not (y is None or isinstance(y, Positions) or categories.holds_labels(y))
+    text = not all(map(spelling.is_number, classes)) and {*classes} != {"False", "True"}
+    if numbered and text and found.min() > 0:
+        raise ValueError(
+            f"y holds numbers from {found.min():g}, but its levels are {listed(classes)}, so it is "
+            "unclear whether they count from 0 or from 1. Give the levels themselves."
+        )
+
+
 def _is_traced(y: Any, live: Live) -> bool:
     return live(y) is not None and not is_instance(y, "torch", "Tensor")
 
