@@ -3,6 +3,7 @@
 import functools
 import itertools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -45,20 +46,9 @@ def centred(fw):
     return normal(fw, "u", GROUPS, bias(fw), scale(fw))[GROUP]
 
 
-def by_log_scale(fw):
-    return (
-        bias(fw)
-        + fw.xp.exp(fw.sample("s", fw.dist.Normal(0.0, 1.0))) * normal(fw, "u", GROUPS)[GROUP]
-    )
-
-
-def by_bounded_variance(fw):
-    variance = fw.sample("s", fw.dist.Uniform(0.0, 1.0))
-    return bias(fw) + normal(fw, "u", GROUPS, 0.0, variance**0.5)[GROUP]
-
-
 def by_scalars(fw):
-    mean, s = bias(fw), scale(fw)
+    """With a bounded prior on their variance."""
+    mean, s = bias(fw), fw.sample("s", fw.dist.Uniform(0.0, 1.0)) ** 0.5
     return fw.xp.stack([fw.sample(f"u{k}", fw.dist.Normal(mean, s)) for k in range(GROUPS)])[GROUP]
 
 
@@ -70,26 +60,36 @@ def by_walk(fw):
     return bias(fw) + fw.sample("u", fw.dist.GaussianRandomWalk(scale(fw), N))
 
 
-def by_scan(fw):
-    from numpyro.contrib.control_flow import scan
-
-    def step(level, _):
-        return (fw.sample("u", fw.dist.Normal(level, s)),) * 2
-
-    s = scale(fw)
-    return scan(step, bias(fw), None, length=N)[1]
-
-
 def smooth(fw):
     return bias(fw) + fw.array(BASIS) @ normal(fw, "u", 70)
 
 
 def many_levels(fw):
-    return bias(fw) + scale(fw) * normal(fw, "u", 3000)[500 * GROUP]
+    """With a Normal prior on the log of their scale."""
+    s = fw.xp.exp(fw.sample("s", fw.dist.Normal(0.0, 1.0)))
+    return bias(fw) + s * normal(fw, "u", 3000)[500 * GROUP]
 
 
 def two_terms(fw):
     return centred(fw) + scale(fw, "t") * normal(fw, "v", 4)[OTHER]
+
+
+def local_trend(fw):
+    from numpyro.contrib.control_flow import scan
+
+    def step(state, _):
+        slope = fw.sample("v", fw.dist.Normal(state[1], 0.1 * t))
+        level = fw.sample("u", fw.dist.Normal(state[0] + slope, s))
+        return (level, slope), level
+
+    s, t = scale(fw), scale(fw, "t")
+    return scan(step, (bias(fw), 0.0), None, length=N)[1]
+
+
+def by_kernel(fw):
+    distance = fw.array(abs(TIME[:, None] - TIME)) / fw.sample("t", fw.dist.LogNormal(-3.0, 0.7))
+    covariance = scale(fw) ** 2 * fw.xp.exp(-distance)
+    return bias(fw) + fw.sample("u", fw.dist.MultivariateNormal(fw.array(0 * TIME), covariance))
 
 
 def slopes(fw):
@@ -99,10 +99,10 @@ def slopes(fw):
 
 
 COVARIANCES = {
-    **dict.fromkeys([non_centred, centred, by_scalars, many_levels], lambda s: s**2 * SAME),
-    **dict.fromkeys([by_cumsum, by_walk, by_scan], lambda s: s**2 * WALK),
-    by_log_scale: lambda s: np.exp(2 * s) * SAME,
-    by_bounded_variance: lambda s: s * SAME,
+    centred: lambda s: s**2 * SAME,
+    **dict.fromkeys([by_cumsum, by_walk], lambda s: s**2 * WALK),
+    many_levels: lambda s: np.exp(2 * s) * SAME,
+    by_scalars: lambda s: s * SAME,
     smooth: lambda s: BASIS @ BASIS.T,
 }
 
@@ -131,16 +131,10 @@ def random_point(route, rng):
 
 
 @pytest.mark.parametrize(
-    ("name", "term", "slab"),
-    [
-        *(("pyro", term, 1.0) for term in (centred, by_cumsum, by_log_scale, many_levels)),
-        *(slow("pyro", term, 1.0) for term in (by_bounded_variance, by_scalars, smooth)),
-        slow("pyro", non_centred, None),
-        slow("numpyro", by_scan, 1.0),
-    ],
+    "term", [centred, by_cumsum, *map(slow, [many_levels, by_scalars, smooth])]
 )
-def test_a_whitened_term_is_independent_of_the_rest_which_has_its_marginal(name, term, slab):
-    route = read(name, term) if slab else read(name, term, slab=None)
+def test_a_whitened_term_is_independent_of_the_rest_which_has_its_marginal(term):
+    route = read("pyro", term, slab=None) if term is many_levels else read("pyro", term)
     rng, gaps = np.random.default_rng(0), []
     sites = route.gating.whitening.sites
     parts, values = map(route.host.compile, (route.joint.log_terms, route.joint.constrain))
@@ -171,6 +165,32 @@ def test_several_terms_have_the_stated_jacobian_and_an_inverse(term):
     assert np.ptp(gaps) < 1e-5
 
 
+@pytest.mark.slow
+def test_a_slope_follows_the_scale_of_its_level():
+    """Not exactly, but its conditional is several times nearer than one that ignores that scale."""
+    route = read("numpyro", local_trend)
+    whitening, fit = route.gating.whitening, route.proposal.fit
+    assert whitening.sites.names == ("u", "v")
+    blocks = tuple(block._replace(own_strain=None) for block in whitening.blocks)
+    steps, identity = np.vstack([np.zeros(N), np.eye(N)]), np.eye(N)
+    sums = np.tril(np.ones((N, N)))
+
+    def divergence(whitening, free):
+        """Kullback and Leibler's, from the slope's exact conditional."""
+        found = [whitening.restored(np, free | {"v": e}, fit.place.w)["v"] for e in steps]
+        s, t, noise = (np.exp(free[name]) for name in ("s", "t", "noise"))
+        weights = np.linalg.solve(s**2 * WALK + noise**2 * identity, sums).T
+        precision = weights @ sums + np.linalg.inv(0.01 * t**2 * WALK)
+        gap = found[0] - np.linalg.solve(precision, weights @ (Y - free["bias"] - X @ fit.place.w))
+        root = np.array(found[1:]) - found[0]
+        ratios = np.linalg.eigvalsh(root @ precision @ root.T)
+        return (gap @ precision @ gap + (ratios - 1 - np.log(ratios)).sum()) / 2
+
+    for step in (-4.0, -1.5, 1.5):
+        free = fit.free | {"s": fit.free["s"] + step}
+        assert divergence(whitening, free) < divergence(replace(whitening, blocks=blocks), free) / 3
+
+
 @pytest.mark.parametrize("term", [centred, by_cumsum])
 def test_the_surrogate_follows_the_scales(term):
     route, columns = read("pyro", term), np.column_stack([X, np.ones(N)])
@@ -182,6 +202,18 @@ def test_the_surrogate_follows_the_scales(term):
         exact = columns.T @ np.linalg.solve(covariance, columns) + np.diag([0, 0, 0, 1 / 9])
         ratios = np.linalg.eigvals(np.linalg.solve(exact, fit.factor * weights @ fit.factor.T))
         assert np.abs(np.log(ratios)).max() < np.log(1.5)
+
+
+@pytest.mark.slow
+def test_a_length_scale_starts_within_its_posterior():
+    def prior(on, s, t):
+        rest = 9 + np.exp(2 * s - abs(TIME[:, None] - TIME) / np.exp(t)) + 0.16 * np.eye(N)
+        return bernoulli(on, 0.4) + s - np.exp(2 * s) / 2 - (t + 3) ** 2 / 0.98, np.diag(on), rest
+
+    fw, grid = framework("pyro"), {"s": np.arange(-6, 1.5, 0.25), "t": np.arange(-6, 0.5, 0.25)}
+    start = route_of(fw, functools.partial(model, fw, by_kernel, noise=0.4)).proposal.fit.free
+    expected = posterior(X, Y, prior, grid)
+    assert abs(start["t"] - expected["t"]) < 0.7 and abs(start["s"] - expected["s"]) < 1
 
 
 def test_only_a_collinear_term_takes_a_model_off_the_conjugate_route():
@@ -226,7 +258,7 @@ def exact(term):
 @pytest.mark.parametrize(
     ("name", "term", "draws"),
     [
-        ("pyro", by_cumsum, 150),
+        slow("pyro", by_cumsum, 150),
         slow("numpyro", by_walk, 6000),
     ],
 )
@@ -267,6 +299,8 @@ def test_counts_with_random_intercepts():
             total = special.logsumexp(rows, axis=-1).sum(axis=1) + priors
             evidence[(*on, i)] = special.logsumexp(total) - spread**2 / 2
     chances = special.softmax(evidence)
-    draws = fw.run(fw.runner(fw.wtgs.WTGS(counts), 500, 6000)).get_samples()
+    mcmc = fw.runner(fw.wtgs.WTGS(counts), 500, 3000, num_chains=2, chain_method="vectorized")
+    start = {"u": np.ones((2, 12), np.float32)}
+    draws = fw.run(mcmc, init_params=start).get_samples()
     assert_mean(draws["pip"], [chances[1].sum(), chances[:, 1].sum()])
     assert_mean(draws["s"], chances.sum(axis=(0, 1)) @ s)

@@ -28,7 +28,8 @@ class Additive(NamedTuple):
     """The sites that add to the predictor, or to the location of one that does."""
 
     terms: list[GaussianTerm]
-    """Those with latent scales, or too many entries to be companions. The largest is first."""
+    """Those with latent scales, or too many entries to be companions. A level comes before the
+    slope that moves it, and otherwise the largest is first."""
     companions: tuple[str, ...]
 
 
@@ -59,8 +60,9 @@ class _Probe:
         changed = self.changed(self.run(zero), self.run(zero, name))
         return any(self.survey.sites[k].observed for k in changed)
 
-    def linear(self, candidates: list[str]) -> list[str]:
-        """Without those that act as scales, as the log of one may."""
+    def linear(self, candidates: list[str]) -> dict[str, set[str]]:
+        """Without those that act as scales, as the log of one may. Each has the sites whose
+        location it moves."""
         survey, start, children = self.survey, self.run(), {}
         for name in candidates:
             end = self.run(moved=name)
@@ -76,7 +78,7 @@ class _Probe:
                 children[name] = latent
         while stray := [name for name in children if children[name] - children.keys()]:
             children = {name: found for name, found in children.items() if name not in stray}
-        return [*children]
+        return children
 
 
 @np.errstate(all="ignore")
@@ -87,11 +89,13 @@ def find_additive(switches: Switches, gating: Gating, tracer: Tracer) -> Additiv
     linear = probe.linear([k for k in others if k not in survey.given and may_add(survey, k)])
     rest = [name for name in others if name not in linear] if linear else []
     multipliers = [k for k in rest if probe.is_seen(k, ()) and not probe.is_seen(k, linear)]
+    start = probe.run()  # the data flow would mix up the sites of a scan
+    children = {k: probe.changed(start, probe.run(moved=k)) for k in rest}
 
     groups: dict[tuple[frozenset[str], bool], list[str]] = {}
     for name in linear:
         found = {k for k in multipliers if probe.is_seen(k, {*linear} - {name})}
-        scales = frozenset(found | (tracer.flow.parents(name) - {*linear}))
+        scales = frozenset(found | {k for k in rest if name in children[k]})
         groups.setdefault((scales, bool(found)), []).append(name)
 
     def size(names: Collection[str]) -> int:
@@ -107,5 +111,13 @@ def find_additive(switches: Switches, gating: Gating, tracer: Tracer) -> Additiv
             companions.append(name)
         else:
             terms.append(GaussianTerm((name,), frozenset()))
-    terms.sort(key=lambda term: (-size(term.sites), -linear.index(term.sites[-1])))
+
+    def height(names: Collection[str]) -> int:
+        """The longest line of sites below these, each the location of the next."""
+        below, count = {*names}, 0
+        while count < len(linear) and (below := {k for n in below for k in linear[n]} - {*names}):
+            count += 1
+        return count
+
+    terms.sort(key=lambda term: (height(term.sites), -size(term.sites)))
     return Additive(terms, tuple(companions))

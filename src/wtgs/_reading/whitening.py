@@ -6,8 +6,8 @@ its new conditional, as if it were integrated out. This is a change of variables
 Jacobian, and so is exact however poor m and L are.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,10 @@ from wtgs._reading.sites import Values
 
 _WIDEST = 25.0
 """The largest log of a factor, whose square float32 must hold."""
+_LEAST_LEFT = 1e-3
+"""Of a block's information, as the earlier ones widen."""
+_SMALL_STEP = 0.1
+"""A squared length in standard deviations, below which a step is hardly cut."""
 
 
 class Block(NamedTuple):
@@ -34,22 +38,64 @@ class Block(NamedTuple):
     """(rest, M)."""
     prior_cross: np.ndarray | None
     """Likewise, if the prior's location depends on the rest."""
+    own_strain: np.ndarray | None = None
+    """(earlier entries, M): how far it takes the earlier blocks from their priors' locations."""
+    rest_strain: np.ndarray | None = None
+    """(rest, earlier entries): the same of the rest. With these it follows their scales too."""
 
 
 class Factors(NamedTuple):
-    """Logs of what the scales do, against set-up's mode. The first three are by block."""
+    """Logs of what the scales do, against set-up's mode."""
 
     multiplier: Any
-    """Of a non-centred term, in the predictor."""
+    """By block: of a non-centred term, in the predictor."""
+    ratio: Any
+    """By block: of the prior's precision over the data's, for the term in the predictor."""
     data: Any
     """Of the data's precision."""
-    ratio: Any
-    """Of the prior's precision over the data's, both for the term as it enters the predictor."""
     coefficients: Any
     """(D,): the multipliers of a non-centred slab."""
 
 
-def _like(xp: Any, array: np.ndarray, like: Any) -> Any:
+class _Conditional(NamedTuple):
+    """A block at some scales. Precisions are over the data's factor."""
+
+    block: Block
+    ratio: Any
+    precision: Any
+    stiffening: Any
+    """By earlier entry: what its squared strain now adds to the curvature."""
+
+    def mean(self, xp: Any, rest: Any) -> Any:
+        """In the block's basis."""
+        block, like = self.block, partial(_like, xp, like=rest)
+        pull = rest @ like(block.data_cross)
+        if block.prior_cross is not None:
+            pull = pull + self.ratio * (rest @ like(block.prior_cross))
+        fitted = like(block.information) + self.ratio
+        if block.own_strain is None:
+            return -pull / fitted
+        # A Jacobi step from the mean at the earlier blocks' fitted scales, cut if it overshoots.
+        mean, own = -pull / fitted, like(block.own_strain)
+        strain = rest @ like(block.rest_strain) + mean @ own.T
+        step = (self.stiffening * strain) @ own / self.precision
+        assumed = step**2 @ self.precision + _SMALL_STEP
+        bend = step**2 @ fitted + (step @ own.T) ** 2 @ self.stiffening + _SMALL_STEP
+        return mean - (assumed / xp.maximum(assumed, bend))[..., None] * step
+
+    def extended(self, xp: Any, own: Any, rest: Any) -> Any:
+        """The rest of the block before this one."""
+        basis = _like(xp, self.block.basis, own)
+        return xp.concatenate([own @ basis if basis.ndim > 1 else own * basis, rest], axis=-1)
+
+
+def stiffening(information: Any, old: Any, new: Any) -> Any:
+    """What a block's squared strains add to the rest's curvature, if its prior's precision
+    changes and it is integrated out again."""
+    return (new - old) * (information + old) / (information + new)
+
+
+def _like(xp: Any, array: Any, like: Any) -> Any:
     return xp.asarray(array, dtype=like.dtype, device=getattr(like, "device", None))
 
 
@@ -69,7 +115,7 @@ class Whitening:
     origin: np.ndarray
     """The log scales at set-up's mode."""
     powers: np.ndarray
-    """(scales, 3 blocks + D): the slopes of the `Factors` in the log scales."""
+    """(scales, 2 blocks + 1 + D): the slopes of the `Factors` in the log scales."""
     blocks: tuple[Block, ...]
     order: np.ndarray
     """The entries of the sites that the blocks hold, in turn."""
@@ -79,29 +125,22 @@ class Whitening:
         scales = self.scales.join(xp, free) if self.scales.size else like.reshape(-1)[:0]
         steps = log_scales(xp, scales, self.bounded) - _like(xp, self.origin, scales)
         logs = xp.clip(steps @ _like(xp, self.powers, scales), -_WIDEST, _WIDEST)
-        multiplier, data, ratio = logs[: 3 * count].reshape(3, count)
-        return Factors(multiplier, data, ratio, logs[3 * count :])
+        multiplier, ratio = logs[: 2 * count].reshape(2, count)
+        return Factors(multiplier, ratio, logs[2 * count], logs[2 * count + 1 :])
 
-    def _backwards(self) -> Iterator[tuple[int, Block, slice]]:
-        end = self.sites.size
-        for k, block in reversed([*enumerate(self.blocks)]):
-            yield k, block, slice(end - len(block.information), end)
-            end -= len(block.information)
-
-    @staticmethod
-    def _conditional(xp: Any, at: Factors, k: int, block: Block, rest: Any) -> tuple[Any, Any]:
-        """A block's mean and standard deviation, in its basis."""
-        ratio, pull = xp.exp(at.ratio[k]), rest @ _like(xp, block.data_cross, rest)
-        if block.prior_cross is not None:
-            pull = pull + ratio * (rest @ _like(xp, block.prior_cross, rest))
-        precision = _like(xp, block.information, rest) + ratio
-        return -pull / precision, xp.exp(-at.data[k] / 2) / xp.sqrt(precision)
-
-    @staticmethod
-    def _extended(xp: Any, block: Block, own: Any, rest: Any) -> Any:
-        """The rest of the block before this one."""
-        basis = _like(xp, block.basis, own)
-        return xp.concatenate([own @ basis if basis.ndim > 1 else own * basis, rest], axis=-1)
+    def _backwards(self, xp: Any, at: Factors) -> list[tuple[int, _Conditional, slice]]:
+        """From the last block to the first, each with its entries."""
+        found, earlier, start = [], at.ratio[:0], 0
+        for k, block in enumerate(self.blocks):
+            ratio, fitted = xp.exp(at.ratio[k]), _like(xp, block.information, at.ratio)
+            now = fitted
+            if block.own_strain is not None:
+                added = earlier @ _like(xp, block.own_strain, earlier) ** 2
+                now = xp.maximum(fitted + added, _LEAST_LEFT * fitted)
+            part = slice(start, start := start + len(fitted))
+            found.append((k, _Conditional(block, ratio, now + ratio, earlier), part))
+            earlier = xp.concatenate([earlier, stiffening(fitted, 1.0, ratio)])
+        return found[::-1]
 
     def _last(self, xp: Any, at: Factors, free: Values, w: Any) -> Any:
         """The rest of the last block."""
@@ -112,10 +151,10 @@ class Whitening:
         """`free`, with the terms' own values, given the coefficients `w`."""
         at, e = self.factors(xp, free), self.sites.join(xp, free)
         rest, values = self._last(xp, at, free, w), []
-        for k, block, part in self._backwards():
-            mean, spread = self._conditional(xp, at, k, block, rest)
-            rest = self._extended(xp, block, mean + spread * e[part], rest)
-            values.append(rest[: len(mean)] * xp.exp(-at.multiplier[k]))
+        for k, given, part in self._backwards(xp, at):
+            own = given.mean(xp, rest) + e[part] * xp.exp(-at.data / 2) / xp.sqrt(given.precision)
+            rest = given.extended(xp, own, rest)
+            values.append(rest[: len(own)] * xp.exp(-at.multiplier[k]))
         joined = xp.concatenate(values[::-1])
         if (np.diff(self.order) < 0).any():
             joined = joined[np.argsort(self.order)]
@@ -125,30 +164,27 @@ class Whitening:
         """The inverse of `restored`."""
         at, values = self.factors(xp, free), self.sites.join(xp, free)[self.order]
         rest, e = self._last(xp, at, free, w), []
-        for k, block, part in self._backwards():
-            mean, spread = self._conditional(xp, at, k, block, rest)
-            effect, basis = values[part] * xp.exp(at.multiplier[k]), _like(xp, block.basis, rest)
+        for k, given, part in self._backwards(xp, at):
+            effect, basis = values[part] * xp.exp(at.multiplier[k]), _like(xp, given.block.basis, w)
             own = xp.linalg.solve(basis.T, effect) if basis.ndim > 1 else effect / basis
+            e.append((own - given.mean(xp, rest)) * xp.exp(at.data / 2) * xp.sqrt(given.precision))
             rest = xp.concatenate([effect, rest])
-            e.append((own - mean) / spread)
         return {**free, **self.sites.split(xp.concatenate(e[::-1]))}
 
     def log_jacobian(self, xp: Any, free: Values) -> Any:
         """Of `restored`, up to a constant."""
         at, total = self.factors(xp, free), 0.0
-        for k, block in enumerate(self.blocks):
-            information = _like(xp, block.information, at.ratio)
-            relative = (information + xp.exp(at.ratio[k])) / (information + 1)
-            total -= xp.log(relative).sum() / 2 + len(relative) * (at.multiplier + at.data / 2)[k]
+        for k, given, _ in self._backwards(xp, at):
+            relative = given.precision / (_like(xp, given.block.information, at.ratio) + 1)
+            total -= xp.log(relative).sum() / 2 + len(relative) * (at.multiplier[k] + at.data / 2)
         return total
 
     def strains(self, free: Values, steps: np.ndarray) -> list[np.ndarray]:
         """By block, (steps, M): how far steps in the coefficients and their companions take it
         from its prior's location, in its basis."""
-        at, found = self.factors(np, free), []
-        rest = np.pad(steps, ((0, 0), (0, 1)))
-        for k, block, _ in self._backwards():
-            mean = self._conditional(np, at, k, block, rest)[0]
-            found.append(mean + (0 if block.prior_cross is None else rest @ block.prior_cross))
-            rest = self._extended(np, block, mean, rest)
+        rest, found = np.pad(steps, ((0, 0), (0, 1))), []
+        for _, given, _ in self._backwards(np, self.factors(np, free)):
+            mean, shift = given.mean(np, rest), given.block.prior_cross
+            found.append(mean if shift is None else mean + rest @ shift)
+            rest = given.extended(np, mean, rest)
         return found[::-1]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wtgs._reading.whitening import Whitening
+from wtgs._reading.whitening import Whitening, stiffening
 from wtgs._run.density.pilot import Fit
 from wtgs._run.host import Sites
 
@@ -24,10 +24,9 @@ class RowWeights:
         lengths = np.linalg.norm(fit.factor, axis=1)
         unit = 1 / np.where(lengths > 0, lengths, np.inf)
         steps = np.linalg.pinv(fit.factor * unit[:, None], 1e-6) * unit  # each moves one row by 1
-        precisions = np.exp(self._mode.data + self._mode.ratio)
-        strains = whitening.strains(fit.free, steps)
-        strains = [strain * np.sqrt(p) for strain, p in zip(strains, precisions, strict=True)]
-        turn = np.linalg.eigh(sum(strain @ strain.T for strain in strains))[1][:, ::-1]
+        strains = whitening.strains(fit.free, steps * np.exp(self._mode.data / 2))
+        pairs = zip(strains, np.exp(self._mode.ratio), strict=True)
+        turn = np.linalg.eigh(sum(ratio * x @ x.T for x, ratio in pairs))[1][:, ::-1]
         self._shares = [(turn[:, :_MOST_ROWS].T @ strain) ** 2 for strain in strains]
         working = fit.working._replace(center=fit.working.center @ turn)
         covariates = np.ascontiguousarray(fit.covariates @ turn, np.float32)
@@ -38,8 +37,7 @@ class RowWeights:
         at, mode = self._whitening.factors(xp, free), self._mode
         weights = xp.ones(len(self._shares[0]))
         for k, block in enumerate(self._whitening.blocks):
-            old, new = np.exp(mode.ratio[k]), xp.exp(at.ratio[k])
-            change = (new / old - 1) * (block.information + old) / (block.information + new)
+            change = stiffening(block.information, np.exp(mode.ratio[k]), xp.exp(at.ratio[k]))
             weights = weights * xp.clip(1 + self._shares[k] @ change, 1e-3, 1e6)
         rest = xp.ones(len(self.fit.working.center) - len(weights))
-        return xp.exp(at.data[0] - mode.data[0]) * xp.concatenate([weights, rest])
+        return xp.exp(at.data - mode.data) * xp.concatenate([weights, rest])

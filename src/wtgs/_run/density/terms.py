@@ -34,7 +34,7 @@ _MOST_CROSSED = 1 << 25
 """Entries between a term and the coefficients."""
 _MOST_SCALES, _MOST_PARTS = 16, 8
 _SMALL = 128  # entries of a block, whose basis then costs little even if it is dense
-_BATCH = 16
+_BATCH, _STEP, _MOST_PILOTS = 16, 0.02, 4
 
 
 class _Point(NamedTuple):
@@ -141,6 +141,15 @@ def _product(basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return basis @ matrix if basis.ndim > 1 else basis[:, None] * matrix
 
 
+def _log_ratio(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """Zero where either is."""
+    return np.nan_to_num(np.log(new / old), posinf=0.0, neginf=0.0)
+
+
+def _stored(array: Any) -> Any:
+    return None if array is None else np.ascontiguousarray(array, np.float32)
+
+
 class _Fitter:
     def __init__(self, host: Host, survey: Survey, gating: Gating, found: Additive) -> None:
         self.survey, self.terms, joint = survey, found.terms, gating.joint
@@ -214,45 +223,55 @@ class _Fitter:
                 parts, cost = tried, cost + added
         return parts
 
-    def _powers(self, point: _Point, parts: list[_Part], bounded: np.ndarray) -> np.ndarray:
-        """By a step in each scale. It is a multiplier if it does nothing where all else is zero."""
+    def _powers(
+        self, point: _Point, parts: list[_Part], blocks: tuple[Block, ...], bounded: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By a step in each scale, which is a multiplier if it does nothing where all else is zero.
+
+        Also whether each changes a prior's shape, as a length scale does. Its power is then the
+        mean over the block's directions, and holds only nearby.
+        """
         curvature, coefficients = self.curvature, self.gating.joint.coefficients
         spans = [part.entries for part in parts]
         spans += [self.sites.size + coefficients.positions([k]) for k in coefficients.names]
         member = np.array([np.isin(np.arange(len(point.y)), span) for span in spans])
         rows, count = member * self.rng.normal(size=member.shape), len(parts)
         zero = off_zero(point.y * ~member.any(axis=0))
+        draws = np.zeros((count, _BATCH, len(point.y)))  # from the priors, but for the first
+        for k, (part, block) in enumerate(zip(parts, blocks, strict=True)):
+            noise = self.rng.normal(size=(len(part.entries), _BATCH))
+            draws[k][:, part.entries] = _product(block.basis.T, noise).T
+        draws[:, 0] = rows[:count]
 
         def bends(at: _Point, names: Collection[str], rows: np.ndarray) -> np.ndarray:
-            return np.log(np.abs(np.vecdot(curvature.times(at, names, rows), rows)))
+            return np.abs(np.vecdot(curvature.times(at, names, rows), rows))
 
         def bare(free: dict[str, np.ndarray]) -> tuple[float, np.ndarray]:
             at = _Point(zero, free, point.place)
             return curvature.slope(at, curvature.observed)[0], bends(at, curvature.observed, rows)
 
         def precisions(free: dict[str, np.ndarray], multipliers: np.ndarray) -> np.ndarray:
-            """(2, blocks): the data's and the prior's, as logs."""
+            """(3, blocks): the prior's along its draws and along white noise; and the data's."""
             factor = np.exp(-multipliers @ member)
-            at, found = _Point(point.y * factor, free, point.place), []
-            for part, row in zip(parts, (rows * factor)[:count, None], strict=True):
-                rest = {*curvature.names} - {*part.term.sites}
-                found.append([bends(at, names, row)[0] for names in (rest, part.term.sites)])
-            return np.transpose(found)
+            at, steps = _Point(point.y * factor, free, point.place), draws * factor
+            priors = np.array([bends(at, p.term.sites, steps[k]) for k, p in enumerate(parts)])
+            data = bends(at, curvature.observed, steps[:, 0].sum(axis=0)[None])
+            return np.array([priors[:, 1:].sum(axis=1), priors[:, 0], data.repeat(count)])
 
         origin, (value, start) = self.scales.join(np, point.free), bare(point.free)
-        before, powers = precisions(point.free, 0 * start), []
-        for step in 0.02 * np.eye(len(origin)):
+        before, logs = precisions(point.free, np.zeros(len(rows))), log_scales(np, origin, bounded)
+        powers = np.zeros((len(origin), 2 * count + 1 + coefficients.size))
+        shapes = np.zeros(len(origin), bool)
+        for j, step in enumerate(_STEP * np.eye(len(origin))):
             free = point.free | self.scales.split(origin + step)
             there, end = bare(free)
-            multiplies = np.isclose(there, value, 1e-10, 0)
-            multipliers = np.nan_to_num(multiplies * (end - start) / 2, posinf=0.0, neginf=0.0)
-            data, prior = np.nan_to_num(precisions(free, multipliers) - before, posinf=0, neginf=0)
+            multipliers = np.isclose(there, value, 1e-10, 0) * _log_ratio(end, start) / 2
+            prior, rough, data = _log_ratio(precisions(free, multipliers), before)
             by_entry = (multipliers @ member)[self.sites.size :][: coefficients.size]
-            length = (
-                log_scales(np, origin + step, bounded) - log_scales(np, origin, bounded)
-            ).sum()
-            powers.append(np.hstack([multipliers[:count], data, prior - data, by_entry]) / length)
-        return np.reshape(powers, (len(origin), 3 * count + coefficients.size))
+            powers[j] = np.hstack([multipliers[:count], prior - data, data[0], by_entry])
+            powers[j] /= (log_scales(np, origin + step, bounded) - logs)[j]
+            shapes[j] = np.abs(prior - rough).max() > 0.01 * _STEP
+        return powers, shapes
 
     def _matrices(
         self, point: _Point, part: _Part, names: Collection[str], rest: np.ndarray
@@ -278,28 +297,35 @@ class _Fitter:
         order = np.concatenate(
             [*(p.entries for p in parts), np.arange(self.sites.size, len(point.y))]
         )
-        eliminated: list[np.ndarray] = []
-        blocks, rest = [], order
+        blocks: list[Block] = []
+        rest = order
+        # By earlier entry, against the rest: a root of what its elimination took, and its strain.
+        taken, strain = np.zeros((2, 0, len(order) + 1))
         for part in parts:
             size, rest = len(part.entries), rest[len(part.entries) :]
             others = {*self.curvature.names} - {*part.term.sites}
             data, data_cross = self._matrices(point, part, others, rest)
             prior, prior_cross = self._matrices(point, part, part.term.sites, rest)
-            for root in eliminated:
-                own, later = np.hsplit(root[:, -(size + len(rest) + 1) :], [size])
-                data, data_cross = data - own.T @ own, data_cross - own.T @ later
+            (own, taken), (own_strain, strain) = (np.hsplit(x, [size]) for x in (taken, strain))
+            if blocks:
+                data, data_cross = data - own.T @ own, data_cross - own.T @ taken
             information, basis = _eigenbasis(data, prior)
             data_cross, prior_cross = _product(basis, data_cross), _product(basis, prior_cross)
-            eliminated.append((data_cross + prior_cross) / np.sqrt(information + 1)[:, None])
+            precision = information[:, None] + 1
+            taken = np.vstack([taken, (data_cross + prior_cross) / np.sqrt(precision)])
             # From steps away from the point to the values themselves.
             here = point.y[part.entries]
             here = np.linalg.solve(basis.T, here) if basis.ndim > 1 else here / basis
             data_cross[:, -1] -= data_cross[:, :-1] @ point.y[rest] + information * here
             prior_cross[:, -1] -= prior_cross[:, :-1] @ point.y[rest] + here
+
             shifted = prior_cross[:, :-1].any() or np.abs(prior_cross[:, -1]).max() > 1e-6
-            arrays = basis, information, data_cross.T, prior_cross.T
-            block = Block(*(np.ascontiguousarray(x, np.float32) for x in arrays))
-            blocks.append(block if shifted else block._replace(prior_cross=None))
+            own_strain = _product(basis, own_strain.T).T
+            arrays = [basis, information, data_cross.T, prior_cross.T if shifted else None]
+            arrays += [own_strain, strain.T] if blocks else []
+            blocks.append(Block(*map(_stored, arrays)))
+            mean = -(data_cross + prior_cross) / precision
+            strain = np.vstack([strain + own_strain @ mean, mean + prior_cross])
         return tuple(blocks)
 
     def whitened(self, point: _Point, parts: list[_Part]) -> Gating:
@@ -311,23 +337,27 @@ class _Fitter:
         }
         bounded = scales.join(np, kinds).astype(np.float32)
         entries = np.concatenate([part.entries for part in parts])
+        blocks = self._blocks(point, parts)
+        powers, shapes = self._powers(point, parts, blocks, bounded)
         whitening = Whitening(
             sites,
             gating.companions,
             scales,
             bounded,
             log_scales(np, scales.join(np, point.free), bounded).astype(np.float32),
-            self._powers(point, parts, bounded).astype(np.float32),
-            self._blocks(point, parts),
+            powers.astype(np.float32),
+            blocks,
             np.searchsorted(np.sort(entries), entries),
         )
         x = point.y[self.sites.size :]
         free = pilot.expanded(gating, x, point.free | self.sites.split(point.y), point.place)[0]
         # A term's scale now has a mode of its own, but a slab's still has not.
-        freed = {name for part in parts for name in part.term.scales}
+        freed = {*sites.names, *gating.companions.names}.union(*(p.term.scales for p in parts))
         parents = tuple(name for name in gating.parents if name not in freed)
         held = (*parents, *gating.scalers, *gating.spikes.values())
         free |= {name: gating.free[name] for name in held if name in free}
+        # A pilot moves these by at most 1, as their powers may not hold further off.
+        parents += tuple(k for k, x in scales.split(shapes).items() if x.any() and k in freed)
         return replace(
             gating,
             joint=replace(gating.joint, coordinates=whitening),
@@ -371,7 +401,7 @@ class _Fitter:
 def whiten(
     host: Host, tracer: Tracer, switches: Switches, gating: Gating, options: Options
 ) -> Gating:
-    """`gating`, with its Gaussian terms whitened at the mode of a first pilot."""
+    """`gating`, with its Gaussian terms whitened at a pilot's mode."""
     found = find_additive(switches, gating, tracer)
     if not found.terms:
         return gating
@@ -385,8 +415,13 @@ def whiten(
             warnings.warn(mixing_warning(term.sites, reason), stacklevel=2)
     if not parts:
         return replace(fitter.gating, additive=True)
-    first = fitter.whitened(point, parts)
-    assert first.whitening is not None
-    fit = pilot.fit(host, switches.survey, first, options)
-    free = first.whitening.restored(np, fit.free, fit.place.w)
-    return fitter.whitened(fitter.point(free, fit.place), parts)
+    old = fitter.whitened(point, parts)
+    for _ in range(_MOST_PILOTS):
+        assert old.whitening is not None
+        fit = pilot.fit(host, switches.survey, old, options)
+        free = old.whitening.restored(np, fit.free, fit.place.w)
+        new = fitter.whitened(fitter.point(free, fit.place), parts)
+        if all(np.abs(new.free[k] - old.free[k]).max() < 0.9 for k in new.parents if k in free):
+            break
+        old = new
+    return new
