@@ -304,6 +304,15 @@ def test_bad_priors_name_the_cause(fw, arguments, message):
         fw.wtgs.summary_statistics_model(**arguments)
 
 
+@pytest.mark.parametrize(("tau", "said"), [(1e8, ["narrow"]), (1e-8, ["wide"]), (10.0, [])])
+def test_a_tau_in_the_wrong_units_is_warned_of(with_panel, tau, said):
+    fw = framework("pyro")
+    summary = fit(
+        fw, fw.wtgs.summary_statistics_model(tau=tau, panel_size=100), *with_panel, draws=50
+    )
+    assert [word for word in ("narrow", "wide") if f"too {word}" in str(summary.warnings)] == said
+
+
 def test_padding_adds_only_zero_columns(with_panel):
     problem = framework("pyro").wtgs.summary_statistics_model(panel_size=100).problem(*with_panel)
     gram, ids = study.gram(problem), np.arange(12)

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from wtgs._inputs.spelling import listed
+from wtgs._results import prior_checks
 from wtgs._results.design import Markers
 from wtgs._results.marginal import Marginal
 from wtgs._results.prediction import Prediction
 from wtgs._results.regression import Arrays, Regression
-from wtgs._run.draws import Draws, RegressionDraws
+from wtgs._run.draws import Draws, Estimates, RegressionDraws
 from wtgs._run.new_rows import NO_ROWS
 
 _LEAST_SIGMA = 0.03
+_FIX = "tau is a precision, for standardised markers and trait. Leave it out to have it learned."
 _TREATMENTS = {
     "flipped": "as after a flipped allele, so they were fitted with the other sign",
     "dropped": "with either sign, so they were left out",
@@ -63,7 +65,26 @@ class StudyView(Regression):
                 "of n people, and these draws are wrong. Check n, and give panel_size if R comes "
                 "from other people."
             ]
-        return []
+        return [] if "tau" in parameters else self._slab_faults(pip, eligible)
+
+    def _slab_faults(self, pip: np.ndarray, eligible: np.ndarray) -> list[str]:
+        """Of a fixed tau, against each marker's effect by itself."""
+        problem, names = self._draws.problem, self._draws.structure.names
+        assert problem.study is not None
+        n, r, scale = (
+            problem.study.n,
+            problem.study.correlations(problem.y),
+            problem.prior_precision**-0.5,
+        )
+        alone, one = Estimates(r, (1 - r * r) / (n - 2)), np.ones(len(r))
+        z = prior_checks.disagreement(
+            alone, prior_checks.Prior("Normal", 0.0, scale), int(n) - 2, True
+        )
+        fair = problem.inclusion_logit + prior_checks.evidence(alone, one)
+        return [
+            *prior_checks.narrow_slab(z * eligible, r, scale, names, _FIX),
+            *prior_checks.wide_slab(scale, one, pip, fair, eligible, names, _FIX),
+        ]
 
     def total(self, picks: np.ndarray) -> None:
         return None
