@@ -49,7 +49,7 @@ def measure(name: str) -> list[Any]:
     seconds = []
     for seed in range(2):
         began, sizes = time.perf_counter(), {"num_warmup": WARMUP, "num_samples": draws}
-        (summary,) = wtgs.fit_many(kernel, [(frame,)], num_chains=1, seed=seed, **sizes)
+        (summary,) = wtgs.fit_many(kernel, [(frame,)], seed=seed, progress_bar=False, **sizes)
         seconds.append(f"{time.perf_counter() - began:.1f}")
     sds = {k[3:]: x for k, x in summary.parameters.items() if k.startswith("sd_")}
     levels = [x.ess for group in sds for x in summary.random_intercepts(group).values()]
