@@ -116,6 +116,7 @@ def worst_z_score(
     by_gram=False,
     learned=False,
     levels=(),
+    steps=STEPS,
     **fields,
 ):
     """`group_sizes` are repeated to fill the P columns."""
@@ -196,7 +197,7 @@ def worst_z_score(
         chain = chain._replace(attention=np.resize(np.float32([1, 1, 0.3, 0, 0, 0]), P + 2))
 
     records, step = [], compiled_step(target.config) if compiled else eager_step
-    for _ in range(STEPS):
+    for _ in range(steps):
         with np.errstate(all="ignore"):
             chain, draw = step(target, rng, chain)
         at = draw.position
@@ -236,7 +237,7 @@ def worst_z_score(
         if target.data.gram is not None:
             data = target.data._replace(gram=None)
             target = target._replace(data=data._replace(gram=gram.gram_of(target.bk, data)))
-    means = np.reshape(records, (BATCHES, STEPS // BATCHES, -1)).mean(axis=1)
+    means = np.reshape(records, (BATCHES, steps // BATCHES, -1)).mean(axis=1)
     return np.abs(means.mean(axis=0) / means.std(axis=0, ddof=1) * np.sqrt(BATCHES)).max()
 
 
@@ -323,6 +324,7 @@ LEARNING = {
         "metropolis",
     )
 }
+LEARNING["groups on the ladder, with a learned slab"][1]["steps"] = 3 * STEPS
 SETTINGS |= LEARNING
 # Each of their moves is also in a quick setting.
 SLOW = "normal in passes", "logistic on the ladder", "binomial in blocks", "by logits"
