@@ -208,6 +208,17 @@ def test_the_panels_matrix_keeps_the_posterior_proper(seed):
     assert z @ np.linalg.solve(G, z) < 50
 
 
+def test_an_honest_panel_is_not_refused_where_markers_add_up():
+    model = framework("pyro").wtgs.summary_statistics_model(panel_size=300)
+    rng, changed = np.random.default_rng(0), 0
+    for _ in range(40):
+        X = genotypes(rng, 20_000, 40)
+        y = rng.uniform(0.1, 0.5) * stats.zscore(X[:, rng.integers(40)]) + rng.normal(size=len(X))
+        found = model.problem(np.corrcoef(genotypes(rng, 300, 40).T), z_scores(X, y), len(X)).study
+        changed += len(found.flipped) + len(found.dropped)
+    assert changed == 0
+
+
 @pytest.mark.slow
 def test_markers_that_add_up_in_a_panel_make_no_false_sets():
     fw, rng, data, effects = framework("numpyro"), np.random.default_rng(0), [], []

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from wtgs._inputs.outliers import Explanations, Outlier
 from wtgs._inputs.rounding import rounding_step
 from wtgs._inputs.statistics import Statistics, which_markers
+from wtgs._problem.panel import SCALE_VARIANCE
 
 _MEMBERS, _BLOCK = 64, 128
 _TOLERANCE = 0.003
@@ -22,7 +23,7 @@ _FLIP, _FLIP_IN_PANEL, _ERROR = 10.0, 4.0, 30.0  # log odds
 _FLIP_SDS, _FLIP_SHARE = 4.0, 0.3  # how closely -z must agree: in sds, or as a share of z
 _TIGHT = 0.3  # a conditional variance, so small that weak effects add little to it
 _MOST_OF_A_MARKER = 10.0  # a chi-square
-_MISFIT, _PANEL_MISFIT = 1.6, 3.2  # mean chi-squares, where one is expected
+_MISFIT, _PANEL_MISFIT = 1.6, 1.9  # mean chi-squares, where one is expected
 _STRAIN = 100.0  # likewise, where no ridge hides it
 _STRONG = 400.0  # a z², at which a panel's errors pass for effects
 _FEW, _FEW_SHARE = 8, 0.1
@@ -114,7 +115,11 @@ class _Survey:
             if changed.sum() == before:
                 break
         self.variance[markers[:members]] = 1 / precision[:members]
-        self.surprise[markers[:members]] = ((residual @ whiten) ** 2 / precision)[:members]
+        surprise = (residual @ whiten) ** 2 / precision
+        if self.panel_error and surprise.mean() > 1:  # as the model does, allow for the panel's sds
+            errors = SCALE_VARIANCE * self.panel_error / self.inflation * np.outer(z, z) * R * R
+            surprise = np.minimum(surprise, _chi_squares(R + errors, z / scale, ridge))
+        self.surprise[markers[:members]] = surprise[:members]
         if self.panel_error:
             ridge = self.panel_error + floor + 2 * deficit
             self.unseen = max(self.unseen, _largest_error(R, z, ridge) / self.inflation)
@@ -182,6 +187,12 @@ class _Survey:
 def _largest_error(R: np.ndarray, z: np.ndarray, ridge: float) -> float:
     """The largest square among the z-scores' own errors, if each has the variance `ridge`."""
     return float(np.max((ridge * lapack.dpotrs(_factor(R, ridge)[0], z, lower=True)[0]) ** 2))
+
+
+def _chi_squares(covariance: np.ndarray, z: np.ndarray, ridge: float) -> np.ndarray:
+    """Of each z, given all the others."""
+    whiten = lapack.dtrtri(_factor(covariance, ridge)[0], lower=True)[0]
+    return (whiten @ z @ whiten) ** 2 / np.einsum("ij,ij->j", whiten, whiten)
 
 
 def _stray(R: np.ndarray, z: np.ndarray, n: float, floor: float, lenient: np.ndarray) -> float:
