@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wtgs._backend import Array, Backend
+from wtgs._backend import Array, Backend, matrices
 
 
 class Gram(NamedTuple):
@@ -19,7 +19,10 @@ class Gram(NamedTuple):
     """XᵀΩ1."""
 
     def entries(self, bk: Backend, covariates: Array, i: Array, j: Array) -> Array:
-        """In float64, for ids that broadcast."""
+        """In float64, for ids as `matrices.entries` takes them."""
+        if bk.eager:  # NumPy is slow along a short last axis
+            high, low = (matrices.entries(self.parts[:, part], i, j) for part in range(2))
+            return np.add(high, low, dtype=np.float64)
         return self.parts[i, :, j].astype(bk.xp.float64).sum(axis=-1)
 
     def padded(self, added: int) -> "Gram":
@@ -69,6 +72,7 @@ class StudyGram(NamedTuple):
     def padded(self, added: int) -> "StudyGram":
         """With so many more ids, whose columns are zero."""
         scores, sums = (np.pad(x, (0, added)) for x in (self.scores, self.sums))
+        # The added rows are never read. They give like loci one shape, and so one program.
         panel = self.panel and PanelTerms(
             *(np.resize(x, (len(x) + added, *x.shape[1:])) for x in self.panel)
         )
