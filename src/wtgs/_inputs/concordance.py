@@ -97,8 +97,7 @@ class _Survey:
         deficit = _factor(R, floor)[1]
         self.deficit = max(self.deficit, deficit)
         ridge = _TOLERANCE + self.panel_error + floor + 2 * deficit
-        whiten = lapack.dtrtri(_factor(R, ridge)[0], lower=True)[0]
-        precision, scale = np.einsum("ij,ij->j", whiten, whiten), np.sqrt(self.inflation)
+        (whiten, precision), scale = _inverse(R, ridge), np.sqrt(self.inflation)
         freedom, changed = len(z) - ridge * precision.sum(), np.zeros(len(z), bool)
         while True:  # each error that is put right shows the others more clearly
             residual, before = whiten @ z / scale, changed.sum()
@@ -191,8 +190,8 @@ def _largest_error(R: np.ndarray, z: np.ndarray, ridge: float) -> float:
 
 def _chi_squares(covariance: np.ndarray, z: np.ndarray, ridge: float) -> np.ndarray:
     """Of each z, given all the others."""
-    whiten = lapack.dtrtri(_factor(covariance, ridge)[0], lower=True)[0]
-    return (whiten @ z @ whiten) ** 2 / np.einsum("ij,ij->j", whiten, whiten)
+    whiten, precision = _inverse(covariance, ridge)
+    return (whiten @ z @ whiten) ** 2 / precision
 
 
 def _stray(R: np.ndarray, z: np.ndarray, n: float, floor: float, lenient: np.ndarray) -> float:
@@ -201,9 +200,9 @@ def _stray(R: np.ndarray, z: np.ndarray, n: float, floor: float, lenient: np.nda
     `floor` is the least ridge that the block takes, and `lenient` has each marker's chi-square with
     a larger one. Real effects explain less than all of the trait, and strain only a few markers.
     """
-    whiten = lapack.dtrtri(_factor(R, floor)[0], lower=True)[0]
+    whiten, precision = _inverse(R, floor)
     scores = whiten @ z @ whiten
-    strict = scores**2 / np.einsum("ij,ij->j", whiten, whiten)
+    strict = scores**2 / precision
     if z @ scores > n or np.count_nonzero(strict > _STRAIN + 3 * lenient) > _FEW:
         return _largest_error(R, z, floor + _NEARLY_SINGULAR)
     largest = float(np.max((floor * scores) ** 2))
@@ -225,6 +224,12 @@ def _blocks(R: np.ndarray) -> Iterator[_Block]:
         closeness[strength.argmax(axis=1)] += 1
         others = np.argpartition(-closeness, _BLOCK - len(members))[: _BLOCK - len(members)]
         yield _Block(np.concatenate([members, others]), len(members))
+
+
+def _inverse(block: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+    """That of the lower Cholesky factor with this ridge, and the diagonal of the block's own."""
+    whiten = lapack.dtrtri(_factor(block, ridge)[0], lower=True)[0]
+    return whiten, np.einsum("ij,ij->j", whiten, whiten)
 
 
 def _factor(block: np.ndarray, ridge: float) -> tuple[np.ndarray, float]:

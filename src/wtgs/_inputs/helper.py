@@ -71,15 +71,14 @@ class HelperModel(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As the public factory and its arguments, so that a pickle names nothing private."""
-        taken = inspect.signature(self._factory()).parameters
-        arguments = {name: x for name, x in self.priors.arguments().items() if name in taken}
+        arguments = self.priors.arguments() | self._own_arguments()
         if self.dispersion is not None:
             arguments[self.dispersion.site] = self.dispersion.given
         if self.formula is not None:
             arguments["formula"] = self.formula
-        state = pickles.versioned(
-            arguments=arguments | self._own_arguments(), fits=self.fits.to_plain()
-        )
+        taken = inspect.signature(self._factory()).parameters
+        arguments = {name: x for name, x in arguments.items() if name in taken}
+        state = pickles.versioned(arguments=arguments, fits=self.fits.to_plain())
         return self._factory(), (), state
 
     def _own_arguments(self) -> dict[str, Any]:
@@ -94,7 +93,7 @@ class HelperModel(ABC):
         vars(self).update(fields, fits=fits)
 
     def _factory(self) -> Callable[..., "HelperModel"]:
-        return getattr(importlib.import_module(self.framework.module), f"{self.family}_model")
+        return getattr(importlib.import_module(self.framework.module), self.__name__)
 
     @abstractmethod
     def __call__(self, *args: Any, **kwargs: Any) -> None: ...

@@ -1,8 +1,6 @@
 """The helper for summary statistics: z-scores and an LD matrix, in place of X and y."""
 
-import importlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ from scipy import special
 
 from wtgs._backend.numpy import NumPyBackend
 from wtgs._core import scale_prior
-from wtgs._inputs import concordance, pickles, statistics
+from wtgs._inputs import concordance, statistics
 from wtgs._inputs.framework import Framework
 from wtgs._inputs.groups import Indicators
 from wtgs._inputs.helper import HelperModel
@@ -49,16 +47,8 @@ class SummaryStatisticsModel(HelperModel):
         super().__init__(framework, family, priors, dispersion)
         self.__name__ = "summary_statistics_model"
 
-    def _factory(self) -> Callable[..., HelperModel]:
-        return importlib.import_module(self.framework.module).summary_statistics_model
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        assert self.dispersion is not None
-        shared = self.priors.arguments()
-        arguments = {name: shared[name] for name in ("inclusion_prob", "tau", "always_include")}
-        arguments["sigma"] = None if self.panel_size else self.dispersion.given
-        arguments["panel_size"] = self.panel_size
-        return self._factory(), (), pickles.versioned(arguments=arguments)
+    def _own_arguments(self) -> dict[str, Any]:
+        return {"panel_size": self.panel_size}
 
     @property
     def site_names(self) -> dict[str, str]:

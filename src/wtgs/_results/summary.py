@@ -424,14 +424,16 @@ class Summary:
             if isinstance(draws, RegressionDraws):
                 defaults = RowDefaults.of(draws.problem) if draws.helper else None
                 extents = columns_of(draws.problem).extents(np.arange(draws.problem.num_covariates))
-            evidence = None if bayes_factors.obstacle(draws) else self.log_bayes_factors()
+            found, evidence = self.credible_sets(), None
+            if not bayes_factors.obstacle(draws):
+                evidence = bayes_factors.log_bayes_factors(draws, self._weight, found)
             draws, lost = strip(draws)
             findings = Findings(
                 view.title,
                 view.notes,
                 view.blank,
                 self.pip_mcse,
-                self.credible_sets(),
+                found,
                 view.scalars(),
                 lost,
                 defaults,

@@ -25,7 +25,7 @@ class Fit:
         self.omega, members = quadratic.omega, point.members
         self.priors = target.data.priors[members].astype(xp.float64)
         residual = quadratic.kappa - self.omega * target.offset(point.log_dispersion)
-        self.residual_sum, known = residual.sum(), target.data.gram
+        known = target.data.gram
         if known is None:
             self.included = gather(target, members)
             self.weighted = self.included * self.omega
@@ -41,7 +41,7 @@ class Fit:
             self.residual = residual - self.mean @ self.weighted
             self.residual_sum = self.residual.sum()
         else:
-            self.residual_sum -= self.mean @ self.sums[members]
+            self.residual_sum = residual.sum() - self.mean @ self.sums[members]
 
     def products(self, i: Array, j: Array) -> Array:
         """The weighted products of the columns with these ids, from the Gram matrix."""
